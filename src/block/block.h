@@ -1,0 +1,118 @@
+/* The one storage interface. Disks, remote JBODs, mirrors, stripes and the cache all offer it.
+ *
+ * Any thread may submit at any time, at any alignment. A request has a positive length and lies
+ * within the size; the outermost layer checks that. A failed change leaves its range undefined.
+ *
+ * Besides a disk's own errors there are three about reaching it: ENOTCONN (unreachable for now),
+ * ESTALE (reachable, but no longer the same data) and EPROTO (a reply broke the protocol). */
+#ifndef JBOD_BLOCK_BLOCK_H
+#define JBOD_BLOCK_BLOCK_H
+
+#include "util/error.h"
+
+#include <stdbool.h>
+#include <stdint.h>
+
+enum block_op {
+    BLOCK_READ,
+    BLOCK_WRITE,
+    BLOCK_ZERO,     /* Zeros that keep their space. */
+    BLOCK_TRIM,     /* Zeros that give their space back where they can. */
+    BLOCK_FLUSH,    /* Makes every change that has returned durable. It has no range. */
+    BLOCK_EXTENT,   /* `data` is a block_extent, for the start of the range. */
+    BLOCK_CHECKSUM, /* `data` is a struct id. Remote JBODs only; see block/checksum.h. */
+};
+
+struct block_extent {
+    uint64_t length; /* From 1 to the request's length. */
+    bool hole;       /* Reads as zeros and takes no space. */
+};
+
+struct block_request {
+    enum block_op op;
+    bool fua;          /* The change is durable when it returns. */
+    bool by_signature; /* Chooses the kind of checksum. */
+    uint64_t offset, length;
+    void *data;
+};
+
+/* A combination of blocks has the traits that they all have. */
+enum {
+    BLOCK_LIVE = 1, /* Known to hold what was last read or written, so copies of it are valid. */
+    BLOCK_WRITABLE = 2,
+    BLOCK_SPARSE = 4,    /* Trimming frees space. */
+    BLOCK_FAST_ZERO = 8, /* Zeroing is much faster than writing. */
+    BLOCK_BYTEWISE = 16, /* An unaligned write needs no read: it is not a classic JBOD. */
+    BLOCK_ALL_TRAITS = 31,
+};
+
+struct block;
+
+struct block_ops {
+    int (*submit)(struct block *block, const struct block_request *request, struct error *err);
+    /* Never waits. */
+    unsigned (*traits)(struct block *block);
+    /* Does not flush, and leaves the blocks beneath to whoever opened them. */
+    void (*close)(struct block *block);
+};
+
+struct block {
+    const struct block_ops *ops;
+    uint64_t size;
+};
+
+static inline bool block_op_changes(enum block_op op)
+{
+    return op == BLOCK_WRITE || op == BLOCK_ZERO || op == BLOCK_TRIM;
+}
+
+static inline int block_submit(struct block *block, const struct block_request *request,
+                               struct error *err)
+{
+    return block->ops->submit(block, request, err);
+}
+
+static inline bool block_has(struct block *block, unsigned traits)
+{
+    return (block->ops->traits(block) & traits) == traits;
+}
+
+static inline void block_close(struct block *block)
+{
+    if (block)
+        block->ops->close(block);
+}
+
+static inline int block_do(struct block *block, enum block_op op, uint64_t offset, uint64_t length,
+                           const void *data, struct error *err)
+{
+    struct block_request request = {
+        .op = op, .offset = offset, .length = length, .data = (void *)data};
+    return block_submit(block, &request, err);
+}
+
+static inline int block_flush(struct block *block, struct error *err)
+{
+    return block_do(block, BLOCK_FLUSH, 0, 0, NULL, err);
+}
+
+/* The part of a request that starts `skip` bytes in. */
+static inline struct block_request block_request_part(const struct block_request *whole,
+                                                      uint64_t skip, uint64_t length)
+{
+    struct block_request part = *whole;
+    part.offset += skip;
+    part.length = length;
+    if (whole->op == BLOCK_READ || whole->op == BLOCK_WRITE)
+        part.data = (uint8_t *)whole->data + skip;
+    return part;
+}
+
+/* Answers BLOCK_EXTENT for a block that knows of no holes. */
+static inline int block_report_data(const struct block_request *request)
+{
+    *(struct block_extent *)request->data = (struct block_extent){.length = request->length};
+    return 0;
+}
+
+#endif

@@ -1,0 +1,13 @@
+/* One address space over several blocks: end to end, or striped in chunks. */
+#ifndef JBOD_BLOCK_SPREAD_H
+#define JBOD_BLOCK_SPREAD_H
+
+#include "block/block.h"
+#include "util/workers.h"
+
+/* `chunk` 0 concatenates. A stripe's parts must have one size, a multiple of `chunk`. `pool`, which
+ * may be NULL, lets a request reach its parts in parallel. */
+int spread_open(struct block *const *parts, size_t count, uint64_t chunk, struct workers *pool,
+                struct block **spread, struct error *err);
+
+#endif

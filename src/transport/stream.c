@@ -1,0 +1,196 @@
+#include "transport/stream.h"
+
+#include "util/numbers.h"
+
+#include <netinet/in.h>
+#include <netinet/tcp.h>
+#include <poll.h>
+#include <string.h>
+#include <unistd.h>
+
+/* Calls block for a slice and only then turn to poll, so a prompt peer costs no extra call. */
+enum { SLICE_MS = 100, TLS_RECORD_SIZE = 16384 };
+
+void stream_init(struct stream *stream, int fd)
+{
+    memset(stream, 0, offsetof(struct stream, buffer));
+    stream->fd = fd;
+    stream->deadline = NO_DEADLINE;
+    struct timeval slice = {.tv_usec = SLICE_MS * 1000L};
+    setsockopt(fd, SOL_SOCKET, SO_RCVTIMEO, &slice, sizeof slice);
+    setsockopt(fd, SOL_SOCKET, SO_SNDTIMEO, &slice, sizeof slice);
+}
+
+void stream_close(struct stream *stream)
+{
+    if (stream->tls)
+        gnutls_deinit(stream->tls);
+    shutdown(stream->fd, SHUT_RDWR); /* A forked process may share the descriptor. */
+    close(stream->fd);
+}
+
+/* Follows a call that made no progress for a slice. */
+static int await(const struct stream *stream, short events)
+{
+    int64_t limit = stream->deadline, impatient = now_ms() - SLICE_MS + stream->patience_ms;
+    if (stream->patience_ms && impatient < limit)
+        limit = impatient;
+    for (;;) {
+        if (stream->cancel && *stream->cancel)
+            return ECANCELED;
+        int64_t left = limit - now_ms();
+        if (left <= 0)
+            return ETIMEDOUT;
+        struct pollfd wait = {.fd = stream->fd, .events = events};
+        if (poll(&wait, 1, (int)min_u64((uint64_t)left, stream->cancel ? SLICE_MS : 60000)) > 0)
+            return 0;
+    }
+}
+
+static bool should_retry(struct stream *stream, short events)
+{
+    stream->failure = errno == EAGAIN ? await(stream, events) : errno == EINTR ? 0 : errno;
+    return stream->failure == 0;
+}
+
+static bool is_overdue(struct stream *stream)
+{
+    stream->failure =
+        stream->deadline != NO_DEADLINE && now_ms() > stream->deadline ? ETIMEDOUT : 0;
+    return stream->failure;
+}
+
+static ssize_t socket_receive(struct stream *stream, void *bytes, size_t size, int flags)
+{
+    if (is_overdue(stream))
+        return -1;
+    ssize_t got;
+    do {
+        if (stream->quick_ack)
+            setsockopt(stream->fd, IPPROTO_TCP, TCP_QUICKACK, &(int){1}, sizeof(int));
+        got = recv(stream->fd, bytes, size, flags);
+    } while (got < 0 && should_retry(stream, POLLIN));
+    if (got == 0)
+        stream->failure = EPIPE;
+    return got;
+}
+
+static ssize_t socket_send(struct stream *stream, const struct iovec *parts, size_t count)
+{
+    if (is_overdue(stream))
+        return -1;
+    struct msghdr message = {.msg_iov = (struct iovec *)parts, .msg_iovlen = count};
+    ssize_t sent;
+    do
+        sent = sendmsg(stream->fd, &message, MSG_NOSIGNAL);
+    while (sent < 0 && should_retry(stream, POLLOUT));
+    return sent;
+}
+
+static int explain(const struct stream *stream, ssize_t tls_result, struct error *err)
+{
+    if (stream->failure == EPIPE || (!stream->failure && tls_result == 0))
+        return FAIL(err, EPIPE, "the connection was closed");
+    if (stream->failure == ETIMEDOUT)
+        return FAIL(err, ETIMEDOUT, "no answer within the timeout");
+    if (stream->failure)
+        return FAIL(err, stream->failure, "%s", strerror(stream->failure));
+    return FAIL(err, ECONNABORTED, "TLS: %s", gnutls_strerror((int)tls_result));
+}
+
+static ssize_t receive_some(struct stream *stream, void *bytes, size_t size, int flags)
+{
+    if (!stream->tls)
+        return socket_receive(stream, bytes, size, flags);
+    ssize_t got;
+    do
+        got = gnutls_record_recv(stream->tls, bytes, size);
+    while (got == GNUTLS_E_AGAIN); /* It handled a key update. */
+    return got;
+}
+
+int stream_read(struct stream *stream, void *bytes, size_t size, struct error *err)
+{
+    for (uint8_t *at = bytes; size;) {
+        size_t part = min_u64(size, stream_buffered(stream));
+        if (part) {
+            memcpy(at, stream->buffer + stream->start, part);
+            stream->start += part;
+        } else {
+            bool direct = size >= sizeof stream->buffer;
+            ssize_t got = direct ? receive_some(stream, at, size, MSG_WAITALL)
+                                 : receive_some(stream, stream->buffer, sizeof stream->buffer, 0);
+            if (got <= 0)
+                return explain(stream, got, err);
+            stream->start = 0;
+            stream->end = direct ? 0 : (size_t)got;
+            part = direct ? (size_t)got : 0;
+        }
+        at += part;
+        size -= part;
+    }
+    return 0;
+}
+
+static ssize_t send_some(struct stream *stream, const struct iovec parts[2])
+{
+    if (!stream->tls)
+        return socket_send(stream, parts, 2);
+    if (parts[0].iov_len == 0)
+        return gnutls_record_send(stream->tls, parts[1].iov_base, parts[1].iov_len);
+    if (parts[1].iov_len == 0 || parts[0].iov_len >= TLS_RECORD_SIZE)
+        return gnutls_record_send(stream->tls, parts[0].iov_base, parts[0].iov_len);
+    uint8_t record[TLS_RECORD_SIZE];
+    size_t body = min_u64(parts[1].iov_len, sizeof record - parts[0].iov_len);
+    memcpy(mempcpy(record, parts[0].iov_base, parts[0].iov_len), parts[1].iov_base, body);
+    return gnutls_record_send(stream->tls, record, parts[0].iov_len + body);
+}
+
+int stream_write(struct stream *stream, const void *head, size_t head_size, const void *body,
+                 size_t body_size, struct error *err)
+{
+    struct iovec parts[2] = {{(void *)head, head_size}, {(void *)body, body_size}};
+    while (parts[0].iov_len || parts[1].iov_len) {
+        ssize_t sent = send_some(stream, parts);
+        if (sent <= 0)
+            return explain(stream, sent, err);
+        for (size_t i = 0, left = (size_t)sent; i < 2 && left; i++) {
+            size_t part = min_u64(left, parts[i].iov_len);
+            parts[i].iov_base = (uint8_t *)parts[i].iov_base + part;
+            parts[i].iov_len -= part;
+            left -= part;
+        }
+    }
+    return 0;
+}
+
+/* GnuTLS retries on EAGAIN and EINTR, which the socket calls have already dealt with. */
+static ssize_t fail_for_good(ssize_t result)
+{
+    if (result < 0)
+        errno = EIO;
+    return result;
+}
+
+static ssize_t tls_pull(gnutls_transport_ptr_t stream, void *bytes, size_t size)
+{
+    return fail_for_good(socket_receive(stream, bytes, size, 0));
+}
+
+static ssize_t tls_push(gnutls_transport_ptr_t stream, const giovec_t *parts, int count)
+{
+    return fail_for_good(socket_send(stream, parts, (size_t)count));
+}
+
+int stream_start_tls(struct stream *stream, gnutls_session_t session, struct error *err)
+{
+    stream->tls = session;
+    if (stream_buffered(stream)) /* It would later pass for authenticated input. */
+        return FAIL(err, EPROTO, "plain text arrived in place of the TLS handshake");
+    gnutls_transport_set_ptr(session, stream);
+    gnutls_transport_set_pull_function(session, tls_pull);
+    gnutls_transport_set_vec_push_function(session, tls_push);
+    gnutls_handshake_set_timeout(session, 0); /* The stream's own limits apply. */
+    int rc = gnutls_handshake(session);
+    return rc < 0 ? explain(stream, rc, err) : 0;
+}

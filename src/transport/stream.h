@@ -1,0 +1,45 @@
+/* A buffered byte stream over a socket, plain or TLS, with time limits. One thread at a time.
+ *
+ * Failures: ETIMEDOUT, ECANCELED, EPIPE when the peer has closed, or the socket's own errno. */
+#ifndef JBOD_TRANSPORT_STREAM_H
+#define JBOD_TRANSPORT_STREAM_H
+
+#include "util/thread.h"
+
+#include <gnutls/gnutls.h>
+#include <sys/uio.h>
+
+/* Holds a header and a 4 KiB payload, so that a small message takes one system call. */
+enum { STREAM_BUFFER_SIZE = 8192 };
+
+struct stream {
+    int fd;
+    gnutls_session_t tls;
+    int64_t deadline;          /* For everything, as a now_ms() value. */
+    int64_t patience_ms;       /* For any progress at all; 0 is unlimited. */
+    const atomic_bool *cancel; /* Optional; noticed within a tenth of a second. */
+    bool quick_ack;            /* For peers that leave Nagle's algorithm on. */
+    int failure;               /* The socket's errno, which TLS would hide. */
+    size_t start, end;
+    uint8_t buffer[STREAM_BUFFER_SIZE];
+};
+
+/* Takes ownership of `fd`. There are no limits at first. */
+void stream_init(struct stream *stream, int fd);
+void stream_close(struct stream *stream);
+
+int stream_read(struct stream *stream, void *bytes, size_t size, struct error *err);
+/* Sends both parts together. `body` may be empty. */
+int stream_write(struct stream *stream, const void *head, size_t head_size, const void *body,
+                 size_t body_size, struct error *err);
+
+/* Bytes that have arrived and were not read. */
+static inline size_t stream_buffered(const struct stream *stream)
+{
+    return stream->end - stream->start;
+}
+
+/* Shakes hands on `session`, which the stream then owns and sends everything through. */
+int stream_start_tls(struct stream *stream, gnutls_session_t session, struct error *err);
+
+#endif

@@ -1,0 +1,93 @@
+#include "util/thread.h"
+
+#include <signal.h>
+#include <time.h>
+
+int64_t now_us(void)
+{
+    struct timespec now;
+    clock_gettime(CLOCK_MONOTONIC, &now);
+    return (int64_t)now.tv_sec * 1000000 + now.tv_nsec / 1000;
+}
+
+int64_t now_ms(void)
+{
+    return now_us() / 1000;
+}
+
+static struct timespec to_timespec(int64_t ms)
+{
+    return (struct timespec){.tv_sec = ms / 1000, .tv_nsec = ms % 1000 * 1000000};
+}
+
+void sleep_ms(int64_t duration)
+{
+    struct timespec left = to_timespec(duration);
+    while (nanosleep(&left, &left) && errno == EINTR)
+        continue;
+}
+
+int thread_start(pthread_t *thread, void *(*run)(void *), void *argument, struct error *err)
+{
+    sigset_t all, before;
+    sigfillset(&all);
+    pthread_sigmask(SIG_SETMASK, &all, &before);
+    int rc = pthread_create(thread, NULL, run, argument);
+    pthread_sigmask(SIG_SETMASK, &before, NULL);
+    return rc ? FAIL(err, ENOMEM, "cannot start a thread: out of memory or processes") : 0;
+}
+
+bool cond_wait_until(pthread_cond_t *cond, pthread_mutex_t *mutex, int64_t deadline)
+{
+    struct timespec until = to_timespec(deadline);
+    return pthread_cond_clockwait(cond, mutex, CLOCK_MONOTONIC, &until) != ETIMEDOUT;
+}
+
+void routine_init(struct routine *routine, int64_t (*step)(void *), void *argument)
+{
+    *routine = (struct routine){.step = step, .argument = argument};
+    pthread_mutex_init(&routine->lock, NULL);
+    pthread_cond_init(&routine->wake, NULL);
+}
+
+static void *routine_main(void *argument)
+{
+    struct routine *routine = argument;
+    while (!routine->stopping) {
+        int64_t rest = routine->step(routine->argument);
+        int64_t until = now_ms() + rest;
+        pthread_mutex_lock(&routine->lock);
+        while (rest && !routine->woken && !routine->stopping &&
+               cond_wait_until(&routine->wake, &routine->lock, until))
+            continue;
+        routine->woken = false;
+        pthread_mutex_unlock(&routine->lock);
+    }
+    return NULL;
+}
+
+int routine_start(struct routine *routine, struct error *err)
+{
+    routine->running = true;
+    int rc = thread_start(&routine->thread, routine_main, routine, err);
+    if (rc)
+        routine->running = false;
+    return rc;
+}
+
+void routine_wake(struct routine *routine)
+{
+    pthread_mutex_lock(&routine->lock);
+    routine->woken = true;
+    pthread_cond_signal(&routine->wake);
+    pthread_mutex_unlock(&routine->lock);
+}
+
+void routine_stop(struct routine *routine)
+{
+    routine->stopping = true;
+    routine_wake(routine);
+    if (routine->running)
+        pthread_join(routine->thread, NULL);
+    routine->running = false;
+}

@@ -1,0 +1,42 @@
+/* Threads, and the monotonic clock that their deadlines use. */
+#ifndef JBOD_UTIL_THREAD_H
+#define JBOD_UTIL_THREAD_H
+
+#include "util/error.h"
+
+#include <pthread.h>
+#include <stdatomic.h>
+#include <stdbool.h>
+#include <stdint.h>
+
+#define NO_DEADLINE INT64_MAX
+
+int64_t now_us(void);
+int64_t now_ms(void);
+void sleep_ms(int64_t duration);
+
+/* The thread blocks every signal, leaving them to the program that uses the library. */
+int thread_start(pthread_t *thread, void *(*run)(void *), void *argument, struct error *err);
+
+/* Returns false once `deadline`, a now_ms() value, has passed. */
+bool cond_wait_until(pthread_cond_t *cond, pthread_mutex_t *mutex, int64_t deadline);
+
+/* A background thread that calls `step` and then rests for as many milliseconds as it returns. */
+struct routine {
+    int64_t (*step)(void *argument);
+    void *argument;
+    pthread_t thread;
+    pthread_mutex_t lock;
+    pthread_cond_t wake;
+    bool woken;
+    atomic_bool running, stopping;
+};
+
+void routine_init(struct routine *routine, int64_t (*step)(void *), void *argument);
+int routine_start(struct routine *routine, struct error *err);
+/* Cuts the current or next rest short. */
+void routine_wake(struct routine *routine);
+/* Sets `stopping` and waits for the thread, if there is one. */
+void routine_stop(struct routine *routine);
+
+#endif

@@ -1,0 +1,95 @@
+/* The messages of the protocol extension. docs/protocol.md is the specification. */
+#ifndef JBOD_WIRE_EXTENSION_H
+#define JBOD_WIRE_EXTENSION_H
+
+#include "util/id.h"
+#include "wire/dialect.h"
+
+enum {
+    EXT_REQUEST_SIZE = 32,
+    EXT_REPLY_SIZE = 20,
+    EXT_NAME_SIZE = 128,
+    EXT_CLAIM_SIZE = ID_SIZE + EXT_NAME_SIZE,
+    EXT_INFO_SIZE = 5 * ID_SIZE + 36 + EXT_NAME_SIZE,
+    EXT_EXTENT_SIZE = 9,
+    EXT_MAX_MESSAGE = 512,
+    EXT_MAX_TRANSFER = 1 << 20,
+    EXT_MAX_ZERO = 1 << 30,
+    EXT_MAX_LANES = 32,
+    EXT_MAX_DISKS = 256,
+};
+
+enum ext_command {
+    EXT_INFO = 1,
+    EXT_CLAIM,
+    EXT_JOIN,
+    EXT_PING,
+    EXT_READ = 16,
+    EXT_WRITE,
+    EXT_ZERO,
+    EXT_TRIM,
+    EXT_FLUSH,
+    EXT_EXTENT,
+    EXT_CHECKSUM,
+};
+
+enum { EXT_FLAG_FUA = 1, EXT_FLAG_BY_SIGNATURE = 2 };
+
+enum {
+    EXT_DURABLE = 1,
+    EXT_READ_ONLY = 2,
+    EXT_SPARSE = 4,
+    EXT_FAST_ZERO = 8,
+    EXT_MOUNTED = 16,
+    EXT_FORGETS_WRITER = 32,
+};
+
+struct ext_request {
+    unsigned command, flags;
+    uint64_t tag, offset, length;
+};
+
+struct ext_reply {
+    int error; /* An errno value, or 0. A failure's payload is its message. */
+    uint64_t tag;
+    uint32_t length;
+};
+
+struct ext_claim {
+    struct id client;
+    char name[EXT_NAME_SIZE];
+};
+
+struct ext_info {
+    struct id identity;    /* Of the disks. */
+    struct id writer;      /* The client that changed them last. */
+    struct id boot;        /* Of this server process. */
+    struct id synced_boot; /* The last process that synced everything before it ended. */
+    struct id host_boot;   /* Of the kernel whose page cache holds unsynced writes, if known. */
+    uint64_t session;      /* Set in the reply to EXT_CLAIM. */
+    uint64_t size, disk_size /* 0 if they differ */;
+    uint32_t disks, flags;
+    struct dialect dialect;
+    char holder[EXT_NAME_SIZE];
+};
+
+void ext_request_encode(const struct ext_request *request, uint8_t out[EXT_REQUEST_SIZE]);
+int ext_request_decode(const uint8_t in[EXT_REQUEST_SIZE], struct ext_request *request,
+                       struct error *err);
+/* Whether `length` bytes follow the header. */
+bool ext_request_has_payload(const struct ext_request *request);
+
+void ext_reply_encode(const struct ext_reply *reply, uint8_t out[EXT_REPLY_SIZE]);
+int ext_reply_decode(const uint8_t in[EXT_REPLY_SIZE], struct ext_reply *reply, struct error *err);
+
+void ext_claim_encode(const struct ext_claim *claim, uint8_t out[EXT_CLAIM_SIZE]);
+void ext_claim_decode(const uint8_t in[EXT_CLAIM_SIZE], struct ext_claim *claim);
+
+void ext_info_encode(const struct ext_info *info, uint8_t out[EXT_INFO_SIZE]);
+int ext_info_decode(const uint8_t in[EXT_INFO_SIZE], struct ext_info *info, struct error *err);
+
+void ext_extent_encode(uint64_t length, bool hole, uint8_t out[EXT_EXTENT_SIZE]);
+int ext_extent_decode(const uint8_t in[EXT_EXTENT_SIZE], uint64_t asked, uint64_t *length,
+                      bool *hole, struct error *err);
+
+#endif
