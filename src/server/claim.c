@@ -1,0 +1,133 @@
+#include "server/claim.h"
+
+#include "transport/tcp.h"
+
+#include <stdio.h>
+
+enum { RECHECK_MS = 100 };
+
+void claim_init(struct claim *claim, int64_t lease_ms, log_sink log)
+{
+    *claim = (struct claim){.lease_ms = lease_ms, .log = log};
+    pthread_mutex_init(&claim->lock, NULL);
+    pthread_cond_init(&claim->changed, NULL);
+}
+
+static bool lease_has_expired(const struct claim *claim)
+{
+    return !claim->holder.classic && now_ms() - claim->heard_at > claim->lease_ms;
+}
+
+/* Asks the socket, since the holder's thread may not have noticed yet. */
+static bool holder_is_dead(const struct claim *claim)
+{
+    return lease_has_expired(claim) || tcp_peer_has_left(claim->holder.fd, 0);
+}
+
+static void end_session(struct claim *claim)
+{
+    claim->session = 0;
+    claim->lanes = 0;
+    pthread_cond_broadcast(&claim->changed);
+}
+
+static int wait_for_turn(struct claim *claim, const struct holder *next, struct error *err)
+{
+    while (claim->session || claim->requests) {
+        if (claim->session && !(next->classic && claim->holder.classic)) {
+            if (!holder_is_dead(claim) && !id_equal(&next->who.client, &claim->holder.who.client))
+                return FAIL(err, EBUSY, "the JBOD is held by %s", claim->holder.who.name);
+            if (lease_has_expired(claim))
+                log_line(claim->log, "the claim of %s has expired", claim->holder.who.name);
+            end_session(claim);
+            continue;
+        }
+        if (!cond_wait_until(&claim->changed, &claim->lock, now_ms() + RECHECK_MS) &&
+            tcp_peer_has_left(next->fd, 0))
+            return FAIL(err, EPIPE, "it left while it waited");
+    }
+    return 0;
+}
+
+int claim_take(struct claim *claim, const struct holder *holder, uint64_t *session,
+               struct error *err)
+{
+    pthread_mutex_lock(&claim->lock);
+    int rc = wait_for_turn(claim, holder, err);
+    if (!rc) {
+        claim->holder = *holder;
+        claim->heard_at = now_ms();
+        *session = claim->session = random_token();
+    }
+    pthread_mutex_unlock(&claim->lock);
+    return rc;
+}
+
+void claim_rename(struct claim *claim, uint64_t session, const char *name)
+{
+    pthread_mutex_lock(&claim->lock);
+    if (session == claim->session)
+        snprintf(claim->holder.who.name, sizeof claim->holder.who.name, "%s", name);
+    pthread_mutex_unlock(&claim->lock);
+}
+
+void claim_release(struct claim *claim, uint64_t session)
+{
+    pthread_mutex_lock(&claim->lock);
+    if (session == claim->session)
+        end_session(claim);
+    pthread_mutex_unlock(&claim->lock);
+}
+
+static int check_session(struct claim *claim, uint64_t session, struct error *err)
+{
+    if (!session || session != claim->session)
+        return FAIL(err, ESTALE, "this client's claim on the JBOD has ended");
+    claim->heard_at = now_ms();
+    return 0;
+}
+
+int claim_add_lane(struct claim *claim, uint64_t session, struct id *client, struct error *err)
+{
+    pthread_mutex_lock(&claim->lock);
+    int rc = check_session(claim, session, err);
+    if (!rc && claim->lanes == EXT_MAX_LANES)
+        rc = FAIL(err, EBUSY, "a session is limited to %d lanes", EXT_MAX_LANES);
+    claim->lanes += !rc;
+    *client = claim->holder.who.client;
+    pthread_mutex_unlock(&claim->lock);
+    return rc;
+}
+
+void claim_drop_lane(struct claim *claim, uint64_t session)
+{
+    pthread_mutex_lock(&claim->lock);
+    claim->lanes -= session == claim->session;
+    pthread_mutex_unlock(&claim->lock);
+}
+
+int claim_enter(struct claim *claim, uint64_t session, struct error *err)
+{
+    pthread_mutex_lock(&claim->lock);
+    int rc = check_session(claim, session, err);
+    claim->requests += !rc;
+    pthread_mutex_unlock(&claim->lock);
+    return rc;
+}
+
+void claim_leave(struct claim *claim)
+{
+    pthread_mutex_lock(&claim->lock);
+    if (--claim->requests == 0 && !claim->session)
+        pthread_cond_broadcast(&claim->changed);
+    pthread_mutex_unlock(&claim->lock);
+}
+
+uint64_t claim_holder(struct claim *claim, struct holder *holder)
+{
+    pthread_mutex_lock(&claim->lock);
+    uint64_t session = claim->session && !holder_is_dead(claim) ? claim->session : 0;
+    *holder = session ? claim->holder : (struct holder){.fd = -1};
+    pthread_mutex_unlock(&claim->lock);
+    return session;
+}

@@ -1,0 +1,204 @@
+/* A connection's classic phase: vendor commands, and the offer that may lead beyond them. */
+#include "server/connection.h"
+#include "transport/packet_io.h"
+#include "wire/offer.h"
+
+#include <stdio.h>
+
+struct session {
+    struct connection *connection;
+    struct holder self;
+    bool has_spoken, wait_is_logged;
+    size_t pending; /* Replies are gathered while more requests are at hand. */
+    uint8_t replies[32 * PACKET_MAX_SIZE];
+};
+
+static int send_replies(struct session *session, struct error *err)
+{
+    size_t size = session->pending;
+    session->pending = 0;
+    return stream_write(&session->connection->stream, session->replies, size, NULL, 0, err);
+}
+
+static void queue_reply(struct session *session, uint32_t op, bool failed, const uint8_t *block)
+{
+    session->pending += packet_encode(session->connection->server->options.dialect.framing, op,
+                                      failed, block, session->replies + session->pending);
+}
+
+static void log_command(log_sink log, const struct operation *operation, bool failed,
+                        const uint8_t *block)
+{
+    enum { ROW = 16, WORD = 5 };
+    log_line(log, "received cmd id = %u (%s) [disk id = %u block id = %u], result = %d",
+             operation->code, command_name(operation->command), operation->disk, operation->block,
+             failed ? -1 : 0);
+    if (operation->command != COMMAND_WRITE_BLOCK || !block)
+        return;
+    log_line(log, "block contents:");
+    for (size_t start = 0; start < CLASSIC_BLOCK_SIZE; start += ROW) {
+        char row[ROW * WORD + 1];
+        for (size_t i = 0; i < ROW; i++)
+            snprintf(row + i * WORD, WORD + 1, "0x%02x ", block[start + i]);
+        log_line(log, "%s", row);
+    }
+}
+
+static void log_any_wait(struct session *session)
+{
+    struct connection *connection = session->connection;
+    struct holder holder;
+    if (session->wait_is_logged || !claim_holder(&connection->server->claim, &holder) ||
+        !holder.classic)
+        return;
+    session->wait_is_logged = true;
+    log_line(connection->server->options.log,
+             "client %s port %u is waiting: the JBOD is held by %s", connection->peer.host,
+             connection->peer.port, holder.who.name);
+}
+
+static int check_geometry(const struct store *store, struct error *err)
+{
+    if (store_is_classic(store))
+        return 0;
+    return FAIL(err, EINVAL, "a classic client needs the classic geometry, 16 disks of 64 KiB");
+}
+
+static int admit(struct session *session, struct error *err)
+{
+    struct connection *connection = session->connection;
+    struct server *server = connection->server;
+    if (connection->holds_claim)
+        return 0;
+    if (server->options.psk && !connection->stream.tls)
+        return FAIL(err, EACCES, "refused: it did not authenticate");
+    log_any_wait(session);
+    uint64_t number;
+    if (check_geometry(server->store, err) ||
+        claim_take(&server->claim, &session->self, &number, err))
+        return FAIL_WITHIN(err, "refused");
+    connection->session = number;
+    connection->holds_claim = true;
+    connection->stream.deadline = NO_DEADLINE;
+    return 0;
+}
+
+static int run_command(struct session *session, const struct packet *packet, const uint8_t *in,
+                       struct error *err)
+{
+    struct server *server = session->connection->server;
+    const struct server_options *options = &server->options;
+    struct operation operation = op_decode(&options->dialect, packet->op);
+    /* In an unpublished dialect the probe may spell a real command, such as MOUNT. */
+    if (!session->has_spoken && packet->op == framing_probe_op(options->dialect.framing))
+        operation.command = COMMAND_UNKNOWN;
+    uint8_t out[CLASSIC_BLOCK_SIZE] = {0};
+    int rc = 0, outcome = EINVAL;
+    if (operation.command != COMMAND_UNKNOWN && !(rc = admit(session, err)) &&
+        !(rc = claim_enter(&server->claim, session->connection->session, err))) {
+        outcome =
+            machine_execute(&server->machine, &session->self.who.client, &operation, in, out, err);
+        claim_leave(&server->claim);
+    }
+    if (outcome && outcome != EINVAL)
+        log_line(options->log, "%s failed: %s", command_name(operation.command), err->text);
+    if (options->verbose)
+        log_command(options->log, &operation, outcome, in);
+    queue_reply(session, packet->op, outcome,
+                command_returns_block(operation.command) ? out : NULL);
+    return rc;
+}
+
+static int judge_offer(struct server *server, const struct offer *offer, struct error *err)
+{
+    if (offer->oldest_version > EXTENSION_VERSION || offer->newest_version < EXTENSION_VERSION)
+        return FAIL(err, ENOTSUP, "the server speaks only version %d of the extension",
+                    EXTENSION_VERSION);
+    if (server->options.psk && !offer->tls)
+        return FAIL(err, EACCES, "the server requires TLS; give its key with psk= or --psk");
+    if (!server->options.psk && offer->tls)
+        return FAIL(err, EACCES, "the server has no key for TLS; start it with --psk");
+    if (offer->extension || offer->tls) /* Strangers learn nothing about a protected JBOD. */
+        return 0;
+    struct holder holder;
+    if (claim_holder(&server->claim, &holder) && !holder.classic)
+        return FAIL(err, EBUSY, "the JBOD is held by %s", holder.who.name);
+    return check_geometry(server->store, err);
+}
+
+static int negotiate(struct session *session, const struct offer *offer, struct error *err)
+{
+    struct connection *connection = session->connection;
+    struct server *server = connection->server;
+    struct answer answer = {.version = EXTENSION_VERSION};
+    int rc = judge_offer(server, offer, err);
+    if (rc) {
+        answer.version = 0;
+        snprintf(answer.reason, sizeof answer.reason, "%.199s", err->text);
+    }
+    uint8_t block[CLASSIC_BLOCK_SIZE];
+    answer_encode(&answer, block);
+    queue_reply(session, OFFER_OP, false, block);
+    if (rc)
+        return FAIL_WITHIN(err, "refused");
+    rc = send_replies(session, err);
+    if (!rc && offer->tls)
+        rc = psk_handshake(server->options.psk, GNUTLS_SERVER, &connection->stream, err);
+    connection->authenticated = !rc;
+    return !rc && offer->extension ? serve_extension(connection, err) : rc;
+}
+
+static int serve_packet(struct session *session, struct error *err)
+{
+    struct connection *connection = session->connection;
+    const struct server_options *options = &connection->server->options;
+    struct packet packet;
+    uint8_t block[CLASSIC_BLOCK_SIZE];
+    int rc = packet_receive(&connection->stream, options->dialect.framing, &packet, block, err);
+    if (rc == ETIMEDOUT && !connection->holds_claim)
+        return FAIL(err, rc, "it did not finish the handshake within the time limit");
+    if (rc)
+        return rc;
+    struct offer offer;
+    if (packet.op == OFFER_OP && packet.has_block && !connection->authenticated &&
+        !connection->holds_claim && offer_decode(block, &offer))
+        rc = negotiate(session, &offer, err);
+    else
+        rc = run_command(session, &packet, packet.has_block ? block : NULL, err);
+    session->has_spoken = true;
+    return rc;
+}
+
+/* Whether a whole request is at hand, so that reading it cannot block with replies unsent. */
+static bool has_next_packet(const struct stream *stream, enum framing framing)
+{
+    size_t header = packet_header_size(framing), buffered = stream_buffered(stream);
+    struct packet next;
+    struct error ignored;
+    return buffered >= header &&
+           !packet_decode_header(framing, stream->buffer + stream->start, &next, &ignored) &&
+           (!next.has_block || buffered >= header + CLASSIC_BLOCK_SIZE);
+}
+
+int serve_classic(struct connection *connection, struct error *err)
+{
+    struct server *server = connection->server;
+    struct session session = {.connection = connection,
+                              .self = {.who.client = id_random(), .fd = connection->stream.fd, .classic = true}};
+    snprintf(session.self.who.name, sizeof session.self.who.name, "a classic client at %.100s",
+             connection->peer.text);
+    /* Where classic programs are welcome they may connect and then idle, as with a vendor. */
+    if (server->options.psk || !store_is_classic(server->store))
+        connection->stream.deadline = now_ms() + server->options.handshake_ms;
+    log_any_wait(&session);
+    int rc = server->options.no_extension ? admit(&session, err) : 0;
+    while (!rc && !server->draining) {
+        rc = serve_packet(&session, err);
+        if (!rc && (session.pending > sizeof session.replies - PACKET_MAX_SIZE ||
+                    !has_next_packet(&connection->stream, server->options.dialect.framing)))
+            rc = send_replies(&session, err);
+    }
+    struct error ignored;
+    send_replies(&session, &ignored);
+    return rc;
+}

@@ -1,0 +1,182 @@
+#include "server/connection.h"
+
+#include <stdlib.h>
+#include <sys/socket.h>
+#include <unistd.h>
+
+enum { DRAIN_GRACE_MS = 5000 };
+
+int server_open(const struct server_options *options, struct server **out, struct error *err)
+{
+    struct server *server = calloc(1, sizeof *server);
+    if (!server)
+        return FAIL_MEMORY(err);
+    int rc = store_open(&options->store, &server->store, err);
+    if (rc) {
+        free(server);
+        return rc;
+    }
+    server->options = *options;
+    server->machine.store = server->store;
+    server->machine.needs_permission = options->dialect.framing == FRAMING_INFO5;
+    server->boot = id_random();
+    server->reader_session = random_token();
+    claim_init(&server->claim, options->lease_ms, options->log);
+    pthread_mutex_init(&server->lock, NULL);
+    pthread_cond_init(&server->connection_ended, NULL);
+    list_init(&server->connections);
+    *out = server;
+    return 0;
+}
+
+static void *connection_main(void *argument)
+{
+    struct connection *connection = argument;
+    struct server *server = connection->server;
+    const struct address *peer = &connection->peer;
+    struct error err;
+    int rc = serve_classic(connection, &err);
+    if (connection->holds_claim)
+        claim_release(&server->claim, connection->session);
+    if (rc == EPIPE)
+        log_line(server->options.log, "client closed connection");
+    else if (rc)
+        log_line(server->options.log, "client %s port %u: %s", peer->host, peer->port, err.text);
+    log_line(server->options.log, "closing connection to %s port %u", peer->host, peer->port);
+    pthread_mutex_lock(&server->lock);
+    stream_close(&connection->stream);
+    connection->ended = true;
+    pthread_cond_broadcast(&server->connection_ended);
+    pthread_mutex_unlock(&server->lock);
+    return NULL;
+}
+
+/* Frees the connections that have ended and counts the rest. The caller holds the lock. */
+static size_t reap(struct server *server)
+{
+    size_t left = 0;
+    for (struct list *node = server->connections.next, *next; node != &server->connections;
+         node = next) {
+        struct connection *connection = CONTAINER_OF(node, struct connection, node);
+        next = node->next;
+        if (!connection->ended) {
+            left++;
+            continue;
+        }
+        pthread_join(connection->thread, NULL);
+        list_remove(node);
+        free(connection);
+    }
+    return left;
+}
+
+/* The oldest stranger goes first, then the oldest that has no current session. */
+static struct connection *choose_victim(struct server *server)
+{
+    struct holder holder;
+    uint64_t current = claim_holder(&server->claim, &holder);
+    struct connection *victim = NULL;
+    LIST_EACH (node, &server->connections) {
+        struct connection *connection = CONTAINER_OF(node, struct connection, node);
+        uint64_t session = connection->session;
+        if (connection->evicted ||
+            (session && (session == current || session == server->reader_session)))
+            continue;
+        if (!connection->authenticated)
+            return connection;
+        victim = victim ? victim : connection;
+    }
+    return victim;
+}
+
+static int make_room(struct server *server, struct error *err)
+{
+    if (reap(server) < SERVER_MAX_CONNECTIONS)
+        return 0;
+    struct connection *victim = choose_victim(server);
+    if (victim) {
+        log_line(server->options.log, "client %s port %u is dropped: the limit is %d connections",
+                 victim->peer.host, victim->peer.port, SERVER_MAX_CONNECTIONS);
+        victim->evicted = true;
+        shutdown(victim->stream.fd, SHUT_RDWR);
+        cond_wait_until(&server->connection_ended, &server->lock, now_ms() + 500);
+    }
+    if (reap(server) < SERVER_MAX_CONNECTIONS)
+        return 0;
+    return FAIL(err, EBUSY, "the limit is %d connections", SERVER_MAX_CONNECTIONS);
+}
+
+int server_adopt(struct server *server, int fd, const struct address *peer, struct error *err)
+{
+    struct connection *connection = calloc(1, sizeof *connection);
+    if (!connection) {
+        close(fd);
+        return FAIL_MEMORY(err);
+    }
+    connection->server = server;
+    connection->peer = *peer;
+    stream_init(&connection->stream, fd);
+    log_line(server->options.log, "new client connection from %s port %u", peer->host, peer->port);
+    pthread_mutex_lock(&server->lock);
+    int rc = make_room(server, err);
+    if (!rc)
+        rc = thread_start(&connection->thread, connection_main, connection, err);
+    if (rc) {
+        stream_close(&connection->stream);
+        free(connection);
+    } else {
+        list_append(&server->connections, &connection->node);
+    }
+    pthread_mutex_unlock(&server->lock);
+    return rc;
+}
+
+int server_dial(void *server, int *fd, struct error *err)
+{
+    int pair[2];
+    if (socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, pair))
+        return FAIL_ERRNO(err, "cannot make a socket pair");
+    struct address peer;
+    address_set(&peer, "localhost", 0);
+    int rc = server_adopt(server, pair[1], &peer, err);
+    if (rc)
+        close(pair[0]);
+    *fd = pair[0];
+    return rc;
+}
+
+static void shut_all(struct server *server, int how)
+{
+    LIST_EACH (node, &server->connections) {
+        struct connection *connection = CONTAINER_OF(node, struct connection, node);
+        if (!connection->ended)
+            shutdown(connection->stream.fd, how);
+    }
+}
+
+void server_drain(struct server *server)
+{
+    pthread_mutex_lock(&server->lock);
+    server->draining = true;
+    shut_all(server, SHUT_RD);
+    int64_t deadline = now_ms() + DRAIN_GRACE_MS;
+    while (reap(server) && cond_wait_until(&server->connection_ended, &server->lock, deadline))
+        continue;
+    shut_all(server, SHUT_RDWR); /* Clients that do not read their replies. */
+    while (reap(server))
+        pthread_cond_wait(&server->connection_ended, &server->lock);
+    server->draining = false;
+    pthread_mutex_unlock(&server->lock);
+}
+
+int server_close(struct server *server, struct error *err)
+{
+    server_drain(server);
+    struct store *store = server->store;
+    int rc = 0;
+    if (store->durable && !store->read_only && !(rc = block_flush(store->block, err)))
+        rc = history_set_synced(&store->history, &server->boot, err);
+    store_close(store);
+    free(server);
+    return rc;
+}

@@ -1,0 +1,38 @@
+/* A JBOD server without its listener: it serves each socket that it is handed on a thread. */
+#ifndef JBOD_SERVER_SERVER_H
+#define JBOD_SERVER_SERVER_H
+
+#include "store/store.h"
+#include "transport/address.h"
+#include "transport/psk.h"
+#include "util/log.h"
+
+enum { SERVER_MAX_CONNECTIONS = 128, DEFAULT_LEASE_MS = 10000, DEFAULT_HANDSHAKE_MS = 10000 };
+
+struct server_options {
+    struct store_options store;
+    struct dialect dialect;
+    const struct psk *psk;
+    bool no_extension, verbose;
+    int64_t lease_ms, handshake_ms;
+    log_sink log;
+};
+
+#define DEFAULT_SERVER_OPTIONS                                                                     \
+    ((struct server_options){.dialect = DEFAULT_DIALECT,                                           \
+                             .lease_ms = DEFAULT_LEASE_MS,                                         \
+                             .handshake_ms = DEFAULT_HANDSHAKE_MS})
+
+struct server;
+
+int server_open(const struct server_options *options, struct server **server, struct error *err);
+/* Takes ownership of `fd`, even on failure. */
+int server_adopt(struct server *server, int fd, const struct address *peer, struct error *err);
+/* Connects this process to `server`, a struct server, over a socket pair. */
+int server_dial(void *server, int *fd, struct error *err);
+/* Finishes the requests in flight and ends every connection and thread. Safe before fork. */
+void server_drain(struct server *server);
+/* Drains, flushes and frees. */
+int server_close(struct server *server, struct error *err);
+
+#endif

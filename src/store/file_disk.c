@@ -1,0 +1,206 @@
+#include "store/file_disk.h"
+
+#include "block/zeros.h"
+#include "store/sync_state.h"
+#include "util/file.h"
+#include "util/numbers.h"
+#include "util/parse.h"
+
+#include <fcntl.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/file.h>
+#include <sys/mman.h>
+#include <sys/stat.h>
+#include <sys/sysmacros.h>
+#include <sys/uio.h>
+#include <unistd.h>
+
+enum { PUNCH_HOLE = FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE };
+
+struct file_disk {
+    struct block block;
+    int fd;
+    /* Each open file hears of a write-back error once. FUA writes use their own, so that they
+     * cannot swallow an error that the next flush must report. */
+    int fua_fd;
+    bool is_device;
+    unsigned traits;
+    struct sync_state sync;
+    char name[];
+};
+
+static int transfer(struct file_disk *disk, const struct block_request *request, struct error *err)
+{
+    bool reading = request->op == BLOCK_READ;
+    for (uint64_t done = 0; done < request->length;) {
+        struct iovec rest = {(uint8_t *)request->data + done, request->length - done};
+        off_t at = (off_t)(request->offset + done);
+        ssize_t moved = reading        ? pread(disk->fd, rest.iov_base, rest.iov_len, at)
+                        : request->fua ? pwritev2(disk->fua_fd, &rest, 1, at, RWF_DSYNC)
+                                       : pwrite(disk->fd, rest.iov_base, rest.iov_len, at);
+        if (moved < 0 && errno != EINTR)
+            return FAIL_ERRNO(err, "cannot %s %s", reading ? "read" : "write", disk->name);
+        if (moved == 0)
+            return FAIL(err, EIO, "%s has been truncated", disk->name);
+        done += moved > 0 ? (uint64_t)moved : 0;
+    }
+    return 0;
+}
+
+static int clear(struct file_disk *disk, const struct block_request *request, struct error *err)
+{
+    off_t offset = (off_t)request->offset, length = (off_t)request->length;
+    bool keep_space = request->op == BLOCK_ZERO;
+    if (keep_space && fallocate(disk->fd, FALLOC_FL_ZERO_RANGE, offset, length) == 0)
+        return 0;
+    /* tmpfs cannot zero a range, but can punch it and allocate it again. */
+    if (!(keep_space && disk->is_device) && fallocate(disk->fd, PUNCH_HOLE, offset, length) == 0 &&
+        (!keep_space || fallocate(disk->fd, 0, offset, length) == 0))
+        return 0;
+    if (errno != EOPNOTSUPP && errno != EINVAL) /* EINVAL: not whole sectors of a device. */
+        return FAIL_ERRNO(err, "cannot zero part of %s", disk->name);
+    struct block_request plain = *request;
+    plain.fua = false;
+    return block_write_zeros(&disk->block, &plain, err);
+}
+
+static int find_extent(const struct file_disk *disk, const struct block_request *request)
+{
+    off_t offset = (off_t)request->offset;
+    off_t end = disk->is_device ? -1 : lseek(disk->fd, offset, SEEK_HOLE);
+    bool hole = end == offset;
+    if (hole && (end = lseek(disk->fd, offset, SEEK_DATA)) < 0 && errno == ENXIO)
+        end = lseek(disk->fd, 0, SEEK_END);
+    if (end <= offset)
+        return block_report_data(request);
+    *(struct block_extent *)request->data =
+        (struct block_extent){min_u64((uint64_t)(end - offset), request->length), hole};
+    return 0;
+}
+
+static int sync_file(struct block *block, struct error *err)
+{
+    const struct file_disk *disk = (struct file_disk *)block;
+    return fdatasync(disk->fd) ? FAIL_ERRNO(err, "cannot sync %s", disk->name) : 0;
+}
+
+static int file_submit(struct block *block, const struct block_request *request, struct error *err)
+{
+    struct file_disk *disk = (struct file_disk *)block;
+    if (request->op == BLOCK_READ)
+        return transfer(disk, request, err);
+    if (request->op == BLOCK_EXTENT)
+        return find_extent(disk, request);
+    if (request->op == BLOCK_FLUSH)
+        return sync_state_flush(&disk->sync, sync_file, block, err);
+    int rc = request->op == BLOCK_WRITE ? transfer(disk, request, err) : clear(disk, request, err);
+    disk->sync.needed = true;
+    if (!rc && request->fua && request->op != BLOCK_WRITE)
+        rc = block_flush(block, err);
+    return rc;
+}
+
+static unsigned file_traits(struct block *block)
+{
+    return ((struct file_disk *)block)->traits;
+}
+
+static void file_close(struct block *block)
+{
+    struct file_disk *disk = (struct file_disk *)block;
+    if (disk->fd >= 0)
+        close(disk->fd);
+    if (disk->fua_fd >= 0)
+        close(disk->fua_fd);
+    free(disk);
+}
+
+static bool device_can_punch(dev_t device)
+{
+    static const char *const QUEUES[] = {"queue", "../queue"}; /* Of a disk, of a partition. */
+    bool can = false;
+    for (size_t i = 0; i < COUNT_OF(QUEUES); i++) {
+        char path[128], *limit;
+        size_t size;
+        struct error ignored;
+        snprintf(path, sizeof path, "/sys/dev/block/%u:%u/%s/write_zeroes_max_bytes", major(device),
+                 minor(device), QUEUES[i]);
+        can |= !file_load(path, KIB, &limit, &size, &ignored) && *limit != '0';
+        free(limit);
+    }
+    return can;
+}
+
+/* Punching past the end tests the filesystem and touches no data. */
+static bool file_can_punch(const struct file_disk *disk)
+{
+    return fallocate(disk->fd, PUNCH_HOLE, (off_t)disk->block.size, 1) == 0 || errno == EFBIG;
+}
+
+static int inspect(struct file_disk *disk, bool read_only, struct error *err)
+{
+    struct stat status;
+    if (disk->fua_fd < 0 || fstat(disk->fd, &status))
+        return FAIL_ERRNO(err, "cannot open disk %s", disk->name);
+    disk->is_device = S_ISBLK(status.st_mode);
+    if (!disk->is_device && !S_ISREG(status.st_mode))
+        return FAIL(err, EINVAL, "disk %s is neither a file nor a block device", disk->name);
+    if (flock(disk->fd, LOCK_EX | LOCK_NB))
+        return FAIL(err, EBUSY, "disk %s is listed twice, or in use by another server", disk->name);
+    off_t size = lseek(disk->fd, 0, SEEK_END);
+    if (size <= 0)
+        return FAIL(err, EINVAL, "disk %s is empty or truncated", disk->name);
+    disk->block.size = (uint64_t)size;
+    disk->traits = BLOCK_LIVE | BLOCK_BYTEWISE | (read_only ? 0 : BLOCK_WRITABLE);
+    if (!read_only && (disk->is_device ? device_can_punch(status.st_rdev) : file_can_punch(disk)))
+        disk->traits |= BLOCK_SPARSE | BLOCK_FAST_ZERO;
+    return 0;
+}
+
+/* Takes ownership of both descriptors; errno explains a negative `fua_fd`. */
+static int adopt(int fd, int fua_fd, const char *name, bool read_only, struct block **out,
+                 struct error *err)
+{
+    static const struct block_ops OPS = {
+        .submit = file_submit, .traits = file_traits, .close = file_close};
+    size_t name_size = strlen(name) + 1;
+    struct file_disk *disk = malloc(sizeof *disk + name_size);
+    if (!disk) {
+        close(fd);
+        close(fua_fd);
+        return FAIL_MEMORY(err);
+    }
+    *disk = (struct file_disk){.block.ops = &OPS, .fd = fd, .fua_fd = fua_fd};
+    memcpy(disk->name, name, name_size);
+    sync_state_init(&disk->sync);
+    int rc = inspect(disk, read_only, err);
+    if (rc)
+        file_close(&disk->block);
+    else
+        *out = &disk->block;
+    return rc;
+}
+
+int file_disk_open(const char *path, bool read_only, struct block **disk, struct error *err)
+{
+    /* O_NONBLOCK keeps a FIFO from hanging the open. O_EXCL refuses a mounted block device. */
+    int flags = (read_only ? O_RDONLY : O_RDWR) | O_CLOEXEC | O_NONBLOCK;
+    int fd = open(path, flags | O_EXCL);
+    if (fd < 0)
+        return FAIL_ERRNO(err, "cannot open disk %s", path);
+    return adopt(fd, open(path, flags), path, read_only, disk, err);
+}
+
+int file_disk_in_memory(uint64_t size, struct block **disk, struct error *err)
+{
+    int fd = memfd_create("jbod-disk", MFD_CLOEXEC);
+    if (fd < 0 || ftruncate(fd, (off_t)size)) {
+        int rc = FAIL_ERRNO(err, "cannot make a RAM disk of %s", size_format(size).text);
+        if (fd >= 0)
+            close(fd);
+        return rc;
+    }
+    return adopt(fd, fcntl(fd, F_DUPFD_CLOEXEC, 0), "a RAM disk", false, disk, err);
+}

@@ -1,0 +1,11 @@
+/* A disk on a regular file, a block device, or sparse RAM. */
+#ifndef JBOD_STORE_FILE_DISK_H
+#define JBOD_STORE_FILE_DISK_H
+
+#include "block/block.h"
+
+/* Locks the file against other servers. */
+int file_disk_open(const char *path, bool read_only, struct block **disk, struct error *err);
+int file_disk_in_memory(uint64_t size, struct block **disk, struct error *err);
+
+#endif

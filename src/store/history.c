@@ -1,0 +1,110 @@
+#include "store/history.h"
+
+#include "util/file.h"
+#include "util/seal.h"
+
+#include <fcntl.h>
+#include <unistd.h>
+
+enum { MAGIC_SIZE = 8, FORMAT_VERSION = 1 };
+static const char MAGIC[] = "JBODSTAT";
+
+static void encode(const struct history_record *record, uint8_t bytes[HISTORY_SIZE])
+{
+    uint8_t *at = memset(bytes, 0, HISTORY_SIZE);
+    put_bytes(&at, MAGIC_SIZE, MAGIC);
+    put_number(&at, 4, FORMAT_VERSION);
+    put_bytes(&at, ID_SIZE, &record->writer);
+    put_bytes(&at, ID_SIZE, &record->synced_boot);
+    seal(bytes, HISTORY_SIZE);
+}
+
+int history_decode(const uint8_t *bytes, size_t size, struct history_record *record,
+                   struct error *err)
+{
+    const uint8_t *at = bytes;
+    if (size < MAGIC_SIZE + 4 || !get_magic(&at, MAGIC_SIZE, MAGIC))
+        return FAIL(err, EINVAL, "not a JBOD state file");
+    unsigned version = (unsigned)get_number(&at, 4);
+    if (version != FORMAT_VERSION)
+        return FAIL(err, ENOTSUP, "format version %u is unknown to this release", version);
+    *record = (struct history_record){.writer = id_random()};
+    if (size == HISTORY_SIZE && is_sealed(bytes, size)) {
+        get_bytes(&at, ID_SIZE, &record->writer);
+        get_bytes(&at, ID_SIZE, &record->synced_boot);
+    }
+    return 0;
+}
+
+void history_init(struct history *history)
+{
+    *history = (struct history){.fd = -1};
+    pthread_mutex_init(&history->lock, NULL);
+}
+
+int history_load(struct history *history, const char *path, bool read_only, struct error *err)
+{
+    uint8_t bytes[HISTORY_SIZE + 1];
+    if (access(path, F_OK)) {
+        if (read_only)
+            return 0;
+        encode(&(struct history_record){.writer = id_random()}, bytes);
+        if (file_publish(path, bytes, HISTORY_SIZE, err))
+            return err->code;
+    }
+    history->fd = open(path, (read_only ? O_RDONLY : O_RDWR) | O_CLOEXEC);
+    ssize_t size = history->fd < 0 ? -1 : pread(history->fd, bytes, sizeof bytes, 0);
+    if (size < 0)
+        return FAIL_ERRNO(err, "cannot read %s", path);
+    if (history_decode(bytes, (size_t)size, &history->record, err))
+        return FAIL_WITHIN(err, "%s", path);
+    return 0;
+}
+
+void history_close(struct history *history)
+{
+    if (history->fd >= 0)
+        close(history->fd);
+}
+
+struct history_record history_get(struct history *history)
+{
+    pthread_mutex_lock(&history->lock);
+    struct history_record record = history->record;
+    pthread_mutex_unlock(&history->lock);
+    return record;
+}
+
+/* Overwrites in place, within one sector: a new file could not be made on a full disk. */
+static int save(const struct history *history, struct error *err)
+{
+    uint8_t bytes[HISTORY_SIZE];
+    encode(&history->record, bytes);
+    errno = ENOSPC; /* A short write sets none. */
+    if (pwrite(history->fd, bytes, sizeof bytes, 0) != sizeof bytes || fdatasync(history->fd))
+        return FAIL_ERRNO(err, "cannot write the state file");
+    return 0;
+}
+
+static int set_field(struct history *history, struct id *field, const struct id *value,
+                     struct error *err)
+{
+    pthread_mutex_lock(&history->lock);
+    struct id before = *field;
+    *field = *value;
+    int rc = history->fd < 0 || id_equal(&before, value) ? 0 : save(history, err);
+    if (rc)
+        *field = before;
+    pthread_mutex_unlock(&history->lock);
+    return rc;
+}
+
+int history_set_writer(struct history *history, const struct id *writer, struct error *err)
+{
+    return set_field(history, &history->record.writer, writer, err);
+}
+
+int history_set_synced(struct history *history, const struct id *boot, struct error *err)
+{
+    return set_field(history, &history->record.synced_boot, boot, err);
+}

@@ -1,0 +1,37 @@
+/* What a returning client needs to know of the past: who wrote last, and which server process
+ * synced everything before it ended. See jbod.state in docs/formats.md. */
+#ifndef JBOD_STORE_HISTORY_H
+#define JBOD_STORE_HISTORY_H
+
+#include "util/error.h"
+#include "util/id.h"
+
+#include <pthread.h>
+
+enum { HISTORY_SIZE = 64 };
+
+struct history_record {
+    struct id writer, synced_boot;
+};
+
+struct history {
+    pthread_mutex_t lock;
+    int fd; /* -1 keeps the record in memory only. */
+    struct history_record record;
+};
+
+/* A damaged record yields an unknown writer; only an unknown version fails. */
+int history_decode(const uint8_t *bytes, size_t size, struct history_record *record,
+                   struct error *err);
+
+void history_init(struct history *history);
+/* Creates the file if it is absent, unless `read_only`. */
+int history_load(struct history *history, const char *path, bool read_only, struct error *err);
+void history_close(struct history *history);
+
+struct history_record history_get(struct history *history);
+/* Both are durable on return. */
+int history_set_writer(struct history *history, const struct id *writer, struct error *err);
+int history_set_synced(struct history *history, const struct id *boot, struct error *err);
+
+#endif
