@@ -1,0 +1,93 @@
+#include "cache/internal.h"
+
+#include <stdlib.h>
+
+enum { MAX_READAHEAD = 4 * MIB, MIN_READAHEAD = 16 * KIB };
+
+static int cache_submit(struct block *block, const struct block_request *request, struct error *err)
+{
+    struct cache *cache = (struct cache *)block;
+    if (request->op == BLOCK_READ)
+        return cache_read(cache, request, err);
+    if (request->op == BLOCK_WRITE)
+        return cache_write(cache, request, err);
+    if (block_op_changes(request->op))
+        return cache_zero(cache, request, err);
+    /* The block beneath answers the rest, once it has everything that they cover. */
+    int rc = request->op == BLOCK_FLUSH
+                 ? cache_clean(block, err)
+                 : cache_clean_range(cache, request->offset, request->length, err);
+    return rc ? rc : block_submit(cache->below, request, err);
+}
+
+static unsigned cache_traits(struct block *block)
+{
+    struct block *below = ((struct cache *)block)->below;
+    return below->ops->traits(below);
+}
+
+static void cache_close(struct block *block)
+{
+    struct cache *cache = (struct cache *)block;
+    readahead_stop(cache->readahead);
+    routine_stop(&cache->cleaner);
+    lines_free(cache->lines);
+    free(cache);
+}
+
+int cache_open(struct block *below, const struct cache_options *options, struct block **out,
+               struct error *err)
+{
+    static const struct block_ops OPS = {
+        .submit = cache_submit, .traits = cache_traits, .close = cache_close};
+    struct cache *cache = calloc(1, sizeof *cache);
+    if (!cache ||
+        !(cache->lines = lines_new(options->capacity, options->line_size, options->policy))) {
+        free(cache);
+        return FAIL(err, ENOMEM, "not enough memory for the cache; choose a smaller one");
+    }
+    cache->block = (struct block){&OPS, below->size};
+    cache->below = below;
+    cache->options = *options;
+    range_lock_init(&cache->ranges);
+    pthread_mutex_init(&cache->cleaning, NULL);
+    routine_init(&cache->cleaner, cache_clean_in_background, cache);
+    *out = &cache->block;
+    return 0;
+}
+
+/* A failure here is left for the reader to meet, if it ever gets that far. */
+static void fetch_ahead(void *cache, uint64_t offset, uint64_t length)
+{
+    struct error ignored;
+    if (block_has(cache, BLOCK_LIVE))
+        cache_prefetch(cache, offset, length, &ignored);
+}
+
+int cache_start(struct block *block, struct error *err)
+{
+    struct cache *cache = (struct cache *)block;
+    /* What is read ahead must last until it is used, in the fifth of the cache that is cold. */
+    uint64_t window =
+        min_u64(cache->options.capacity * cache->options.line_size / 16, MAX_READAHEAD);
+    if (window >= MIN_READAHEAD &&
+        readahead_start(block->size, window, fetch_ahead, cache, &cache->readahead, err))
+        return err->code;
+    return cache->options.dirty_limit ? routine_start(&cache->cleaner, err) : 0;
+}
+
+int cache_clean(struct block *cache, struct error *err)
+{
+    return cache_clean_range((struct cache *)cache, 0, cache->size, err);
+}
+
+uint64_t cache_dirty_bytes(struct block *block)
+{
+    const struct cache *cache = (struct cache *)block;
+    return lines_dirty_count(cache->lines) * cache->options.line_size;
+}
+
+struct lines *cache_lines(struct block *cache)
+{
+    return ((struct cache *)cache)->lines;
+}

@@ -1,0 +1,67 @@
+/* Internal to src/cache.
+ *
+ * A hit takes only its shard's lock. Whatever changes a line or moves it to or from the block
+ * beneath holds that line in `ranges`, so a slow fill cannot overwrite a newer write. */
+#ifndef JBOD_CACHE_INTERNAL_H
+#define JBOD_CACHE_INTERNAL_H
+
+#include "cache/cache.h"
+#include "cache/readahead.h"
+#include "util/numbers.h"
+#include "util/range_lock.h"
+#include "util/thread.h"
+
+/* The most that one fill or write-back moves through a temporary buffer. */
+enum { CACHE_MAX_RUN = 256 * KIB };
+
+struct cache {
+    struct block block;
+    struct block *below;
+    struct cache_options options;
+    struct lines *lines;
+    struct range_lock ranges; /* Of line numbers. */
+    struct readahead *readahead;
+    pthread_mutex_t cleaning; /* Two cleaners would only wait on each other's ranges. */
+    struct routine cleaner;
+    atomic_bool cleaner_is_called;
+    bool cleaner_failed;
+};
+
+static inline void cache_hold(struct cache *cache, struct range_hold *hold, uint64_t offset,
+                              uint64_t length)
+{
+    uint32_t line_size = cache->options.line_size;
+    range_acquire(&cache->ranges, hold, offset / line_size, divide_up(offset + length, line_size));
+}
+
+/* The part of [offset, end) that lies in its first line. */
+static inline struct slice cache_slice(const struct cache *cache, uint64_t offset, uint64_t end)
+{
+    uint32_t line_size = cache->options.line_size, skip = (uint32_t)(offset % line_size);
+    return (struct slice){offset / line_size, skip,
+                          (uint32_t)min_u64(line_size - skip, end - offset)};
+}
+
+/* Where line `number` starts. The last line may be short. */
+static inline uint64_t cache_line_start(const struct cache *cache, uint64_t number)
+{
+    return min_u64(number * cache->options.line_size, cache->block.size);
+}
+
+/* read.c */
+int cache_read(struct cache *cache, const struct block_request *request, struct error *err);
+/* Reads a range that the caller holds. With NULL `out` it only fills the cache. */
+int cache_load(struct cache *cache, uint64_t offset, uint64_t length, uint8_t *out,
+               struct error *err);
+
+/* write.c */
+int cache_write(struct cache *cache, const struct block_request *request, struct error *err);
+int cache_zero(struct cache *cache, const struct block_request *request, struct error *err);
+
+/* writeback.c */
+int cache_clean_range(struct cache *cache, uint64_t offset, uint64_t length, struct error *err);
+int64_t cache_clean_in_background(void *cache);
+/* Call before dirtying a range, holding no lines. */
+void cache_relieve(struct cache *cache, uint64_t offset, uint64_t length);
+
+#endif

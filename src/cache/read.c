@@ -1,0 +1,114 @@
+/* Hits, and the fills that misses and prefetching cause. */
+#include "cache/internal.h"
+
+#include <stdlib.h>
+#include <string.h>
+
+/* Reads [offset, end), none of which is cached, and keeps the lines that it touches. */
+static int fill(struct cache *cache, uint64_t offset, uint64_t end, uint8_t *out, struct error *err)
+{
+    uint32_t line_size = cache->options.line_size;
+    uint64_t start = round_down(offset, line_size);
+    uint64_t stop = cache_line_start(cache, divide_up(end, line_size));
+    uint8_t *spare = NULL;
+    if ((!out || start != offset || stop != end) && !(spare = malloc(stop - start)))
+        return FAIL_MEMORY(err);
+    uint8_t *bytes = spare ? spare : out;
+    int rc = block_do(cache->below, BLOCK_READ, start, stop - start, bytes, err);
+    for (uint64_t at = start; !rc && at < stop; at += line_size) {
+        if (out)
+            lines_count_query(cache->lines, at / line_size);
+        lines_store(cache->lines, at / line_size, bytes + (at - start),
+                    cache_slice(cache, at, stop).size, LINE_CLEAN,
+                    out ? cache_slice(cache, at, end).size : 0);
+    }
+    if (!rc && out && spare)
+        memcpy(out, spare + (offset - start), end - offset);
+    free(spare);
+    return rc;
+}
+
+/* While the block beneath is not live, another client may have changed it. Then only dirty lines,
+ * which are newer than anything there, can be served. */
+static enum line_state least_trusted(const struct cache *cache)
+{
+    return block_has(cache->below, BLOCK_LIVE) ? LINE_CLEAN : LINE_DIRTY;
+}
+
+/* Returns where the hits end. */
+static uint64_t read_hits(struct cache *cache, uint64_t offset, uint64_t end, enum line_state least,
+                          uint8_t *out, bool *was_prefetched)
+{
+    uint64_t at = offset;
+    while (at < end) {
+        struct slice slice = cache_slice(cache, at, end);
+        if (out ? !lines_read(cache->lines, slice, least, out + (at - offset), was_prefetched)
+                : lines_peek(cache->lines, slice.number, NULL) < least)
+            break;
+        at += slice.size;
+    }
+    return at;
+}
+
+static uint64_t end_of_misses(struct cache *cache, uint64_t offset, uint64_t end,
+                              enum line_state least)
+{
+    uint64_t number = offset / cache->options.line_size + 1;
+    end = min_u64(end, round_down(offset, cache->options.line_size) + MIB);
+    while (cache_line_start(cache, number) < end && lines_peek(cache->lines, number, NULL) < least)
+        number++;
+    return min_u64(end, cache_line_start(cache, number));
+}
+
+int cache_load(struct cache *cache, uint64_t offset, uint64_t length, uint8_t *out,
+               struct error *err)
+{
+    for (uint64_t at = offset, end = offset + length; at < end;) {
+        bool unused = false;
+        enum line_state least = least_trusted(cache);
+        at = read_hits(cache, at, end, least, out ? out + (at - offset) : NULL, &unused);
+        if (at == end)
+            break;
+        uint64_t stop = end_of_misses(cache, at, end, least);
+        int rc = fill(cache, at, stop, out ? out + (at - offset) : NULL, err);
+        if (rc)
+            return rc;
+        at = stop;
+    }
+    return 0;
+}
+
+static int hold_and_load(struct cache *cache, uint64_t offset, uint64_t length, uint8_t *out,
+                         struct error *err)
+{
+    struct range_hold hold;
+    cache_hold(cache, &hold, offset, length);
+    int rc = cache_load(cache, offset, length, out, err);
+    range_release(&cache->ranges, &hold);
+    return rc;
+}
+
+int cache_read(struct cache *cache, const struct block_request *request, struct error *err)
+{
+    bool was_prefetched = false;
+    uint64_t end = request->offset + request->length;
+    uint64_t at = read_hits(cache, request->offset, end, least_trusted(cache), request->data,
+                            &was_prefetched);
+    if (cache->readahead && (at < end || was_prefetched))
+        readahead_notice(cache->readahead, request->offset, request->length);
+    if (at == end)
+        return 0;
+    return hold_and_load(cache, at, end - at, (uint8_t *)request->data + (at - request->offset),
+                         err);
+}
+
+int cache_prefetch(struct block *block, uint64_t offset, uint64_t length, struct error *err)
+{
+    struct cache *cache = (struct cache *)block;
+    /* More than the capacity would only evict its own start. */
+    uint64_t end = offset + min_u64(length, cache->options.capacity * cache->options.line_size);
+    int rc = 0;
+    for (uint64_t at = offset; !rc && at < end; at += CACHE_MAX_RUN)
+        rc = hold_and_load(cache, at, min_u64(CACHE_MAX_RUN, end - at), NULL, err);
+    return rc;
+}

@@ -1,0 +1,21 @@
+/* Decides whether the JBOD at the end of a new link still has the data of the last one. */
+#ifndef JBOD_NET_CONTINUITY_H
+#define JBOD_NET_CONTINUITY_H
+
+#include "net/ledger.h"
+#include "net/link.h"
+
+struct continuity {
+    struct id client;      /* This side's name, as a writer. */
+    bool has_written;      /* A change of ours was acknowledged. */
+    struct ext_info info;  /* From the last link. */
+    struct ledger *ledger; /* For a vendor server only. */
+};
+
+/* Claims or mounts the JBOD and takes it as it is. */
+int continuity_begin(struct continuity *continuity, struct link *link, struct error *err);
+/* Claims the JBOD again, or fails with ESTALE. The caller then updates `info`. */
+int continuity_resume(struct continuity *continuity, struct link *link, struct error *err);
+void continuity_end(struct continuity *continuity);
+
+#endif
