@@ -1,0 +1,86 @@
+#include "control/message.h"
+
+#include "util/numbers.h"
+
+#include <string.h>
+#include <sys/socket.h>
+
+static const char *const COMMAND_NAMES[] = {"status", "add", "fail", "remove", "replace", "scrub"};
+
+static int read_address(json_object *object, const char *key, bool required,
+                        struct address *address, struct error *err)
+{
+    const char *text = json_text(object, key);
+    if (*text)
+        return address_parse(text, address, err);
+    return required ? FAIL(err, EINVAL, "the request lacks \"%s\"", key) : 0;
+}
+
+static int read_request(json_object *object, struct control_request *request, struct error *err)
+{
+    const char *name = json_text(object, "command");
+    size_t command = 0;
+    while (command < COUNT_OF(COMMAND_NAMES) && strcmp(name, COMMAND_NAMES[command]) != 0)
+        command++;
+    if (command == COUNT_OF(COMMAND_NAMES))
+        return FAIL(err, EINVAL, "unknown command '%.40s'", name);
+    *request = (struct control_request){.command = (enum control_command)command,
+                                        .force = json_flag(object, "force"),
+                                        .repair = json_flag(object, "repair")};
+    bool needs_member = command != CONTROL_STATUS && command != CONTROL_SCRUB;
+    int rc = read_address(object, "member", needs_member, &request->member, err);
+    return rc ? rc : read_address(object, "old", command == CONTROL_REPLACE, &request->old, err);
+}
+
+int control_request_parse(const char *line, size_t size, struct control_request *request,
+                          struct error *err)
+{
+    json_object *object;
+    if (json_parse_object(line, size, &object, err))
+        return FAIL_WITHIN(err, "bad request");
+    int rc = read_request(object, request, err);
+    json_object_put(object);
+    return rc;
+}
+
+json_object *control_request_format(const struct control_request *request)
+{
+    json_object *object = json_object_new_object();
+    json_put_text(object, "command", COMMAND_NAMES[request->command]);
+    json_put_text(object, "member", request->member.text);
+    json_put_text(object, "old", request->old.text);
+    json_put_flag(object, "force", request->force);
+    json_put_flag(object, "repair", request->repair);
+    return object;
+}
+
+int control_address(const char *path, struct sockaddr_un *address, struct error *err)
+{
+    *address = (struct sockaddr_un){.sun_family = AF_UNIX};
+    if (!*path || strlen(path) >= sizeof address->sun_path)
+        return FAIL(err, ENAMETOOLONG,
+                    "the control socket's path must have from 1 to %zu bytes: %s",
+                    sizeof address->sun_path - 1, path);
+    memcpy(address->sun_path, path, strlen(path));
+    return 0;
+}
+
+int control_send(struct stream *stream, json_object *message, struct error *err)
+{
+    const char *text =
+        message ? json_object_to_json_string_ext(message, JSON_C_TO_STRING_PLAIN) : NULL;
+    int rc = text ? stream_write(stream, text, strlen(text), "\n", 1, err) : FAIL_MEMORY(err);
+    json_object_put(message);
+    return rc;
+}
+
+int control_receive(struct stream *stream, char *line, size_t limit, size_t *size,
+                    struct error *err)
+{
+    for (*size = 0; *size < limit; ++*size) {
+        int rc = stream_read(stream, line + *size, 1, err);
+        if (rc || line[*size] == '\n')
+            return rc;
+    }
+    return FAIL(err, EOVERFLOW, "a control message is limited to %zu bytes", limit);
+}

@@ -1,0 +1,40 @@
+/* The control socket's messages: JSON objects, one to a line. See docs/protocol.md. */
+#ifndef JBOD_CONTROL_MESSAGE_H
+#define JBOD_CONTROL_MESSAGE_H
+
+#include "transport/address.h"
+#include "transport/stream.h"
+#include "util/json.h"
+
+#include <sys/un.h>
+
+enum { CONTROL_MAX_REQUEST = 4096, CONTROL_MAX_REPLY = 1 << 20 };
+
+enum control_command {
+    CONTROL_STATUS,
+    CONTROL_ADD,
+    CONTROL_FAIL,
+    CONTROL_REMOVE,
+    CONTROL_REPLACE,
+    CONTROL_SCRUB,
+};
+
+struct control_request {
+    enum control_command command;
+    struct address member; /* Its text is empty if there is none; for a scrub, the source. */
+    struct address old;
+    bool force, repair;
+};
+
+int control_request_parse(const char *line, size_t size, struct control_request *request,
+                          struct error *err);
+json_object *control_request_format(const struct control_request *request);
+
+int control_address(const char *path, struct sockaddr_un *address, struct error *err);
+/* Releases `message`, which may be NULL for want of memory. */
+int control_send(struct stream *stream, json_object *message, struct error *err);
+/* Reads up to the next newline, which must come within `limit` bytes. */
+int control_receive(struct stream *stream, char *line, size_t limit, size_t *size,
+                    struct error *err);
+
+#endif

@@ -1,0 +1,197 @@
+#include "control/service.h"
+
+#include "control/message.h"
+#include "control/status.h"
+
+#include <poll.h>
+#include <stdlib.h>
+#include <sys/socket.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+/* Several, so that a long scrub or an idle client does not hold up status. */
+enum { ATTENDANTS = 4, REQUEST_PATIENCE_MS = 2000, PROGRESS_INTERVAL_MS = 100, MAX_FINDINGS = 100 };
+
+struct control_service {
+    struct sockaddr_un address;
+    int listener;
+    struct volume *volume;
+    atomic_bool stopping, scrubbing;
+    struct routine attendants[ATTENDANTS];
+};
+
+struct call {
+    struct control_service *service;
+    struct stream stream;
+    int64_t reported_at;
+    unsigned findings;
+};
+
+static bool report_progress(void *context, uint64_t done, uint64_t total)
+{
+    struct call *call = context;
+    if (now_ms() - call->reported_at < PROGRESS_INTERVAL_MS)
+        return !call->service->stopping;
+    call->reported_at = now_ms();
+    json_object *message = json_object_new_object();
+    json_put_number(message, "done_bytes", done);
+    json_put_number(message, "total_bytes", total);
+    struct error ignored;
+    return !control_send(&call->stream, message, &ignored);
+}
+
+static void report_finding(void *context, const char *finding)
+{
+    struct call *call = context;
+    if (call->findings++ >= MAX_FINDINGS)
+        return;
+    json_object *message = json_object_new_object();
+    json_put_text(message, "finding", finding);
+    struct error ignored;
+    control_send(&call->stream, message, &ignored);
+}
+
+static int run_scrub(struct call *call, const struct control_request *request, json_object *result,
+                     struct error *err)
+{
+    struct volume *volume = call->service->volume;
+    if (atomic_exchange(&call->service->scrubbing, true))
+        return FAIL(err, EBUSY, "a scrub is already running");
+    struct scrub scrub = {.repair = request->repair, .found = report_finding, .context = call};
+    int rc = array_scrub(volume->array, &scrub, *request->member.text ? &request->member : NULL,
+                         report_progress, err);
+    if (scrub.repaired)
+        volume_forget_clean(volume);
+    call->service->scrubbing = false;
+    if (scrub.mismatched)
+        log_line(volume->options->log, "scrub: %ju bytes differ, %ju repaired",
+                 (uintmax_t)scrub.mismatched, (uintmax_t)scrub.repaired);
+    json_put_number(result, "checked_bytes", scrub.checked);
+    json_put_number(result, "mismatched_bytes", scrub.mismatched);
+    json_put_number(result, "repaired_bytes", scrub.repaired);
+    return rc;
+}
+
+static int execute(struct call *call, const struct control_request *request, json_object **result,
+                   struct error *err)
+{
+    struct volume *volume = call->service->volume;
+    *result = request->command == CONTROL_STATUS ? status_of(volume) : json_object_new_object();
+    if (!*result)
+        return FAIL_MEMORY(err);
+    if (request->command == CONTROL_STATUS)
+        return 0;
+    if (!volume->array)
+        return FAIL(err, EINVAL, "the export is one raw JBOD, not an array; see jbodctl create");
+    if (request->command == CONTROL_SCRUB)
+        return run_scrub(call, request, *result, err);
+    if (request->command == CONTROL_FAIL)
+        return array_fail(volume->array, &request->member, err);
+    if (request->command == CONTROL_REMOVE)
+        return array_remove(volume->array, &request->member, err);
+    return array_add(volume->array, &request->member,
+                     request->command == CONTROL_REPLACE ? &request->old : NULL, request->force,
+                     err);
+}
+
+static void serve(struct control_service *service, int fd)
+{
+    struct call call = {.service = service};
+    stream_init(&call.stream, fd);
+    call.stream.cancel = &service->stopping;
+    call.stream.deadline = now_ms() + REQUEST_PATIENCE_MS;
+    char line[CONTROL_MAX_REQUEST];
+    size_t size;
+    struct control_request request;
+    struct error err;
+    json_object *result = NULL, *reply = json_object_new_object();
+    int rc = control_receive(&call.stream, line, sizeof line, &size, &err);
+    call.stream.deadline = NO_DEADLINE;
+    call.stream.patience_ms = REQUEST_PATIENCE_MS;
+    if (rc || control_request_parse(line, size, &request, &err) ||
+        execute(&call, &request, &result, &err)) {
+        json_object_put(result);
+        json_put_text(reply, "error", err.text);
+    } else {
+        json_put(reply, "result", result);
+    }
+    control_send(&call.stream, reply, &err);
+    stream_close(&call.stream);
+}
+
+static int64_t attend(void *argument)
+{
+    struct control_service *service = argument;
+    int fd = accept4(service->listener, NULL, NULL, SOCK_CLOEXEC);
+    if (fd < 0)
+        return 100; /* Stopping, or out of descriptors. */
+    serve(service, fd);
+    return 0;
+}
+
+static bool is_abandoned(const struct sockaddr_un *address)
+{
+    struct stat status;
+    int fd = socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC | SOCK_NONBLOCK, 0);
+    if (fd < 0)
+        return false;
+    bool abandoned = lstat(address->sun_path, &status) == 0 && S_ISSOCK(status.st_mode) &&
+                     connect(fd, (const struct sockaddr *)address, sizeof *address) &&
+                     errno == ECONNREFUSED;
+    close(fd);
+    return abandoned;
+}
+
+static int bind_socket(struct control_service *service, struct error *err)
+{
+    const char *path = service->address.sun_path;
+    if (is_abandoned(&service->address))
+        unlink(path);
+    /* The file takes the socket's mode when it is bound, so it is never open to others. */
+    service->listener = socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0);
+    if (service->listener >= 0 && !fchmod(service->listener, 0600) &&
+        !bind(service->listener, (struct sockaddr *)&service->address, sizeof service->address) &&
+        !listen(service->listener, SOMAXCONN))
+        return 0;
+    int rc = FAIL_ERRNO(err, "cannot create the control socket %s", path);
+    if (service->listener >= 0)
+        close(service->listener);
+    return rc;
+}
+
+int control_service_open(const char *path, struct control_service **out, struct error *err)
+{
+    struct control_service *service = calloc(1, sizeof *service);
+    if (!service)
+        return FAIL_MEMORY(err);
+    if (control_address(path, &service->address, err) || bind_socket(service, err)) {
+        free(service);
+        return error_nonzero(err->code);
+    }
+    for (size_t i = 0; i < ATTENDANTS; i++)
+        routine_init(&service->attendants[i], attend, service);
+    *out = service;
+    return 0;
+}
+
+int control_service_start(struct control_service *service, struct volume *volume, struct error *err)
+{
+    service->volume = volume;
+    for (size_t i = 0; i < ATTENDANTS; i++)
+        if (routine_start(&service->attendants[i], err))
+            return err->code;
+    return 0;
+}
+
+void control_service_close(struct control_service *service)
+{
+    if (!service)
+        return;
+    service->stopping = true;
+    unlink(service->address.sun_path);
+    shutdown(service->listener, SHUT_RDWR); /* Makes accept return. */
+    for (size_t i = 0; i < ATTENDANTS; i++)
+        routine_stop(&service->attendants[i]);
+    close(service->listener);
+    free(service);
+}

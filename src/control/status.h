@@ -1,0 +1,11 @@
+/* A volume's state and counters as JSON. docs/arrays.md describes the fields. */
+#ifndef JBOD_CONTROL_STATUS_H
+#define JBOD_CONTROL_STATUS_H
+
+#include "mdadm/volume.h"
+#include "util/json.h"
+
+/* Returns NULL without memory. */
+json_object *status_of(struct volume *volume);
+
+#endif

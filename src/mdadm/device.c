@@ -1,0 +1,54 @@
+#include "mdadm/device.h"
+
+#include "util/numbers.h"
+#include "util/thread.h"
+
+uint64_t latency_bound_us(unsigned bucket)
+{
+    return UINT64_C(16) << 2 * bucket;
+}
+
+static void count(struct op_counts *counts, uint64_t bytes, uint64_t microseconds, int rc)
+{
+    unsigned bucket = 0;
+    while (bucket < LATENCY_BUCKETS - 1 && microseconds > latency_bound_us(bucket))
+        bucket++;
+    counts->latencies[bucket]++;
+    counts->microseconds += microseconds;
+    if (rc)
+        counts->errors++;
+    else
+        counts->bytes += bytes;
+}
+
+int mdadm_device_submit(struct mdadm_device *device, const struct block_request *request,
+                        struct error *err)
+{
+    if (!range_fits(request->offset, request->length, device->top->size))
+        return FAIL(err, EINVAL, "the request passes the end of the device");
+    if (request->length == 0 && request->op != BLOCK_FLUSH)
+        return 0;
+    /* Checked here because a write-back cache would accept the write and never place it. */
+    if (block_op_changes(request->op) && !block_has(device->top, BLOCK_WRITABLE))
+        return FAIL(err, EROFS, "the JBOD is read-only");
+    int64_t start = now_us();
+    int rc = block_submit(device->top, request, err);
+    count(&device->counts[request->op], request->length, (uint64_t)(now_us() - start), rc);
+    return rc;
+}
+
+int mdadm_device_read(struct mdadm_device *device, uint64_t offset, uint64_t length, void *bytes,
+                      struct error *err)
+{
+    struct block_request request = {
+        .op = BLOCK_READ, .offset = offset, .length = length, .data = bytes};
+    return mdadm_device_submit(device, &request, err);
+}
+
+int mdadm_device_write(struct mdadm_device *device, uint64_t offset, uint64_t length,
+                       const void *bytes, bool fua, struct error *err)
+{
+    struct block_request request = {
+        .op = BLOCK_WRITE, .fua = fua, .offset = offset, .length = length, .data = (void *)bytes};
+    return mdadm_device_submit(device, &request, err);
+}
