@@ -1,0 +1,28 @@
+AC_INIT([nbdkit-jbod], [1.0.0])
+AC_CONFIG_SRCDIR([plugin/plugin.c])
+AC_CONFIG_AUX_DIR([build-aux])
+AC_CONFIG_MACRO_DIRS([m4])
+AM_INIT_AUTOMAKE([1.16 foreign subdir-objects tar-ustar -Wall -Wno-portability])
+AM_SILENT_RULES([yes])
+m4_pattern_forbid([^AX_(PTHREAD|APPEND_COMPILE_FLAGS)$], [install autoconf-archive, then run autoreconf again])
+
+AC_PROG_CC
+AM_PROG_AR
+LT_INIT([disable-static])
+AX_PTHREAD([], [AC_MSG_ERROR([POSIX threads are required])])
+
+AX_APPEND_COMPILE_FLAGS([-std=c11 -Wall -Wextra -Wshadow -Wformat=2 -Wno-format-nonliteral dnl
+-Wstrict-prototypes], [WARN_CFLAGS])
+AC_ARG_ENABLE([werror], [AS_HELP_STRING([--enable-werror], [treat warnings as errors])])
+AS_IF([test "x$enable_werror" = xyes], [WARN_CFLAGS="$WARN_CFLAGS -Werror"])
+AC_SUBST([WARN_CFLAGS])
+
+PKG_CHECK_MODULES([NBDKIT], [nbdkit >= 1.30])
+PKG_CHECK_MODULES([DEPS], [gnutls >= 3.6.5 libnbd >= 1.4 libxxhash >= 0.8 json-c >= 0.14])
+PKG_CHECK_MODULES([CRITERION], [criterion], [have_criterion=yes], [have_criterion=no])
+AM_CONDITIONAL([HAVE_CRITERION], [test "x$have_criterion" = xyes])
+
+JBOD_PLUGIN_DIR
+
+AC_CONFIG_FILES([Makefile src/classic/libjbod.pc])
+AC_OUTPUT

@@ -1,0 +1,22 @@
+/* What the plugin exports: a volume, with the embedded JBOD and control socket that it may need. */
+#ifndef JBOD_PLUGIN_EXPORT_H
+#define JBOD_PLUGIN_EXPORT_H
+
+#include "control/service.h"
+#include "parameters.h"
+#include "server/server.h"
+
+struct export
+{
+    struct parameters parameters;
+    struct server *embedded;
+    struct volume *volume;
+    struct control_service *control;
+};
+
+/* These follow nbdkit's .get_ready, .after_fork and .cleanup. */
+int export_prepare(struct export *export, struct error *err);
+int export_start(struct export *export, struct error *err);
+void export_stop(struct export *export);
+
+#endif

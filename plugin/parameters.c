@@ -1,0 +1,135 @@
+#include "parameters.h"
+
+#include "util/parse.h"
+
+#include <nbdkit-plugin.h>
+#include <stdlib.h>
+
+const char PARAMETERS_HELP[] =
+    "[server=]HOST[:PORT]  A JBOD server; repeat for the members of an array.\n"
+    "dir=DIR               Use an embedded JBOD with durable disks in DIR.\n"
+    "size=SIZE             Size of an embedded JBOD; scratch without dir=.\n"
+    "dialect=auto|NAME     Encoding of classic packets (auto).\n"
+    "psk=FILE              Require TLS, with the first key in FILE.\n"
+    "cache-size=SIZE       Memory for the cache; 0 turns it off (64M).\n"
+    "cache-mode=MODE       writethrough (the default) or writeback.\n"
+    "timeout=SECONDS       How long a server may be silent (5).\n"
+    "reconnect=SECONDS     How long requests wait for a lost server (20).\n"
+    "spare=HOST[:PORT]     A blank JBOD that takes over from a failed member.\n"
+    "degraded=true         Start without a member that was last in sync.\n"
+    "source=HOST[:PORT]    The member to keep if copies have diverged.\n"
+    "control=SOCKET        Create a socket for jbodctl --control.";
+
+void parameters_init(struct parameters *parameters)
+{
+    parameters->volume.target.timeout_ms = DEFAULT_TIMEOUT_MS;
+    parameters->volume.reconnect_ms = DEFAULT_RECONNECT_MS;
+    parameters->volume.cache_size = DEFAULT_CACHE_SIZE;
+}
+
+static int set_size(const char *key, const char *value, bool zero_allowed, uint64_t *size,
+                    struct error *err)
+{
+    int64_t parsed = nbdkit_parse_size(value);
+    if (parsed < MIN_CACHE_SIZE && !(parsed == 0 && zero_allowed))
+        return FAIL(err, EINVAL, "%s must be %sa size of at least 256, such as 64M, not '%.40s'",
+                    key, zero_allowed ? "0 or " : "", value);
+    *size = (uint64_t)parsed;
+    return 0;
+}
+
+/* nbdkit changes to / before it serves, so paths are resolved now. */
+static int set_path(const char *key, const char *value, char **path, struct error *err)
+{
+    free(*path);
+    *path = nbdkit_absolute_path(value);
+    return *path ? 0 : FAIL(err, EINVAL, "%s needs a path", key);
+}
+
+static int set_cache_mode(const char *value, bool *write_back, struct error *err)
+{
+    *write_back = strcmp(value, "writeback") == 0;
+    if (*write_back || strcmp(value, "writethrough") == 0)
+        return 0;
+    return FAIL(err, EINVAL, "cache-mode must be writethrough or writeback, not '%.40s'", value);
+}
+
+static int set_psk(struct parameters *parameters, const char *path, struct error *err)
+{
+    if (parameters->psk)
+        return FAIL(err, EINVAL, "psk is given twice; one key serves for every member");
+    int rc = psk_load(path, &parameters->psk, err);
+    parameters->volume.target.psk = parameters->psk;
+    return rc;
+}
+
+static int set_degraded(const char *value, bool *degraded, struct error *err)
+{
+    int parsed = nbdkit_parse_bool(value);
+    *degraded = parsed == 1;
+    return parsed < 0 ? FAIL(err, EINVAL, "degraded must be true or false") : 0;
+}
+
+static int set(struct parameters *parameters, const char *key, const char *value, struct error *err)
+{
+    struct volume_options *volume = &parameters->volume;
+    if (strcmp(key, "server") == 0)
+        return address_list_add(&volume->servers, value, err);
+    if (strcmp(key, "spare") == 0)
+        return address_list_add(&volume->spares, value, err);
+    if (strcmp(key, "source") == 0)
+        return address_list_add(&volume->sources, value, err);
+    if (strcmp(key, "degraded") == 0)
+        return set_degraded(value, &volume->degraded, err);
+    if (strcmp(key, "dir") == 0)
+        return set_path(key, value, &parameters->dir, err);
+    if (strcmp(key, "size") == 0)
+        return set_size(key, value, false, &parameters->size, err);
+    if (strcmp(key, "dialect") == 0)
+        return target_set_dialect(&volume->target, value, err);
+    if (strcmp(key, "psk") == 0)
+        return set_psk(parameters, value, err);
+    if (strcmp(key, "cache-size") == 0)
+        return set_size(key, value, true, &volume->cache_size, err);
+    if (strcmp(key, "cache-mode") == 0)
+        return set_cache_mode(value, &volume->write_back, err);
+    if (strcmp(key, "timeout") == 0)
+        return parse_seconds(key, value, 100, &volume->target.timeout_ms, err);
+    if (strcmp(key, "reconnect") == 0)
+        return parse_seconds(key, value, 0, &volume->reconnect_ms, err);
+    if (strcmp(key, "control") == 0)
+        return set_path(key, value, &parameters->control_path, err);
+    return FAIL(err, EINVAL, "unknown parameter '%.40s'; run the plugin with --help for the list",
+                key);
+}
+
+int parameters_set(struct parameters *parameters, const char *key, const char *value)
+{
+    struct error err;
+    if (!set(parameters, key, value, &err))
+        return 0;
+    nbdkit_error("%s", err.text);
+    return -1;
+}
+
+int parameters_check(const struct parameters *parameters)
+{
+    const struct volume_options *volume = &parameters->volume;
+    bool embedded = parameters->dir || parameters->size;
+    if (embedded && volume->servers.count)
+        nbdkit_error("dir= and size= make an embedded JBOD, so they do not go with server=");
+    else if (embedded && parameters->psk)
+        nbdkit_error("psk= protects the way to a server; an embedded JBOD has none");
+    else if (!volume->servers.count && (volume->spares.count || volume->sources.count))
+        nbdkit_error("spare= and source= need an array; name its members with server=");
+    else
+        return 0;
+    return -1;
+}
+
+void parameters_free(struct parameters *parameters)
+{
+    free(parameters->dir);
+    free(parameters->control_path);
+    psk_free(parameters->psk);
+}

@@ -1,0 +1,21 @@
+/* The plugin's parameters. Each function reports its own errors to nbdkit and returns 0 or -1. */
+#ifndef JBOD_PLUGIN_PARAMETERS_H
+#define JBOD_PLUGIN_PARAMETERS_H
+
+#include "mdadm/volume.h"
+
+struct parameters {
+    struct volume_options volume;
+    char *dir, *control_path;
+    uint64_t size;
+    struct psk *psk;
+};
+
+extern const char PARAMETERS_HELP[];
+
+void parameters_init(struct parameters *parameters);
+int parameters_set(struct parameters *parameters, const char *key, const char *value);
+int parameters_check(const struct parameters *parameters);
+void parameters_free(struct parameters *parameters);
+
+#endif
