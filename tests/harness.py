@@ -9,6 +9,7 @@ import os
 import random
 import re
 import signal
+import socket
 import subprocess
 import time
 from pathlib import Path
@@ -29,7 +30,7 @@ def wait_for(condition, what="the condition", seconds=30):
     deadline = time.monotonic() + seconds
     while not (result := condition()):
         assert time.monotonic() < deadline, f"timed out waiting for {what}"
-        time.sleep(0.005)
+        time.sleep(0.01)
     return result
 
 
@@ -52,6 +53,21 @@ def error_of(call, *arguments):
     except nbd.Error as error:
         return error.errno or error.string
     return None
+
+
+def extents(handle):
+    """Lists (length, "hole" or "data") for an export of less than 4 GiB, neighbours merged."""
+    found = []
+
+    def note(_context, _offset, entries, _error):
+        for length, flags in zip(entries[::2], entries[1::2]):
+            kind = "hole" if flags == nbd.STATE_HOLE | nbd.STATE_ZERO else "data"
+            merged = found.pop()[0] if found and found[-1][1] == kind else 0
+            found.append((merged + length, kind))
+
+    while (done := sum(length for length, _ in found)) < handle.get_size():
+        handle.block_status(handle.get_size() - done, done, note)
+    return found
 
 
 def loopback_address():
@@ -177,7 +193,11 @@ class Export(Process):
         return jbodctl("--control", self.control, *arguments, check=check)
 
     def status(self):
-        return json.loads(self.ctl("status", "--json", check=False).stdout)
+        """Asks the socket directly, since tests poll this and a process costs far more."""
+        with socket.socket(socket.AF_UNIX) as client:
+            client.connect(str(self.control))
+            client.sendall(b'{"command": "status"}\n')
+            return json.loads(client.makefile().readline())["result"]
 
     def wait_for_state(self, state):
         wait_for(lambda: self.status()["state"] == state, f"state {state}")

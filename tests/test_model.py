@@ -2,7 +2,8 @@
 
 import pytest
 
-from harness import DIALECTS, MIB, jbodctl, run
+from arrays import create
+from harness import DIALECTS, MIB, run
 from model import check_model, read_all
 
 pytestmark = pytest.mark.concurrent
@@ -30,7 +31,7 @@ def test_one_jbod(rig, kind, cache):
 def test_array_of_mixed_members(rig, level, mode):
     servers = [rig.server("--disk-size", "16K"), rig.classic_server(DIALECTS[1]),
                rig.durable_server("128K"), rig.classic_server(DIALECTS[4])]
-    jbodctl("create", f"--level={level}", *[server.address for server in servers])
+    create(level, servers)
     export = rig.export(*reversed(servers), f"cache-mode={mode}", "cache-size=64K")
     check_and_reopen(rig, export, *servers)
 
@@ -53,10 +54,12 @@ def test_behind_luks(rig):
     image.write_bytes(bytes(4 * MIB))
     run("cryptsetup", "luksFormat", "--batch-mode", "--type=luks1", "--pbkdf-force-iterations=1000",
         image, key)
+    # The luks filter takes only whole sectors, and the model's requests are unaligned.
     export = rig.export(rig.server("--disk", image), "cache-mode=writeback", f"passphrase=+{key}",
-                        options=["--filter=luks"])
-    expected = check_model([export.connect() for _ in range(3)])
-    assert expected[5000:5064] not in image.read_bytes()
+                        "minblock=512", options=["--filter=blocksize", "--filter=luks"])
+    export.nbd.pwrite(b"plain text" * 99, 3 * MIB // 2)
+    check_model([export.connect() for _ in range(3)])
+    assert b"plain text" not in image.read_bytes()
 
 
 def test_over_nbd_tls(rig):

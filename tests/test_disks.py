@@ -1,0 +1,149 @@
+"""The server's disks: directories, given files, NBD URIs and large sizes."""
+
+import json
+import shutil
+
+import pytest
+
+from harness import BUILD, GIB, KIB, MIB, SOURCE, TIB, Process, error_of, extents, run
+from model import check_model, read_all
+
+
+def refusal(*arguments):
+    result = run(BUILD / "jbod_server", "--port", 0, *arguments, check=False, timeout=20)
+    assert result.returncode in (1, 2)
+    return result.stderr
+
+
+def snapshot(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir()}
+
+
+@pytest.mark.parametrize("durable", [True, False], ids=["directory", "ram"])
+def test_sixteen_tebibytes(rig, durable):
+    server = rig.durable_server("1T", disks=16) if durable else rig.server("--disk-size", "1T")
+    places = {at: str(at).encode().ljust(9000, b".") for at in
+              (0, 4 * GIB - 4500, TIB - 1, 7 * TIB - 8999, 16 * TIB - 9000)}
+    export = rig.export(server, "cache-mode=writeback")
+    assert export.nbd.get_size() == 16 * TIB
+    for at, data in places.items():
+        export.nbd.pwrite(data, at)
+    export.stop()
+    if durable:
+        server.stop()
+        server.arguments = ["--dir", server.dir]
+        server.start()
+        with open(server.dir / "disk01.raw", "rb") as disk:
+            assert disk.read(8999) == places[TIB - 1][1:]
+        assert sum(path.stat().st_blocks for path in server.dir.iterdir()) * 512 < MIB
+    handle = export.start().nbd
+    assert {at: handle.pread(9000, at) for at in places} == places
+    assert handle.pread(9000, 8 * GIB - 4500) == bytes(9000)
+
+
+def edit_description(folder, **changes):
+    path = folder / "jbod.json"
+    path.write_text(json.dumps(json.loads(path.read_text()) | changes))
+
+
+def raise_state_version(folder):
+    state = bytearray((folder / "jbod.state").read_bytes())
+    state[11] = 2
+    (folder / "jbod.state").write_bytes(state)
+
+
+@pytest.mark.parametrize("damage, arguments, complaint", [
+    (lambda folder: None, ["--disks", 5], "contradicts"),
+    (lambda folder: None, ["--disk-size", "2M"], "contradicts"),
+    (lambda folder: (folder / "disk02.raw").unlink(), [], "disk02.raw: No such file"),
+    (lambda folder: (folder / "disk03.raw").write_bytes(b"x"), [], "disk03.raw was truncated"),
+    (lambda folder: (folder / "jbod.json").unlink(), [], "jbod.json is missing"),
+    (lambda folder: (folder / "jbod.json").write_text("{"), [], "not a JSON object"),
+    (lambda folder: edit_description(folder, version=2), [], "version 2 is unknown"),
+    (lambda folder: edit_description(folder, disks=-1), [], "from 1 to 256 disks"),
+    (raise_state_version, [], "version 2 is unknown"),
+])
+def test_bad_directory_is_refused_untouched(rig, damage, arguments, complaint):
+    server = rig.durable_server("64K")
+    server.stop()
+    damage(server.dir)
+    before = snapshot(server.dir)
+    assert complaint in refusal("--dir", server.dir, *arguments)
+    assert snapshot(server.dir) == before
+
+
+def test_second_server_on_the_same_disks_is_refused(rig):
+    server = rig.durable_server()
+    assert "in use by another server" in refusal("--dir", server.dir)
+    assert "in use by another server" in refusal("--disk", server.dir / "disk00.raw")
+
+
+@pytest.mark.parametrize("arguments, complaint", [
+    (["--disks", 257], "from 1 to 256"),
+    (["--disk-size", "big"], "must be a size"),
+    (["--disk-size", "4000P"], "8 EiB"),
+    (["--disk", "/dev/null"], "neither a file nor a block device"),
+    (["--disk", "x", "--dir", "y"], "does not go with"),
+])
+def test_bad_option_is_named(arguments, complaint):
+    assert complaint in refusal(*arguments)
+
+
+def test_mount_never_erases_durable_disks(rig):
+    server = rig.durable_server("64K", disks=16)
+    trace = rig.folder / "trace"
+    for commands in "WRITE 65530 12 65", "READ 0 1 0":
+        trace.write_text(f"MOUNT\n{commands}\nUNMOUNT\n")
+        run(BUILD / "tester", "-w", trace, "--server", server.address)
+    assert rig.export(server).nbd.pread(14, 65529) == b"\0" + b"A" * 12 + b"\0"
+
+
+def test_given_disks_of_unequal_sizes(rig):
+    paths = [rig.folder / name for name in "abc"]
+    for path, size in zip(paths, (1000, 300 * KIB, 77777)):
+        path.write_bytes(path.name.encode() * size)
+    server = rig.server(*[word for path in paths for word in ("--disk", path)])
+    export = rig.export(server, "cache-mode=writeback")
+    assert export.nbd.pread(4, 998) == b"aabb"
+    assert check_model([export.connect() for _ in range(3)]) == \
+        b"".join(path.read_bytes() for path in paths)
+
+
+def test_disk_on_an_nbd_server(rig):
+    image, path = rig.folder / "image", rig.folder / "engine.nbd"
+    run("truncate", "-s", "2M", image)
+    engine = rig.adopt(Process(rig.folder / "engine.log", None))
+
+    def start_engine():
+        path.unlink(missing_ok=True)
+        ready = path.with_suffix(".pid")
+        ready.unlink(missing_ok=True)
+        assert engine.launch(["nbdkit", "-f", "-U", path, "-P", ready, "file", image], ready.exists)
+
+    start_engine()
+    server = rig.server("--disk", f"nbd+unix:///?socket={path}")
+    export = rig.export(server, "cache-size=0")
+    expected = check_model([export.connect() for _ in range(3)])
+    assert image.read_bytes()[:MIB] == expected and extents(export.nbd)[-1][1] == "hole"
+    engine.kill()
+    assert error_of(export.nbd.pread, 1, 0) == "EIO"
+    start_engine()
+    assert read_all(export.nbd, MIB) == expected
+    export.nbd.pwrite(b"unflushed", 0)
+    engine.kill()
+    start_engine()
+    assert [error_of(export.nbd.flush) for _ in range(2)] == ["EIO", "EIO"]
+    export.stop()
+    assert server.stop() == 1
+
+
+def test_version_1_formats_still_open(rig):
+    """tests/formats/v1 was written by the first release. It must never be regenerated."""
+    servers = []
+    for name in "ab":
+        shutil.copytree(SOURCE / "tests/formats/v1" / name, rig.folder / name)
+        servers.append(rig.server("--dir", rig.folder / name))
+    export = rig.export(*servers)
+    export.wait_for_state("clean")
+    export.ctl("scrub")
+    assert read_all(export.nbd, 16 * KIB) == b"old!" * 3 * KIB + b"new!" * KIB
