@@ -92,6 +92,7 @@ jbod-plugin.so: nbdkit-jbod-plugin.la
 tester: jbod-tester
 	$(AM_V_GEN)rm -f $@ && cp jbod-tester $@
 
+include bench/local.mk
 include packaging/local.mk
 include tests/unit/local.mk
 include tests/fuzz/local.mk
