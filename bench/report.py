@@ -64,9 +64,9 @@ def chart(results: list[Comparison | Limit]) -> str:
     for index, row in enumerate(rows):
         top, width = 36 + step * index, row.ratio * scale
         mark = left + (row.target or 1) * scale
-        label = escape(f"{row.work}, against {row.peer}".replace("`", ""))
+        label, end = escape(f"{row.work}, against {row.peer}"), max(left + width, mark) + 6
         parts += [f'<text x="{left - 8}" y="{top + 14}" text-anchor="end">{label}</text>',
                   f'<rect x="{left}" y="{top}" width="{width:.0f}" height="18" fill="#7fb2dd"/>',
                   f'<path d="M{mark:.0f} {top - 2}v22" stroke="black" stroke-width="2"/>',
-                  f'<text x="{max(left + width, mark) + 6:.0f}" y="{top + 14}">{row.ratio:.2f}</text>']
+                  f'<text x="{end:.0f}" y="{top + 14}">{row.ratio:.2f}</text>']
     return "\n".join([*parts, "</svg>\n"])

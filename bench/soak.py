@@ -14,6 +14,10 @@ MEMORY_SLACK_KIB = 4096
 DESCRIPTOR_SLACK = 2  # A lane may open late.
 
 
+def peaks(samples: list[tuple[int, int]]) -> tuple[int, int]:
+    return max(memory for memory, _ in samples), max(count for _, count in samples)
+
+
 def main() -> None:
     seconds = 60 * float(sys.argv[1] if len(sys.argv) > 1 else 10)
     enter_private_network()
@@ -43,8 +47,8 @@ def main() -> None:
           f"plugin errors {status['errors']}, array {status['state']}")
     healthy = not (load.returncode or result["error"] or status["errors"])
     for name, samples in history.items():
-        (memory, descriptors), (last_memory, last_descriptors) = (
-            map(max, zip(*part)) for part in (samples[:SAMPLES // 3], samples[SAMPLES // 3:]))
+        memory, descriptors = peaks(samples[:SAMPLES // 3])
+        last_memory, last_descriptors = peaks(samples[SAMPLES // 3:])
         print(f"{name}: most in the first third, then after: {memory} and {last_memory} KiB, "
               f"{descriptors} and {last_descriptors} descriptors")
         healthy &= last_memory <= memory + MEMORY_SLACK_KIB

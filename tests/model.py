@@ -46,7 +46,7 @@ def check_model(handles, seed=1, steps=150, limit=1 << 20):
         cuts = [0, *sorted(rng.sample(range(1, size), len(handles) - 1)), size]
         rng.shuffle(handles := list(handles))
         with ThreadPoolExecutor(len(handles)) as pool:
-            jobs = [pool.submit(exercise, handle, model, start, end, rng.getrandbits(32), steps // 3)
+            jobs = [pool.submit(exercise, handle, model, start, end, rng.random(), steps // 3)
                     for handle, start, end in zip(handles, cuts, cuts[1:])]
         for job in jobs:
             job.result()

@@ -67,7 +67,8 @@ def test_wrong_members_are_refused_with_the_remedy(rig):
     assert "list each JBOD once" in rig.refusal(a, b, a)
     assert "too small" in rig.refusal(a, b, f"spare={blank.address}")
     shutil.copytree(a.dir, rig.folder / "clone")
-    assert "is a duplicate of member" in rig.refusal(a, b, rig.server("--dir", rig.folder / "clone"))
+    clone = rig.server("--dir", rig.folder / "clone")
+    assert "is a duplicate of member" in rig.refusal(a, b, clone)
 
 
 def test_stripe_needs_every_member(rig):

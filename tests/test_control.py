@@ -59,7 +59,8 @@ def test_add_protects_what_a_jbod_holds(rig):
     assert stored(used, 8) == bytes(8) and set(member_states(export).values()) == {"active"}
 
 
-@pytest.mark.parametrize("level, count", [("linear", 2), ("stripe", 2), ("mirror", 2), ("raid10", 4)])
+@pytest.mark.parametrize("level, count",
+                         [("linear", 2), ("stripe", 2), ("mirror", 2), ("raid10", 4)])
 def test_replace_under_load(rig, level, count):
     old, *others = create(level, [rig.server() for _ in range(count)])
     new = rig.classic_server(DIALECTS[2])
