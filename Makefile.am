@@ -96,3 +96,4 @@ include bench/local.mk
 include packaging/local.mk
 include tests/unit/local.mk
 include tests/fuzz/local.mk
+include tests/faults/local.mk

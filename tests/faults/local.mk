@@ -1,0 +1,13 @@
+check_PROGRAMS = tests/faults/converse
+tests_faults_converse_SOURCES = tests/faults/converse.c
+
+# Without -rpath, libtool makes no shared object of a library that is not installed.
+SHIM_LINK_FLAGS = -module -avoid-version -shared -rpath /nowhere
+check_LTLIBRARIES = \
+	tests/faults/failing_disk.la tests/faults/failing_malloc.la tests/faults/journal.la
+tests_faults_failing_disk_la_SOURCES = tests/faults/failing_disk.c tests/faults/shim.h
+tests_faults_failing_disk_la_LDFLAGS = $(SHIM_LINK_FLAGS)
+tests_faults_failing_malloc_la_SOURCES = tests/faults/failing_malloc.c tests/faults/shim.h
+tests_faults_failing_malloc_la_LDFLAGS = $(SHIM_LINK_FLAGS)
+tests_faults_journal_la_SOURCES = tests/faults/journal.c tests/faults/shim.h
+tests_faults_journal_la_LDFLAGS = $(SHIM_LINK_FLAGS)

@@ -1,0 +1,48 @@
+/* What the LD_PRELOAD shims share. A test steers them through the folder in JBOD_SHIM_DIR. */
+#ifndef JBOD_TESTS_SHIM_H
+#define JBOD_TESTS_SHIM_H
+
+#include <dlfcn.h>
+#include <limits.h>
+#include <stdbool.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <unistd.h>
+
+#define EXPORTED __attribute__((visibility("default")))
+/* The definition that the shim hides. */
+#define NEXT(function) (__extension__(__typeof__(&(function))) dlsym(RTLD_NEXT, #function))
+
+struct path {
+    char text[PATH_MAX];
+};
+
+static inline struct path shim_path(const char *name)
+{
+    struct path path;
+    const char *folder = getenv("JBOD_SHIM_DIR");
+    snprintf(path.text, sizeof path.text, "%s/%s", folder ? folder : ".", name);
+    return path;
+}
+
+/* A switch is a symbolic link to a number, which is set atomically and read without allocating. */
+static inline int shim_switch(const char *name)
+{
+    char number[16] = "";
+    if (readlink(shim_path(name).text, number, sizeof number - 1) < 0)
+        return 0;
+    return (int)strtol(number, NULL, 10);
+}
+
+/* Whether `fd` is a disk of a --dir, and its path. */
+static inline bool shim_is_disk(int fd, struct path *path)
+{
+    char link[32];
+    snprintf(link, sizeof link, "/proc/self/fd/%d", fd);
+    ssize_t size = readlink(link, path->text, sizeof path->text - 1);
+    path->text[size < 0 ? 0 : size] = '\0';
+    return size > 4 && strcmp(path->text + size - 4, ".raw") == 0;
+}
+
+#endif
