@@ -24,5 +24,15 @@ AM_CONDITIONAL([HAVE_CRITERION], [test "x$have_criterion" = xyes])
 
 JBOD_PLUGIN_DIR
 
+dnl systemd and bash-completion both search /usr/local as well as /usr.
+AC_ARG_WITH([systemdsystemunitdir],
+  [AS_HELP_STRING([--with-systemdsystemunitdir=DIR],
+    [where to install the units @<:@PREFIX/lib/systemd/system@:>@])],
+  [], [with_systemdsystemunitdir='${prefix}/lib/systemd/system'])
+AS_CASE([$with_systemdsystemunitdir],
+  [yes|no], [AC_MSG_ERROR([--with-systemdsystemunitdir needs a directory])])
+AC_SUBST([systemdsystemunitdir], [$with_systemdsystemunitdir])
+AC_PATH_PROG([LDCONFIG], [ldconfig], [:], [$PATH:/sbin:/usr/sbin])
+
 AC_CONFIG_FILES([Makefile src/classic/libjbod.pc])
 AC_OUTPUT
