@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# Installing and building, for the scripts that must work on a fresh Debian.
+# What the scripts share: installing, building, and running the programs in the background.
 
 ROOT=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 # shellcheck disable=SC2034
@@ -70,4 +70,77 @@ build_in() {
     fi
   fi
   quietly make -C "$dir" -j"$(nproc)"
+}
+
+# Sets BUILD to JBOD_BUILD, taken as it is, or else to the checkout, brought up to date.
+need_build() {
+  if [[ -z ${JBOD_BUILD:-} ]]; then
+    need_packages "${BUILD_PACKAGES[@]}"
+    build_in "$ROOT"
+  fi
+  BUILD=$(realpath -m "${JBOD_BUILD:-$ROOT}")
+  [[ -f $BUILD/jbod-plugin.so ]] || die "there is no jbod-plugin.so in $BUILD; run make there"
+}
+
+# wait_until COMMAND...
+wait_until() {
+  local deadline=$((SECONDS + 180))
+  until "$@"; do
+    ((SECONDS < deadline)) || die "timed out waiting for: $*"
+    sleep 0.1
+  done
+}
+
+# Background processes go by name. Their logs and sockets are in the caller's folder WORK.
+declare -gA PIDS=() PORTS=()
+
+# start NAME COMMAND...; in a session of its own, so that Ctrl-C leaves the order of stopping to us.
+start() {
+  : >"$WORK/$1.log"
+  setsid "${@:2}" >>"$WORK/$1.log" 2>&1 </dev/null &
+  PIDS[$1]=$!
+}
+
+# is_up NAME COMMAND...: runs the readiness test COMMAND, but gives up if NAME has ended.
+is_up() {
+  kill -0 "${PIDS[$1]}" 2>/dev/null || die "$1 has ended: $(tail -n 20 "$WORK/$1.log")"
+  "${@:2}"
+}
+
+# stop NAME [SIGNAL]: returns the exit status.
+stop() {
+  local pid=${PIDS[$1]}
+  unset "PIDS[$1]"
+  kill -s "${2:-TERM}" "$pid" 2>/dev/null || true
+  wait "$pid" 2>/dev/null
+}
+
+# stop_if_started NAME...
+stop_if_started() {
+  local name
+  for name; do
+    [[ -z ${PIDS[$name]:-} ]] || stop "$name" || true
+  done
+}
+
+# start_server NAME ARGUMENT...: on the free port PORTS[NAME], which a restart keeps.
+start_server() {
+  start "$1" "$BUILD/jbod_server" --port "${PORTS[$1]:-0}" "${@:2}"
+  wait_until is_up "$1" grep -q 'listening on port' "$WORK/$1.log"
+  PORTS[$1]=$(sed -n 's/.*listening on port \([0-9]*\).*/\1/p' "$WORK/$1.log")
+}
+
+address_of() {
+  echo "127.0.0.1:${PORTS[$1]}"
+}
+
+# start_export NAME PARAMETER...: an nbdkit on the socket WORK/NAME.sock.
+start_export() {
+  rm -f "$WORK/$1.sock" "$WORK/$1.pid"
+  start "$1" nbdkit -f -U "$WORK/$1.sock" -P "$WORK/$1.pid" "$BUILD/jbod-plugin.so" "${@:2}"
+  wait_until is_up "$1" test -e "$WORK/$1.pid"
+}
+
+uri_of() {
+  echo "nbd+unix:///?socket=$WORK/$1.sock"
 }
