@@ -78,8 +78,9 @@ need_build() {
     need_packages "${BUILD_PACKAGES[@]}"
     build_in "$ROOT"
   fi
-  BUILD=$(realpath -m "${JBOD_BUILD:-$ROOT}")
+  BUILD=${JBOD_BUILD:-$ROOT}
   [[ -f $BUILD/jbod-plugin.so ]] || die "there is no jbod-plugin.so in $BUILD; run make there"
+  BUILD=$(realpath "$BUILD")
 }
 
 # wait_until COMMAND...
