@@ -1,0 +1,78 @@
+# shellcheck shell=bash
+# Makes what the guest boots: Debian's cloud kernel, and an initramfs of this machine's programs.
+
+# shellcheck disable=SC2034
+IMAGE_PACKAGES=(busybox-static cpio kmod nbdkit nbd-client e2fsprogs xfsprogs mdadm)
+KERNEL=$ROOT/build/kernel
+
+download_kernel() {
+  local package
+  package=$(apt-cache depends linux-image-cloud-amd64 2>/dev/null |
+    awk '$1 == "Depends:" && $2 ~ /^linux-image-/ { print $2 }')
+  [[ -n $package ]] && env -C "$WORK" apt-get -qq -o APT::Sandbox::User=root download "$package"
+}
+
+fetch_kernel() {
+  local unpacked modules
+  [[ $(dpkg --print-architecture) == amd64 ]] || die "this test needs Debian on amd64"
+  echo "Fetching Debian's cloud kernel into $KERNEL"
+  if ! download_kernel; then
+    # The package lists are absent, or name a kernel that the mirror no longer has.
+    apt_get update || true
+    download_kernel || die "cannot download the kernel of linux-image-cloud-amd64"
+  fi
+  mkdir -p "${KERNEL%/*}"
+  unpacked=$(mktemp -d "$KERNEL.XXXXXX")
+  dpkg -x "$WORK"/linux-image-*.deb "$unpacked"
+  modules=("$unpacked"/lib/modules/*)
+  depmod -b "$unpacked" "${modules[0]##*/}"
+  mv -T "$unpacked" "$KERNEL"
+}
+
+# add_modules TREE MODULE...: numbered in the order in which they must be loaded.
+add_modules() {
+  local tree=$1 modules=("$KERNEL"/lib/modules/*) file number=100
+  mkdir "$tree/modules"
+  modprobe -C /dev/null -d "$KERNEL" -S "${modules[0]##*/}" --show-depends -a "${@:2}" |
+    sed -n 's/^insmod \(.*\.ko\).*/\1/p' | awk '!seen[$0]++' |
+    while read -r file; do
+      cp "$file" "$tree/modules/$((number++))-${file##*/}"
+    done
+}
+
+add_programs() {
+  local tree=$1 name programs=() products=("$BUILD"/{jbod-plugin.so,jbod_server,jbodctl})
+  for name in bash nbdkit nbd-client mkfs.ext4 e2fsck dumpe2fs mkfs.xfs xfs_repair mdadm; do
+    programs+=("$(command -v "$name")")
+  done
+  cp "${programs[@]}" "$(command -v busybox)" "$tree/bin"
+  cp "${products[@]}" "$tree/jbod"
+  # glibc loads libgcc_s only when a thread exits, so ldd does not list it.
+  { ldd "${programs[@]}" "${products[@]}" && echo ' /lib/x86_64-linux-gnu/libgcc_s.so.1 '; } |
+    sed -n 's|.*[[:space:]]\(/[^ ]*\) .*|\1|p' | sort -u | xargs cp --parents -t "$tree"
+}
+
+# add_payload FOLDER SIZE...: random files and their checksums.
+add_payload() {
+  local folder=$1 size
+  mkdir -p "$folder/nested"
+  for size in "${@:2}"; do
+    head -c "$size" /dev/urandom >"$folder/$size"
+    head -c "$size" /dev/urandom >"$folder/nested/$size"
+  done
+  (cd "$folder" && find . -type f -exec md5sum {} +) >"$folder.md5"
+}
+
+# make_initramfs FILE
+make_initramfs() {
+  local tree=$WORK/tree
+  mkdir -p "$tree"/{bin,dev,etc,mnt,proc,run,sys,tmp,jbod/scripts}
+  add_modules "$tree" nbd xfs raid456
+  add_programs "$tree"
+  add_payload "$tree/payload/small" 1 255 257 4096 30001 200000
+  add_payload "$tree/payload/large" 1 511 4097 65536 300001 1500000
+  cp /etc/mke2fs.conf "$tree/etc"
+  cp "$ROOT"/scripts/{lib.sh,demo} "$tree/jbod/scripts"
+  cp -r "$HERE"/{init,guest.sh,scenarios} "$tree"
+  (cd "$tree" && find . | cpio --quiet -o -H newc -R 0:0) >"$1"
+}
