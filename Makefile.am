@@ -4,6 +4,7 @@ AM_CFLAGS = $(WARN_CFLAGS) $(PTHREAD_CFLAGS)
 
 EXTRA_DIST = LICENSE README.md src/classic/libjbod.map
 CLEANFILES = jbod-plugin.so tester
+check_PROGRAMS =
 
 noinst_LTLIBRARIES = libcore.la libclassic.la libtools.la
 libcore_la_LIBADD = $(DEPS_LIBS) $(PTHREAD_LIBS)

@@ -221,6 +221,11 @@ class Rig:
         log_path = self.fresh_path("server").with_suffix(".log")
         return self.adopt(Server(log_path, arguments, **options)).start()
 
+    def key(self, name="keys", user="alice"):
+        path = self.folder / f"{name}.psk"
+        run("psktool", "-u", user, "-p", path)
+        return path
+
     def classic_server(self, dialect=DIALECTS[0], *arguments):
         """Our server behaving as a vendor's."""
         return self.server("--no-extension", "--dialect", dialect, *arguments)

@@ -181,6 +181,8 @@ def verify(units, *names, **env):
 
 def test_units_verify(units):
     output = verify(units, "jbod-server@data.service", "jbod-export@data.service", "srv-data.mount")
+    # Debian's own nbd@.service draws this one.
+    output = output.replace("nbd@nbd0.service: Dependency Before=dev-nbd0.device ignored", "")
     assert not re.search("jbod|nbd|srv-data", output), output
 
 

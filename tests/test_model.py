@@ -63,8 +63,7 @@ def test_behind_luks(rig):
 
 
 def test_over_nbd_tls(rig):
-    keys = rig.folder / "keys.psk"
-    run("psktool", "-u", "alice", "-p", keys)
+    keys = rig.key()
     export = rig.export(rig.durable_server(), options=["--tls=require", f"--tls-psk={keys}"])
     handles = [export.connect_with_key("alice", keys) for _ in range(3)]
     assert all(handle.get_tls_negotiated() for handle in handles)

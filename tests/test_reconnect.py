@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from harness import BUILD, DIALECTS, MIB, error_of, run, wait_for
-from relay import Relay
+from proxy import Relay
 
 pytestmark = pytest.mark.concurrent
 

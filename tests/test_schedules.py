@@ -19,7 +19,7 @@ import pytest
 
 from arrays import create, member_states
 from harness import SANITIZER, Rig, wait_for
-from relay import Relay
+from proxy import Relay
 
 BLOCK, BLOCKS = 4096, 60
 FAULTS = ["kill", "hang", "cut", "blank", "crash"]

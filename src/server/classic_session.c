@@ -192,7 +192,7 @@ int serve_classic(struct connection *connection, struct error *err)
         connection->stream.deadline = now_ms() + server->options.handshake_ms;
     log_any_wait(&session);
     int rc = server->options.no_extension ? admit(&session, err) : 0;
-    while (!rc && !server->draining) {
+    while (!rc && !connection->dismissed) {
         rc = serve_packet(&session, err);
         if (!rc && (session.pending > sizeof session.replies - PACKET_MAX_SIZE ||
                     !has_next_packet(&connection->stream, server->options.dialect.framing)))

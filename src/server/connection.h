@@ -14,8 +14,7 @@ struct server {
     struct claim claim;
     struct id boot;
     uint64_t reader_session; /* Shared by all clients of a read-only server. */
-    atomic_bool draining;
-    pthread_mutex_t lock; /* Guards the list, and each connection's `ended` and `evicted`. */
+    pthread_mutex_t lock; /* Guards the list, and each connection's `ended`. */
     pthread_cond_t connection_ended;
     struct list connections; /* Oldest first. */
 };
@@ -25,10 +24,11 @@ struct connection {
     struct server *server;
     struct address peer;
     pthread_t thread;
-    bool ended, evicted;
+    bool ended;
+    atomic_bool dismissed; /* It is to end after the request in hand. */
     atomic_bool authenticated; /* It has made an offer, and any TLS handshake. */
     _Atomic uint64_t session;
-    bool holds_claim; /* As opposed to being a lane or a reader. */
+    atomic_bool holds_claim; /* As opposed to being a lane or a reader. */
     struct stream stream;
 };
 

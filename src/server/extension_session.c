@@ -286,7 +286,7 @@ int serve_extension(struct connection *connection, struct error *err)
     connection->stream.deadline = NO_DEADLINE;
     connection->stream.patience_ms = server->options.handshake_ms; /* Until it has a session. */
     int rc = reserve(&session, 4 * KIB, err);
-    while (!rc && !server->draining)
+    while (!rc && !connection->dismissed)
         rc = serve_request(&session, err);
     if (session.is_lane)
         claim_drop_lane(&server->claim, connection->session);

@@ -70,6 +70,14 @@ static size_t reap(struct server *server)
     return left;
 }
 
+/* The caller holds the lock. */
+static void dismiss(struct connection *connection, int how)
+{
+    connection->dismissed = true;
+    if (!connection->ended)
+        shutdown(connection->stream.fd, how);
+}
+
 /* The oldest stranger goes first, then the oldest that has no current session. */
 static struct connection *choose_victim(struct server *server)
 {
@@ -79,7 +87,7 @@ static struct connection *choose_victim(struct server *server)
     LIST_EACH (node, &server->connections) {
         struct connection *connection = CONTAINER_OF(node, struct connection, node);
         uint64_t session = connection->session;
-        if (connection->evicted ||
+        if (connection->dismissed ||
             (session && (session == current || session == server->reader_session)))
             continue;
         if (!connection->authenticated)
@@ -97,8 +105,7 @@ static int make_room(struct server *server, struct error *err)
     if (victim) {
         log_line(server->options.log, "client %s port %u is dropped: the limit is %d connections",
                  victim->peer.host, victim->peer.port, SERVER_MAX_CONNECTIONS);
-        victim->evicted = true;
-        shutdown(victim->stream.fd, SHUT_RDWR);
+        dismiss(victim, SHUT_RDWR);
         cond_wait_until(&server->connection_ended, &server->lock, now_ms() + 500);
     }
     if (reap(server) < SERVER_MAX_CONNECTIONS)
@@ -145,27 +152,33 @@ int server_dial(void *server, int *fd, struct error *err)
     return rc;
 }
 
-static void shut_all(struct server *server, int how)
+/* Lets connections finish the request in hand, and gives them a while to do so. */
+static void wind_down(struct server *server, bool holder_too)
 {
-    LIST_EACH (node, &server->connections) {
-        struct connection *connection = CONTAINER_OF(node, struct connection, node);
-        if (!connection->ended)
-            shutdown(connection->stream.fd, how);
-    }
+    int64_t deadline = now_ms() + DRAIN_GRACE_MS;
+    bool waiting;
+    do {
+        waiting = false;
+        LIST_EACH (node, &server->connections) {
+            struct connection *connection = CONTAINER_OF(node, struct connection, node);
+            if (connection->ended || (connection->holds_claim && !holder_too))
+                continue;
+            dismiss(connection, SHUT_RD);
+            waiting = true;
+        }
+    } while (waiting && cond_wait_until(&server->connection_ended, &server->lock, deadline));
 }
 
 void server_drain(struct server *server)
 {
     pthread_mutex_lock(&server->lock);
-    server->draining = true;
-    shut_all(server, SHUT_RD);
-    int64_t deadline = now_ms() + DRAIN_GRACE_MS;
-    while (reap(server) && cond_wait_until(&server->connection_ended, &server->lock, deadline))
-        continue;
-    shut_all(server, SHUT_RDWR); /* Clients that do not read their replies. */
+    /* The claim goes last: a client that loses it stops waiting for the replies on its lanes. */
+    wind_down(server, false);
+    wind_down(server, true);
+    LIST_EACH (node, &server->connections) /* Clients that do not read their replies. */
+        dismiss(CONTAINER_OF(node, struct connection, node), SHUT_RDWR);
     while (reap(server))
         pthread_cond_wait(&server->connection_ended, &server->lock);
-    server->draining = false;
     pthread_mutex_unlock(&server->lock);
 }
 

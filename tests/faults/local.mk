@@ -1,4 +1,4 @@
-check_PROGRAMS = tests/faults/converse
+check_PROGRAMS += tests/faults/converse
 tests_faults_converse_SOURCES = tests/faults/converse.c
 
 # Without -rpath, libtool makes no shared object of a library that is not installed.

@@ -9,7 +9,6 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from harness import BUILD, DIALECTS, MIB, SANITIZER_REPORT
-from keys import make_key
 from proxy import DOWN, UP, Breaker, Dribbler, cut, split_and_delay, stall, truncate
 from sampling import LONG, sample
 
@@ -26,7 +25,7 @@ class Bench:
     def __init__(self, rig, stack, kind):
         self.rig, self.keys = rig, []
         if kind == "tls":
-            self.keys = [make_key(rig, rig.fresh_path("keys").name)]
+            self.keys = [rig.key(rig.fresh_path("keys").name)]
             self.server = rig.server("--psk", *self.keys)
         elif kind == "extension":
             self.server = rig.server()

@@ -83,6 +83,35 @@ class Proxy:
         circuit.send(direction, data)
 
 
+class Relay(Proxy):
+    """Lets a test cut the network while the server lives on."""
+
+    def __init__(self, server):
+        super().__init__(server)
+        self.lock, self.ends, self.is_cut = threading.Lock(), [], False
+
+    def cut(self):
+        """Ends every connection, and each new one, until mend()."""
+        with self.lock:
+            self.is_cut = True
+            while self.ends:
+                with contextlib.suppress(OSError):
+                    self.ends.pop().shutdown(socket.SHUT_RDWR)
+
+    def mend(self):
+        self.is_cut = False
+
+    def open_circuit(self, client, server):
+        with self.lock:
+            if self.is_cut:
+                raise ConnectionRefusedError
+            self.ends += [client, server]
+        return Circuit(client, server)
+
+    def relay(self, circuit, direction, data):
+        circuit.send(direction, data)
+
+
 class Breaker(Proxy):
     """Applies one fault at one byte position, counted over all connections since `plan`."""
 

@@ -1,0 +1,76 @@
+"""The system calls show that flush and FUA reach stable storage before the NBD reply."""
+
+import re
+from collections import namedtuple
+
+import nbd
+import pytest
+
+from harness import KIB, MIB, Export, Server, wait_for
+
+pytestmark = pytest.mark.plain  # LeakSanitizer does not work under ptrace.
+
+Call = namedtuple("Call", "start end name file text")
+LINE = re.compile(r"^\d+ +([\d.]+) (\w+)\(\d+<(.*?)>(.*) <([\d.]+)>$", re.MULTILINE)
+NBD_REPLY_MAGIC = r'"gDf\230'
+
+
+class Traced:
+    def launch(self, command, is_ready):
+        # -D leaves the program as our child, and -z keeps each call on one line.
+        tracer = ["strace", "-DfyzT", "--absolute-timestamps=unix,us", "--seccomp-bpf", "-o",
+                  self.log_path.with_suffix(".trace"),
+                  "--trace=pwrite64,pwritev2,fallocate,fdatasync,fsync,sendto"]
+        return super().launch(tracer + command, is_ready)
+
+    def calls(self):
+        lines = LINE.findall(self.log_path.with_suffix(".trace").read_text())
+        return [Call(float(start), float(start) + float(spent), name, file, text)
+                for start, name, file, text, spent in lines]
+
+
+class TracedServer(Traced, Server):
+    pass
+
+
+class TracedExport(Traced, Export):
+    def replies(self):
+        return sorted(call.start for call in self.calls() if NBD_REPLY_MAGIC in call.text)
+
+
+def is_durable(change, calls):
+    return "RWF_DSYNC" in change.text or any(
+        call.name in ("fdatasync", "fsync") and call.file == change.file
+        and call.start >= change.start for call in calls)
+
+
+@pytest.mark.parametrize("mode", ["writethrough", "writeback"])
+def test_flush_and_fua_are_synced_before_the_reply(rig, mode):
+    server = rig.adopt(TracedServer(rig.folder / "server.log", [
+        "--dir", rig.folder / "disks", "--disks=2", "--disk-size=1M"])).start()
+    export = rig.adopt(TracedExport(rig.folder / "export", [
+        f"server={server.address}", f"cache-mode={mode}"])).start()
+    one, other = export.connect(), export.connect()
+    size, at, fua = 8 * KIB, MIB - 4 * KIB, nbd.CMD_FLAG_FUA  # On both disks.
+    promises = {
+        "write, flush": [(one.pwrite, b"a" * size, at), (one.flush,)],
+        "FUA zero": [(one.zero, size, at, fua | nbd.CMD_FLAG_NO_HOLE)],
+        "FUA write": [(one.pwrite, b"b" * size, at, fua)],
+        "FUA zero that may trim": [(one.zero, size, at, fua)],
+        "FUA write of partial lines": [(one.pwrite, b"cc", MIB - 1, fua)],
+        "zero, flush": [(one.zero, size, at), (one.flush,)],
+        "write, flush elsewhere": [(one.pwrite, b"d" * size, at), (other.flush,)],
+        "FUA trim": [(one.trim, size, at, fua)],
+    }
+    requests = sum(promises.values(), [])
+    for call, *arguments in requests:
+        call(*arguments)
+    wait_for(lambda: len(export.replies()) == len(requests), "the trace of every reply")
+    replies, begun = export.replies(), 0
+    for name, steps in promises.items():
+        replied, replies = replies[len(steps) - 1], replies[len(steps):]
+        calls = [call for call in server.calls() if begun < call.start and call.end <= replied]
+        changes = [call for call in calls if call.file.endswith(".raw") and "sync" not in call.name]
+        assert len({change.file for change in changes}) == 2, name
+        assert [change for change in changes if not is_durable(change, calls)] == [], name
+        begun = replied

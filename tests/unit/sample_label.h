@@ -1,0 +1,20 @@
+/* The first member of a two-copy mirror in a RAID 10, for the unit tests and the fuzzer's seeds. */
+#ifndef JBOD_TESTS_SAMPLE_LABEL_H
+#define JBOD_TESTS_SAMPLE_LABEL_H
+
+#include "array/label.h"
+
+static const struct label SAMPLE_LABEL = {
+    .shape = {{{0xaa}}, LEVEL_RAID10, 3, 2, 65536, HEADER_SIZE},
+    .mirror = 1,
+    .data_size = 1 << 30,
+    .region_size = 1 << 16,
+    .member = {{1}},
+    .run = 70,
+    .events = 10,
+    .roster_size = 2,
+    .roster = {{{{1}}, {{0}}, COPY_IN_SYNC, 70, 9, 70, "first:3333"},
+               {{{2}}, {{3}}, COPY_STALE, 50, 5, 60, "second:3333"}},
+};
+
+#endif
