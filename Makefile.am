@@ -2,7 +2,8 @@ ACLOCAL_AMFLAGS = -I m4
 AM_CPPFLAGS = -D_GNU_SOURCE -I$(top_srcdir)/src $(DEPS_CFLAGS) $(NBDKIT_CFLAGS)
 AM_CFLAGS = $(WARN_CFLAGS) $(PTHREAD_CFLAGS)
 
-EXTRA_DIST = LICENSE README.md src/classic/libjbod.map
+EXTRA_DIST = .ci .clang-format .clang-tidy LICENSE README.md setup.cfg src/classic/libjbod.map \
+	docs scripts traces tests/classic_program.c tests/formats tests/kernel
 CLEANFILES = jbod-plugin.so tester
 check_PROGRAMS =
 
@@ -92,6 +93,9 @@ jbod-plugin.so: nbdkit-jbod-plugin.la
 
 tester: jbod-tester
 	$(AM_V_GEN)rm -f $@ && cp jbod-tester $@
+
+dist-hook:
+	cd $(srcdir) && tar cf - bench/*.py tests/*.py tests/faults/*.py | (cd $(abs_builddir) && tar xf - -C $(distdir))
 
 include bench/local.mk
 include packaging/local.mk

@@ -55,7 +55,7 @@ quietly() {
   die "failed: $*"
 }
 
-# build_in DIR [CONFIGURE_ARGUMENT...]; a tree that is already configured keeps its arguments.
+# build_in DIR [CONFIGURE_ARGUMENT...]; from SOURCE or ROOT. A configured tree keeps its arguments.
 build_in() {
   local dir=$1
   shift
@@ -66,7 +66,7 @@ build_in() {
     if [[ $dir -ef $ROOT ]]; then
       quietly env -C "$dir" ./configure "$@"
     else
-      quietly env -C "$dir" "$ROOT/configure" "$@"
+      quietly env -C "$dir" "${SOURCE:-$ROOT}/configure" "$@"
     fi
   fi
   quietly make -C "$dir" -j"$(nproc)"

@@ -20,6 +20,7 @@ SOURCE = Path(__file__).resolve().parent.parent
 BUILD = Path(os.environ.get("JBOD_BUILD", SOURCE)).resolve()
 SHARED = SOURCE.parent / "shared"
 PLUGIN = BUILD / "jbod-plugin.so"
+SHIMS = BUILD / "tests/faults/.libs"
 SANITIZER = os.environ.get("JBOD_SANITIZER", "")
 DIALECTS = ["len8-14-28-20", "len8-26-22-0", "info5-0-6-10", "info5-12-8-0", "info5-12-0-4"]
 KIB, MIB, GIB, TIB = 1 << 10, 1 << 20, 1 << 30, 1 << 40
@@ -113,8 +114,8 @@ class Process:
 
     def stop(self):
         """Sends SIGTERM and returns the exit status."""
+        self.resume()  # Any later, it could cancel the stop that LeakSanitizer waits for.
         self.process.terminate()
-        self.resume()
         return self.process.wait(60)
 
 
@@ -149,7 +150,8 @@ class Export(Process):
     def __init__(self, stem, parameters, options=(), env=None):
         super().__init__(stem.with_suffix(".log"), env)
         if SANITIZER:
-            self.env["LD_PRELOAD"] = f"{SANITIZER} {self.env.get('LD_PRELOAD', '')}".strip()
+            self.env["LD_PRELOAD"] = " ".join([SANITIZER, str(SHIMS / "early_start.so"),
+                                               self.env.get("LD_PRELOAD", "")])
         self.stem, self.parameters, self.options = stem, list(parameters), list(options)
         self.socket, self.control = stem.with_suffix(".nbd"), stem.with_suffix(".ctl")
         self.uri = f"nbd+unix:///?socket={self.socket}"

@@ -167,6 +167,7 @@ def play(seed):
 
 
 @pytest.mark.concurrent
+@pytest.mark.schedules
 def test_no_schedule_loses_a_flushed_write_or_serves_a_stale_one():
     count = int(os.environ.get("JBOD_SCHEDULES", 12 if SANITIZER else 200))
     seeds = [int(os.environ["JBOD_SEED"])] if "JBOD_SEED" in os.environ else range(count)

@@ -1,6 +1,7 @@
 /* Hits, and the fills that misses and prefetching cause. */
 #include "cache/internal.h"
 
+#include <assert.h>
 #include <stdlib.h>
 #include <string.h>
 
@@ -10,6 +11,7 @@ static int fill(struct cache *cache, uint64_t offset, uint64_t end, uint8_t *out
     uint32_t line_size = cache->options.line_size;
     uint64_t start = round_down(offset, line_size);
     uint64_t stop = cache_line_start(cache, divide_up(end, line_size));
+    assert(start < stop);
     uint8_t *spare = NULL;
     if ((!out || start != offset || stop != end) && !(spare = malloc(stop - start)))
         return FAIL_MEMORY(err);

@@ -65,16 +65,16 @@ static void write_runs(void *context, size_t thread)
     (void)thread;
     struct sweep *sweep = context;
     struct cache *cache = sweep->cache;
+    uint8_t *buffer = malloc(CACHE_MAX_RUN);
     struct error err;
     int rc = 0;
     for (uint64_t first, end; next_run(sweep, rc ? &err : NULL, &first, &end);) {
-        uint8_t *buffer = malloc((end - first) * cache->options.line_size);
         struct range_hold hold;
         range_acquire(&cache->ranges, &hold, first, end);
         rc = buffer ? write_run(cache, first, end, buffer, &err) : FAIL_MEMORY(&err);
         range_release(&cache->ranges, &hold);
-        free(buffer);
     }
+    free(buffer);
 }
 
 int cache_clean_range(struct cache *cache, uint64_t offset, uint64_t length, struct error *err)

@@ -183,8 +183,9 @@ static bool has_next_packet(const struct stream *stream, enum framing framing)
 int serve_classic(struct connection *connection, struct error *err)
 {
     struct server *server = connection->server;
-    struct session session = {.connection = connection,
-                              .self = {.who.client = id_random(), .fd = connection->stream.fd, .classic = true}};
+    struct session session = {
+        .connection = connection,
+        .self = {.who.client = id_random(), .fd = connection->stream.fd, .classic = true}};
     snprintf(session.self.who.name, sizeof session.self.who.name, "a classic client at %.100s",
              connection->peer.text);
     /* Where classic programs are welcome they may connect and then idle, as with a vendor. */

@@ -14,7 +14,7 @@ struct server {
     struct claim claim;
     struct id boot;
     uint64_t reader_session; /* Shared by all clients of a read-only server. */
-    pthread_mutex_t lock; /* Guards the list, and each connection's `ended`. */
+    pthread_mutex_t lock;    /* Guards the list, and each connection's `ended`. */
     pthread_cond_t connection_ended;
     struct list connections; /* Oldest first. */
 };
@@ -25,7 +25,7 @@ struct connection {
     struct address peer;
     pthread_t thread;
     bool ended;
-    atomic_bool dismissed; /* It is to end after the request in hand. */
+    atomic_bool dismissed;     /* It is to end after the request in hand. */
     atomic_bool authenticated; /* It has made an offer, and any TLS handshake. */
     _Atomic uint64_t session;
     atomic_bool holds_claim; /* As opposed to being a lane or a reader. */

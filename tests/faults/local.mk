@@ -3,7 +3,7 @@ tests_faults_converse_SOURCES = tests/faults/converse.c
 
 # Without -rpath, libtool makes no shared object of a library that is not installed.
 SHIM_LINK_FLAGS = -module -avoid-version -shared -rpath /nowhere
-check_LTLIBRARIES = \
+check_LTLIBRARIES = tests/faults/early_start.la \
 	tests/faults/failing_disk.la tests/faults/failing_malloc.la tests/faults/journal.la
 tests_faults_failing_disk_la_SOURCES = tests/faults/failing_disk.c tests/faults/shim.h
 tests_faults_failing_disk_la_LDFLAGS = $(SHIM_LINK_FLAGS)
@@ -11,3 +11,5 @@ tests_faults_failing_malloc_la_SOURCES = tests/faults/failing_malloc.c tests/fau
 tests_faults_failing_malloc_la_LDFLAGS = $(SHIM_LINK_FLAGS)
 tests_faults_journal_la_SOURCES = tests/faults/journal.c tests/faults/shim.h
 tests_faults_journal_la_LDFLAGS = $(SHIM_LINK_FLAGS)
+tests_faults_early_start_la_SOURCES = tests/faults/early_start.c
+tests_faults_early_start_la_LDFLAGS = $(SHIM_LINK_FLAGS) -Wl,-z,initfirst

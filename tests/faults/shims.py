@@ -3,7 +3,7 @@
 import contextlib
 import errno
 
-from harness import BUILD, SANITIZER, wait_for
+from harness import SANITIZER, SHIMS, wait_for
 
 
 class Shims:
@@ -12,7 +12,7 @@ class Shims:
     def __init__(self, rig, *names, journal=None):
         self.folder = rig.fresh_path("shims")
         self.folder.mkdir()
-        paths = [BUILD / f"tests/faults/.libs/{name}.so" for name in names]
+        paths = [SHIMS / f"{name}.so" for name in names]
         assert all(path.exists() for path in paths), "run 'make check' first"
         # A sanitizer's runtime insists on coming first.
         self.env = {"LD_PRELOAD": " ".join(map(str, [SANITIZER, *paths])).strip(),

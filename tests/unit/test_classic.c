@@ -10,6 +10,7 @@
 #include "util/thread.h"
 
 #include <criterion/redirect.h>
+#include <poll.h>
 #include <unistd.h>
 
 SUITE(classic);
@@ -28,6 +29,7 @@ static void *accept_one(void *listener)
 {
     int fd;
     struct address peer;
+    CHECK(poll(&(struct pollfd){.fd = *(int *)listener, .events = POLLIN}, 1, -1) == 1);
     SUCCEEDS(tcp_accept(*(int *)listener, &fd, &peer, &err) ||
              server_adopt(remote.server, fd, &peer, &err));
     return NULL;
@@ -39,8 +41,8 @@ static void connect_over_tcp(void)
     int listener;
     pthread_t acceptor;
     address_set(&address, JBOD_SERVER, 0);
-    SUCCEEDS(tcp_listen(&address, true, &listener, &err) ||
-             thread_start(&acceptor, accept_one, &listener, &err));
+    SUCCEEDS(tcp_listen(&address, true, &listener, &err));
+    SUCCEEDS(thread_start(&acceptor, accept_one, &listener, &err));
     CHECK(jbod_connect(JBOD_SERVER, address.port));
     pthread_join(acceptor, NULL);
     close(listener);

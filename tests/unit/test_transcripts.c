@@ -17,7 +17,7 @@ static struct raw_client raw;
 /* Sends the bytes of a '>' line, or expects those of a '<' line, where ".." is any byte. */
 static void play(const char *line, const char *path, unsigned number)
 {
-    uint8_t bytes[1024];
+    uint8_t bytes[1024] = {0};
     size_t size = strspn(line + 2, "0123456789abcdef.") / 2;
     CHECK(size && size <= sizeof bytes);
     if (*line == '<')
