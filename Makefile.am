@@ -3,7 +3,7 @@ AM_CPPFLAGS = -D_GNU_SOURCE -I$(top_srcdir)/src $(DEPS_CFLAGS) $(NBDKIT_CFLAGS)
 AM_CFLAGS = $(WARN_CFLAGS) $(PTHREAD_CFLAGS)
 
 EXTRA_DIST = .ci .clang-format .clang-tidy LICENSE README.md setup.cfg src/classic/libjbod.map \
-	docs scripts traces tests/classic_program.c tests/formats tests/kernel
+	docs scripts traces tests/classic_program.c tests/formats tests/kernel tests/nbdkit.supp
 CLEANFILES = jbod-plugin.so tester
 check_PROGRAMS =
 

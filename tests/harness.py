@@ -152,6 +152,9 @@ class Export(Process):
         if SANITIZER:
             self.env["LD_PRELOAD"] = " ".join([SANITIZER, str(SHIMS / "early_start.so"),
                                                self.env.get("LD_PRELOAD", "")])
+            # With two frames, only what nbdkit itself allocates matches the suppression.
+            self.env["LSAN_OPTIONS"] = (f"suppressions={SOURCE}/tests/nbdkit.supp:"
+                                        "malloc_context_size=2:print_suppressions=0")
         self.stem, self.parameters, self.options = stem, list(parameters), list(options)
         self.socket, self.control = stem.with_suffix(".nbd"), stem.with_suffix(".ctl")
         self.uri = f"nbd+unix:///?socket={self.socket}"
