@@ -59,7 +59,8 @@ static void replay(const char *dialect, bool no_extension)
 Test(transcripts, our_server_answers_as_the_vendors_do)
 {
     if (access(SHARED_DIR, F_OK)) {
-        cr_log_warn("skipping the vendor transcripts: there is no %s", SHARED_DIR);
+        /* Criterion shows a skip only when verbose, and fails the run for a logged warning. */
+        fputs("SKIPPED the vendor transcripts: there is no " SHARED_DIR "\n", stderr);
         cr_skip_test("there is no " SHARED_DIR);
     }
     for (size_t i = 0; i < PUBLISHED_DIALECTS; i++) {
