@@ -14,7 +14,7 @@ OBJECTS := $(SOURCES:$(ROOT)/%.c=%.o)
 fuzzer: $(OBJECTS)
 	$(CC) $(FLAGS) -Wl,--wrap=random_token,--wrap=recv -o $@ $^ $(shell pkg-config --libs $(PACKAGES))
 
-%.o: $(ROOT)/%.c $(ROOT)/tests/fuzz/build.mk
+$(OBJECTS): %.o: $(ROOT)/%.c $(ROOT)/tests/fuzz/build.mk
 	mkdir -p $(@D)
 	$(CC) $(FLAGS) $(COMPILE) -MMD -MP -c -o $@ $<
 

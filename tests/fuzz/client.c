@@ -119,9 +119,10 @@ static void make_seeds(void)
         options.no_extension = kind & 2;
         struct server *server;
         struct error err;
-        uint8_t seed[MAX_INPUT];
+        uint8_t seed[FUZZ_INPUT_SIZE];
         recording.at = seed;
         recording.first_fd = -1;
+        restart_tokens(100); /* Or the readers' session would equal the first writer's. */
         if (server_open(&options, &server, &err) || !converse(server_dial, server) ||
             server_close(server, &err))
             abort();

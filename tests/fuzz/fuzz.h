@@ -9,7 +9,7 @@
 #include <assert.h>
 #include <stdlib.h>
 
-enum { MAX_INPUT = 16384 };
+enum { FUZZ_INPUT_SIZE = 16384 };
 
 struct fuzz_target {
     const char *name;

@@ -74,7 +74,7 @@ int LLVMFuzzerInitialize(int *argc, char ***argv)
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 {
-    if (size <= MAX_INPUT)
+    if (size <= FUZZ_INPUT_SIZE)
         chosen->run(data, size);
     return 0;
 }

@@ -107,7 +107,7 @@ static void make_seeds(void)
                                     READ_ONLY, CHECK_AFTERWARDS};
     for (size_t i = 0; i < COUNT_OF(FLAGS); i++) {
         struct dialect dialect = options_for(FLAGS[i]).dialect;
-        uint8_t seed[MAX_INPUT] = {FLAGS[i]}, offer[CLASSIC_BLOCK_SIZE];
+        uint8_t seed[FUZZ_INPUT_SIZE] = {FLAGS[i]}, offer[CLASSIC_BLOCK_SIZE];
         add_seed(seed, (size_t)(put_commands(seed + 1, &dialect) - seed));
 
         offer_encode(&(struct offer){EXTENSION_VERSION, EXTENSION_VERSION, true, false}, offer);
