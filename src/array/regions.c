@@ -28,8 +28,12 @@ uint32_t regions_first(const struct regions *set, struct region_span span)
 uint32_t regions_count(const struct regions *set, struct region_span span)
 {
     uint32_t count = 0;
-    for (; (span.first = regions_first(set, span)) < span.end; span.first++)
-        count++;
+    for (uint32_t region = span.first; region < span.end;) {
+        bool whole_byte = region % 8 == 0 && span.end - region >= 8;
+        count += whole_byte ? (uint32_t)__builtin_popcount(set->bits[region / 8])
+                            : regions_have(set, region);
+        region += whole_byte ? 8 : 1;
+    }
     return count;
 }
 
