@@ -184,7 +184,12 @@ static int jbod_extents(void *handle, uint32_t count, uint64_t offset, uint32_t 
 
 static int jbod_cache(void *handle, uint32_t count, uint64_t offset, uint32_t flags)
 {
-    (void)handle, (void)flags;
+    (void)handle;
+    if (flags) { /* A future flag could ask for more than a prefetch. */
+        nbdkit_error("cache flags 0x%x are unknown", flags);
+        nbdkit_set_error(EINVAL);
+        return -1;
+    }
     struct error err;
     return conclude(volume_prefetch(export.volume, offset, count, &err), &err);
 }
