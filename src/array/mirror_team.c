@@ -1,6 +1,8 @@
 /* Sends one operation to several copies, and judges those that fail it. */
 #include "array/mirror_internal.h"
 
+enum { MAX_RELAYED_WRITE = 256 * KIB };
+
 void team_gather_locked(struct team *team, struct mirror *mirror, enum role least)
 {
     team->mirror = mirror;
@@ -68,10 +70,43 @@ int copy_submit(const struct mirror *mirror, struct copy *copy, const struct blo
     return submit_to_disk(copy, &shifted, err);
 }
 
+struct relay {
+    struct team *team;
+    struct block_request request;
+    size_t next;
+};
+
+/* Each copy's wait for its reply is spent sending to the next. */
+static void relay_onward(void *context)
+{
+    struct relay *relay = context;
+    while (relay->next < relay->team->count) {
+        struct player *player = &relay->team->players[relay->next++];
+        if (!player->chosen)
+            continue;
+        player->asked = true;
+        player->outcome.code = submit_to_disk(player->copy, &relay->request, &player->outcome);
+    }
+}
+
+/* Waking a thread for each copy costs more than sending a small write. A classic JBOD's pipeline
+ * leaves no time in between, so it gets a thread regardless. */
+static bool suits_relay(const struct team *team, const struct block_request *request)
+{
+    return request->op == BLOCK_WRITE && request->length <= MAX_RELAYED_WRITE &&
+           block_has(&team->mirror->block, BLOCK_BYTEWISE);
+}
+
 void team_submit(struct team *team, const struct block_request *request)
 {
-    struct block_request shifted = on_disk(team->mirror, *request);
-    team_act(team, submit_to_disk, &shifted);
+    struct relay relay = {.team = team, .request = on_disk(team->mirror, *request)};
+    if (!suits_relay(team, request)) {
+        team_act(team, submit_to_disk, &relay.request);
+        return;
+    }
+    relay.request.meanwhile = relay_onward;
+    relay.request.context = &relay;
+    relay_onward(&relay);
 }
 
 static bool has_failed(const struct player *player)

@@ -34,6 +34,10 @@ struct block_request {
     bool by_signature; /* Chooses the kind of checksum. */
     uint64_t offset, length;
     void *data;
+    /* Optional work for the caller's thread while a reply is on its way. It may be called any
+     * number of times, or never, and may submit to other blocks. */
+    void (*meanwhile)(void *context);
+    void *context;
 };
 
 /* A combination of blocks has the traits that they all have. */

@@ -52,6 +52,7 @@ void backlog_add(struct backlog *backlog, const struct block_request *change)
     }
     *entry = (struct entry){.number = backlog->newest, .size = size, .change = *change};
     entry->change.data = payload ? memcpy(entry->bytes, change->data, payload) : NULL;
+    entry->change.meanwhile = NULL;
     backlog->used += size;
     list_append(&backlog->entries, &entry->node);
 }

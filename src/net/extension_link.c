@@ -123,7 +123,14 @@ static int send_request(struct extension_link *self, struct lane *lane,
     bool syncs = request->fua || request->op == BLOCK_FLUSH || request->op == BLOCK_ZERO ||
                  request->op == BLOCK_TRIM;
     link_arm(&self->link, lane->stream, syncs && self->link.info.session);
-    return lane_send(lane, &message, request->data, err) ? link_break(&self->link, err) : 0;
+    if (lane_send(lane, &message, request->data, err))
+        return link_break(&self->link, err);
+    if (request->meanwhile) {
+        request->meanwhile(request->context);
+        /* That time was not this server's doing. */
+        link_arm(&self->link, lane->stream, syncs && self->link.info.session);
+    }
+    return 0;
 }
 
 static int receive_reply(struct extension_link *self, struct lane *lane,
