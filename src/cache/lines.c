@@ -192,6 +192,9 @@ bool lines_read(struct lines *lines, struct slice slice, enum line_state least, 
     struct line *line = *find_link(lines, shard, slice.number);
     bool hit = line && state_of(line) >= least;
     if (hit) {
+        /* The copy hides the wait for the neighbours that `refresh` relinks. */
+        __builtin_prefetch(line->node.previous, 1);
+        __builtin_prefetch(line->node.next, 1);
         memcpy(out, data_of(lines, shard, line) + slice.skip, slice.size);
         *was_prefetched |= line->used == 0;
         note_use(lines, line, slice.skip, slice.skip + slice.size);
