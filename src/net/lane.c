@@ -17,7 +17,7 @@ int lane_receive(struct lane *lane, void *payload, size_t size, int *refusal, st
     uint8_t header[EXT_REPLY_SIZE];
     char message[EXT_MAX_MESSAGE];
     struct ext_reply reply;
-    int rc = stream_read(lane->stream, header, sizeof header, err);
+    int rc = stream_read_eagerly(lane->stream, header, sizeof header, err);
     if (rc || (rc = ext_reply_decode(header, &reply, err)))
         return rc;
     if (reply.tag != lane->tag)

@@ -260,7 +260,7 @@ static int serve_request(struct session *session, struct error *err)
 {
     uint8_t header[EXT_REQUEST_SIZE];
     struct ext_request request;
-    int rc = stream_read(&session->connection->stream, header, sizeof header, err);
+    int rc = stream_read_eagerly(&session->connection->stream, header, sizeof header, err);
     if (rc || (rc = ext_request_decode(header, &request, err)))
         return rc;
     struct error failure;

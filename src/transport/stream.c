@@ -5,11 +5,14 @@
 #include <netinet/in.h>
 #include <netinet/tcp.h>
 #include <poll.h>
+#include <sched.h>
 #include <string.h>
 #include <unistd.h>
 
 /* Calls block for a slice and only then turn to poll, so a prompt peer costs no extra call. */
 enum { SLICE_MS = 100, TLS_RECORD_SIZE = 16384 };
+/* A busy machine seldom manages such a streak, and so spends nothing on polling. */
+enum { SPIN_US = 100, PROMPT_STREAK = 8 };
 
 void stream_init(struct stream *stream, int fd)
 {
@@ -65,6 +68,14 @@ static ssize_t socket_receive(struct stream *stream, void *bytes, size_t size, i
     if (is_overdue(stream))
         return -1;
     ssize_t got;
+    while (stream->spin_until_us && now_us() < stream->spin_until_us) {
+        sched_yield();
+        got = recv(stream->fd, bytes, size, MSG_DONTWAIT);
+        if (got > 0)
+            return got;
+        if (got == 0 || errno != EAGAIN)
+            break;
+    }
     do {
         if (stream->quick_ack)
             setsockopt(stream->fd, IPPROTO_TCP, TCP_QUICKACK, &(int){1}, sizeof(int));
@@ -130,6 +141,16 @@ int stream_read(struct stream *stream, void *bytes, size_t size, struct error *e
         size -= part;
     }
     return 0;
+}
+
+int stream_read_eagerly(struct stream *stream, void *bytes, size_t size, struct error *err)
+{
+    int64_t soon = now_us() + SPIN_US;
+    stream->spin_until_us = stream->prompt_messages >= PROMPT_STREAK ? soon : 0;
+    int rc = stream_read(stream, bytes, size, err);
+    stream->spin_until_us = 0;
+    stream->prompt_messages = now_us() < soon ? stream->prompt_messages + 1 : 0;
+    return rc;
 }
 
 static ssize_t send_some(struct stream *stream, const struct iovec parts[2])

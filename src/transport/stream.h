@@ -20,6 +20,8 @@ struct stream {
     const atomic_bool *cancel; /* Optional; noticed within a tenth of a second. */
     bool quick_ack;            /* For peers that leave Nagle's algorithm on. */
     int failure;               /* The socket's errno, which TLS would hide. */
+    uint64_t prompt_messages; /* In a row. */
+    int64_t spin_until_us;
     size_t start, end;
     uint8_t buffer[STREAM_BUFFER_SIZE];
 };
@@ -29,6 +31,9 @@ void stream_init(struct stream *stream, int fd);
 void stream_close(struct stream *stream);
 
 int stream_read(struct stream *stream, void *bytes, size_t size, struct error *err);
+/* For the start of a message. While messages come within 100 microseconds it polls for that long,
+ * because waking a sleeping processor would be much of the round trip. */
+int stream_read_eagerly(struct stream *stream, void *bytes, size_t size, struct error *err);
 /* Sends both parts together. `body` may be empty. */
 int stream_write(struct stream *stream, const void *head, size_t head_size, const void *body,
                  size_t body_size, struct error *err);
