@@ -127,7 +127,7 @@ def test_unflushed_writes_are_sent_again_in_order(rig):
     handle = rig.export(server, "cache-size=0").nbd
     handle.pwrite(b"aaaaaa", 0)
     handle.zero(2, 1)
-    handle.pwrite(b"bb", 2, 1)  # With FUA.
+    handle.pwrite(b"bb", 2)
     lose_unflushed_writes(server)
     handle.flush()
     assert handle.pread(6, 0) == b"a\0bbaa"

@@ -32,6 +32,7 @@ struct mirror {
     struct mirror_options options;
     uint32_t region_count;
     atomic_uint traits, turn;
+    atomic_bool has_changed;
     pthread_mutex_t membership;  /* Held while a copy joins, is promoted or leaves for good. */
     struct range_lock ranges;    /* Makes every copy see overlapping writes in one order. */
     pthread_mutex_t header_lock; /* Held while labels or bitmaps are written. */
@@ -44,7 +45,6 @@ struct mirror {
     uint64_t roster_version, recorded_version;
     bool must_record; /* Until something changes, a run leaves the labels alone. */
     int64_t outage_since;
-    struct error owed; /* From a flush of the mirror's own, for the user's next. */
 
     struct regions intent, stored_intent;
     struct regions touched; /* Since the last sweep. */
@@ -108,6 +108,8 @@ void team_submit(struct team *team, const struct block_request *request);
 struct player *team_ask_one(struct team *team, const struct block_request *request);
 int copy_submit(const struct mirror *mirror, struct copy *copy, const struct block_request *request,
                 struct error *err);
+/* If a copy could not read the range, has the resync that follows its drop rewrite it. */
+void team_mark_unreadable(struct team *team, uint64_t offset, uint64_t length);
 /* Drops those that failed, by rule 2, and releases all. Succeeds if an active copy did. */
 int team_finish(struct team *team, struct error *err);
 

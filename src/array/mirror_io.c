@@ -27,14 +27,7 @@ static int try_read(struct mirror *mirror, const struct block_request *request, 
     struct team team;
     team_gather(&team, mirror, ROLE_ACTIVE);
     team_ask_one(&team, request);
-    for (size_t i = 0; i < team.count; i++) {
-        if (!team.players[i].asked || team.players[i].outcome.code != EIO)
-            continue;
-        /* The resync that follows then rewrites the bad sector. */
-        pthread_mutex_lock(&mirror->lock);
-        regions_add(&mirror->intent, mirror_span(mirror, request->offset, request->length));
-        pthread_mutex_unlock(&mirror->lock);
-    }
+    team_mark_unreadable(&team, request->offset, request->length);
     return team_finish(&team, err);
 }
 
@@ -119,7 +112,7 @@ static int change_range(struct mirror *mirror, const struct block_request *reque
     struct range_hold hold;
     range_acquire(&mirror->ranges, &hold, request->offset, request->offset + request->length);
     pthread_mutex_lock(&mirror->lock);
-    mirror->must_record = true;
+    mirror->must_record = mirror->has_changed = true;
     /* A lone copy needs no bitmap, since any that joins it is rebuilt in full. */
     bool marked = mirror_count(mirror, ROLE_ABSENT) > 1;
     for (uint32_t region = span.first; marked && region < span.end; region++) {
@@ -146,34 +139,31 @@ static bool is_unreachable(int rc)
     return rc == ENOTCONN || rc == ESTALE;
 }
 
-/* A member reports lost writes to one flush only, which may be this one. */
-int mirror_flush_quietly(struct mirror *mirror)
+static int doubt_copies_if_failed(struct mirror *mirror, int rc)
 {
-    struct error err;
-    int rc = try_broadcast(mirror, &(struct block_request){.op = BLOCK_FLUSH}, &err);
     pthread_mutex_lock(&mirror->lock);
-    if (rc && !is_unreachable(rc) && rc != EROFS) {
-        mirror->owed = err;
+    if (rc && !is_unreachable(rc) && rc != EROFS)
         mirror_mark_unequal(mirror, mirror_whole(mirror));
-    }
     pthread_mutex_unlock(&mirror->lock);
     return rc;
 }
 
+int mirror_flush_quietly(struct mirror *mirror)
+{
+    struct error ignored;
+    return doubt_copies_if_failed(mirror, try_broadcast(mirror, &INTERNAL_FLUSH, &ignored));
+}
+
+/* A copy that lost writes must go on refusing reads until it is dropped, so the first flush is an
+ * internal one. Only if no copy has the writes does a second count the loss as reported. */
 static int flush(struct mirror *mirror, const struct block_request *request, struct error *err)
 {
-    if (!block_has(&mirror->block, BLOCK_WRITABLE))
+    if (!mirror->has_changed && !block_has(&mirror->block, BLOCK_WRITABLE))
         return 0;
-    int rc = persevere(mirror, try_broadcast, request, err);
-    pthread_mutex_lock(&mirror->lock);
+    int rc = doubt_copies_if_failed(mirror, persevere(mirror, try_broadcast, &INTERNAL_FLUSH, err));
+    struct error ignored;
     if (rc && !is_unreachable(rc))
-        mirror_mark_unequal(mirror, mirror_whole(mirror));
-    if (!rc && mirror->owed.code) {
-        *err = mirror->owed;
-        rc = err->code;
-        mirror->owed.code = 0;
-    }
-    pthread_mutex_unlock(&mirror->lock);
+        try_broadcast(mirror, request, &ignored);
     return rc;
 }
 

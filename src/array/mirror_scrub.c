@@ -156,6 +156,7 @@ int mirror_scrub(struct mirror *mirror, struct scrub *scrub, uint64_t *offset, s
     range_acquire(&mirror->ranges, &hold, *offset, *offset + length);
     team_gather(&team, mirror, ROLE_ACTIVE);
     int rc = scrub_range(&team, scrub, *offset, &length, err);
+    team_mark_unreadable(&team, *offset, length);
     team_finish(&team, &ignored);
     range_release(&mirror->ranges, &hold);
     *offset += length;

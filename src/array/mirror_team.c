@@ -149,6 +149,18 @@ struct player *team_ask_one(struct team *team, const struct block_request *reque
     return player;
 }
 
+void team_mark_unreadable(struct team *team, uint64_t offset, uint64_t length)
+{
+    struct mirror *mirror = team->mirror;
+    for (size_t i = 0; i < team->count; i++) {
+        if (!team->players[i].asked || team->players[i].outcome.code != EIO)
+            continue;
+        pthread_mutex_lock(&mirror->lock);
+        regions_add(&mirror->intent, mirror_span(mirror, offset, length));
+        pthread_mutex_unlock(&mirror->lock);
+    }
+}
+
 /* A disk's own error must be reported. Failing that, an unreachable copy is worth waiting for. */
 static int precedence(int code)
 {

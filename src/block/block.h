@@ -32,6 +32,7 @@ struct block_request {
     enum block_op op;
     bool fua;          /* The change is durable when it returns. */
     bool by_signature; /* Chooses the kind of checksum. */
+    bool internal;     /* Lost writes fail one flush, and this one does not count as it. */
     uint64_t offset, length;
     void *data;
     /* Optional work for the caller's thread while a reply is on its way. It may be called any
@@ -39,6 +40,8 @@ struct block_request {
     void (*meanwhile)(void *context);
     void *context;
 };
+
+static const struct block_request INTERNAL_FLUSH = {.op = BLOCK_FLUSH, .internal = true};
 
 /* A combination of blocks has the traits that they all have. */
 enum {

@@ -4,6 +4,16 @@
 
 enum { MAX_READAHEAD = 4 * MIB, MIN_READAHEAD = 16 * KIB };
 
+static int cache_flush(struct cache *cache, const struct block_request *request, struct error *err)
+{
+    if (cache_clean(&cache->block, err))
+        return err->code;
+    int rc = block_submit(cache->below, request, err);
+    if (rc && rc != ENOTCONN) /* Clean lines may show writes that the block beneath has lost. */
+        lines_drop(cache->lines, 0, UINT64_MAX, LINE_CLEAN);
+    return rc;
+}
+
 static int cache_submit(struct block *block, const struct block_request *request, struct error *err)
 {
     struct cache *cache = (struct cache *)block;
@@ -13,10 +23,10 @@ static int cache_submit(struct block *block, const struct block_request *request
         return cache_write(cache, request, err);
     if (block_op_changes(request->op))
         return cache_zero(cache, request, err);
+    if (request->op == BLOCK_FLUSH)
+        return cache_flush(cache, request, err);
     /* The block beneath answers the rest, once it has everything that they cover. */
-    int rc = request->op == BLOCK_FLUSH
-                 ? cache_clean(block, err)
-                 : cache_clean_range(cache, request->offset, request->length, err);
+    int rc = cache_clean_range(cache, request->offset, request->length, err);
     return rc ? rc : block_submit(cache->below, request, err);
 }
 

@@ -34,9 +34,6 @@ static void drop_through(struct backlog *backlog, uint64_t number)
 void backlog_add(struct backlog *backlog, const struct block_request *change)
 {
     bool empty = backlog->newest == backlog->flushed;
-    /* A durable change matters only because replaying an older one could undo it. */
-    if (change->fua && list_is_empty(&backlog->entries))
-        return;
     backlog->start = min_u64(empty ? UINT64_MAX : backlog->start, change->offset);
     backlog->end = max_u64(empty ? 0 : backlog->end, change->offset + change->length);
     backlog->newest++;
@@ -67,6 +64,18 @@ void backlog_flushed(struct backlog *backlog, uint64_t mark)
 {
     backlog->flushed = max_u64(backlog->flushed, mark);
     drop_through(backlog, mark);
+}
+
+bool backlog_overlaps(const struct backlog *backlog, uint64_t offset, uint64_t length)
+{
+    if (offset >= backlog->end || offset + length <= backlog->start)
+        return false;
+    LIST_EACH (node, &backlog->entries) {
+        const struct block_request *change = &CONTAINER_OF(node, struct entry, node)->change;
+        if (offset < change->offset + change->length && change->offset < offset + length)
+            return true;
+    }
+    return false;
 }
 
 bool backlog_is_complete(const struct backlog *backlog)

@@ -23,6 +23,8 @@ void backlog_add(struct backlog *backlog, const struct block_request *change);
 uint64_t backlog_mark(struct backlog *backlog);
 void backlog_flushed(struct backlog *backlog, uint64_t mark);
 
+/* Whether a replay would touch the range. */
+bool backlog_overlaps(const struct backlog *backlog, uint64_t offset, uint64_t length);
 bool backlog_is_complete(const struct backlog *backlog);
 int backlog_replay(const struct backlog *backlog, struct block *block, struct error *err);
 

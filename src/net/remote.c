@@ -36,6 +36,7 @@ struct remote {
 
 /* One attempt at a request. */
 struct attempt {
+    const struct block_request *request; /* Or the flush that must precede it. */
     struct link *link;
     uint64_t backlog_mark, loss_reports;
 };
@@ -80,7 +81,13 @@ static int await_link(struct remote *remote, int64_t give_up, struct error *err)
     return FAIL(err, remote->state == REMOTE_LOST ? ESTALE : ENOTCONN, "%s", remote->why.text);
 }
 
-static int begin_attempt(struct remote *remote, const struct block_request *request,
+/* A replay that was cut short could leave an older change on top of a durable one. */
+static bool needs_flush_first(const struct remote *remote, const struct block_request *request)
+{
+    return request->fua && backlog_overlaps(&remote->backlog, request->offset, request->length);
+}
+
+static int begin_attempt(struct remote *remote, const struct block_request *request, bool flushed,
                          int64_t give_up, struct attempt *attempt, struct error *err)
 {
     pthread_mutex_lock(&remote->lock);
@@ -91,7 +98,9 @@ static int begin_attempt(struct remote *remote, const struct block_request *requ
         rc = fail_for_loss(remote, err);
     if (!rc) {
         remote->users++;
-        *attempt = (struct attempt){remote->link, 0, loss->reports};
+        if (!flushed && needs_flush_first(remote, request))
+            request = &INTERNAL_FLUSH;
+        *attempt = (struct attempt){request, remote->link, 0, loss->reports};
         if (request->op == BLOCK_FLUSH)
             attempt->backlog_mark = backlog_mark(&remote->backlog);
     }
@@ -103,6 +112,8 @@ static int note_flush(struct remote *remote, const struct attempt *attempt, stru
 {
     backlog_flushed(&remote->backlog, attempt->backlog_mark);
     if (remote->loss.unreported) {
+        if (attempt->request->internal)
+            return fail_for_loss(remote, err);
         remote->loss = (struct loss){.reports = remote->loss.reports + 1};
         publish_traits(remote);
     }
@@ -110,15 +121,16 @@ static int note_flush(struct remote *remote, const struct attempt *attempt, stru
 }
 
 /* A change enters the backlog while the link is still in use, so no replay can miss it. */
-static int end_attempt(struct remote *remote, const struct block_request *request,
-                       const struct attempt *attempt, int rc, struct error *err)
+static int end_attempt(struct remote *remote, const struct attempt *attempt, int rc,
+                       struct error *err)
 {
+    const struct block_request *request = attempt->request;
     pthread_mutex_lock(&remote->lock);
     if (!rc && request->op == BLOCK_FLUSH)
         rc = note_flush(remote, attempt, err);
     if (!rc && block_op_changes(request->op)) {
         remote->continuity.has_written = true;
-        if (attempt->link->info.flags & EXT_DURABLE)
+        if (attempt->link->info.flags & EXT_DURABLE && !request->fua)
             backlog_add(&remote->backlog, request);
     }
     remote->errors += rc != 0;
@@ -133,14 +145,19 @@ static int remote_submit(struct block *block, const struct block_request *reques
                          struct error *err)
 {
     struct remote *remote = (struct remote *)block;
+    bool flushed = false;
     /* The request has its own limit, in case the link keeps coming back only to fail again. */
     for (int64_t give_up = NO_DEADLINE;;) {
         struct attempt attempt;
-        int rc = begin_attempt(remote, request, give_up, &attempt, err);
+        int rc = begin_attempt(remote, request, flushed, give_up, &attempt, err);
         if (rc)
             return rc;
-        rc = block_submit(&attempt.link->block, request, err);
-        rc = end_attempt(remote, request, &attempt, rc, err);
+        rc = block_submit(&attempt.link->block, attempt.request, err);
+        rc = end_attempt(remote, &attempt, rc, err);
+        if (!rc && attempt.request != request) {
+            flushed = true;
+            continue;
+        }
         if (rc != ENOTCONN)
             return rc;
         if (give_up == NO_DEADLINE)

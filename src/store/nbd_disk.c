@@ -99,7 +99,8 @@ static int note_extent(void *user_data, const char *context, uint64_t offset, ui
 static int issue(struct nbd_disk *disk, const struct block_request *request)
 {
     struct nbd_handle *nbd = disk->nbd;
-    disk->unflushed |= block_op_changes(request->op);
+    if (request->op == BLOCK_FLUSH)
+        return disk->read_only ? 0 : nbd_flush(nbd, 0);
     if (request->op == BLOCK_READ)
         return nbd_pread(nbd, request->data, request->length, request->offset, 0);
     if (request->op == BLOCK_WRITE)
@@ -115,28 +116,33 @@ static int issue(struct nbd_disk *disk, const struct block_request *request)
                             LIBNBD_CMD_FLAG_REQ_ONE);
 }
 
-static int sync_export(struct block *block, struct error *err)
+static int attempt(struct nbd_disk *disk, const struct block_request *request, struct error *err)
 {
-    struct nbd_disk *disk = (struct nbd_disk *)block;
-    pthread_mutex_lock(&disk->lock);
-    int rc = ensure_connected(disk, err);
-    if (!rc && disk->lost_changes)
-        rc = FAIL(err, EIO, "disk %s was disconnected before a flush", disk->uri);
-    if (!rc && !disk->read_only && nbd_flush(disk->nbd, 0))
-        rc = nbd_failure(disk, err);
-    disk->unflushed &= rc != 0;
-    pthread_mutex_unlock(&disk->lock);
-    return rc;
+    if (ensure_connected(disk, err))
+        return err->code;
+    if (disk->lost_changes && !block_op_changes(request->op))
+        return FAIL(err, EIO, "disk %s was disconnected before a flush; restart jbod_server",
+                    disk->uri);
+    return issue(disk, request) ? nbd_failure(disk, err) : 0;
 }
 
 static int submit_part(struct nbd_disk *disk, const struct block_request *part, struct error *err)
 {
     pthread_mutex_lock(&disk->lock);
-    int rc = ensure_connected(disk, err);
-    if (!rc && issue(disk, part))
-        rc = nbd_failure(disk, err);
+    int rc = attempt(disk, part, err);
+    if (rc && disk->nbd && !nbd_aio_is_ready(disk->nbd)) /* Only a request finds a dead socket. */
+        rc = attempt(disk, part, err);
+    if (!rc && block_op_changes(part->op))
+        disk->sync.needed = disk->unflushed = true;
+    if (!rc && part->op == BLOCK_FLUSH)
+        disk->unflushed = false;
     pthread_mutex_unlock(&disk->lock);
     return rc;
+}
+
+static int sync_export(struct block *block, struct error *err)
+{
+    return submit_part((struct nbd_disk *)block, &(struct block_request){.op = BLOCK_FLUSH}, err);
 }
 
 static int nbd_submit(struct block *block, const struct block_request *request, struct error *err)
@@ -154,8 +160,6 @@ static int nbd_submit(struct block *block, const struct block_request *request, 
         struct block_request part = block_request_part(request, done, min_u64(step, total - done));
         rc = submit_part(disk, &part, err);
     }
-    if (block_op_changes(request->op))
-        disk->sync.needed = true;
     return !rc && request->fua ? block_flush(block, err) : rc;
 }
 

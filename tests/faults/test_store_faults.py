@@ -5,6 +5,7 @@ import random
 import nbd
 import pytest
 
+from arrays import create
 from harness import KIB, MIB, error_of
 from shims import Shims
 
@@ -104,3 +105,18 @@ def test_fua_fails_if_its_sync_does(rig, mode):
     with shims.failing("sync", "EIO"):
         assert error_of(export.nbd.pwrite, NEW, 0, nbd.CMD_FLAG_FUA) == "EIO"
         assert error_of(export.nbd.zero, SIZE, 0, nbd.CMD_FLAG_FUA) == "EIO"
+
+
+def test_scrub_has_an_unreadable_range_rewritten(rig):
+    shims = Shims(rig, "failing_disk")
+    members = [rig.durable_server(env=shims.env), rig.durable_server()]
+    create("mirror", members)
+    export = rig.export(*members)
+    export.nbd.pwrite(b"d" * 4096, 0)
+    export.stop()  # Empties the bitmap.
+    export.start()
+    with shims.failing("read", "EIO"):
+        assert export.ctl("scrub", check=False).returncode == 1
+    export.wait_for_log("is in sync")
+    assert export.status()["resync"]["copied_bytes"] >= 4096
+    export.ctl("scrub")

@@ -1,0 +1,181 @@
+"""A server loses writes that were not flushed, while the plugin lives on."""
+
+import contextlib
+import socket
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import nbd
+import pytest
+
+from arrays import create, stored
+from harness import KIB, MIB, Process, error_of, wait_for
+from proxy import DOWN, UP, Relay
+
+pytestmark = pytest.mark.concurrent
+PAST_THE_BACKLOG = b"n" * 12 * MIB
+
+
+class Engine(Process):
+    """An NBD server with a volatile write cache, so that killing it is a loss of power."""
+
+    def __init__(self, rig):
+        stem = rig.fresh_path("engine")
+        super().__init__(stem.with_suffix(".log"), None)
+        self.image, self.socket, self.pid = map(stem.with_suffix, (".img", ".sock", ".pid"))
+        with open(self.image, "wb") as image:
+            image.truncate(32 * MIB)
+        self.uri = f"nbd+unix:///?socket={self.socket}"
+        rig.adopt(self).start()
+
+    def start(self):
+        self.socket.unlink(missing_ok=True)
+        self.pid.unlink(missing_ok=True)
+        assert self.launch(["nbdkit", "--exit-with-parent", "-U", self.socket, "-P", self.pid,
+                            "--filter=cache", "file", self.image], self.pid.exists), self.log
+
+    def stop(self):
+        self.kill()  # SIGTERM would wait for the server to leave.
+        return 0
+
+    def lose_power(self, *servers):
+        for process in *servers, self:
+            process.kill()
+        for process in self, *servers:
+            process.start()
+
+
+class Gate(Relay):
+    """While closed, holds the requests that start with `prefix`."""
+
+    def __init__(self, server, prefix):
+        self.prefix, self.held, self.opened = prefix, [], threading.Event()
+        self.opened.set()
+        super().__init__(server)
+
+    def relay(self, connection, direction, data):
+        if direction == UP and data.startswith(self.prefix) and not self.opened.is_set():
+            self.held.append(connection)
+            self.opened.wait(30)
+        connection.send(direction, data)
+
+
+@contextlib.contextmanager
+def mirror_after_a_loss(rig, *parameters):
+    """Both members were away, and one lost writes. The other is back, and slow to sync."""
+    engine = Engine(rig)
+    lossy, sound = rig.server("--disk", engine.uri), rig.durable_server("32M", disks=1)
+    create("mirror", [lossy, sound])
+    with Gate(sound, b"JBRQ\0\x14") as gate:
+        export = rig.export(lossy, gate, *parameters)
+        export.nbd.pwrite(PAST_THE_BACKLOG, 0)
+        gate.opened.clear()
+        gate.cut()
+        wait_for(lambda: "reconnecting" in export.log)
+        engine.lose_power(lossy)
+        export.wait_for_log("may have lost writes")
+        gate.held.clear()
+        gate.mend()
+        wait_for(lambda: gate.held, "the mirror's own flush")
+        time.sleep(0.2)  # For the other member's answer.
+        try:
+            yield export, gate, sound
+        finally:
+            gate.opened.set()
+            export.stop()
+
+
+def test_copy_that_lost_writes_is_never_read(rig):
+    with mirror_after_a_loss(rig, "cache-size=0") as (export, gate, _):
+        assert [export.nbd.pread(1, 0) for _ in range(6)] == [b"n"] * 6
+        gate.opened.set()
+        export.nbd.flush()
+        export.wait_for_state("clean")
+        assert [export.nbd.pread(1, 0) for _ in range(6)] == [b"n"] * 6
+
+
+def test_copy_that_lost_writes_never_fills_a_dirty_line(rig):
+    spots = [MIB + 300 * KIB * i for i in range(4)]
+    with mirror_after_a_loss(rig, "cache-size=1M", "cache-mode=writeback") as (export, _, sound):
+        for spot in spots:
+            export.nbd.pwrite(b"s", spot)
+    assert [stored(sound, 2, spot) for spot in spots] == [b"sn"] * 4
+
+
+def test_copy_that_lost_writes_cannot_carry_a_flush_alone(rig):
+    with mirror_after_a_loss(rig, "cache-size=0") as (export, gate, _):
+        with ThreadPoolExecutor() as pool:
+            flush = pool.submit(error_of, export.nbd.flush)
+            wait_for(lambda: len(gate.held) == 2, "the user's flush")
+            gate.is_cut = True
+            gate.held[1].sinks[DOWN].shutdown(socket.SHUT_RDWR)
+            assert flush.result() == "EIO"
+
+
+@pytest.mark.parametrize("level", ["raw", "linear"])
+def test_reads_fail_until_a_flush_has_and_then_show_the_disk(rig, level):
+    engine = Engine(rig)
+    server = rig.server("--disk", engine.uri)
+    if level != "raw":
+        create(level, [server])
+    export = rig.export(server)
+    export.nbd.pwrite(PAST_THE_BACKLOG, 0)
+    engine.lose_power(server)
+    export.wait_for_log("is connected again")
+    time.sleep(0.2)  # An array notices on its next tick.
+    assert error_of(export.nbd.pread, 1, 0) == "EIO"
+    assert [error_of(export.nbd.flush) for _ in range(2)] == ["EIO", None]
+    assert export.nbd.pread(1, 0) == b"\0"
+
+
+def test_member_that_returns_read_only_still_fails_the_flush(rig):
+    engine = Engine(rig)
+    server = rig.server("--disk", engine.uri)
+    create("linear", [server])
+    export = rig.export(server, "cache-size=0")
+    export.nbd.pwrite(PAST_THE_BACKLOG, 0)
+    server.arguments.append("--read-only")
+    engine.lose_power(server)
+    export.wait_for_log("is connected again")
+    time.sleep(0.2)
+    assert error_of(export.nbd.flush) == "EIO"
+
+
+def test_resending_that_is_cut_short_cannot_undo_a_fua_write(rig):
+    server = rig.durable_server()
+    with Gate(server, b"JBRQ\0\x11\0\x01") as gate:
+        export = rig.export(gate, "cache-size=0")
+        export.nbd.pwrite(b"old", 0)
+        export.nbd.pwrite(b"new", 0, nbd.CMD_FLAG_FUA)
+        gate.opened.clear()
+        server.kill()
+        server.start()
+        wait_for(lambda: gate.held or "is connected again" in export.log)
+        export.kill()
+        assert (server.dir / "disk00.raw").read_bytes()[:3] == b"new"
+
+
+def test_nbd_disk_that_lost_writes_fails_until_they_are_sent_again(rig):
+    engine = Engine(rig)
+    server = rig.server("--disk", engine.uri)
+    handle = rig.export(server, "cache-size=0").nbd
+    handle.pwrite(b"new", 0)
+    engine.lose_power()
+    assert [error_of(handle.pread, 3, 0) for _ in range(2)] == ["EIO"] * 2
+    assert error_of(handle.flush) == "EIO"
+    server.stop()
+    server.start()
+    handle.flush()
+    assert handle.pread(3, 0) == b"new"
+
+
+def test_nbd_disk_that_lost_nothing_fails_nothing(rig):
+    engine = Engine(rig)
+    handle = rig.export(rig.server("--disk", engine.uri), "cache-size=0").nbd
+    handle.pwrite(b"old", 0)
+    handle.flush()
+    engine.lose_power()
+    handle.pwrite(b"n", 0)
+    handle.flush()
+    assert handle.pread(3, 0) == b"nld"
