@@ -30,6 +30,8 @@ static int open_embedded(struct export *export, struct error *err)
         options.dialect = volume->target.dialect;
     if (server_open(&options, &export->embedded, err))
         return err->code;
+    if (parameters->dir)
+        server_announce(export->embedded, log_event);
     volume->target.dial = server_dial;
     volume->target.dial_context = export->embedded;
     volume->servers = (struct address_list){.count = 1, .items = {{.text = "the embedded JBOD"}}};

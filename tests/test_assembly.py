@@ -39,7 +39,7 @@ def test_create_refuses_data_and_labels_unless_forced(rig, kind):
 def test_create_refuses_impossible_arrays(rig):
     a, b = rig.server(), rig.server()
     assert "at least 4" in create_fails("--level=raid10", a, b)
-    assert "needs more members" in create_fails("--level=mirror", a)
+    assert "at least 2 members" in create_fails("--level=mirror", a)
     assert "power of two" in create_fails("--level=stripe", "--chunk=3000", a, b)
     assert "needs at least" in create_fails("--level=stripe", "--chunk=2M", a, b)
     assert "duplicate" in create_fails("--level=mirror", a, a)
@@ -72,8 +72,16 @@ def test_wrong_members_are_refused_with_the_remedy(rig):
 
 
 def test_stripe_needs_every_member(rig):
-    a, _ = create("stripe", [rig.server(), rig.server()])
-    assert "part 2 of the 2 parts" in rig.refusal(a, "degraded=true")
+    a, b = create("stripe", [rig.server(), rig.server()])
+    assert "lacks part 2 of 2" in rig.refusal(a, "degraded=true")
+    assert "leave out spare=" in rig.refusal(a, b, f"spare={rig.server().address}")
+    assert "0 errors, part 2" in rig.export(a, b).ctl("status").stdout
+
+
+@pytest.mark.parametrize("spelling, level", [("raid1", "mirror"), ("0", "stripe")])
+def test_levels_have_the_names_of_md_too(rig, spelling, level):
+    a, _ = create(spelling, [rig.server(), rig.server()])
+    assert f"level:      {level}" in jbodctl("examine", a.address).stdout
 
 
 def test_missing_member_needs_degraded_until_it_is_known_stale(rig):
@@ -107,6 +115,32 @@ def test_diverged_members_wait_for_a_choice(rig, winner):
     assert {stored(server, 1) for server in servers} == {b"AB"[winner:winner + 1]}
     export.stop()
     rig.export(*servers)
+
+
+def test_source_that_is_only_behind_is_refused_untouched(rig):
+    a, b = durable_mirror(rig)
+    write_alone(rig, a, b"new")
+    assert "only behind" in rig.refusal(a, b, f"source={b.address}")
+    assert stored(b, 3) == bytes(3)
+
+
+@pytest.mark.parametrize("mutual", [False, True])
+def test_removed_member_that_went_on_alone_has_diverged(rig, mutual):
+    a, b = durable_mirror(rig)
+    for kept, removed, data in (a, b, b"A"), (b, a, b"B"):
+        export = rig.export(kept, "degraded=true")
+        if mutual or kept is a:
+            export.ctl("remove", removed.address)
+        export.nbd.pwrite(data, 0)
+        export.stop()
+    assert "have diverged" in rig.refusal(a, b) and "have diverged" in rig.refusal(b, a)
+    assert "have diverged" in rig.refusal(a, f"spare={b.address}")
+    export = rig.export(a)
+    assert "add --force" in export.ctl("add", b.address, check=False).stderr
+    assert stored(b, 1) == b"B"
+    export.ctl("add", "--force", b.address)
+    export.ctl("wait")
+    assert stored(b, 1) == b"A"
 
 
 def test_looking_at_each_side_does_not_split_the_mirror(rig):

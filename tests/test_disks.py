@@ -84,9 +84,19 @@ def test_second_server_on_the_same_disks_is_refused(rig):
     (["--disk-size", "4000P"], "8 EiB"),
     (["--disk", "/dev/null"], "neither a file nor a block device"),
     (["--disk", "x", "--dir", "y"], "does not go with"),
+    (["--no-extension", "--disk-size", "1M"], "only the classic geometry"),
 ])
 def test_bad_option_is_named(arguments, complaint):
     assert complaint in refusal(*arguments)
+
+
+def test_new_or_large_volatile_disks_are_announced(rig):
+    assert "16 GiB are in RAM" in rig.server("--disk-size", "1G").log
+    assert rig.server().log.startswith("JBOD server listening")
+    server = rig.durable_server()
+    server.stop()
+    assert server.start().log.count(f"created a new, empty JBOD of 4 MiB in {server.dir}") == 1
+    assert "created a new, empty JBOD of 1 MiB" in rig.export(f"dir={rig.folder}/typo").log
 
 
 def test_mount_never_erases_durable_disks(rig):

@@ -6,7 +6,9 @@ static int locate(struct array *array, const struct address *address, struct mir
 {
     if (array_locate(array, address, mirror, id))
         return 0;
-    return FAIL(err, ENOENT, "%s is not a member; status lists them", address->text);
+    const struct member *known = member_find(array, address);
+    return FAIL(err, ENOENT, "%s is not a member; %s", address->text,
+                known ? "it is a spare or unused, and 'remove' drops it" : "status lists them");
 }
 
 /* With no vacancy, a plain mirror gains a copy, and any other array a spare. */

@@ -33,15 +33,15 @@ static int readmit_labelled(struct array *array, struct member *member, const st
     struct label current;
     mirror_label(mirror, &current);
     enum lineage lineage = lineage_judge(&current, &survey->label);
-    if (lineage == LINEAGE_UNLISTED)
-        return FAIL(err, ENOENT,
-                    "%s is no longer a member and is left alone; drop it from server=, or run "
-                    "'jbodctl --control SOCKET add %s'",
-                    address, address);
     if (lineage == LINEAGE_DIVERGED && !force)
         return FAIL(err, EEXIST,
                     "%s has diverged from the array and is left alone; to discard its writes, run "
                     "'jbodctl --control SOCKET add --force %s'",
+                    address, address);
+    if (!label_find(&current, &survey->label.member))
+        return FAIL(err, ENOENT,
+                    "%s is no longer a member and is left alone; drop it from server=, or to "
+                    "overwrite it run 'jbodctl --control SOCKET add %s'",
                     address, address);
     struct arrival arrival = {.survey = survey,
                               .member = survey->label.member,

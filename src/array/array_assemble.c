@@ -3,6 +3,7 @@
 #include "array/array_internal.h"
 #include "array/lineage.h"
 #include "block/spread.h"
+#include "util/parse.h"
 
 #include <stdio.h>
 #include <stdlib.h>
@@ -142,6 +143,25 @@ static int refuse_missing(const struct assembly *assembly, struct error *err)
     return ENXIO;
 }
 
+/* Going on would overwrite the very member that the operator asked to keep. */
+static int check_sources_are_current(const struct assembly *assembly, const struct label *newest,
+                                     struct error *err)
+{
+    struct array *array = assembly->array;
+    for (size_t i = 0; i < array->options.sources->count; i++) {
+        const struct member *member = member_find(array, &array->options.sources->items[i]);
+        const struct label *label =
+            label_in(assembly, (size_t)(member - array->members), newest->mirror);
+        const struct roster_entry *entry = label ? label_find(newest, &label->member) : NULL;
+        if (label && (!entry || entry->state != COPY_IN_SYNC))
+            return FAIL(err, EINVAL,
+                        "source %s is only behind the others, and has no writes of its own to "
+                        "keep; leave out source=",
+                        member->address.text);
+    }
+    return 0;
+}
+
 static int choose_newest(struct assembly *assembly, uint32_t mirror, const struct label **newest,
                          struct error *err)
 {
@@ -155,15 +175,14 @@ static int choose_newest(struct assembly *assembly, uint32_t mirror, const struc
         }
     }
     if (!*newest) {
-        error_set(
-            err, ENXIO,
-            "part %u of the %u parts of this %s array is missing; list every member with server=",
-            mirror + 1, assembly->array->shape.mirrors, level_name(assembly->array->shape.level));
+        error_set(err, ENXIO, "this %s array lacks part %u of %u; list every member with server=",
+                  level_name(assembly->array->shape.level), mirror + 1,
+                  assembly->array->shape.mirrors);
         return error_nonzero(refuse_missing(assembly, err));
     }
     size_t rival = find_diverged(assembly, *newest);
     if (rival == assembly->count)
-        return 0;
+        return check_sources_are_current(assembly, *newest, err);
     if (!(*newest = find_source(assembly, mirror)))
         return FAIL(err, EEXIST,
                     "%s and %s have diverged: each may hold writes that the other lacks; keep one "
@@ -259,10 +278,12 @@ static int check_blank(const struct assembly *assembly, size_t i, struct error *
                     "%s has no label; name it with spare=, or leave it out and run 'jbodctl "
                     "--control SOCKET add %s'",
                     member->address.text, member->address.text);
-    for (size_t m = 0; member->spare && m < array->shape.mirrors; m++)
-        if (member->remote->size < array->shape.data_offset + mirror_block(array->mirrors[m])->size)
-            return FAIL(err, EINVAL, "spare %s is too small to replace a member",
-                        member->address.text);
+    for (size_t m = 0; member->spare && m < array->shape.mirrors; m++) {
+        uint64_t needed = array->shape.data_offset + mirror_block(array->mirrors[m])->size;
+        if (member->remote->size < needed)
+            return FAIL(err, EINVAL, "spare %s is too small: a member needs %s; leave it out",
+                        member->address.text, size_format(needed).text);
+    }
     return 0;
 }
 
@@ -297,6 +318,9 @@ static int assemble(struct assembly *assembly, struct error *err)
     workers_run(options->pool, assembly->count, survey_one, assembly);
 
     int rc = check_members(assembly, err);
+    if (!rc && options->spares->count && array->shape.copies == 1)
+        rc = FAIL(err, EINVAL, "a %s array has no copies to rebuild a spare from; leave out spare=",
+                  level_name(array->shape.level));
     struct block *row[MAX_MEMBERS];
     for (uint32_t i = 0; !rc && i < array->shape.mirrors; i++)
         if (!(rc = assemble_mirror(assembly, i, err)))

@@ -25,8 +25,8 @@ static int plan_shape(struct draft *draft, struct error *err)
     uint32_t copies = level == LEVEL_MIRROR ? count : level == LEVEL_RAID10 ? 2 : 1;
     if (level == LEVEL_RAID10 && (count < 4 || count % 2))
         return FAIL(err, EINVAL, "raid10 needs an even number of members, at least 4");
-    if (count < (level == LEVEL_LINEAR ? 1 : 2))
-        return FAIL(err, EINVAL, "a %s array needs more members", level_name(level));
+    if (count < 2 && level != LEVEL_LINEAR)
+        return FAIL(err, EINVAL, "a %s array needs at least 2 members", level_name(level));
     if (copies >= MAX_COPIES) /* One place stays free for a replacement. */
         return FAIL(err, EINVAL, "a mirror is created with at most %d members", MAX_COPIES - 1);
     if (options->chunk && level != LEVEL_STRIPE && level != LEVEL_RAID10)

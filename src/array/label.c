@@ -19,8 +19,12 @@ const char *copy_state_name(enum copy_state state)
 
 int level_parse(const char *name, enum array_level *level, struct error *err)
 {
+    static const char *const MD_NUMBERS[] = {
+        [LEVEL_STRIPE] = "0", [LEVEL_MIRROR] = "1", [LEVEL_RAID10] = "10"};
+    const char *number = strncmp(name, "raid", 4) == 0 ? name + 4 : name;
     for (*level = LEVEL_LINEAR; *level <= LEVEL_RAID10; ++*level)
-        if (strcmp(name, level_name(*level)) == 0)
+        if (strcmp(name, level_name(*level)) == 0 ||
+            (MD_NUMBERS[*level] && strcmp(number, MD_NUMBERS[*level]) == 0))
             return 0;
     return FAIL(err, EINVAL, "level '%.40s' is not linear, stripe, mirror or raid10", name);
 }

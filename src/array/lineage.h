@@ -12,7 +12,7 @@ enum lineage {
     LINEAGE_KNOWN,    /* The roster's state for it is right. */
     LINEAGE_SUSPECT,  /* It has nothing of its own, but the bitmap does not cover what it lacks. */
     LINEAGE_DIVERGED, /* It may hold acknowledged writes that no other copy has. */
-    LINEAGE_UNLISTED, /* It was removed or replaced. */
+    LINEAGE_UNLISTED, /* It was removed or replaced, and has nothing of its own. */
 };
 
 enum lineage lineage_judge(const struct label *newest, const struct label *other);

@@ -63,7 +63,9 @@ static int prepare_disk(struct mirror *mirror, const struct arrival *arrival, st
         return FAIL(err, EROFS, "%s cannot be resynchronised: a member is read-only",
                     arrival->address);
     if (!block_has(&mirror->block, BLOCK_LIVE))
-        return FAIL(err, ENOTCONN, "%s must wait for a member that is in sync", arrival->address);
+        return FAIL(err, ENOTCONN,
+                    "%s cannot join until a member that is in sync is reachable again",
+                    arrival->address);
     /* The first flush may report writes lost in a restart; the bitmap still has their regions. */
     block_flush(arrival->disk, err);
     if (check_size(mirror, arrival, err) || block_flush(arrival->disk, err))

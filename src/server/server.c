@@ -1,4 +1,5 @@
 #include "server/connection.h"
+#include "util/parse.h"
 
 #include <stdlib.h>
 #include <sys/socket.h>
@@ -27,6 +28,17 @@ int server_open(const struct server_options *options, struct server **out, struc
     list_init(&server->connections);
     *out = server;
     return 0;
+}
+
+void server_announce(const struct server *server, log_sink log)
+{
+    const struct store *store = server->store;
+    if (store->is_new)
+        log_line(log, "created a new, empty JBOD of %s in %s", size_format(store->block->size).text,
+                 server->options.store.dir);
+    else if (!store->durable && !store_is_classic(store))
+        log_line(log, "the %s are in RAM and end with this process; --dir makes them durable",
+                 size_format(store->block->size).text);
 }
 
 static void *connection_main(void *argument)

@@ -26,6 +26,8 @@ struct server_options {
 struct server;
 
 int server_open(const struct server_options *options, struct server **server, struct error *err);
+/* Says so if the disks are new or large and volatile, which a typing mistake would explain. */
+void server_announce(const struct server *server, log_sink log);
 /* Takes ownership of `fd`, even on failure. */
 int server_adopt(struct server *server, int fd, const struct address *peer, struct error *err);
 /* Connects this process to `server`, a struct server, over a socket pair. */

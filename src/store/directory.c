@@ -111,8 +111,9 @@ int directory_open(struct store *store, const struct store_options *options,
 {
     const char *dir = options->dir;
     int rc = lock_directory(store, dir, err);
-    if (!rc && !store->read_only && access(path_in(dir, DESCRIPTION_NAME).text, F_OK) &&
-        errno == ENOENT)
+    store->is_new = !rc && !store->read_only && access(path_in(dir, DESCRIPTION_NAME).text, F_OK) &&
+                    errno == ENOENT;
+    if (store->is_new)
         rc = create(dir, fresh, err);
     struct description found;
     if (rc || (rc = load_description(options, &found, err)))

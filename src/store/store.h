@@ -23,6 +23,7 @@ struct store {
     size_t disk_count;
     uint64_t disk_size; /* 0 if they differ. */
     bool durable, read_only;
+    bool is_new; /* This start created its directory's disks. */
     struct id identity;
     struct id host_boot; /* See struct ext_info. */
     struct history history;

@@ -109,6 +109,10 @@ static void parse_arguments(int argc, char **argv, struct arguments *arguments)
         die(EXIT_USAGE, "--disk does not go with --dir, --disks or --disk-size");
     if (store->state_path && !store->path_count)
         die(EXIT_USAGE, "--state needs --disk; a --dir has its own state file");
+    if (arguments->server.no_extension &&
+        ((store->disks && store->disks != CLASSIC_DISKS) ||
+         (store->disk_size && store->disk_size != CLASSIC_DISK_SIZE)))
+        die(EXIT_USAGE, "--no-extension serves only the classic geometry, 16 disks of 64K");
     if (arguments->server.no_extension && arguments->psk_path)
         die(EXIT_USAGE, "--psk needs the extension; leave out --no-extension");
 }
@@ -171,6 +175,7 @@ int main(int argc, char **argv)
                  &err);
     struct server *server;
     die_on_error(server_open(&arguments.server, &server, &err), EXIT_FAILURE, &err);
+    server_announce(server, print_line);
     log_line(print_line, "JBOD server listening on port %u...", address.port);
 
     accept_until_signal(server, listener, signals);

@@ -125,7 +125,8 @@ static int change_member(const struct invocation *invocation, enum control_comma
 
 int command_add(const struct invocation *invocation)
 {
-    return change_member(invocation, CONTROL_ADD, "is added; 'wait' follows the resync");
+    return change_member(invocation, CONTROL_ADD,
+                         "is added; 'status' shows its place, and 'wait' follows any resync");
 }
 
 int command_fail(const struct invocation *invocation)

@@ -16,8 +16,11 @@ void print_status(json_object *status)
            size_format(json_number(status, "size")).text);
     for (size_t i = 0; i < json_length(members); i++) {
         json_object *member = json_object_array_get_idx(members, i);
-        printf("member:  %-21s %-11s %" PRIu64 " errors\n", json_text(member, "address"),
+        printf("member:  %-21s %-11s %" PRIu64 " errors", json_text(member, "address"),
                json_text(member, "state"), json_number(member, "errors"));
+        if (json_number(member, "part") && strcmp(json_text(status, "level"), "mirror") != 0)
+            printf(", part %" PRIu64, json_number(member, "part"));
+        putchar('\n');
         if (*json_text(member, "detail"))
             printf("           %s\n", json_text(member, "detail"));
     }

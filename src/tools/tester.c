@@ -96,7 +96,7 @@ static void set_up(const struct arguments *arguments, const struct trace *trace)
                  EXIT_USAGE, &err);
     if (!arguments->local && !jbod_connect(address.host, address.port))
         die(EXIT_FAILURE, "%s%s", jbod_error_message(),
-            arguments->server ? "" : ", or give --local");
+            arguments->server ? "" : "; --local needs no server");
     cache_set_write_back(arguments->write_back);
     if ((arguments->entries && cache_create((int)arguments->entries) < 0) ||
         (trace->has_permission_lines ? mdadm_revoke_write_permission() : mdadm_write_permission()) <

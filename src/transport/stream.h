@@ -20,7 +20,7 @@ struct stream {
     const atomic_bool *cancel; /* Optional; noticed within a tenth of a second. */
     bool quick_ack;            /* For peers that leave Nagle's algorithm on. */
     int failure;               /* The socket's errno, which TLS would hide. */
-    uint64_t prompt_messages; /* In a row. */
+    uint64_t prompt_messages;  /* In a row. */
     int64_t spin_until_us;
     size_t start, end;
     uint8_t buffer[STREAM_BUFFER_SIZE];

@@ -120,7 +120,7 @@ def test_handshake_has_a_time_limit_even_for_a_peer_that_trickles(rig, trickle):
                 peer.sendall(bytes([byte]))
             time.sleep(0.05)
         peer.read_to_end()
-    assert "within the time" in server.log
+    server.wait_for_log("within the time")
 
 
 def test_a_crowd_of_strangers_neither_starves_the_holder_nor_keeps_one_out(rig):
@@ -137,7 +137,7 @@ def test_a_crowd_of_strangers_neither_starves_the_holder_nor_keeps_one_out(rig):
         export.nbd.pwrite(DATA, 0)
         assert export.nbd.pread(len(DATA), 0) == DATA
         assert export.status()["members"][0]["reconnections"] == 0
-    assert f"the limit is {MAX_CONNECTIONS} connections" in server.log
+    server.wait_for_log(f"the limit is {MAX_CONNECTIONS} connections")
 
 
 def test_readers_past_the_connection_limit_are_refused(rig):
@@ -146,4 +146,4 @@ def test_readers_past_the_connection_limit_are_refused(rig):
         for _ in range(MAX_CONNECTIONS):
             stack.enter_context(Peer(server)).negotiate().claim()
         assert stack.enter_context(Peer(server)).read_to_end() == b""
-    assert f"refused: the limit is {MAX_CONNECTIONS} connections" in server.log
+    server.wait_for_log(f"refused: the limit is {MAX_CONNECTIONS} connections")
