@@ -162,3 +162,13 @@ def test_probe_changes_nothing(rig):
     export = rig.export(held)
     report = jbodctl("probe", held.address).stdout
     assert "4 disks of 1 GiB" in report and f"pid {export.process.pid}" in report
+
+
+def test_replace_waits_although_another_pair_is_degraded(rig):
+    servers = create("raid10", [rig.durable_server("32M", disks=1) for _ in range(4)])
+    export, new = rig.export(*servers), rig.durable_server("32M", disks=1)
+    export.nbd.pwrite(b"d" * 32 * MIB, 0)
+    export.ctl("fail", servers[0].address)
+    export.ctl("replace", servers[3].address, new.address)
+    assert member_states(export)[new.address] == "active"
+    assert servers[3].address not in member_states(export)

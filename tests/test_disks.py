@@ -76,6 +76,20 @@ def test_second_server_on_the_same_disks_is_refused(rig):
     server = rig.durable_server()
     assert "in use by another server" in refusal("--dir", server.dir)
     assert "in use by another server" in refusal("--disk", server.dir / "disk00.raw")
+    image = rig.folder / "image"
+    image.write_bytes(bytes(KIB))
+    assert "give each its own" in refusal("--disk", image, "--state", server.dir / "jbod.state")
+
+
+def test_closed_standard_streams_never_become_a_disk_or_socket(rig):
+    image, server = rig.folder / "image", rig.server()
+    image.write_bytes(bytes(KIB))
+    run("sh", "-c", 'exec timeout 1 "$0" --port 0 --disk "$1" <&- >&- 2>&-', BUILD / "jbod_server",
+        image, check=False)
+    assert image.read_bytes() == bytes(KIB)
+    result = run("sh", "-c", 'exec "$0" --server "$1" -w "$2" >&-', BUILD / "tester",
+                 server.address, SOURCE / "traces/edges-input", check=False)
+    assert result.returncode == 1 and "cannot write the output" in result.stderr
 
 
 @pytest.mark.parametrize("arguments, complaint", [
@@ -84,6 +98,7 @@ def test_second_server_on_the_same_disks_is_refused(rig):
     (["--disk-size", "4000P"], "8 EiB"),
     (["--disk", "/dev/null"], "neither a file nor a block device"),
     (["--disk", "x", "--dir", "y"], "does not go with"),
+    (["--dir", "/dev/null/x"], "cannot create directory /dev/null/x: Not a directory"),
     (["--no-extension", "--disk-size", "1M"], "only the classic geometry"),
 ])
 def test_bad_option_is_named(arguments, complaint):

@@ -115,6 +115,20 @@ def test_service_resumes_when_the_right_disks_return(rig):
     assert export.nbd.pread(4, 0) == b"mine"
 
 
+def test_restored_backup_is_an_error_although_this_client_wrote_it(rig):
+    server = rig.durable_server()
+    export = rig.export(server)
+    export.nbd.pwrite(b"old", 0)
+    server.stop()
+    shutil.copytree(server.dir, rig.folder / "backup")
+    server.start()
+    export.nbd.pwrite(b"new", 0)
+    server.stop()
+    shutil.copytree(rig.folder / "backup", server.dir, dirs_exist_ok=True)
+    server.start()
+    assert_refuses_everything(export)
+
+
 def lose_unflushed_writes(server):
     server.kill()
     with open(server.dir / "disk00.raw", "r+b") as disk:

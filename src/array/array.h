@@ -34,6 +34,7 @@ enum { MAX_JBODS = 2 * MAX_MEMBERS };
 
 struct array_report {
     enum array_state state;
+    bool is_resyncing; /* Some part is, even if another is in a worse state. */
     struct array_shape shape;
     uint64_t resync_total, resync_left, resync_copied;
     size_t count;

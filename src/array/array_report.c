@@ -78,6 +78,7 @@ void array_report(struct array *array, struct array_report *report)
     pthread_mutex_lock(&array->lock);
     for (int i = 0; i < (int)array->shape.mirrors; i++) {
         enum array_state state = report_mirror(array, i, shown, report);
+        report->is_resyncing |= state == ARRAY_RESYNCING;
         report->state = state > report->state ? state : report->state;
     }
     for (size_t i = 0; i < MAX_JBODS; i++) {

@@ -112,7 +112,8 @@ static int change_range(struct mirror *mirror, const struct block_request *reque
     struct range_hold hold;
     range_acquire(&mirror->ranges, &hold, request->offset, request->offset + request->length);
     pthread_mutex_lock(&mirror->lock);
-    mirror->must_record = mirror->has_changed = true;
+    mirror->must_record = true;
+    mirror->has_changed = true;
     /* A lone copy needs no bitmap, since any that joins it is rebuilt in full. */
     bool marked = mirror_count(mirror, ROLE_ABSENT) > 1;
     for (uint32_t region = span.first; marked && region < span.end; region++) {

@@ -101,6 +101,7 @@ json_object *status_of(struct volume *volume)
     for (size_t i = 0; i < report->count; i++)
         put_member(members, &report->members[i]);
     json_object *resync = json_put(status, "resync", json_object_new_object());
+    json_put_flag(resync, "running", report->is_resyncing);
     json_put_number(resync, "done_bytes", report->resync_total - report->resync_left);
     json_put_number(resync, "total_bytes", report->resync_total);
     json_put_number(resync, "copied_bytes", report->resync_copied);

@@ -20,7 +20,7 @@ static int mount_or_adopt(struct link *link, struct error *err)
 
 int continuity_begin(struct continuity *continuity, struct link *link, struct error *err)
 {
-    *continuity = (struct continuity){.client = id_random()};
+    *continuity = (struct continuity){.client = id_random(), .named_for = link->info.boot};
     int rc;
     if (link->extension) {
         rc = extension_link_claim(link, &continuity->client, err);
@@ -68,6 +68,17 @@ static int compare(const struct continuity *continuity, const struct link *link,
     return 0;
 }
 
+/* A backup taken while the server was stopped then names a writer that later changes outdate. */
+static void rename_for_new_process(struct continuity *continuity, const struct ext_info *now)
+{
+    if (id_equal(&continuity->named_for, &now->boot))
+        return;
+    continuity->client = id_random();
+    continuity->named_for = now->boot;
+    continuity->has_written = false;
+    continuity->info.writer = now->writer;
+}
+
 int continuity_resume(struct continuity *continuity, struct link *link, struct error *err)
 {
     if (link->extension == (continuity->ledger != NULL))
@@ -76,8 +87,10 @@ int continuity_resume(struct continuity *continuity, struct link *link, struct e
         return resume_classic(continuity->ledger, link, err);
     /* Look before claiming, to leave a stranger's JBOD alone, and after, to close the gap. */
     int rc = compare(continuity, link, err);
-    if (!rc)
-        rc = extension_link_claim(link, &continuity->client, err);
+    if (rc)
+        return rc;
+    rename_for_new_process(continuity, &link->info);
+    rc = extension_link_claim(link, &continuity->client, err);
     return rc ? rc : compare(continuity, link, err);
 }
 

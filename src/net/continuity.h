@@ -7,7 +7,8 @@
 
 struct continuity {
     struct id client;      /* This side's name, as a writer. */
-    bool has_written;      /* A change of ours was acknowledged. */
+    struct id named_for;   /* The server process for which that name was chosen. */
+    bool has_written;      /* A change under that name was acknowledged. */
     struct ext_info info;  /* From the last link. */
     struct ledger *ledger; /* For a vendor server only. */
 };

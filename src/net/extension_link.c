@@ -10,6 +10,7 @@
 #include <unistd.h>
 
 enum { HEARTBEAT_MS = 250, RECHECK_MS = 50 };
+enum { READER_LANES = 7 }; /* Readers share a server, so each must leave connections for others. */
 
 struct extension_link {
     struct link link;
@@ -213,7 +214,7 @@ int extension_link_claim(struct link *link, const struct id *client, struct erro
         return rc;
     link->info = info;
     self->idle = open_lane(self, err);
-    self->lane_limit = EXT_MAX_LANES;
+    self->lane_limit = info.flags & EXT_READ_ONLY ? READER_LANES : EXT_MAX_LANES;
     return self->idle ? 0 : link_break(link, err);
 }
 

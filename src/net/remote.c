@@ -194,6 +194,8 @@ static int recover_unflushed(struct remote *remote, struct link *link, struct er
         return 0;
     }
     int rc = backlog_replay(&remote->backlog, &link->block, err);
+    if (!rc && !list_is_empty(&remote->backlog.entries))
+        remote->continuity.has_written = true;
     if (!rc && !backlog_is_complete(&remote->backlog))
         note_loss(remote, now);
     return rc;

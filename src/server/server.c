@@ -13,6 +13,10 @@ int server_open(const struct server_options *options, struct server **out, struc
     if (!server)
         return FAIL_MEMORY(err);
     int rc = store_open(&options->store, &server->store, err);
+    if (!rc && options->no_extension && !store_is_classic(server->store)) {
+        store_close(server->store);
+        rc = FAIL(err, EINVAL, "--no-extension serves only the classic geometry, 16 disks of 64K");
+    }
     if (rc) {
         free(server);
         return rc;

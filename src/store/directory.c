@@ -36,11 +36,14 @@ static struct path disk_path(const char *dir, uint64_t disk)
 
 static int lock_directory(struct store *store, const char *dir, struct error *err)
 {
-    if (!store->read_only && mkdir(dir, 0700) == 0 && file_sync_parent(dir, err))
+    bool made = !store->read_only && mkdir(dir, 0700) == 0;
+    if (!made && !store->read_only && errno != EEXIST)
+        return FAIL_ERRNO(err, "cannot create directory %s", dir);
+    if (made && file_sync_parent(dir, err))
         return err->code;
     store->dir_fd = open(dir, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
     if (store->dir_fd < 0)
-        return FAIL_ERRNO(err, "cannot open or create directory %s", dir);
+        return FAIL_ERRNO(err, "cannot open directory %s", dir);
     if (flock(store->dir_fd, LOCK_EX | LOCK_NB))
         return FAIL(err, EBUSY, "%s is in use by another server; stop that one first", dir);
     return 0;

@@ -4,6 +4,7 @@
 #include "util/seal.h"
 
 #include <fcntl.h>
+#include <sys/file.h>
 #include <unistd.h>
 
 enum { MAGIC_SIZE = 8, FORMAT_VERSION = 1 };
@@ -24,7 +25,7 @@ int history_decode(const uint8_t *bytes, size_t size, struct history_record *rec
 {
     const uint8_t *at = bytes;
     if (size < MAGIC_SIZE + 4 || !get_magic(&at, MAGIC_SIZE, MAGIC))
-        return FAIL(err, EINVAL, "not a JBOD state file");
+        return FAIL(err, EINVAL, "not a JBOD state file; if it is a damaged one, remove it");
     unsigned version = (unsigned)get_number(&at, 4);
     if (version != FORMAT_VERSION)
         return FAIL(err, ENOTSUP, "format version %u is unknown to this release", version);
@@ -56,6 +57,8 @@ int history_load(struct history *history, const char *path, bool read_only, stru
     ssize_t size = history->fd < 0 ? -1 : pread(history->fd, bytes, sizeof bytes, 0);
     if (size < 0)
         return FAIL_ERRNO(err, "cannot read %s", path);
+    if (flock(history->fd, LOCK_EX | LOCK_NB))
+        return FAIL(err, EBUSY, "%s is in use by another server; give each its own", path);
     if (history_decode(bytes, (size_t)size, &history->record, err))
         return FAIL_WITHIN(err, "%s", path);
     return 0;

@@ -20,7 +20,7 @@ struct history {
     struct history_record record;
 };
 
-/* A damaged record yields an unknown writer; only an unknown version fails. */
+/* A torn record yields an unknown writer. Another magic or version fails. */
 int history_decode(const uint8_t *bytes, size_t size, struct history_record *record,
                    struct error *err);
 

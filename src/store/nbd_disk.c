@@ -9,7 +9,7 @@
 #include <stdlib.h>
 #include <string.h>
 
-enum { CONNECT_TIMEOUT_MS = 5000 };
+enum { CONNECT_TIMEOUT_MS = 5000, REQUEST_TIMEOUT_MS = 60000 };
 
 struct nbd_disk {
     struct block block;
@@ -72,9 +72,14 @@ static void disconnect(struct nbd_disk *disk)
     disk->lost_changes |= disk->unflushed;
 }
 
+static bool is_connected(const struct nbd_disk *disk)
+{
+    return disk->nbd && nbd_aio_is_ready(disk->nbd);
+}
+
 static int ensure_connected(struct nbd_disk *disk, struct error *err)
 {
-    if (disk->nbd && nbd_aio_is_ready(disk->nbd))
+    if (is_connected(disk))
         return 0;
     disconnect(disk);
     disk->nbd = nbd_create();
@@ -96,24 +101,41 @@ static int note_extent(void *user_data, const char *context, uint64_t offset, ui
     return 0;
 }
 
-static int issue(struct nbd_disk *disk, const struct block_request *request)
+/* Returns the command's cookie, or -1. */
+static int64_t issue(struct nbd_handle *nbd, const struct block_request *request)
 {
-    struct nbd_handle *nbd = disk->nbd;
+    nbd_completion_callback none = {0};
     if (request->op == BLOCK_FLUSH)
-        return disk->read_only ? 0 : nbd_flush(nbd, 0);
+        return nbd_aio_flush(nbd, none, 0);
     if (request->op == BLOCK_READ)
-        return nbd_pread(nbd, request->data, request->length, request->offset, 0);
+        return nbd_aio_pread(nbd, request->data, request->length, request->offset, none, 0);
     if (request->op == BLOCK_WRITE)
-        return nbd_pwrite(nbd, request->data, request->length, request->offset, 0);
+        return nbd_aio_pwrite(nbd, request->data, request->length, request->offset, none, 0);
     if (request->op != BLOCK_EXTENT) /* NBD's own trim promises no zeros. */
-        return nbd_zero(nbd, request->length, request->offset,
-                        request->op == BLOCK_ZERO ? LIBNBD_CMD_FLAG_NO_HOLE : 0);
-    block_report_data(request);
-    if (nbd_can_meta_context(nbd, LIBNBD_CONTEXT_BASE_ALLOCATION) != 1)
-        return 0;
+        return nbd_aio_zero(nbd, request->length, request->offset, none,
+                            request->op == BLOCK_ZERO ? LIBNBD_CMD_FLAG_NO_HOLE : 0);
     nbd_extent_callback callback = {.callback = note_extent, .user_data = request->data};
-    return nbd_block_status(nbd, request->length, request->offset, callback,
-                            LIBNBD_CMD_FLAG_REQ_ONE);
+    return nbd_aio_block_status(nbd, request->length, request->offset, callback, none,
+                                LIBNBD_CMD_FLAG_REQ_ONE);
+}
+
+static int perform(struct nbd_disk *disk, const struct block_request *request, struct error *err)
+{
+    int64_t deadline = now_ms() + REQUEST_TIMEOUT_MS, cookie = issue(disk->nbd, request);
+    int done = cookie < 0 ? -1 : 0;
+    while (!done && !(done = nbd_aio_command_completed(disk->nbd, (uint64_t)cookie))) {
+        int64_t left = deadline - now_ms();
+        if (left <= 0 || nbd_poll(disk->nbd, (int)left) < 0) {
+            int rc = left > 0
+                         ? nbd_failure(disk, err)
+                         : FAIL(err, ETIMEDOUT, "disk %s has not answered for a minute", disk->uri);
+            /* A silent server may yet apply the change, on top of a later one. */
+            disk->unflushed |= left <= 0 && block_op_changes(request->op);
+            disconnect(disk);
+            return rc;
+        }
+    }
+    return done < 0 ? nbd_failure(disk, err) : 0;
 }
 
 static int attempt(struct nbd_disk *disk, const struct block_request *request, struct error *err)
@@ -123,14 +145,21 @@ static int attempt(struct nbd_disk *disk, const struct block_request *request, s
     if (disk->lost_changes && !block_op_changes(request->op))
         return FAIL(err, EIO, "disk %s was disconnected before a flush; restart jbod_server",
                     disk->uri);
-    return issue(disk, request) ? nbd_failure(disk, err) : 0;
+    if (request->op == BLOCK_EXTENT) {
+        block_report_data(request);
+        if (nbd_can_meta_context(disk->nbd, LIBNBD_CONTEXT_BASE_ALLOCATION) != 1)
+            return 0;
+    }
+    return perform(disk, request, err);
 }
 
 static int submit_part(struct nbd_disk *disk, const struct block_request *part, struct error *err)
 {
     pthread_mutex_lock(&disk->lock);
+    bool seemed_connected = is_connected(disk);
     int rc = attempt(disk, part, err);
-    if (rc && disk->nbd && !nbd_aio_is_ready(disk->nbd)) /* Only a request finds a dead socket. */
+    /* Only a request finds out that an idle connection has died. */
+    if (rc && rc != ETIMEDOUT && seemed_connected && !is_connected(disk))
         rc = attempt(disk, part, err);
     if (!rc && block_op_changes(part->op))
         disk->sync.needed = disk->unflushed = true;
@@ -171,7 +200,7 @@ static unsigned nbd_traits(struct block *block)
 static void nbd_disk_close(struct block *block)
 {
     struct nbd_disk *disk = (struct nbd_disk *)block;
-    if (disk->nbd && nbd_aio_is_ready(disk->nbd))
+    if (is_connected(disk))
         nbd_aio_disconnect(disk->nbd, 0);
     disconnect(disk);
     free(disk);
@@ -189,8 +218,9 @@ int nbd_disk_open(const char *uri, bool read_only, struct block **out, struct er
     memcpy(disk->uri, uri, strlen(uri) + 1);
     pthread_mutex_init(&disk->lock, NULL);
     sync_state_init(&disk->sync);
-    if (ensure_connected(disk, err)) {
-        free(disk);
+    /* Flushing a predecessor's writes now means that a later outage puts only ours in doubt. */
+    if (ensure_connected(disk, err) || (!read_only && block_flush(&disk->block, err))) {
+        nbd_disk_close(&disk->block);
         return error_nonzero(err->code);
     }
     int64_t limit = nbd_get_block_size(disk->nbd, LIBNBD_SIZE_MAXIMUM);

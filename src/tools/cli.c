@@ -1,8 +1,17 @@
 #include "tools/cli.h"
 
+#include <fcntl.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <unistd.h>
+
+void reserve_standard_streams(void)
+{
+    for (int fd = STDIN_FILENO; fd <= STDERR_FILENO; fd++)
+        if (fcntl(fd, F_GETFD) < 0 && open("/dev/null", O_RDONLY) != fd) /* Writes still fail. */
+            exit(EXIT_FAILURE);
+}
 
 int next_option(int argc, char **argv, const char *letters, const struct option *options,
                 const char *usage)

@@ -15,6 +15,9 @@ enum { EXIT_USAGE = 2, OPTION_HELP = 'h', OPTION_VERSION = 'V' };
         0                                                                                          \
     }
 
+/* Call first. A disk or socket that got the number of a closed stream would receive its output. */
+void reserve_standard_streams(void);
+
 /* getopt_long that deals with --help, --version and unknown options itself. */
 int next_option(int argc, char **argv, const char *letters, const struct option *options,
                 const char *usage);

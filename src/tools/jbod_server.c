@@ -109,10 +109,6 @@ static void parse_arguments(int argc, char **argv, struct arguments *arguments)
         die(EXIT_USAGE, "--disk does not go with --dir, --disks or --disk-size");
     if (store->state_path && !store->path_count)
         die(EXIT_USAGE, "--state needs --disk; a --dir has its own state file");
-    if (arguments->server.no_extension &&
-        ((store->disks && store->disks != CLASSIC_DISKS) ||
-         (store->disk_size && store->disk_size != CLASSIC_DISK_SIZE)))
-        die(EXIT_USAGE, "--no-extension serves only the classic geometry, 16 disks of 64K");
     if (arguments->server.no_extension && arguments->psk_path)
         die(EXIT_USAGE, "--psk needs the extension; leave out --no-extension");
 }
@@ -157,6 +153,7 @@ static void accept_until_signal(struct server *server, int listener, int signals
 
 int main(int argc, char **argv)
 {
+    reserve_standard_streams();
     struct arguments arguments = {
         .server = DEFAULT_SERVER_OPTIONS, .host = DEFAULT_HOST, .port = DEFAULT_PORT};
     parse_arguments(argc, argv, &arguments);

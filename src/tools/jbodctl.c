@@ -109,6 +109,7 @@ static const struct command_entry *find_command(const char *name)
 
 int main(int argc, char **argv)
 {
+    reserve_standard_streams();
     static struct invocation invocation = {.target.timeout_ms = DEFAULT_TIMEOUT_MS};
     bool given[128] = {0};
     struct error err;

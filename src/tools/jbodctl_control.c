@@ -144,8 +144,11 @@ static json_object *await_resync(const struct invocation *invocation)
     struct progress progress = {.title = "resyncing"};
     json_object *status;
     fflush(stdout);
-    while (is_in_state(status = ask_status(invocation), "resyncing")) {
+    for (;;) {
+        status = ask_status(invocation);
         json_object *resync = json_field(status, "resync", json_type_object);
+        if (!json_flag(resync, "running"))
+            break;
         progress_draw(&progress, json_number(resync, "done_bytes"),
                       json_number(resync, "total_bytes"));
         json_object_put(status);

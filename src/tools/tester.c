@@ -141,6 +141,7 @@ static int run_step(const struct trace_step *step)
 
 int main(int argc, char **argv)
 {
+    reserve_standard_streams();
     static struct trace trace;
     struct arguments arguments = {0};
     parse_arguments(argc, argv, &arguments);

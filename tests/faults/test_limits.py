@@ -7,7 +7,7 @@ import time
 import pytest
 
 import wire
-from harness import GIB, KIB, MIB, error_of, wait_for
+from harness import GIB, KIB, MIB, error_of, run, wait_for
 from wire import BLOCK, Peer
 
 DATA = random.Random(1).randbytes(4 * KIB)
@@ -147,3 +147,11 @@ def test_readers_past_the_connection_limit_are_refused(rig):
             stack.enter_context(Peer(server)).negotiate().claim()
         assert stack.enter_context(Peer(server)).read_to_end() == b""
     server.wait_for_log(f"refused: the limit is {MAX_CONNECTIONS} connections")
+
+
+def test_busy_readers_leave_connections_for_others(rig):
+    server = rig.server("--read-only", "--disk-size", "1M")
+    export = rig.export(server, "cache-size=0")
+    run("fio", "--name=job", "--ioengine=nbd", f"--uri={export.uri}", "--rw=randread",
+        "--iodepth=16", "--numjobs=2", "--size=8M")
+    assert server.log.count("new client connection") <= MAX_CONNECTIONS // 16

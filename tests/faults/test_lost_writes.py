@@ -12,6 +12,7 @@ import pytest
 from arrays import create, stored
 from harness import KIB, MIB, Process, error_of, wait_for
 from proxy import DOWN, UP, Relay
+from sampling import LONG
 
 pytestmark = pytest.mark.concurrent
 PAST_THE_BACKLOG = b"n" * 12 * MIB
@@ -179,3 +180,25 @@ def test_nbd_disk_that_lost_nothing_fails_nothing(rig):
     handle.pwrite(b"n", 0)
     handle.flush()
     assert handle.pread(3, 0) == b"nld"
+
+
+def test_flush_during_an_nbd_disks_outage_does_not_fail_later_ones(rig):
+    engine = Engine(rig)
+    handle = rig.export(rig.server("--disk", engine.uri), "cache-size=0").nbd
+    engine.kill()
+    error_of(handle.flush)
+    engine.start()
+    handle.pwrite(b"new", 0)
+    handle.flush()
+    assert engine.image.read_bytes()[:3] == b"new"
+
+
+@pytest.mark.skipif(not LONG, reason="waits a minute; JBOD_LONG=1 runs it")
+def test_silent_nbd_disk_fails_the_request_and_lets_the_server_stop(rig):
+    engine = Engine(rig)
+    server = rig.server("--disk", engine.uri)
+    handle = rig.export(server, "cache-size=0", "timeout=100").nbd
+    engine.hang()
+    assert error_of(handle.pread, 1, 0) == "EIO"
+    server.wait_for_log("has not answered for a minute")
+    assert server.stop() == 0
