@@ -117,6 +117,40 @@ def test_diverged_members_wait_for_a_choice(rig, winner):
     rig.export(*servers)
 
 
+@pytest.mark.parametrize("removed", [False, True])
+def test_survivor_has_diverged_from_a_member_that_was_started_without_it(rig, removed):
+    a, b = durable_mirror(rig)
+    export = rig.export(a, b)
+    export.nbd.pwrite(b"0", 0)
+    a.kill()
+    export.nbd.pwrite(b"B", 20 * MIB)
+    if removed:
+        export.ctl("remove", a.address)
+    export.stop()
+    a.start()
+    for _ in range(4):  # Its event count passes the survivor's on the way.
+        write_alone(rig, a, b"A")
+        assert "have diverged" in rig.refusal(a, b) and "have diverged" in rig.refusal(b, a)
+    assert stored(b, 1, 20 * MIB) == b"B"
+
+
+def test_spare_that_has_served_is_not_erased_unasked(rig):
+    a, b = durable_mirror(rig)
+    spare = rig.durable_server("32M", disks=1)
+    export = rig.export(a, b, f"spare={spare.address}", "timeout=1")
+    a.kill()
+    export.wait_for_log("has replaced")
+    export.nbd.pwrite(b"S", 20 * MIB)
+    for process in export, b, spare:
+        process.stop()
+    a.start()
+    export.parameters.append("degraded=true")
+    export.start().nbd.pwrite(b"A", 0)
+    spare.start()
+    export.wait_for_log(f"{spare.address} has diverged")
+    assert stored(spare, 1, 20 * MIB) == b"S"
+
+
 def test_source_that_is_only_behind_is_refused_untouched(rig):
     a, b = durable_mirror(rig)
     write_alone(rig, a, b"new")

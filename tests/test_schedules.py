@@ -68,7 +68,13 @@ class Schedule:
         self.remedies = {}
         cache = self.rng.choice([["cache-size=0"], ["cache-size=0"], ["cache-size=64K"],
                                  ["cache-size=64K", "cache-mode=writeback"]])
+        self.await_hang_ups()
         self.export = rig.export(*self.relays, "timeout=1", *cache)
+
+    def await_hang_ups(self):
+        """A relay can be slower to pass on a client's end than the next client is to start."""
+        wait_for(lambda: not any(carrier.is_alive() for i, relay in enumerate(self.relays)
+                                 if i not in self.remedies for carrier in relay.carriers))
 
     def work(self):
         handle = self.export.nbd
@@ -97,8 +103,10 @@ class Schedule:
         self.start_writes()
         self.export.kill()
         self.model.crashed()
+        self.await_hang_ups()
         if not self.export.try_start():
             assert "degraded=true" in self.export.log.splitlines()[-1], self.export.log
+            self.await_hang_ups()
             self.export.parameters.append("degraded=true")
             self.export.start().parameters.pop()
 

@@ -35,9 +35,18 @@ int address_list_check(const struct address_list *first, const struct address_li
     return 0;
 }
 
+/* A member that lost writes must refuse reads until it is dropped or the user hears of it. So a
+ * flush is internal at first, and counts as the report only once it is known to fail. */
 static int array_submit(struct block *block, const struct block_request *request, struct error *err)
 {
-    return block_submit(((struct array *)block)->spread, request, err);
+    struct block *spread = ((struct array *)block)->spread;
+    if (request->op != BLOCK_FLUSH)
+        return block_submit(spread, request, err);
+    struct error ignored;
+    int rc = block_submit(spread, &INTERNAL_FLUSH, err);
+    if (rc && !block_is_unreachable(rc))
+        block_submit(spread, request, &ignored);
+    return rc;
 }
 
 static unsigned array_traits(struct block *block)
@@ -73,6 +82,7 @@ int array_new(const struct array_options *options, struct array **out, struct er
     array->block.ops = &OPS;
     array->options = *options;
     array->options.remote.backlog_size /= options->servers->count;
+    array->options.remote.changes = &array->member_changes;
     routine_init(&array->monitor, array_monitor, array);
     routine_init(&array->worker, array_work, array);
     pthread_mutex_init(&array->admin, NULL);

@@ -256,7 +256,7 @@ static int assemble_mirror(struct assembly *assembly, uint32_t index, struct err
     for (size_t i = 0; i < assembly->count; i++)
         was_chosen |= label_in(assembly, i, index) && assembly->findings[i].overruled;
     struct mirror_options options = {array->options.remote.reconnect_ms, array->options.pool,
-                                     array->options.remote.log};
+                                     array->options.remote.log, &array->member_changes};
     if ((rc = mirror_open(newest, &options, &array->mirrors[index], err)))
         return rc;
     if (array->shape.chunk && newest->data_size != mirror_block(array->mirrors[0])->size)

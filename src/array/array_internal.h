@@ -22,6 +22,7 @@ struct array {
     struct block block;
     struct array_options options; /* The lists are valid during assembly only. */
     struct array_shape shape;
+    atomic_uint member_changes;
     struct mirror *mirrors[MAX_MEMBERS];
     struct block *spread;
     struct routine monitor, worker;

@@ -1,6 +1,7 @@
 /* The array's two threads. The monitor brings members back and calls in spares; it may wait long
  * on a hung server, so resynchronisation has a thread of its own. */
 #include "array/array_internal.h"
+#include "array/lineage.h"
 
 enum { TICK_MS = 50, FIRST_BACKOFF_MS = 100, RETRY_MS = 500, LAST_BACKOFF_MS = 30000 };
 
@@ -68,7 +69,9 @@ static void tend_spare(struct array *array, struct member *spare)
     struct survey survey;
     struct error err;
     int rc = member_survey(array, spare, &survey, &err);
+    /* One that once was in sync may be the last with some writes, so the operator must decide. */
     if (!rc && (rc = member_readmit(array, spare, &survey, false, &err)) == ENOENT &&
+        !(survey.content == CONTENT_LABEL && label_is_in_sync(&survey.label)) &&
         !(rc = member_enlist(array, spare, mirror, &replaces, &err)))
         log_line(array->options.remote.log, "spare %s takes over", spare->address.text);
     if (rc) {

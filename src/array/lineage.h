@@ -1,8 +1,8 @@
 /* Decides from two labels of one mirror whether a copy is merely behind, or went its own way.
  *
  * One assembly, a run, is the only writer while it lasts, and labels its copies before it changes
- * their data. So a copy whose label is from a run that the newest label's roster remembers for it
- * has taken no writes that the newest copy lacks. Event counts alone could not show that. */
+ * their data. So a copy has writes of its own only if a run that the newest label does not
+ * remember has labelled it, or if it outlived the others. Event counts alone cannot show that. */
 #ifndef JBOD_ARRAY_LINEAGE_H
 #define JBOD_ARRAY_LINEAGE_H
 

@@ -31,6 +31,7 @@ void mirror_snapshot(struct mirror *mirror, struct label *label)
 
 void mirror_publish_traits(struct mirror *mirror)
 {
+    unsigned changes = *mirror->options.disk_changes;
     unsigned shared = BLOCK_ALL_TRAITS & ~(unsigned)BLOCK_LIVE, live = 0;
     EACH_COPY (copy, mirror) {
         unsigned traits =
@@ -39,6 +40,7 @@ void mirror_publish_traits(struct mirror *mirror)
         live |= copy->role == ROLE_ACTIVE ? traits & BLOCK_LIVE : 0;
     }
     mirror->traits = shared | live;
+    mirror->disk_changes_seen = changes;
 }
 
 void mirror_roster_changed(struct mirror *mirror)
@@ -78,9 +80,16 @@ void mirror_pending(struct mirror *mirror, struct regions *pending)
             regions_merge(pending, &copy->lacks);
 }
 
+/* Every cache hit asks, so the lock is taken only after a change. Do not call it with `lock`. */
 static unsigned mirror_traits(struct block *block)
 {
-    return ((struct mirror *)block)->traits;
+    struct mirror *mirror = (struct mirror *)block;
+    if (mirror->disk_changes_seen != *mirror->options.disk_changes) {
+        pthread_mutex_lock(&mirror->lock);
+        mirror_publish_traits(mirror);
+        pthread_mutex_unlock(&mirror->lock);
+    }
+    return mirror->traits;
 }
 
 static void mirror_close(struct block *block)

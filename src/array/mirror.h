@@ -20,6 +20,7 @@ struct mirror_options {
     int64_t reconnect_ms;
     struct workers *pool;
     log_sink log;
+    const atomic_uint *disk_changes; /* Raised whenever a disk's traits may have changed. */
 };
 
 /* A disk that is to become a copy. */

@@ -31,7 +31,7 @@ struct mirror {
     struct block block;
     struct mirror_options options;
     uint32_t region_count;
-    atomic_uint traits, turn;
+    atomic_uint traits, disk_changes_seen, turn;
     atomic_bool has_changed;
     pthread_mutex_t membership;  /* Held while a copy joins, is promoted or leaves for good. */
     struct range_lock ranges;    /* Makes every copy see overlapping writes in one order. */

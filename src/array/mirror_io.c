@@ -135,15 +135,10 @@ static int change_range(struct mirror *mirror, const struct block_request *reque
     return rc;
 }
 
-static bool is_unreachable(int rc)
-{
-    return rc == ENOTCONN || rc == ESTALE;
-}
-
 static int doubt_copies_if_failed(struct mirror *mirror, int rc)
 {
     pthread_mutex_lock(&mirror->lock);
-    if (rc && !is_unreachable(rc) && rc != EROFS)
+    if (rc && !block_is_unreachable(rc) && rc != EROFS)
         mirror_mark_unequal(mirror, mirror_whole(mirror));
     pthread_mutex_unlock(&mirror->lock);
     return rc;
@@ -155,17 +150,11 @@ int mirror_flush_quietly(struct mirror *mirror)
     return doubt_copies_if_failed(mirror, try_broadcast(mirror, &INTERNAL_FLUSH, &ignored));
 }
 
-/* A copy that lost writes must go on refusing reads until it is dropped, so the first flush is an
- * internal one. Only if no copy has the writes does a second count the loss as reported. */
 static int flush(struct mirror *mirror, const struct block_request *request, struct error *err)
 {
     if (!mirror->has_changed && !block_has(&mirror->block, BLOCK_WRITABLE))
         return 0;
-    int rc = doubt_copies_if_failed(mirror, persevere(mirror, try_broadcast, &INTERNAL_FLUSH, err));
-    struct error ignored;
-    if (rc && !is_unreachable(rc))
-        try_broadcast(mirror, request, &ignored);
-    return rc;
+    return doubt_copies_if_failed(mirror, persevere(mirror, try_broadcast, request, err));
 }
 
 int mirror_submit(struct block *block, const struct block_request *request, struct error *err)

@@ -100,6 +100,9 @@ static int join(struct mirror *mirror, const struct arrival *arrival, struct err
         return error_nonzero(err->code);
 
     pthread_mutex_lock(&mirror->lock);
+    /* A lone copy marks no writes, and may yet lose some that the newcomer has been given. */
+    if (mirror_count(mirror, ROLE_ABSENT) == 1 && mirror->has_changed)
+        regions_add(&mirror->intent, mirror_whole(mirror));
     bool is_new = !copy->listed;
     if (is_new)
         copy->entry =

@@ -126,7 +126,7 @@ static void check_copies(struct mirror *mirror)
     mirror_publish_traits(mirror);
     EACH_COPY (copy, mirror)
         troubled |= copy->role >= ROLE_RESYNCING && !block_has(copy->disk, BLOCK_LIVE);
-    if (block_has(&mirror->block, BLOCK_LIVE))
+    if (mirror->traits & BLOCK_LIVE)
         mirror->outage_since = 0;
     pthread_mutex_unlock(&mirror->lock);
     if (troubled && block_has(&mirror->block, BLOCK_LIVE))

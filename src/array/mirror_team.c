@@ -201,8 +201,6 @@ int team_finish(struct team *team, struct error *err)
         mirror->outage_since = 0;
     else if (!mirror->outage_since)
         mirror->outage_since = now_ms();
-    if (rc)
-        mirror_publish_traits(mirror);
     pthread_mutex_unlock(&mirror->lock);
     return rc;
 }

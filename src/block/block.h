@@ -57,7 +57,7 @@ struct block;
 
 struct block_ops {
     int (*submit)(struct block *block, const struct block_request *request, struct error *err);
-    /* Never waits. */
+    /* Never waits for I/O. */
     unsigned (*traits)(struct block *block);
     /* Does not flush, and leaves the blocks beneath to whoever opened them. */
     void (*close)(struct block *block);
@@ -71,6 +71,11 @@ struct block {
 static inline bool block_op_changes(enum block_op op)
 {
     return op == BLOCK_WRITE || op == BLOCK_ZERO || op == BLOCK_TRIM;
+}
+
+static inline bool block_is_unreachable(int rc)
+{
+    return rc == ENOTCONN || rc == ESTALE;
 }
 
 static inline int block_submit(struct block *block, const struct block_request *request,

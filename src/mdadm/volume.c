@@ -16,7 +16,7 @@ enum {
 static struct remote_options remote_options_of(const struct volume_options *options)
 {
     return (struct remote_options){options->target, options->reconnect_ms, BACKLOG_SIZE,
-                                   options->log};
+                                   .log = options->log};
 }
 
 /* Leaves volume->storage NULL if the JBOD turns out to belong to an array. */

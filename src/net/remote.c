@@ -46,6 +46,8 @@ static void publish_traits(struct remote *remote)
     unsigned traits = remote->link ? link_traits(&remote->link->block) : remote->traits;
     bool live = remote->state == REMOTE_UP && !remote->loss.unreported;
     remote->traits = live ? traits : traits & ~(unsigned)BLOCK_LIVE;
+    if (remote->options.changes)
+        ++*remote->options.changes;
 }
 
 static void notice_break(struct remote *remote)

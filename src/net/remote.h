@@ -15,6 +15,7 @@ struct remote_options {
     int64_t reconnect_ms;  /* How long after an outage begins requests still wait. */
     uint64_t backlog_size; /* Memory for resending unflushed writes. */
     log_sink log;
+    atomic_uint *changes; /* Optional; raised whenever the traits may have changed. */
 };
 
 enum remote_state {

@@ -124,10 +124,54 @@ def test_reads_fail_until_a_flush_has_and_then_show_the_disk(rig, level):
     export.nbd.pwrite(PAST_THE_BACKLOG, 0)
     engine.lose_power(server)
     export.wait_for_log("is connected again")
-    time.sleep(0.2)  # An array notices on its next tick.
     assert error_of(export.nbd.pread, 1, 0) == "EIO"
     assert [error_of(export.nbd.flush) for _ in range(2)] == ["EIO", None]
     assert export.nbd.pread(1, 0) == b"\0"
+
+
+def test_loss_in_one_part_outlasts_a_flush_that_waits_for_another(rig):
+    engine = Engine(rig)
+    lossy, away = create("linear", [rig.server("--disk", engine.uri), rig.durable_server("32M")])
+    export = rig.export(lossy, away, "reconnect=3")
+    export.nbd.pwrite(PAST_THE_BACKLOG, 0)
+    away.kill()
+    engine.lose_power(lossy)
+    export.wait_for_log("is connected again")
+    with ThreadPoolExecutor() as pool:
+        flush = pool.submit(error_of, export.connect().flush)
+        time.sleep(0.3)
+        assert error_of(export.nbd.pread, 1, 0) == "EIO" or flush.done()
+    assert flush.result() == "EIO"
+    away.start()
+    wait_for(lambda: not error_of(export.nbd.flush))
+    assert export.nbd.pread(1, 0) == b"\0"
+
+
+def test_lone_copy_that_loses_writes_during_a_rebuild_leaves_equal_copies(rig):
+    engine = Engine(rig)
+    lossy, new = rig.server("--disk", engine.uri), rig.durable_server("32M", disks=1)
+    create("linear", [lossy])
+    export = rig.export(lossy, "cache-size=0")
+    export.nbd.pwrite(PAST_THE_BACKLOG, 0)
+    with Gate(new, b"JBRQ\0\x13") as gate:  # Stops at the first hole, past the data.
+        gate.opened.clear()
+        export.ctl("replace", "--no-wait", lossy.address, gate.address)
+        wait_for(lambda: gate.held)
+        lossy.kill()
+        engine.kill()
+        with open(engine.image, "r+b") as image:  # Only a label's FUA took it along.
+            image.seek(MIB)
+            image.write(bytes(4096))
+        engine.start()
+        lossy.start()
+        export.wait_for_log("may have lost writes")
+        assert error_of(export.nbd.pread, 1, 0) == "EIO"
+        gate.opened.set()
+        assert error_of(export.nbd.flush) == "EIO"
+        first = export.nbd.pread(1, 0)
+        export.wait_for_log("has replaced")
+        assert export.nbd.pread(1, 0) == first == engine.image.read_bytes()[MIB:MIB + 1]
+        export.stop()
 
 
 def test_member_that_returns_read_only_still_fails_the_flush(rig):
@@ -139,7 +183,6 @@ def test_member_that_returns_read_only_still_fails_the_flush(rig):
     server.arguments.append("--read-only")
     engine.lose_power(server)
     export.wait_for_log("is connected again")
-    time.sleep(0.2)
     assert error_of(export.nbd.flush) == "EIO"
 
 
