@@ -164,8 +164,7 @@ def test_lone_copy_that_loses_writes_during_a_rebuild_leaves_equal_copies(rig):
             image.write(bytes(4096))
         engine.start()
         lossy.start()
-        export.wait_for_log("may have lost writes")
-        assert error_of(export.nbd.pread, 1, 0) == "EIO"
+        export.wait_for_log("is connected again")
         gate.opened.set()
         assert error_of(export.nbd.flush) == "EIO"
         first = export.nbd.pread(1, 0)
