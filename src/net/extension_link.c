@@ -214,7 +214,7 @@ int extension_link_claim(struct link *link, const struct id *client, struct erro
         return rc;
     link->info = info;
     self->idle = open_lane(self, err);
-    self->lane_limit = info.flags & EXT_READ_ONLY ? READER_LANES : EXT_MAX_LANES;
+    self->lane_limit = link->info.flags & EXT_READ_ONLY ? READER_LANES : EXT_MAX_LANES;
     return self->idle ? 0 : link_break(link, err);
 }
 
