@@ -102,7 +102,8 @@ def cached(bench: Bench) -> Results:
     stage = bench.stage
     ours = filled(stage.plugin(stage.server().address, "cache-size=512M", "cache-mode=writeback"))
     peers = [("nbdkit memory", filled(stage.nbdkit("memory", "1G")), 0.95),
-             ("nbdkit cache filter", bench.two_hops("--filter=cache"), 1)]
+             ("nbdkit cache filter", bench.two_hops("--filter=cache"), 1),
+             ("nbdkit null", stage.nbdkit("null", "1G"), None)]
     for name, peer, target in peers:
         for work in RANDOM:
             yield bench.compare("cached", work, ours, name, peer, target)

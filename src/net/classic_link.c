@@ -25,9 +25,12 @@ static int read_blocks(struct classic_link *self, unsigned first, unsigned count
                        struct error *err)
 {
     pipeline_add_seeks(&self->pipeline, first);
-    for (unsigned i = 0; i < count; i++)
+    for (unsigned i = 0; i < count; i++) {
+        if (i && (first + i) % CLASSIC_DISK_BLOCKS == 0)
+            pipeline_add(&self->pipeline, COMMAND_SEEK_TO_DISK, first + i, NULL, NULL);
         pipeline_add(&self->pipeline, COMMAND_READ_BLOCK, first + i, NULL,
                      blocks + (size_t)i * CLASSIC_BLOCK_SIZE);
+    }
     return pipeline_run(&self->pipeline, err);
 }
 
@@ -43,7 +46,7 @@ static int ensure_permission(struct classic_link *self, struct error *err)
 }
 
 static int write_blocks(struct classic_link *self, unsigned first, unsigned count,
-                        const uint8_t *blocks, struct error *err)
+                        const uint8_t *blocks, bool goes_on, struct error *err)
 {
     struct pipeline *pipeline = &self->pipeline;
     int rc = ensure_permission(self, err);
@@ -56,6 +59,8 @@ static int write_blocks(struct classic_link *self, unsigned first, unsigned coun
     for (unsigned i = 0; i < count; i++)
         pipeline_add(pipeline, COMMAND_WRITE_BLOCK, first + i,
                      blocks + (size_t)i * CLASSIC_BLOCK_SIZE, NULL);
+    if (goes_on) /* Saves the next batch a round trip. */
+        pipeline_add(pipeline, COMMAND_SEEK_TO_DISK, first + count, NULL, NULL);
     rc = pipeline_send(pipeline, err);
     if (self->ledger) /* Hashing overlaps with the server's work. */
         ledger_note_sent(self->ledger, first, count, blocks);
@@ -81,7 +86,7 @@ static int transfer_partial(struct classic_link *self, const struct block_reques
         return 0;
     }
     memcpy(inside, part->data, part->length);
-    return write_blocks(self, index, 1, block, err);
+    return write_blocks(self, index, 1, block, false, err);
 }
 
 static int transfer(struct classic_link *self, const struct block_request *request,
@@ -91,8 +96,10 @@ static int transfer(struct classic_link *self, const struct block_request *reque
     for (uint64_t done = 0, size; !rc && done < request->length; done += size) {
         uint64_t at = request->offset + done, left = request->length - done;
         bool whole = at % CLASSIC_BLOCK_SIZE == 0 && left >= CLASSIC_BLOCK_SIZE;
-        size = whole ? min_u64(round_down(left, CLASSIC_BLOCK_SIZE),
-                               CLASSIC_DISK_SIZE - at % CLASSIC_DISK_SIZE)
+        /* Reads behind a failed seek do no harm, so a batch of them may span disks. */
+        uint64_t disks = request->op == BLOCK_READ ? PIPELINE_READ_DISKS : 1;
+        uint64_t reach = disks * CLASSIC_DISK_SIZE - at % CLASSIC_DISK_SIZE;
+        size = whole ? min_u64(round_down(left, CLASSIC_BLOCK_SIZE), reach)
                      : min_u64(left, CLASSIC_BLOCK_SIZE - at % CLASSIC_BLOCK_SIZE);
         struct block_request part = block_request_part(request, done, size);
         unsigned first = (unsigned)(at / CLASSIC_BLOCK_SIZE);
@@ -102,7 +109,7 @@ static int transfer(struct classic_link *self, const struct block_request *reque
         else if (request->op == BLOCK_READ)
             rc = read_blocks(self, first, count, part.data, err);
         else
-            rc = write_blocks(self, first, count, part.data, err);
+            rc = write_blocks(self, first, count, part.data, size < left && size == reach, err);
     }
     return rc;
 }

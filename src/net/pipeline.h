@@ -5,7 +5,13 @@
 #include "net/link.h"
 #include "wire/packet.h"
 
-enum { PIPELINE_DEPTH = CLASSIC_DISK_BLOCKS + 2, POSITION_UNKNOWN = -1 };
+/* A batch is the writes of one disk or the reads of several, with their seeks. */
+enum {
+    PIPELINE_READ_DISKS = 4,
+    PIPELINE_DEPTH = PIPELINE_READ_DISKS * (CLASSIC_DISK_BLOCKS + 2),
+    PIPELINE_BYTES = (CLASSIC_DISK_BLOCKS + 2) * PACKET_MAX_SIZE,
+    POSITION_UNKNOWN = -1,
+};
 
 struct queued_command {
     uint32_t op;
@@ -21,7 +27,7 @@ struct pipeline {
     uint64_t cost;
     size_t count, size;
     struct queued_command commands[PIPELINE_DEPTH];
-    uint8_t packets[PIPELINE_DEPTH * PACKET_MAX_SIZE];
+    uint8_t packets[PIPELINE_BYTES];
 };
 
 void pipeline_add_op(struct pipeline *pipeline, uint32_t op, const uint8_t *request_block,

@@ -12,7 +12,7 @@
 /* Calls block for a slice and only then turn to poll, so a prompt peer costs no extra call. */
 enum { SLICE_MS = 100, TLS_RECORD_SIZE = 16384 };
 /* A busy machine seldom manages such a streak, and so spends nothing on polling. */
-enum { SPIN_US = 100, PROMPT_STREAK = 8 };
+enum { SPIN_US = 100, PROMPT_STREAK = 64 };
 
 void stream_init(struct stream *stream, int fd)
 {
