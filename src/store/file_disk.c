@@ -18,6 +18,9 @@
 #include <unistd.h>
 
 enum { PUNCH_HOLE = FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE };
+/* The page cache's units are as large as the write that makes them, and ext4 walks a whole unit for
+ * each small write into it later. */
+enum { WRITE_PIECE = 64 * KIB };
 
 struct file_disk {
     struct block block;
@@ -37,6 +40,8 @@ static int transfer(struct file_disk *disk, const struct block_request *request,
     for (uint64_t done = 0; done < request->length;) {
         struct iovec rest = {(uint8_t *)request->data + done, request->length - done};
         off_t at = (off_t)(request->offset + done);
+        if (!reading && !request->fua)
+            rest.iov_len = min_u64(rest.iov_len, WRITE_PIECE - (uint64_t)at % WRITE_PIECE);
         ssize_t moved = reading        ? pread(disk->fd, rest.iov_base, rest.iov_len, at)
                         : request->fua ? pwritev2(disk->fua_fd, &rest, 1, at, RWF_DSYNC)
                                        : pwrite(disk->fd, rest.iov_base, rest.iov_len, at);
