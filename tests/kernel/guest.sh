@@ -33,9 +33,9 @@ crash() {
   ((status == 128 + 9))
 }
 
-# attach EXPORT DEVICE
+# attach EXPORT DEVICE [NBD_CLIENT_OPTION...]
 attach() {
-  quietly nbd-client -unix "$WORK/$1.sock" "$2" -timeout 120
+  quietly nbd-client -unix "$WORK/$1.sock" "$2" -timeout 120 "${@:3}"
 }
 
 detach() {

@@ -10,7 +10,7 @@ exercise() {
   local type=$1 mode=$2 before after
   start_server jbod --dir "$WORK/$type" --disks 4 --disk-size 256M
   start_export export "$(address_of jbod)" "cache-mode=$mode"
-  attach export /dev/nbd0
+  attach export /dev/nbd0 -connections 4
   (($(blockdev --getsize64 /dev/nbd0) == 1 << 30))
   quietly "mkfs.$type" /dev/nbd0
   [[ $type != ext4 ]] || dumpe2fs -h /dev/nbd0 2>&1 | grep has_journal >/dev/null
