@@ -122,13 +122,19 @@ static size_t find_diverged(const struct assembly *assembly, const struct label 
     return i;
 }
 
+/* Returns NULL unless the i-th source is a labelled member of that mirror. */
+static const struct label *label_of_source(const struct assembly *assembly, size_t i,
+                                           uint32_t mirror)
+{
+    struct array *array = assembly->array;
+    const struct member *member = member_find(array, &array->options.sources->items[i]);
+    return member ? label_in(assembly, (size_t)(member - array->members), mirror) : NULL;
+}
+
 static const struct label *find_source(struct assembly *assembly, uint32_t mirror)
 {
-    const struct address_list *sources = assembly->array->options.sources;
-    for (size_t i = 0; i < sources->count; i++) {
-        const struct member *member = member_find(assembly->array, &sources->items[i]);
-        const struct label *label =
-            member ? label_in(assembly, (size_t)(member - assembly->array->members), mirror) : NULL;
+    for (size_t i = 0; i < assembly->array->options.sources->count; i++) {
+        const struct label *label = label_of_source(assembly, i, mirror);
         if (label && label_is_in_sync(label))
             return label;
     }
@@ -147,17 +153,15 @@ static int refuse_missing(const struct assembly *assembly, struct error *err)
 static int check_sources_are_current(const struct assembly *assembly, const struct label *newest,
                                      struct error *err)
 {
-    struct array *array = assembly->array;
-    for (size_t i = 0; i < array->options.sources->count; i++) {
-        const struct member *member = member_find(array, &array->options.sources->items[i]);
-        const struct label *label =
-            label_in(assembly, (size_t)(member - array->members), newest->mirror);
+    const struct address_list *sources = assembly->array->options.sources;
+    for (size_t i = 0; i < sources->count; i++) {
+        const struct label *label = label_of_source(assembly, i, newest->mirror);
         const struct roster_entry *entry = label ? label_find(newest, &label->member) : NULL;
         if (label && (!entry || entry->state != COPY_IN_SYNC))
             return FAIL(err, EINVAL,
                         "source %s is only behind the others, and has no writes of its own to "
                         "keep; leave out source=",
-                        member->address.text);
+                        sources->items[i].text);
     }
     return 0;
 }

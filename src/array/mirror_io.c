@@ -137,9 +137,10 @@ static int change_range(struct mirror *mirror, const struct block_request *reque
 
 static int doubt_copies_if_failed(struct mirror *mirror, int rc)
 {
+    if (!rc || block_is_unreachable(rc) || rc == EROFS)
+        return rc;
     pthread_mutex_lock(&mirror->lock);
-    if (rc && !block_is_unreachable(rc) && rc != EROFS)
-        mirror_mark_unequal(mirror, mirror_whole(mirror));
+    mirror_mark_unequal(mirror, mirror_whole(mirror));
     pthread_mutex_unlock(&mirror->lock);
     return rc;
 }
