@@ -208,6 +208,36 @@ class Export(Process):
         wait_for(lambda: self.status()["state"] == state, f"state {state}")
 
 
+class Engine(Process):
+    """An NBD server for --disk. Killing one with a volatile write cache is a loss of power."""
+
+    def __init__(self, rig, size=32 * MIB, volatile=True):
+        stem = rig.fresh_path("engine")
+        super().__init__(stem.with_suffix(".log"), None)
+        self.image, self.socket, self.pid = map(stem.with_suffix, (".img", ".sock", ".pid"))
+        with open(self.image, "wb") as image:
+            image.truncate(size)
+        self.uri = f"nbd+unix:///?socket={self.socket}"
+        self.filters = ["--filter=cache"] if volatile else []
+        rig.adopt(self).start()
+
+    def start(self):
+        self.socket.unlink(missing_ok=True)
+        self.pid.unlink(missing_ok=True)
+        assert self.launch(["nbdkit", "--exit-with-parent", "-U", self.socket, "-P", self.pid,
+                            *self.filters, "file", self.image], self.pid.exists), self.log
+
+    def stop(self):
+        self.kill()  # SIGTERM would wait for the server to leave.
+        return 0
+
+    def lose_power(self, *servers):
+        for process in *servers, self:
+            process.kill()
+        for process in self, *servers:
+            process.start()
+
+
 class Rig:
     """The processes and scratch folder of one test."""
 

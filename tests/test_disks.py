@@ -5,7 +5,7 @@ import shutil
 
 import pytest
 
-from harness import BUILD, GIB, KIB, MIB, SOURCE, TIB, Process, error_of, extents, run
+from harness import BUILD, GIB, KIB, MIB, SOURCE, TIB, Engine, error_of, extents, run
 from model import check_model, read_all
 
 
@@ -135,28 +135,18 @@ def test_given_disks_of_unequal_sizes(rig):
 
 
 def test_disk_on_an_nbd_server(rig):
-    image, path = rig.folder / "image", rig.folder / "engine.nbd"
-    run("truncate", "-s", "2M", image)
-    engine = rig.adopt(Process(rig.folder / "engine.log", None))
-
-    def start_engine():
-        path.unlink(missing_ok=True)
-        ready = path.with_suffix(".pid")
-        ready.unlink(missing_ok=True)
-        assert engine.launch(["nbdkit", "-f", "-U", path, "-P", ready, "file", image], ready.exists)
-
-    start_engine()
-    server = rig.server("--disk", f"nbd+unix:///?socket={path}")
+    engine = Engine(rig, 2 * MIB, volatile=False)
+    server = rig.server("--disk", engine.uri)
     export = rig.export(server, "cache-size=0")
     expected = check_model([export.connect() for _ in range(3)])
-    assert image.read_bytes()[:MIB] == expected and extents(export.nbd)[-1][1] == "hole"
+    assert engine.image.read_bytes()[:MIB] == expected and extents(export.nbd)[-1][1] == "hole"
     engine.kill()
     assert error_of(export.nbd.pread, 1, 0) == "EIO"
-    start_engine()
+    engine.start()
     assert read_all(export.nbd, MIB) == expected
     export.nbd.pwrite(b"unflushed", 0)
     engine.kill()
-    start_engine()
+    engine.start()
     assert [error_of(export.nbd.flush) for _ in range(2)] == ["EIO", "EIO"]
     export.stop()
     assert server.stop() == 1

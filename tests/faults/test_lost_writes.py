@@ -10,41 +10,12 @@ import nbd
 import pytest
 
 from arrays import create, stored
-from harness import KIB, MIB, Process, error_of, wait_for
+from harness import KIB, MIB, Engine, error_of, wait_for
 from proxy import DOWN, UP, Relay
 from sampling import LONG
 
 pytestmark = pytest.mark.concurrent
 PAST_THE_BACKLOG = b"n" * 12 * MIB
-
-
-class Engine(Process):
-    """An NBD server with a volatile write cache, so that killing it is a loss of power."""
-
-    def __init__(self, rig):
-        stem = rig.fresh_path("engine")
-        super().__init__(stem.with_suffix(".log"), None)
-        self.image, self.socket, self.pid = map(stem.with_suffix, (".img", ".sock", ".pid"))
-        with open(self.image, "wb") as image:
-            image.truncate(32 * MIB)
-        self.uri = f"nbd+unix:///?socket={self.socket}"
-        rig.adopt(self).start()
-
-    def start(self):
-        self.socket.unlink(missing_ok=True)
-        self.pid.unlink(missing_ok=True)
-        assert self.launch(["nbdkit", "--exit-with-parent", "-U", self.socket, "-P", self.pid,
-                            "--filter=cache", "file", self.image], self.pid.exists), self.log
-
-    def stop(self):
-        self.kill()  # SIGTERM would wait for the server to leave.
-        return 0
-
-    def lose_power(self, *servers):
-        for process in *servers, self:
-            process.kill()
-        for process in self, *servers:
-            process.start()
 
 
 class Gate(Relay):
