@@ -1,5 +1,5 @@
-dist_man_MANS = plugin/nbdkit-jbod-plugin.1 src/tools/jbod_server.1 src/tools/jbodctl.1 \
-	src/tools/jbod-tester.1 src/classic/libjbod.3
+dist_man_MANS = plugin/nbdkit-jbod-plugin.1 src/jbod_server/jbod_server.1 src/jbodctl/jbodctl.1 \
+	src/tester/jbod-tester.1 src/classic/libjbod.3
 doc_DATA = README.md
 
 exampledir = $(docdir)/examples

@@ -1,5 +1,5 @@
 /* An array's life as a block, and its address lists. */
-#include "array/array_internal.h"
+#include "array/internal.h"
 #include "transport/tcp.h"
 
 #include <stdlib.h>

@@ -3,8 +3,8 @@
 #ifndef JBOD_ARRAY_ARRAY_H
 #define JBOD_ARRAY_ARRAY_H
 
-#include "array/mirror.h"
-#include "net/remote.h"
+#include "mirror/mirror.h"
+#include "remote/remote.h"
 
 struct address_list {
     size_t count;

@@ -1,6 +1,6 @@
 #include "array/create.h"
 
-#include "array/regions.h"
+#include "label/regions.h"
 #include "util/numbers.h"
 #include "util/parse.h"
 

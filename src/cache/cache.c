@@ -86,11 +86,6 @@ int cache_start(struct block *block, struct error *err)
     return cache->options.dirty_limit ? routine_start(&cache->cleaner, err) : 0;
 }
 
-int cache_clean(struct block *cache, struct error *err)
-{
-    return cache_clean_range((struct cache *)cache, 0, cache->size, err);
-}
-
 uint64_t cache_dirty_bytes(struct block *block)
 {
     const struct cache *cache = (struct cache *)block;

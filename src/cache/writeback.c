@@ -97,6 +97,11 @@ int cache_clean_range(struct cache *cache, uint64_t offset, uint64_t length, str
     return sweep.rc;
 }
 
+int cache_clean(struct block *cache, struct error *err)
+{
+    return cache_clean_range((struct cache *)cache, 0, cache->size, err);
+}
+
 int64_t cache_clean_in_background(void *argument)
 {
     struct cache *cache = argument;

@@ -1,7 +1,7 @@
 #include "classic/mdadm.h"
 
 #include "classic/session.h"
-#include "net/classic_link.h"
+#include "link/classic.h"
 #include "util/numbers.h"
 
 enum { MAX_TRANSFER = 1024 };

@@ -2,7 +2,8 @@
 
 #include "classic/jbod_extra.h"
 #include "classic/session.h"
-#include "net/classic_link.h"
+#include "link/classic.h"
+#include "link/open.h"
 
 bool jbod_connect(const char *ip, uint16_t port)
 {

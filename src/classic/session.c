@@ -1,7 +1,8 @@
 #include "classic/session.h"
 
 #include "cache/cache.h"
-#include "net/classic_link.h"
+#include "link/classic.h"
+#include "link/open.h"
 #include "server/server.h"
 
 static struct endpoint *endpoint_in_use(void)

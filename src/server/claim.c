@@ -1,3 +1,9 @@
+/*     FREE --take--> HELD --released, or taken from a dead holder--> DRAINING --> FREE
+ *                    |  ^                                            (the old session's requests
+ *                    '--' each request renews the lease               are still under way)
+ *
+ * A holder is dead once its connection has closed or its lease has run out. Only a rival ends an
+ * expired lease, so a holder that was merely slow carries on. */
 #include "server/claim.h"
 
 #include "transport/tcp.h"

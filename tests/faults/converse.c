@@ -3,8 +3,9 @@
  * Holds one whole conversation for each input line, "ADDRESS TIMEOUT_MS [HEX]": it connects, takes
  * the JBOD, writes and flushes any bytes given, and reads. It answers "ok HEX" or "error TEXT",
  * after a line "flushed" if it got that far. */
-#include "net/classic_link.h"
-#include "net/extension_link.h"
+#include "link/classic.h"
+#include "link/extension.h"
+#include "link/open.h"
 
 #include <stdio.h>
 #include <stdlib.h>

@@ -2,8 +2,9 @@
  * connection number (1 byte), a length (2) and the bytes that one recv returns. Seeds are recorded
  * from the real server. */
 #include "fuzz.h"
-#include "net/classic_link.h"
-#include "net/extension_link.h"
+#include "link/classic.h"
+#include "link/extension.h"
+#include "link/open.h"
 #include "server/server.h"
 
 #include <sys/socket.h>

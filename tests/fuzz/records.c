@@ -1,8 +1,8 @@
 /* Stored binary records. Each is tried as it is and then sealed, to get past the checksum. */
 #include "../unit/sample_label.h"
-#include "array/lineage.h"
-#include "array/regions.h"
 #include "fuzz.h"
+#include "label/lineage.h"
+#include "label/regions.h"
 #include "store/history.h"
 #include "util/file.h"
 #include "util/seal.h"

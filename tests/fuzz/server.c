@@ -1,7 +1,8 @@
 /* What a client sends, through the real sessions. The first byte sets the server's options. */
 #include "server/server.h"
 #include "fuzz.h"
-#include "net/extension_link.h"
+#include "link/extension.h"
+#include "link/open.h"
 #include "wire/offer.h"
 #include "wire/packet.h"
 

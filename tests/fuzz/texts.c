@@ -2,7 +2,7 @@
 #include "control/message.h"
 #include "fuzz.h"
 #include "store/description.h"
-#include "tools/trace.h"
+#include "tester/trace.h"
 #include "transport/psk.h"
 
 #include <stdio.h>

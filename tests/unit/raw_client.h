@@ -2,7 +2,7 @@
 #ifndef JBOD_TESTS_RAW_CLIENT_H
 #define JBOD_TESTS_RAW_CLIENT_H
 
-#include "net/target.h"
+#include "link/target.h"
 #include "server/server.h"
 #include "transport/stream.h"
 

@@ -2,7 +2,7 @@
 #ifndef JBOD_TESTS_SAMPLE_LABEL_H
 #define JBOD_TESTS_SAMPLE_LABEL_H
 
-#include "array/label.h"
+#include "label/label.h"
 
 static const struct label SAMPLE_LABEL = {
     .shape = {{{0xaa}}, LEVEL_RAID10, 3, 2, 65536, HEADER_SIZE},

@@ -1,5 +1,5 @@
 /* Dialect detection: it finds any layout, and leaves the server as it was. */
-#include "net/link.h"
+#include "link/open.h"
 #include "raw_client.h"
 #include "support.h"
 

@@ -1,7 +1,7 @@
 /* What an array stores on its members: labels, bitmaps, and what two labels imply. */
-#include "array/header.h"
-#include "array/lineage.h"
-#include "array/regions.h"
+#include "label/header.h"
+#include "label/lineage.h"
+#include "label/regions.h"
 #include "ram_block.h"
 #include "sample_label.h"
 #include "support.h"

@@ -1,0 +1,125 @@
+/* The list of JBODs that the operator has named, and their connections. */
+#include "array/internal.h"
+#include "transport/tcp.h"
+
+struct member *member_new(struct array *array, const struct address *address)
+{
+    for (struct member *member = array->members; member < array->members + MAX_JBODS; member++) {
+        if (member->used)
+            continue;
+        pthread_mutex_lock(&array->lock);
+        *member = (struct member){.used = true, .address = *address};
+        pthread_mutex_unlock(&array->lock);
+        return member;
+    }
+    return NULL;
+}
+
+struct member *member_find(struct array *array, const struct address *address)
+{
+    for (struct member *member = array->members; member < array->members + MAX_JBODS; member++)
+        if (member->used && tcp_same_endpoint(&member->address, address))
+            return member;
+    return NULL;
+}
+
+void member_close(struct array *array, struct member *member)
+{
+    pthread_mutex_lock(&array->lock);
+    struct block *remote = member->remote;
+    member->remote = NULL;
+    pthread_mutex_unlock(&array->lock);
+    block_close(remote);
+}
+
+void member_forget(struct array *array, struct member *member)
+{
+    member_close(array, member);
+    pthread_mutex_lock(&array->lock);
+    member->used = false;
+    pthread_mutex_unlock(&array->lock);
+}
+
+static int member_open(struct array *array, struct member *member, struct error *err)
+{
+    struct remote_options options = array->options.remote;
+    options.target.address = member->address;
+    options.reconnect_ms = 0;
+    struct block *remote;
+    if (remote_open(&options, &array->monitor.stopping, &remote, err))
+        return error_nonzero(err->code);
+    if (array->worker.running && remote_start(remote, err)) {
+        block_close(remote);
+        return error_nonzero(err->code);
+    }
+    pthread_mutex_lock(&array->lock);
+    member->remote = remote;
+    pthread_mutex_unlock(&array->lock);
+    return 0;
+}
+
+int member_survey(struct array *array, struct member *member, struct survey *survey,
+                  struct error *err)
+{
+    if (member->remote) {
+        struct remote_report report;
+        remote_report(member->remote, &report);
+        if (report.state == REMOTE_LOST) {
+            member->distrusted = true;
+            member_close(array, member);
+        } else if (report.state == REMOTE_UP) {
+            block_flush(member->remote, err); /* Reads fail until lost writes are reported. */
+        }
+    }
+    int rc = member->remote ? 0 : member_open(array, member, err);
+    return rc ? rc : header_survey(member->remote, survey, err);
+}
+
+void member_place(struct array *array, struct member *member, struct mirror *mirror,
+                  const struct id *id)
+{
+    pthread_mutex_lock(&array->lock);
+    /* An earlier address of the same member is obsolete. */
+    for (struct member *other = array->members; other < array->members + MAX_JBODS; other++)
+        if (other != member && other->mirror == mirror && id_equal(&other->id, id))
+            other->id = id_random();
+    member->mirror = mirror;
+    member->id = *id;
+    member->spare = member->held = member->distrusted = false;
+    member->complaint.code = 0;
+    pthread_mutex_unlock(&array->lock);
+}
+
+void member_complain(struct array *array, struct member *member, const struct error *problem)
+{
+    /* The remote has already logged that it is down. */
+    if (problem->code != member->complaint.code && problem->code != ENOTCONN)
+        log_line(array->options.remote.log, "%s", problem->text);
+    pthread_mutex_lock(&array->lock);
+    member->complaint = *problem;
+    pthread_mutex_unlock(&array->lock);
+}
+
+bool member_is_in_use(const struct member *member)
+{
+    return member->mirror && member->remote && mirror_uses(member->mirror, member->remote);
+}
+
+bool array_locate(struct array *array, const struct address *address, struct mirror **mirror,
+                  struct id *id)
+{
+    const struct member *member = member_find(array, address);
+    for (size_t i = 0; i < array->shape.mirrors; i++) {
+        struct label label;
+        *mirror = array->mirrors[i];
+        mirror_label(*mirror, &label);
+        for (size_t j = 0; j < label.roster_size; j++) {
+            *id = label.roster[j].member;
+            if (member && member->mirror
+                    ? id_equal(id, &member->id)
+                    : strncmp(label.roster[j].address, address->text, LABEL_ADDRESS_SIZE - 1) == 0)
+                return true;
+        }
+    }
+    return false;
+}

@@ -1,0 +1,90 @@
+/* A consistent picture of an array for status, taken without waiting for any server. */
+#include "array/internal.h"
+#include "util/numbers.h"
+
+#include <stdio.h>
+
+static struct member_report *add_row(struct array_report *report, const char *address,
+                                     const struct member *member, const char *state, int mirror)
+{
+    /* Past the limit, the last row is reused. */
+    report->count = min_u64(report->count + 1, COUNT_OF(report->members));
+    struct member_report *row = &report->members[report->count - 1];
+    *row = (struct member_report){.state = state, .mirror = mirror};
+    snprintf(row->address, sizeof row->address, "%s", address);
+    row->is_open = member && member->remote;
+    if (row->is_open)
+        remote_report(member->remote, &row->remote);
+    const char *detail = row->is_open && row->remote.state != REMOTE_UP ? row->remote.why.text
+                         : member && member->held                       ? "failed by the operator"
+                         : member && member->complaint.code             ? member->complaint.text
+                                                                        : "";
+    snprintf(row->detail, sizeof row->detail, "%s", detail);
+    return row;
+}
+
+static const struct member *holder_of(const struct array *array, const struct copy_report *copy)
+{
+    for (const struct member *member = array->members; member < array->members + MAX_JBODS;
+         member++)
+        if (member->used && (member->mirror ? id_equal(&member->id, &copy->entry.member)
+                                            : !strcmp(member->address.text, copy->entry.address)))
+            return member;
+    return NULL;
+}
+
+static const char *state_of(const struct copy_report *copy, const struct member *member)
+{
+    if (copy->role == ROLE_ABSENT)
+        return member && member->mirror ? "faulty" : "missing";
+    if (copy->role == ROLE_ACTIVE)
+        return copy->live ? "active" : "unreachable";
+    return "resyncing";
+}
+
+static enum array_state report_mirror(struct array *array, int index, bool shown[MAX_JBODS],
+                                      struct array_report *report)
+{
+    struct mirror_report mirror;
+    mirror_report(array->mirrors[index], &mirror);
+    report->resync_total += mirror.resync_total;
+    report->resync_left += mirror.resync_left;
+    report->resync_copied += mirror.resync_copied;
+    size_t active = 0;
+    bool resyncing = mirror.resync_left;
+    for (const struct copy_report *copy = mirror.copies; copy < mirror.copies + mirror.count;
+         copy++) {
+        const struct member *member = holder_of(array, copy);
+        if (member)
+            shown[member - array->members] = true;
+        add_row(report, copy->entry.address, member, state_of(copy, member), index);
+        active += copy->role == ROLE_ACTIVE && copy->live;
+        /* A replacement is not over until its predecessor has left. */
+        resyncing |= copy->role == ROLE_ACTIVE ? !id_is_none(&copy->entry.replaces)
+                                               : copy->role != ROLE_ABSENT;
+    }
+    if (active == 0)
+        return ARRAY_FAILED;
+    if (resyncing)
+        return ARRAY_RESYNCING;
+    return active < max_u64(mirror.count, array->shape.copies) ? ARRAY_DEGRADED : ARRAY_CLEAN;
+}
+
+void array_report(struct array *array, struct array_report *report)
+{
+    bool shown[MAX_JBODS] = {0};
+    memset(report, 0, offsetof(struct array_report, members));
+    report->shape = array->shape;
+    pthread_mutex_lock(&array->lock);
+    for (int i = 0; i < (int)array->shape.mirrors; i++) {
+        enum array_state state = report_mirror(array, i, shown, report);
+        report->is_resyncing |= state == ARRAY_RESYNCING;
+        report->state = state > report->state ? state : report->state;
+    }
+    for (size_t i = 0; i < MAX_JBODS; i++) {
+        const struct member *member = &array->members[i];
+        if (member->used && !shown[i] && !member->mirror)
+            add_row(report, member->address.text, member, member->spare ? "spare" : "unused", -1);
+    }
+    pthread_mutex_unlock(&array->lock);
+}

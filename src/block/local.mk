@@ -1,0 +1,3 @@
+libcore_la_SOURCES += \
+	src/block/block.h src/block/checksum.c src/block/checksum.h src/block/spread.c \
+	src/block/spread.h src/block/zeros.c src/block/zeros.h

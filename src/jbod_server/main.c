@@ -1,0 +1,185 @@
+/* jbod_server: the command line, the listener and signals. */
+#include "cli/cli.h"
+#include "server/server.h"
+#include "transport/tcp.h"
+#include "util/numbers.h"
+#include "util/parse.h"
+
+#include <poll.h>
+#include <signal.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <sys/signalfd.h>
+#include <unistd.h>
+
+static const char USAGE[] =
+    "Usage: jbod_server [OPTION]...\n"
+    "Serve a JBOD over TCP: by default 16 disks of 64 KiB, in RAM.\n"
+    "\n"
+    "  --dir DIR            keep the disks as sparse files in DIR\n"
+    "  --disks N            number of disks (16)\n"
+    "  --disk-size SIZE     size of each disk, such as 64G (64K)\n"
+    "  --disk PATH          serve a file, block device or NBD URI; repeat for more\n"
+    "  --state FILE         with --disk, remember the last writer across restarts\n"
+    "  --read-only          refuse every change\n"
+    "\n"
+    "  --listen ADDR        address to listen on (127.0.0.1)\n"
+    "  --port N             port (3333); 0 picks a free one\n"
+    "  --psk FILE           require TLS with a key from FILE\n"
+    "  --insecure           allow listening beyond loopback without a key\n"
+    "  --lease SECONDS      how long a silent client keeps its claim (10)\n"
+    "  --handshake SECONDS  how long a client may take to introduce itself (10)\n"
+    "\n"
+    "  --dialect NAME       encoding of classic packets (len8-14-28-20)\n"
+    "  --no-extension       behave as a vendor server: classic packets only\n"
+    "  -v, --verbose        log every command\n"
+    "  --help, --version\n";
+
+static const struct option OPTIONS[] = {
+    {"dir", required_argument, NULL, 'd'},       {"disks", required_argument, NULL, 'n'},
+    {"disk-size", required_argument, NULL, 's'}, {"disk", required_argument, NULL, 'f'},
+    {"state", required_argument, NULL, 'S'},     {"read-only", no_argument, NULL, 'r'},
+    {"listen", required_argument, NULL, 'l'},    {"port", required_argument, NULL, 'p'},
+    {"psk", required_argument, NULL, 'k'},       {"insecure", no_argument, NULL, 'i'},
+    {"lease", required_argument, NULL, 'L'},     {"handshake", required_argument, NULL, 'H'},
+    {"dialect", required_argument, NULL, 'D'},   {"no-extension", no_argument, NULL, 'c'},
+    {"verbose", no_argument, NULL, 'v'},         COMMON_OPTIONS,
+};
+
+struct arguments {
+    struct server_options server;
+    const char *paths[EXT_MAX_DISKS];
+    const char *host, *psk_path;
+    uint64_t port;
+    bool insecure;
+};
+
+static int apply_option(int option, struct arguments *arguments, struct error *err)
+{
+    struct server_options *server = &arguments->server;
+    switch (option) {
+    case 'd':
+        server->store.dir = optarg;
+        return 0;
+    case 'n':
+        return parse_number("--disks", optarg, 1, EXT_MAX_DISKS, &server->store.disks, err);
+    case 's':
+        return parse_size("--disk-size", optarg, &server->store.disk_size, err);
+    case 'f':
+        if (server->store.path_count == EXT_MAX_DISKS)
+            return FAIL(err, EINVAL, "a JBOD has at most %d disks", EXT_MAX_DISKS);
+        arguments->paths[server->store.path_count++] = optarg;
+        return 0;
+    case 'S':
+        server->store.state_path = optarg;
+        return 0;
+    case 'l':
+        arguments->host = optarg;
+        return 0;
+    case 'p':
+        return parse_number("--port", optarg, 0, UINT16_MAX, &arguments->port, err);
+    case 'k':
+        arguments->psk_path = optarg;
+        return 0;
+    case 'L':
+        return parse_seconds("--lease", optarg, 1000, &server->lease_ms, err);
+    case 'H':
+        return parse_seconds("--handshake", optarg, 100, &server->handshake_ms, err);
+    case 'D':
+        return dialect_parse(optarg, &server->dialect, err);
+    default:
+        server->store.read_only |= option == 'r';
+        server->no_extension |= option == 'c';
+        server->verbose |= option == 'v';
+        arguments->insecure |= option == 'i';
+        return 0;
+    }
+}
+
+static void parse_arguments(int argc, char **argv, struct arguments *arguments)
+{
+    struct error err;
+    for (int option; (option = next_option(argc, argv, "vh", OPTIONS, USAGE)) != -1;)
+        die_on_error(apply_option(option, arguments, &err), EXIT_USAGE, &err);
+    struct store_options *store = &arguments->server.store;
+    store->paths = arguments->paths;
+    if (optind < argc)
+        die(EXIT_USAGE, "unexpected argument '%s'; try --help", argv[optind]);
+    if (store->path_count && (store->dir || store->disks || store->disk_size))
+        die(EXIT_USAGE, "--disk does not go with --dir, --disks or --disk-size");
+    if (store->state_path && !store->path_count)
+        die(EXIT_USAGE, "--state needs --disk; a --dir has its own state file");
+    if (arguments->server.no_extension && arguments->psk_path)
+        die(EXIT_USAGE, "--psk needs the extension; leave out --no-extension");
+}
+
+static void print_line(const char *line)
+{
+    fprintf(stderr, "%s\n", line);
+}
+
+static int watch_signals(void)
+{
+    signal(SIGPIPE, SIG_IGN); /* From a closed log pipe. */
+    signal(SIGXFSZ, SIG_IGN); /* The write fails instead, and the client gets ENOSPC. */
+    sigset_t stops;
+    sigemptyset(&stops);
+    sigaddset(&stops, SIGTERM);
+    sigaddset(&stops, SIGINT);
+    sigprocmask(SIG_BLOCK, &stops, NULL);
+    int fd = signalfd(-1, &stops, SFD_CLOEXEC);
+    if (fd < 0)
+        die(EXIT_FAILURE, "cannot watch signals: %s", strerror(errno));
+    return fd;
+}
+
+static void accept_until_signal(struct server *server, int listener, int signals)
+{
+    struct pollfd waits[] = {{.fd = signals, .events = POLLIN}, {.fd = listener, .events = POLLIN}};
+    while (poll(waits, COUNT_OF(waits), -1) < 0 || !waits[0].revents) {
+        int fd;
+        struct address peer;
+        struct error err;
+        if (!tcp_accept(listener, &fd, &peer, &err)) {
+            if (server_adopt(server, fd, &peer, &err))
+                log_line(print_line, "client %s port %u: refused: %s", peer.host, peer.port,
+                         err.text);
+        } else if (err.code != EAGAIN && err.code != ECONNABORTED) {
+            print_line(err.text);
+            sleep_ms(100); /* Out of descriptors or memory, which a busy loop would not cure. */
+        }
+    }
+}
+
+int main(int argc, char **argv)
+{
+    reserve_standard_streams();
+    struct arguments arguments = {
+        .server = DEFAULT_SERVER_OPTIONS, .host = DEFAULT_HOST, .port = DEFAULT_PORT};
+    parse_arguments(argc, argv, &arguments);
+    int signals = watch_signals(), listener;
+    struct error err;
+    struct psk *psk = NULL;
+    if (arguments.psk_path)
+        die_on_error(psk_load(arguments.psk_path, &psk, &err), EXIT_FAILURE, &err);
+    arguments.server.psk = psk;
+    arguments.server.log = print_line;
+
+    /* The port comes before the store, so that a refusal leaves no new directory behind. */
+    struct address address;
+    address_set(&address, arguments.host, (uint16_t)arguments.port);
+    die_on_error(tcp_listen(&address, !psk && !arguments.insecure, &listener, &err), EXIT_FAILURE,
+                 &err);
+    struct server *server;
+    die_on_error(server_open(&arguments.server, &server, &err), EXIT_FAILURE, &err);
+    server_announce(server, print_line);
+    log_line(print_line, "JBOD server listening on port %u...", address.port);
+
+    accept_until_signal(server, listener, signals);
+    print_line("shutting down JBOD server...");
+    close(listener);
+    int rc = server_close(server, &err);
+    psk_free(psk);
+    die_on_error(rc, EXIT_FAILURE, &err);
+    return EXIT_SUCCESS;
+}

@@ -1,0 +1,134 @@
+/* jbodctl: the command line. */
+#include "jbodctl/commands.h"
+
+#include "cli/cli.h"
+#include "util/numbers.h"
+#include "util/parse.h"
+
+#include <stdlib.h>
+
+static const char USAGE[] =
+    "Usage: jbodctl [OPTION]... COMMAND [HOST:PORT]...\n"
+    "Create and inspect arrays of JBODs, and operate a running nbdkit jbod plugin.\n"
+    "\n"
+    "On JBOD servers:\n"
+    "  create --level=linear|stripe|mirror|raid10 [--chunk=SIZE] [--force] HOST:PORT...\n"
+    "                              label the members of a new array\n"
+    "  examine HOST:PORT...        show a member's label\n"
+    "  probe HOST:PORT...          show dialect, geometry, state and round trip\n"
+    "    --psk FILE                require TLS, with the first key in FILE\n"
+    "    --dialect NAME            the dialect to expect (auto)\n"
+    "    --timeout SECONDS         how long a server may be silent (5)\n"
+    "\n"
+    "On a plugin, with --control SOCKET:\n"
+    "  status [--json]             exit 0 if clean, 1 if degraded or resyncing,\n"
+    "                              2 if failed, 4 if the plugin cannot be asked\n"
+    "  metrics                     counters and latencies for Prometheus\n"
+    "  add [--force] HOST:PORT     add a member, or bring back a failed one\n"
+    "  fail HOST:PORT              stop using a member\n"
+    "  remove HOST:PORT            forget a failed member or a spare\n"
+    "  replace [--force] [--no-wait] OLD NEW\n"
+    "                              move a member to another server, in service\n"
+    "  wait                        wait for a resync to end\n"
+    "  scrub [--repair] [--source HOST:PORT]\n"
+    "                              compare the copies; exit 1 if they still differ\n"
+    "\n"
+    "--force erases whatever a new member holds. Also --help and --version.\n";
+
+static const struct option OPTIONS[] = {
+    {"control", required_argument, NULL, 'C'}, {"level", required_argument, NULL, 'l'},
+    {"chunk", required_argument, NULL, 'c'},   {"source", required_argument, NULL, 's'},
+    {"psk", required_argument, NULL, 'k'},     {"dialect", required_argument, NULL, 'd'},
+    {"timeout", required_argument, NULL, 't'}, {"force", no_argument, NULL, 'f'},
+    {"json", no_argument, NULL, 'j'},          {"repair", no_argument, NULL, 'r'},
+    {"no-wait", no_argument, NULL, 'n'},       COMMON_OPTIONS,
+};
+
+static const struct command_entry {
+    const char *name;
+    int (*run)(const struct invocation *invocation);
+    size_t least, most;  /* Operands. */
+    const char *options; /* Letters of OPTIONS. With 'C', it needs the control socket. */
+} COMMANDS[] = {
+    {"create", command_create, 1, MAX_MEMBERS, "lcfkdt"},
+    {"examine", command_examine, 1, MAX_MEMBERS, "kdt"},
+    {"probe", command_probe, 1, MAX_MEMBERS, "kdt"},
+    {"status", command_status, 0, 0, "Cj"},
+    {"metrics", command_metrics, 0, 0, "C"},
+    {"add", command_add, 1, 1, "Cf"},
+    {"fail", command_fail, 1, 1, "C"},
+    {"remove", command_remove, 1, 1, "C"},
+    {"replace", command_replace, 2, 2, "Cfn"},
+    {"scrub", command_scrub, 0, 0, "Crs"},
+    {"wait", command_wait, 0, 0, "C"},
+};
+
+static int apply_option(int option, struct invocation *invocation, struct error *err)
+{
+    static struct psk *psk;
+    switch (option) {
+    case 'C':
+        invocation->control = optarg;
+        return 0;
+    case 'l':
+        invocation->level = optarg;
+        return 0;
+    case 's':
+        invocation->source = optarg;
+        return 0;
+    case 'c':
+        return parse_size("--chunk", optarg, &invocation->chunk, err);
+    case 'd':
+        return target_set_dialect(&invocation->target, optarg, err);
+    case 't':
+        return parse_seconds("--timeout", optarg, 100, &invocation->target.timeout_ms, err);
+    case 'k':
+        psk_free(psk);
+        if (psk_load(optarg, &psk, err))
+            return err->code;
+        invocation->target.psk = psk;
+        return 0;
+    default:
+        invocation->force |= option == 'f';
+        invocation->json |= option == 'j';
+        invocation->repair |= option == 'r';
+        invocation->no_wait |= option == 'n';
+        return 0;
+    }
+}
+
+static const struct command_entry *find_command(const char *name)
+{
+    if (!name)
+        die(EXIT_USAGE, "name a command; try --help");
+    for (size_t i = 0; i < COUNT_OF(COMMANDS); i++)
+        if (strcmp(name, COMMANDS[i].name) == 0)
+            return &COMMANDS[i];
+    die(EXIT_USAGE, "unknown command '%s'; try --help", name);
+}
+
+int main(int argc, char **argv)
+{
+    reserve_standard_streams();
+    static struct invocation invocation = {.target.timeout_ms = DEFAULT_TIMEOUT_MS};
+    bool given[128] = {0};
+    struct error err;
+    for (int option; (option = next_option(argc, argv, "h", OPTIONS, USAGE)) != -1;) {
+        given[option] = true;
+        die_on_error(apply_option(option, &invocation, &err), EXIT_USAGE, &err);
+    }
+    const struct command_entry *command = find_command(argv[optind]);
+    /* --psk is tolerated everywhere, so that one alias can serve for all commands. */
+    for (const struct option *option = OPTIONS; option->name; option++)
+        if (given[option->val] && option->val != 'k' && !strchr(command->options, option->val))
+            die(EXIT_USAGE, "--%s does not go with %s", option->name, command->name);
+    if (strchr(command->options, 'C') && !invocation.control)
+        die(EXIT_USAGE, "%s needs --control SOCKET, the plugin's control= parameter",
+            command->name);
+    while (++optind < argc)
+        die_on_error(address_list_add(&invocation.operands, argv[optind], &err), EXIT_USAGE, &err);
+    if (invocation.operands.count < command->least || invocation.operands.count > command->most)
+        die(EXIT_USAGE, "%s has too %s addresses; try --help", command->name,
+            invocation.operands.count < command->least ? "few" : "many");
+    return finish_output(command->run(&invocation));
+}

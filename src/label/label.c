@@ -1,0 +1,147 @@
+#include "label/label.h"
+
+#include "util/numbers.h"
+#include "util/seal.h"
+
+enum { MAGIC_SIZE = 8, FORMAT_VERSION = 1 };
+static const char MAGIC[] = "JBODLABL";
+static const char *const LEVEL_NAMES[] = {"", "linear", "stripe", "mirror", "raid10"};
+
+const char *level_name(enum array_level level)
+{
+    return LEVEL_NAMES[level];
+}
+
+const char *copy_state_name(enum copy_state state)
+{
+    return state == COPY_IN_SYNC ? "in sync" : state == COPY_STALE ? "stale" : "to be rebuilt";
+}
+
+int level_parse(const char *name, enum array_level *level, struct error *err)
+{
+    static const char *const MD_NUMBERS[] = {
+        [LEVEL_STRIPE] = "0", [LEVEL_MIRROR] = "1", [LEVEL_RAID10] = "10"};
+    const char *number = strncmp(name, "raid", 4) == 0 ? name + 4 : name;
+    for (*level = LEVEL_LINEAR; *level <= LEVEL_RAID10; ++*level)
+        if (strcmp(name, level_name(*level)) == 0 ||
+            (MD_NUMBERS[*level] && strcmp(number, MD_NUMBERS[*level]) == 0))
+            return 0;
+    return FAIL(err, EINVAL, "level '%.40s' is not linear, stripe, mirror or raid10", name);
+}
+
+bool shape_equal(const struct array_shape *a, const struct array_shape *b)
+{
+    return id_equal(&a->array, &b->array) && a->level == b->level && a->mirrors == b->mirrors &&
+           a->copies == b->copies && a->chunk == b->chunk && a->data_offset == b->data_offset;
+}
+
+const struct roster_entry *label_find(const struct label *label, const struct id *member)
+{
+    for (size_t i = 0; i < label->roster_size; i++)
+        if (id_equal(&label->roster[i].member, member))
+            return &label->roster[i];
+    return NULL;
+}
+
+void marker_encode(uint8_t bytes[MARKER_SIZE])
+{
+    put_text(&bytes, MARKER_SIZE, "nbdkit-jbod array member\n");
+}
+
+void label_encode(const struct label *label, uint8_t bytes[LABEL_SIZE])
+{
+    uint8_t *at = memset(bytes, 0, LABEL_SIZE);
+    put_bytes(&at, MAGIC_SIZE, MAGIC);
+    put_number(&at, 4, FORMAT_VERSION);
+    put_bytes(&at, ID_SIZE, &label->shape.array);
+    put_number(&at, 4, label->shape.level);
+    put_number(&at, 4, label->shape.mirrors);
+    put_number(&at, 4, label->shape.copies);
+    put_number(&at, 8, label->shape.chunk);
+    put_number(&at, 8, label->shape.data_offset);
+    put_number(&at, 4, label->mirror);
+    put_number(&at, 8, label->data_size);
+    put_number(&at, 8, label->region_size);
+    put_bytes(&at, ID_SIZE, &label->member);
+    put_number(&at, 8, label->run);
+    put_number(&at, 8, label->events);
+    put_number(&at, 4, label->roster_size);
+    for (size_t i = 0; i < label->roster_size; i++) {
+        const struct roster_entry *entry = &label->roster[i];
+        put_bytes(&at, ID_SIZE, &entry->member);
+        put_bytes(&at, ID_SIZE, &entry->replaces);
+        put_number(&at, 4, entry->state);
+        put_number(&at, 8, entry->seen_run);
+        put_number(&at, 8, entry->seen_events);
+        put_number(&at, 8, entry->tried_run);
+        put_text(&at, LABEL_ADDRESS_SIZE, entry->address);
+    }
+    seal(bytes, LABEL_SIZE);
+}
+
+static bool shape_is_possible(const struct array_shape *shape)
+{
+    bool striped = shape->level == LEVEL_STRIPE || shape->level == LEVEL_RAID10;
+    return shape->level >= LEVEL_LINEAR && shape->level <= LEVEL_RAID10 && shape->mirrors >= 1 &&
+           shape->mirrors <= MAX_MEMBERS && shape->copies >= 1 && shape->copies <= MAX_COPIES &&
+           (striped ? is_power_of_two(shape->chunk) : shape->chunk == 0) &&
+           shape->data_offset >= HEADER_SIZE && shape->data_offset % HEADER_PAGE == 0;
+}
+
+static bool geometry_is_possible(const struct label *label)
+{
+    return shape_is_possible(&label->shape) && label->mirror < label->shape.mirrors &&
+           label->data_size && label->data_size % max_u64(label->shape.chunk, HEADER_PAGE) == 0 &&
+           range_fits(label->shape.data_offset, label->data_size, INT64_MAX) &&
+           is_power_of_two(label->region_size) && label->region_size >= HEADER_PAGE &&
+           divide_up(label->data_size, label->region_size) <= MAX_REGIONS &&
+           label->events < INT64_MAX;
+}
+
+static bool decode_roster(const uint8_t *at, struct label *label)
+{
+    uint64_t size = get_number(&at, 4);
+    for (label->roster_size = 0; label->roster_size < min_u64(size, MAX_COPIES);) {
+        struct roster_entry *entry = &label->roster[label->roster_size];
+        get_bytes(&at, ID_SIZE, &entry->member);
+        get_bytes(&at, ID_SIZE, &entry->replaces);
+        entry->state = (enum copy_state)get_number(&at, 4);
+        entry->seen_run = get_number(&at, 8);
+        entry->seen_events = get_number(&at, 8);
+        entry->tried_run = get_number(&at, 8);
+        get_text(&at, LABEL_ADDRESS_SIZE, entry->address);
+        if (entry->state < COPY_IN_SYNC || entry->state > COPY_EMPTY ||
+            id_is_none(&entry->member) || id_equal(&entry->member, &entry->replaces) ||
+            label_find(label, &entry->member))
+            return false;
+        label->roster_size++;
+    }
+    return size >= 1 && size <= MAX_COPIES;
+}
+
+int label_decode(const uint8_t bytes[LABEL_SIZE], struct label *label, struct error *err)
+{
+    const uint8_t *at = bytes;
+    if (!get_magic(&at, MAGIC_SIZE, MAGIC) || !is_sealed(bytes, LABEL_SIZE))
+        return FAIL(err, ENODATA, "its label is damaged");
+    unsigned version = (unsigned)get_number(&at, 4);
+    if (version != FORMAT_VERSION)
+        return FAIL(err, ENOTSUP,
+                    "its label has format version %u, which is unknown to this release", version);
+    memset(label, 0, sizeof *label);
+    get_bytes(&at, ID_SIZE, &label->shape.array);
+    label->shape.level = (enum array_level)get_number(&at, 4);
+    label->shape.mirrors = (uint32_t)get_number(&at, 4);
+    label->shape.copies = (uint32_t)get_number(&at, 4);
+    label->shape.chunk = get_number(&at, 8);
+    label->shape.data_offset = get_number(&at, 8);
+    label->mirror = (uint32_t)get_number(&at, 4);
+    label->data_size = get_number(&at, 8);
+    label->region_size = get_number(&at, 8);
+    get_bytes(&at, ID_SIZE, &label->member);
+    label->run = get_number(&at, 8);
+    label->events = get_number(&at, 8);
+    if (!decode_roster(at, label) || !geometry_is_possible(label))
+        return FAIL(err, EINVAL, "its label describes an impossible array");
+    return 0;
+}

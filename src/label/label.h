@@ -1,0 +1,71 @@
+/* The label that makes a JBOD a member of an array. docs/formats.md gives the layout.
+ *
+ * Every array is a row of mirrors, concatenated or striped. Linear and stripe arrays have mirrors
+ * of one copy, which is why any member can be replaced in service. A label describes the whole
+ * row's shape and the member's own mirror. */
+#ifndef JBOD_LABEL_LABEL_H
+#define JBOD_LABEL_LABEL_H
+
+#include "util/error.h"
+#include "util/id.h"
+
+enum {
+    MARKER_SIZE = 256,
+    LABEL_SIZE = 2048,
+    HEADER_PAGE = 4096, /* The marker, two label slots and the bitmap have a page each. */
+    BITMAP_OFFSET = 3 * HEADER_PAGE,
+    HEADER_SIZE = 4 * HEADER_PAGE,
+    MAX_COPIES = 8,
+    MAX_MEMBERS = 32,
+    MAX_REGIONS = 8 * 504 * 8,
+    LABEL_ADDRESS_SIZE = 128,
+};
+
+enum array_level { LEVEL_LINEAR = 1, LEVEL_STRIPE, LEVEL_MIRROR, LEVEL_RAID10 };
+
+enum copy_state {
+    COPY_IN_SYNC = 1,
+    COPY_STALE, /* Lacks what the bitmap marks. */
+    COPY_EMPTY, /* Lacks everything. */
+};
+
+struct array_shape {
+    struct id array;
+    enum array_level level;
+    uint32_t mirrors, copies; /* `copies` is how many make a mirror clean. */
+    uint64_t chunk;           /* 0 unless striped. */
+    uint64_t data_offset;
+};
+
+struct roster_entry {
+    struct id member;
+    struct id replaces; /* That member leaves once this one is in sync. */
+    enum copy_state state;
+    /* The member's own label is known to have reached `seen_*`, and may be from `tried_run`. */
+    uint64_t seen_run, seen_events, tried_run;
+    char address[LABEL_ADDRESS_SIZE];
+};
+
+struct label {
+    struct array_shape shape;
+    uint32_t mirror; /* Its place in the row. */
+    uint64_t data_size, region_size;
+    struct id member;
+    uint64_t run;    /* Random for each assembly. */
+    uint64_t events; /* Counts label writes. */
+    uint32_t roster_size;
+    struct roster_entry roster[MAX_COPIES];
+};
+
+const char *level_name(enum array_level level);
+const char *copy_state_name(enum copy_state state);
+int level_parse(const char *name, enum array_level *level, struct error *err);
+bool shape_equal(const struct array_shape *a, const struct array_shape *b);
+const struct roster_entry *label_find(const struct label *label, const struct id *member);
+
+void marker_encode(uint8_t bytes[MARKER_SIZE]);
+void label_encode(const struct label *label, uint8_t bytes[LABEL_SIZE]);
+/* ENODATA: no label, or a torn one. ENOTSUP: an unknown version. EINVAL: impossible contents. */
+int label_decode(const uint8_t bytes[LABEL_SIZE], struct label *label, struct error *err);
+
+#endif

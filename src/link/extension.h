@@ -1,0 +1,15 @@
+/* A link that speaks the extension. Its first connection holds the claim and carries heartbeats.
+ * Requests travel on further connections, lanes, opened as concurrency demands: the thread that
+ * has a request sends it and reads the reply itself, with no hand-off. */
+#ifndef JBOD_LINK_EXTENSION_H
+#define JBOD_LINK_EXTENSION_H
+
+#include "link/link.h"
+
+/* On success it owns `stream`, which came from malloc. Until it claims, the link can only read. */
+int extension_link_open(const struct target *target, struct stream *stream, struct link **link,
+                        struct error *err);
+/* Becomes the JBOD's one writer and refreshes link->info. Fails with EBUSY if there is another. */
+int extension_link_claim(struct link *link, const struct id *client, struct error *err);
+
+#endif

@@ -1,0 +1,129 @@
+#include "link/greeting.h"
+
+#include "transport/packet_io.h"
+#include "transport/tcp.h"
+#include "wire/offer.h"
+
+#include <string.h>
+
+enum { COMMON_HEADER = 5 };
+
+void hang_up(struct stream *stream, bool replies_outstanding)
+{
+    if (replies_outstanding)
+        tcp_reset(stream->fd);
+    else
+        tcp_reset_on_close(stream->fd, false);
+    stream_close(stream);
+}
+
+int greeting_failed(struct error *err)
+{
+    if (err->code == ETIMEDOUT)
+        return FAIL(err, ETIMEDOUT,
+                    "connected, but no answer within the timeout: the server is busy with another "
+                    "client, hung, or not a JBOD; stop the other client or check the address");
+    if (err->code == EPROTO)
+        return FAIL(err, EPROTO, "the peer is not a JBOD server (%s); check the address and port",
+                    err->text);
+    if (err->code == EPIPE || err->code == ECONNRESET)
+        return FAIL(
+            err, EPIPE,
+            "%s during the handshake: the peer is not a JBOD server or refuses this client; "
+            "check the address and the server's log",
+            err->text);
+    return err->code;
+}
+
+static int expect_refusal(struct stream *stream, enum framing framing, struct error *err)
+{
+    struct packet reply;
+    uint8_t block[CLASSIC_BLOCK_SIZE];
+    int rc = packet_receive_reply(stream, framing, UINT32_MAX, &reply, block, err);
+    if (!rc && !reply.failed)
+        rc = FAIL(err, EPROTO, "it accepted an unknown command");
+    return rc;
+}
+
+static int probe_framing(struct stream *stream, enum framing *framing, struct error *err)
+{
+    uint8_t reply[PACKET_MAX_HEADER], expected[PACKET_MAX_HEADER];
+    int rc = stream_write(stream, FRAMING_PROBE, sizeof FRAMING_PROBE, NULL, 0, err);
+    if (rc || (rc = stream_read(stream, reply, COMMON_HEADER, err)))
+        return rc;
+    *framing = reply[COMMON_HEADER - 1] ? FRAMING_INFO5 : FRAMING_LEN8;
+    size_t size = packet_encode(*framing, framing_probe_op(*framing), true, NULL, expected);
+    if (memcmp(reply, expected, COMMON_HEADER) == 0 &&
+        (rc = stream_read(stream, reply + COMMON_HEADER, size - COMMON_HEADER, err)))
+        return rc;
+    if (memcmp(reply, expected, COMMON_HEADER) != 0 || memcmp(reply, expected, size) != 0)
+        return FAIL(err, EPROTO, "it did not refuse the probe as one does");
+    if (*framing == FRAMING_LEN8)
+        return 0;
+    rc = stream_write(stream, FRAMING_PROBE_TAIL, sizeof FRAMING_PROBE_TAIL, NULL, 0, err);
+    return rc ? rc : expect_refusal(stream, *framing, err);
+}
+
+static int find_framing(const struct target *target, struct stream *stream, enum framing *framing,
+                        struct error *err)
+{
+    const struct dialect *stated = &target->dialect;
+    if (!target->dialect_is_stated ||
+        command_in_op(stated->framing, stated->command_shift, framing_probe_op(stated->framing)) ==
+            COMMAND_UNKNOWN)
+        return probe_framing(stream, framing, err);
+    /* The probe is a real command in the stated dialect. An op of all ones never is, and to a
+     * server of the other framing this packet is incomplete, so that one only stays silent. */
+    *framing = stated->framing;
+    int rc = packet_send(stream, *framing, UINT32_MAX, false, NULL, err);
+    return rc ? rc : expect_refusal(stream, *framing, err);
+}
+
+/* A TLS hello would decode as commands on a vendor server, so it waits for the answer. */
+static int make_offer(const struct target *target, bool want_extension, struct stream *stream,
+                      struct greeting *greeting, struct error *err)
+{
+    struct offer offer = {EXTENSION_VERSION, EXTENSION_VERSION, want_extension, target->psk};
+    uint8_t block[CLASSIC_BLOCK_SIZE];
+    struct packet reply;
+    offer_encode(&offer, block);
+    if (packet_send(stream, greeting->framing, OFFER_OP, false, block, err) ||
+        packet_receive_reply(stream, greeting->framing, OFFER_OP, &reply, block, err))
+        return greeting_failed(err);
+    if (reply.failed && target->psk)
+        return FAIL(err, EACCES,
+                    "it is a vendor server, which has no TLS; leave out the key to use plain text");
+    if (reply.failed)
+        return 0;
+    struct answer answer;
+    if (!reply.has_block || !answer_decode(block, &answer) || answer.version > EXTENSION_VERSION) {
+        error_set(err, EPROTO, "it accepted the offer with a malformed answer");
+        return greeting_failed(err);
+    }
+    if (answer.version == 0)
+        return FAIL(err, EACCES, "refused: %s", answer.reason);
+    greeting->extension = want_extension;
+    return target->psk ? psk_handshake(target->psk, GNUTLS_CLIENT, stream, err) : 0;
+}
+
+int greet(const struct target *target, bool want_extension, const atomic_bool *cancel,
+          struct stream *stream, struct greeting *greeting, struct error *err)
+{
+    int64_t deadline = now_ms() + target->timeout_ms;
+    int fd;
+    int rc = target->dial ? target->dial(target->dial_context, &fd, err)
+                          : tcp_connect(&target->address, deadline, cancel, &fd, err);
+    if (rc)
+        return rc;
+    tcp_reset_on_close(fd, true); /* Even SIGKILL then spares a vendor server its SIGPIPE. */
+    stream_init(stream, fd);
+    stream->deadline = deadline;
+    stream->cancel = cancel;
+    *greeting = (struct greeting){0};
+    rc = find_framing(target, stream, &greeting->framing, err)
+             ? greeting_failed(err)
+             : make_offer(target, want_extension, stream, greeting, err);
+    if (rc)
+        hang_up(stream, true);
+    return rc;
+}

@@ -1,0 +1,49 @@
+#include "link/link.h"
+
+#include <sys/socket.h>
+
+void link_init(struct link *link, const struct link_ops *ops, const struct target *target, int fd)
+{
+    link->block.ops = &ops->block;
+    link->block.size = link->info.size;
+    link->target = target;
+    link->fd = fd;
+    pthread_mutex_init(&link->why_lock, NULL);
+}
+
+int link_break(struct link *link, struct error *err)
+{
+    target_blame(link->target, err);
+    pthread_mutex_lock(&link->why_lock);
+    if (link->broken) {
+        error_set(err, ENOTCONN, "%s", link->why.text);
+    } else {
+        link->why = *err;
+        link->broken = true;
+        shutdown(link->fd, SHUT_RD); /* Wakes the watcher and sends nothing. */
+    }
+    pthread_mutex_unlock(&link->why_lock);
+    return error_nonzero(err->code);
+}
+
+int link_check(struct link *link, struct error *err)
+{
+    return link->broken ? FAIL(err, ENOTCONN, "%s", link->why.text) : 0;
+}
+
+void link_arm(struct link *link, struct stream *stream, bool waits_for_disk)
+{
+    int64_t timeout = link->target->timeout_ms;
+    stream->cancel = &link->broken;
+    stream->deadline = now_ms() + SLOW_REQUEST_TIMEOUTS * timeout;
+    stream->patience_ms = waits_for_disk ? 0 : timeout;
+}
+
+unsigned link_traits(struct block *block)
+{
+    const struct link *link = (struct link *)block;
+    uint32_t flags = link->info.flags;
+    return (link->broken ? 0 : BLOCK_LIVE) | (flags & EXT_READ_ONLY ? 0 : BLOCK_WRITABLE) |
+           (flags & EXT_SPARSE ? BLOCK_SPARSE : 0) | (flags & EXT_FAST_ZERO ? BLOCK_FAST_ZERO : 0) |
+           (link->extension ? BLOCK_BYTEWISE : 0);
+}

@@ -1,0 +1,43 @@
+/* One unbroken conversation with a JBOD, classic or extended. Once broken it stays so, and fails
+ * every request with ENOTCONN; reconnecting is the job of remote/remote.h. */
+#ifndef JBOD_LINK_LINK_H
+#define JBOD_LINK_LINK_H
+
+#include "block/block.h"
+#include "link/target.h"
+#include "wire/extension.h"
+
+struct link;
+
+struct link_ops {
+    struct block_ops block;
+    /* Waits a while for signs of trouble, and breaks the link if there are any. */
+    void (*watch)(struct link *link);
+};
+
+struct link {
+    struct block block;
+    const struct target *target; /* Outlives the link. */
+    bool extension;
+    struct ext_info info; /* On a classic link, only the geometry and dialect. */
+    int fd;               /* Of the first connection. */
+    atomic_bool broken;
+    pthread_mutex_t why_lock;
+    struct error why; /* The first failure. */
+};
+
+void link_init(struct link *link, const struct link_ops *ops, const struct target *target, int fd);
+/* Breaks the link for the reason in `err`, and returns the error for the caller's request. */
+int link_break(struct link *link, struct error *err);
+/* Returns 0 if the link is whole, or ENOTCONN and why it broke. */
+int link_check(struct link *link, struct error *err);
+/* Sets the stream's time limits for one request. */
+void link_arm(struct link *link, struct stream *stream, bool waits_for_disk);
+unsigned link_traits(struct block *block);
+
+static inline void link_watch(struct link *link)
+{
+    ((const struct link_ops *)link->block.ops)->watch(link);
+}
+
+#endif

@@ -1,0 +1,27 @@
+#include "link/open.h"
+
+#include "link/classic.h"
+#include "link/extension.h"
+#include "link/greeting.h"
+
+#include <stdlib.h>
+
+int link_open(const struct target *target, bool want_extension, const atomic_bool *cancel,
+              struct link **link, struct error *err)
+{
+    int rc = ENOMEM;
+    struct stream *stream = malloc(sizeof *stream);
+    struct greeting greeting;
+    if (!stream)
+        error_set(err, rc, "out of memory");
+    else if (!(rc = greet(target, want_extension, cancel, stream, &greeting, err))) {
+        rc = greeting.extension ? extension_link_open(target, stream, link, err)
+                                : classic_link_open(target, stream, greeting.framing, link, err);
+        if (rc)
+            hang_up(stream, true);
+    }
+    if (!rc)
+        return 0;
+    free(stream);
+    return FAIL_WITHIN(err, "%s", target->address.text);
+}

@@ -1,0 +1,270 @@
+/* How copies come and go. state.c draws their states. */
+#include "mirror/internal.h"
+#include "util/parse.h"
+
+#include <stdio.h>
+
+static int check_size(const struct mirror *mirror, const struct arrival *arrival, struct error *err)
+{
+    uint64_t needed = mirror->label.shape.data_offset + mirror->block.size;
+    if (arrival->disk->size >= needed)
+        return 0;
+    return FAIL(err, ENOSPC, "%s is too small: it has %s, and a member needs %s", arrival->address,
+                size_format(arrival->disk->size).text, size_format(needed).text);
+}
+
+/* The caller holds `lock`. */
+static void seat(struct mirror *mirror, struct copy *copy, const struct arrival *arrival,
+                 enum role role)
+{
+    const struct survey *survey = arrival->survey;
+    copy->disk = arrival->disk;
+    copy->role = role;
+    copy->free_slot = survey ? survey->free_slot : 0;
+    copy->entry.seen_run = survey ? survey->label.run : 0;
+    copy->entry.seen_events = survey ? survey->label.events : mirror->label.events;
+    /* Its next label must outrank the one that it has. */
+    mirror->label.events = max_u64(mirror->label.events, copy->entry.seen_events);
+    snprintf(copy->entry.address, sizeof copy->entry.address, "%s", arrival->address);
+}
+
+int mirror_activate(struct mirror *mirror, const struct arrival *arrival, struct error *err)
+{
+    if (check_size(mirror, arrival, err) || mirror_load_intent(mirror, arrival->disk, err))
+        return err->code;
+    pthread_mutex_lock(&mirror->lock);
+    seat(mirror, mirror_find(mirror, &arrival->member), arrival, ROLE_ACTIVE);
+    pthread_mutex_unlock(&mirror->lock);
+    return 0;
+}
+
+/* The caller holds `lock`. */
+static struct copy *find_seat(struct mirror *mirror, const struct arrival *arrival,
+                              struct error *err)
+{
+    struct copy *listed = mirror_find(mirror, &arrival->member);
+    if (listed && (listed->role != ROLE_ABSENT || listed->users)) {
+        error_set(err, EEXIST, "%s is a duplicate of member %s", arrival->address,
+                  listed->entry.address);
+        return NULL;
+    }
+    if (listed)
+        return listed;
+    EACH_COPY (copy, mirror)
+        if (!copy->listed && !copy->users)
+            return copy;
+    error_set(err, ENOSPC, "a mirror has at most %d members; remove one first", MAX_COPIES);
+    return NULL;
+}
+
+static int prepare_disk(struct mirror *mirror, const struct arrival *arrival, struct error *err)
+{
+    if (!block_has(arrival->disk, BLOCK_WRITABLE) || !block_has(&mirror->block, BLOCK_WRITABLE))
+        return FAIL(err, EROFS, "%s cannot be resynchronised: a member is read-only",
+                    arrival->address);
+    if (!block_has(&mirror->block, BLOCK_LIVE))
+        return FAIL(err, ENOTCONN,
+                    "%s cannot join until a member that is in sync is reachable again",
+                    arrival->address);
+    /* The first flush may report writes lost in a restart; the bitmap still has their regions. */
+    block_flush(arrival->disk, err);
+    if (check_size(mirror, arrival, err) || block_flush(arrival->disk, err))
+        return err->code;
+    if (!arrival->survey)
+        return header_format(arrival->disk, err);
+    return arrival->rebuild ? 0 : mirror_load_intent(mirror, arrival->disk, err);
+}
+
+/* The caller holds `lock`. */
+static void start_resync(struct mirror *mirror, struct copy *copy)
+{
+    bool rebuild = copy->entry.state == COPY_EMPTY;
+    copy->lacks = mirror->intent;
+    if (rebuild)
+        regions_add(&copy->lacks, mirror_whole(mirror));
+    copy->role = ROLE_RESYNCING;
+    mirror->work_version++;
+    mirror_publish_traits(mirror);
+    uint64_t size = regions_count(&copy->lacks, mirror_whole(mirror)) * mirror->label.region_size;
+    log_line(mirror->options.log, "member %s is resyncing: %s %s", copy->entry.address,
+             rebuild ? "a full rebuild of" : "the bitmap marks",
+             size_format(min_u64(size, mirror->block.size)).text);
+}
+
+static int join(struct mirror *mirror, const struct arrival *arrival, struct error *err)
+{
+    pthread_mutex_lock(&mirror->lock);
+    struct copy *copy = find_seat(mirror, arrival, err);
+    pthread_mutex_unlock(&mirror->lock);
+    if (!copy || prepare_disk(mirror, arrival, err))
+        return error_nonzero(err->code);
+
+    pthread_mutex_lock(&mirror->lock);
+    /* A lone copy marks no writes, and may yet lose some that the newcomer has been given. */
+    if (mirror_count(mirror, ROLE_ABSENT) == 1 && mirror->has_changed)
+        regions_add(&mirror->intent, mirror_whole(mirror));
+    bool is_new = !copy->listed;
+    if (is_new)
+        copy->entry =
+            (struct roster_entry){arrival->member, arrival->replaces, .state = COPY_EMPTY};
+    if (arrival->rebuild || !arrival->survey)
+        copy->entry.state = COPY_EMPTY;
+    copy->listed = true;
+    seat(mirror, copy, arrival, ROLE_JOINING);
+    mirror_roster_changed(mirror);
+    pthread_mutex_unlock(&mirror->lock);
+
+    /* Its own label must say that it is not in sync before a resync leaves it half new. */
+    int rc = mirror_record(mirror, err);
+    if (!rc)
+        rc = mirror_store_intent(mirror, NULL, err);
+
+    pthread_mutex_lock(&mirror->lock);
+    if (!rc && copy->role != ROLE_JOINING)
+        rc = FAIL(err, ENOTCONN, "%s failed while it was joining", arrival->address);
+    if (rc) {
+        copy->role = ROLE_ABSENT;
+        copy->listed = !is_new;
+        mirror_roster_changed(mirror);
+    } else {
+        start_resync(mirror, copy);
+    }
+    pthread_mutex_unlock(&mirror->lock);
+    return rc;
+}
+
+int mirror_join(struct mirror *mirror, const struct arrival *arrival, struct error *err)
+{
+    pthread_mutex_lock(&mirror->membership);
+    int rc = join(mirror, arrival, err);
+    pthread_mutex_unlock(&mirror->membership);
+    return rc;
+}
+
+static bool has_caught_up(struct mirror *mirror, const struct copy *copy)
+{
+    pthread_mutex_lock(&mirror->lock);
+    bool caught_up = copy->role == ROLE_RESYNCING && is_all_zero(&copy->lacks, sizeof copy->lacks);
+    pthread_mutex_unlock(&mirror->lock);
+    return caught_up;
+}
+
+static void promote(struct mirror *mirror, struct copy *copy)
+{
+    struct error ignored;
+    if (mirror_flush_quietly(mirror))
+        return;
+    pthread_mutex_lock(&mirror->lock);
+    if (copy->role == ROLE_RESYNCING)
+        copy->entry.state = COPY_IN_SYNC;
+    pthread_mutex_unlock(&mirror->lock);
+    if (mirror_commit(mirror, &ignored))
+        return;
+    pthread_mutex_lock(&mirror->lock);
+    if (copy->role == ROLE_RESYNCING) {
+        copy->role = ROLE_ACTIVE;
+        log_line(mirror->options.log, "member %s is in sync", copy->entry.address);
+    }
+    pthread_mutex_unlock(&mirror->lock);
+}
+
+/* The caller holds `lock`. */
+static void strike_off(struct mirror *mirror, struct copy *leaver)
+{
+    leaver->listed = false;
+    leaver->role = ROLE_ABSENT;
+    EACH_COPY (copy, mirror)
+        if (id_equal(&copy->entry.replaces, &leaver->entry.member))
+            copy->entry.replaces = (struct id){0};
+    mirror_roster_changed(mirror);
+}
+
+static void retire_predecessor(struct mirror *mirror, struct copy *copy)
+{
+    pthread_mutex_lock(&mirror->lock);
+    struct copy *old = copy->role == ROLE_ACTIVE && block_has(copy->disk, BLOCK_LIVE)
+                           ? mirror_find(mirror, &copy->entry.replaces)
+                           : NULL;
+    bool reachable = old && old->role != ROLE_ABSENT;
+    if (old) {
+        old->users++;
+        strike_off(mirror, old);
+        log_line(mirror->options.log, "member %s has replaced %s; name it in server= from now on",
+                 copy->entry.address, old->entry.address);
+    }
+    pthread_mutex_unlock(&mirror->lock);
+    if (!old)
+        return;
+    /* A last label, whose roster lacks it, keeps the old member from ever starting alone. */
+    struct error ignored;
+    if (!mirror_record(mirror, &ignored) && reachable) {
+        struct label label;
+        mirror_label(mirror, &label);
+        label.member = old->entry.member;
+        header_write_label(old->disk, &label, old->free_slot, &ignored);
+    }
+    pthread_mutex_lock(&mirror->lock);
+    old->users--;
+    pthread_mutex_unlock(&mirror->lock);
+}
+
+void mirror_promote(struct mirror *mirror)
+{
+    pthread_mutex_lock(&mirror->membership);
+    EACH_COPY (copy, mirror) {
+        if (has_caught_up(mirror, copy))
+            promote(mirror, copy);
+        retire_predecessor(mirror, copy);
+    }
+    pthread_mutex_unlock(&mirror->membership);
+}
+
+/* The caller holds `lock`. */
+static int fail_copy(struct mirror *mirror, struct copy *victim, struct error *err)
+{
+    bool survivor = false;
+    EACH_COPY (copy, mirror)
+        survivor |=
+            copy != victim && copy->role == ROLE_ACTIVE && block_has(copy->disk, BLOCK_LIVE);
+    if (victim->role == ROLE_ACTIVE && !survivor)
+        return FAIL(err, EBUSY, "%s is the last working copy of its data; use replace to move it",
+                    victim->entry.address);
+    if (victim->role != ROLE_ABSENT)
+        mirror_drop(mirror, victim, "failed by the operator");
+    return 0;
+}
+
+/* The caller holds `lock`. */
+static int remove_copy(struct mirror *mirror, struct copy *victim, struct error *err)
+{
+    if (victim->role != ROLE_ABSENT)
+        return FAIL(err, EBUSY, "%s is in use; fail it first", victim->entry.address);
+    strike_off(mirror, victim);
+    log_line(mirror->options.log, "member %s is removed", victim->entry.address);
+    return 0;
+}
+
+static int change_roster(struct mirror *mirror, const struct id *member,
+                         int (*change)(struct mirror *, struct copy *, struct error *),
+                         struct error *err)
+{
+    pthread_mutex_lock(&mirror->membership);
+    pthread_mutex_lock(&mirror->lock);
+    struct copy *copy = mirror_find(mirror, member);
+    int rc = copy ? change(mirror, copy, err) : FAIL(err, ENOENT, "it is no longer a member");
+    pthread_mutex_unlock(&mirror->lock);
+    if (!rc)
+        rc = mirror_record(mirror, err);
+    pthread_mutex_unlock(&mirror->membership);
+    return rc;
+}
+
+int mirror_fail(struct mirror *mirror, const struct id *member, struct error *err)
+{
+    return change_roster(mirror, member, fail_copy, err);
+}
+
+int mirror_remove(struct mirror *mirror, const struct id *member, struct error *err)
+{
+    return change_roster(mirror, member, remove_copy, err);
+}

@@ -1,0 +1,239 @@
+"""What `make install` delivers, staged under a DESTDIR. scripts/test-packages goes further."""
+
+import os
+import re
+import shlex
+import socket
+import time
+
+import pytest
+
+from harness import BUILD, SOURCE, Export, run, wait_for
+
+pytestmark = pytest.mark.plain
+
+PROGRAMS = ["jbod_server", "jbodctl", "jbod-tester"]
+PAGES = [f"{name}.1" for name in PROGRAMS] + ["nbdkit-jbod-plugin.1", "libjbod.3"]
+PLUGIN_NAME = "nbdkit-jbod-plugin.so"
+VERSION = re.search(r"AC_INIT\(.*, \[(.*)\]\)", (SOURCE / "configure.ac").read_text())[1]
+
+
+class Stage:
+    def __init__(self, root):
+        self.root = root
+        self.make("install")
+
+    def make(self, target):
+        run("make", "-C", BUILD, target, f"DESTDIR={self.root}", timeout=600)
+
+    def files(self):
+        return [path for path in self.root.rglob("*") if not path.is_dir()]
+
+    def file(self, pattern):
+        [path] = self.root.rglob(pattern)
+        return path
+
+    def help(self, program):
+        return run(self.file(f"bin/{program}"), "--help").stdout
+
+    def page(self, name):
+        """Rendered so wide that no word is split."""
+        return run("groff", "-man", "-Tascii", "-P-cbou", "-rLL=999n", self.file(name)).stdout
+
+    def completions(self, line):
+        script = """. /usr/share/bash-completion/bash_completion; . "$1"; COMP_LINE=$2; shift 2
+            COMP_WORDS=("$@") COMP_CWORD=$(($# - 1)) COMP_POINT=${#COMP_LINE}
+            read -r _ _ function _ < <(complete -p "$1"); $function; echo "${COMPREPLY[@]}" """
+        words = line.split(" ")
+        return set(run("bash", "-c", script, "bash", self.file(f"completions/{words[0]}"), line,
+                       *words).stdout.split())
+
+
+@pytest.fixture(scope="module")
+def stage(tmp_path_factory):
+    return Stage(tmp_path_factory.mktemp("stage"))
+
+
+def flags_in(text):
+    return set(re.findall(r"(?<![\w-])(?:--[a-z][a-z-]+|-[a-z]\b)", text))
+
+
+def jbodctl_commands(stage):
+    return set(re.findall(r"^  ([a-z]+) ", stage.help("jbodctl"), re.M))
+
+
+def exports_of(library):
+    return set(run("nm", "-D", "--defined-only", "-j", library).stdout.split())
+
+
+def declared_names(stage):
+    headers = "".join(path.read_text() for path in stage.file("include/jbod").iterdir())
+    return set(re.findall(r"^\w[\w *]*?(\w+)(?:\(.*\))?;$", headers, re.M))
+
+
+def test_uninstall_removes_every_file(tmp_path):
+    stage = Stage(tmp_path)
+    assert stage.files()
+    stage.make("uninstall")
+    assert stage.files() == []
+
+
+def test_plugin_is_alone_and_exports_only_its_entry_point(stage):
+    plugin = stage.file(PLUGIN_NAME)
+    assert list(plugin.parent.iterdir()) == [plugin]
+    assert exports_of(plugin) == {"plugin_init"}
+
+
+def test_library_exports_what_its_headers_declare(stage):
+    versioned = {f"{name}@@JBOD_1" for name in declared_names(stage)}
+    assert exports_of(stage.file("libjbod.so.1")) == versioned | {"JBOD_1"}
+
+
+@pytest.mark.parametrize("program", PROGRAMS)
+def test_help_and_version(stage, program):
+    assert stage.help(program).startswith(f"Usage: {program} ")
+    version = run(stage.file(f"bin/{program}"), "--version").stdout
+    assert version == f"{program} (nbdkit-jbod) {VERSION}\n"
+
+
+def test_dump_plugin(stage):
+    lines = run("nbdkit", stage.file(PLUGIN_NAME), "--dump-plugin").stdout.splitlines()
+    assert {"name=jbod", f"version={VERSION}", "thread_model=parallel",
+            "jbod_default_server=127.0.0.1:3333"} <= set(lines)
+
+
+@pytest.mark.parametrize("program", PROGRAMS)
+def test_page_and_completion_have_the_flags_of_help(stage, program):
+    flags = flags_in(stage.help(program))
+    assert flags - flags_in(stage.page(f"{program}.1")) == set()
+    commands = jbodctl_commands(stage) if program == "jbodctl" else []
+    lines = [f"{program} -"] + [f"{program} {command} -" for command in commands]
+    assert set().union(*map(stage.completions, lines)) == flags
+
+
+def test_page_and_completion_have_the_commands_of_jbodctl(stage):
+    commands = jbodctl_commands(stage)
+    assert {word for word in stage.completions("jbodctl ") if word[0] != "-"} == commands
+    assert commands - set(re.findall(r"^ {7}(\w+)", stage.page("jbodctl.1"), re.M)) == set()
+    assert stage.completions("jbodctl create --level m") == {"mirror"}
+
+
+def test_page_has_the_parameters_of_the_plugin(stage):
+    text = run("nbdkit", stage.file(PLUGIN_NAME), "--help").stdout.split(PLUGIN_NAME)[-1]
+    page = stage.page("nbdkit-jbod-plugin.1").split("\nPARAMETERS")[1].split("\nEXIT STATUS")[0]
+    parameters = set(re.findall(r"^\[?([a-z-]+)=", text, re.M))
+    assert "server" in parameters
+    assert set(re.findall(r"^ {7}\[?([a-z-]+)=", page, re.M)) == parameters
+
+
+def test_page_has_the_names_of_the_library(stage):
+    prose = stage.page("libjbod.3").split("\nDESCRIPTION")[1]
+    assert declared_names(stage) - set(re.findall(r"\w+", prose)) == set()
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_page_renders_without_warnings(stage, page):
+    assert run("groff", "-man", "-Tutf8", "-ww", "-z", stage.file(page)).stderr == ""
+
+
+def test_every_page_of_the_docs_is_installed(stage):
+    assert ({path.name for path in stage.file("docs").glob("*.md")} ==
+            {path.name for path in SOURCE.glob("docs/*.md")})
+
+
+def build_classic_program(stage, folder):
+    package = stage.file("libjbod.pc").parent
+    flags = run("pkg-config", "--cflags", "--libs", "libjbod", env=os.environ | {
+        "PKG_CONFIG_PATH": str(package), "PKG_CONFIG_SYSROOT_DIR": str(stage.root)}).stdout
+    run("cc", "-std=c99", "-Wall", "-Wextra", "-Werror", "-o", folder / "program",
+        SOURCE / "tests/install/classic_program.c", *shlex.split(flags), f"-Wl,-rpath,{package.parent}")
+    return folder / "program"
+
+
+def test_classic_program(stage, rig):
+    program = build_classic_program(stage, rig.folder)
+    server = rig.server("--verbose", host="127.0.0.1")
+    assert run(program).stdout == "across two disks\n"
+    assert run(program, server.port).stdout == "across two disks\n"
+    assert "JBOD_WRITE_BLOCK" in server.log
+
+
+@pytest.fixture
+def units(stage, tmp_path):
+    """The units and the documented recipe, with their commands moved into the stage."""
+    for unit in stage.file("systemd/system").iterdir():
+        text = unit.read_text().replace("ExecStart=/", f"ExecStart={stage.root}/")
+        (tmp_path / unit.name).write_text(text)
+    (tmp_path / "nbd@nbd0.service.d").mkdir()
+    (tmp_path / "nbd@nbd0.service.d/jbod.conf").write_text(
+        stage.file("nbd-client.conf").read_text())
+    run("/lib/systemd/system-generators/systemd-fstab-generator", tmp_path, tmp_path, tmp_path,
+        env=os.environ | {"SYSTEMD_FSTAB": str(stage.file("fstab")),
+                          "SYSTEMD_PROC_CMDLINE": ""})
+    return tmp_path
+
+
+def verify(units, *names, **env):
+    result = run("systemd-analyze", "verify", "--man=no", *names,
+                 env=os.environ | {"SYSTEMD_UNIT_PATH": f"{units}:"} | env)
+    return result.stdout + result.stderr
+
+
+def test_units_verify(units):
+    output = verify(units, "jbod-server@data.service", "jbod-export@data.service", "srv-data.mount")
+    # Debian's own nbd@.service draws this one.
+    output = output.replace("nbd@nbd0.service: Dependency Before=dev-nbd0.device ignored", "")
+    assert not re.search("jbod|nbd|srv-data", output), output
+
+
+def test_recipe_stops_from_the_mount_down_to_the_network(units):
+    chain = ["srv-data.mount", "nbd@nbd0.service", "jbod-export@data.service",
+             "jbod-servers.target", "jbod-server@other.service", "network.target"]
+    # At this level, verify lists each unit's dependencies. Units stop in the reverse of After.
+    dumps = verify(units, *chain[:-1], SYSTEMD_LOG_LEVEL="debug").split("-> Unit ")
+    for later, earlier in zip(chain, chain[1:]):
+        assert any(dump.startswith(f"{later}:") and f"\tAfter: {earlier} " in dump
+                   for dump in dumps), f"{later} is not after {earlier}"
+
+
+@pytest.mark.parametrize("unit", ["jbod-server@.service", "jbod-export@.service"])
+def test_units_are_hardened(units, unit):
+    run("systemd-analyze", "security", "--offline=true", "--threshold=20", units / unit)
+
+
+def test_services_page_shows_the_examples(stage):
+    page = stage.file("services.md").read_text()
+    for example in stage.file("examples").iterdir():
+        for line in example.read_text().splitlines():
+            assert line.startswith("#") or line in page, f"{example.name}: {line}"
+
+
+def start_export_command(stage, *arguments, wait):
+    return ["env", f"JBODCTL={stage.file('bin/jbodctl')}", f"WAIT_SECONDS={wait}",
+            stage.file("start-export"), "--exit-with-parent", stage.file(PLUGIN_NAME), *arguments]
+
+
+def test_export_service_waits_for_a_late_server(stage, rig):
+    server = rig.durable_server()
+    server.stop()
+    export = rig.adopt(Export(rig.fresh_path("export"), []))
+    export.launch(start_export_command(stage, "-U", export.socket, f"server={server.address}",
+                                       wait=30), lambda: True)
+    time.sleep(0.7)
+    assert export.running, export.log
+    server.start()
+    wait_for(export.socket.is_socket, "the export's socket")
+
+
+def test_export_service_gives_up_on_an_absent_server(stage, rig):
+    with socket.socket() as unanswered:
+        unanswered.bind(("127.0.0.1", 0))
+        address = "{}:{}".format(*unanswered.getsockname())
+        result = run(*start_export_command(stage, "-U", rig.folder / "nbd", f"server={address}",
+                                           wait=1), check=False, timeout=20)
+    assert result.returncode == 1 and address in result.stderr
+
+
+def test_export_service_needs_storage_to_be_named(stage):
+    result = run(*start_export_command(stage, "--version", wait=0), check=False)
+    assert result.returncode == 2 and "server=, dir= or size=" in result.stderr
