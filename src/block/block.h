@@ -4,7 +4,8 @@
  * within the size; the outermost layer checks that. A failed change leaves its range undefined.
  *
  * Besides a disk's own errors there are three about reaching it: ENOTCONN (unreachable for now),
- * ESTALE (reachable, but no longer the same data) and EPROTO (a reply broke the protocol). */
+ * ESTALE (reachable, but no longer the same data) and EPROTO (a reply broke the protocol).
+ * EBADMSG means that the stored bytes are damaged or lost; writing whole sum blocks cures it. */
 #ifndef JBOD_BLOCK_BLOCK_H
 #define JBOD_BLOCK_BLOCK_H
 
@@ -21,6 +22,27 @@ enum block_op {
     BLOCK_FLUSH,    /* Makes every change that has returned durable. It has no range. */
     BLOCK_EXTENT,   /* `data` is a block_extent, for the start of the range. */
     BLOCK_CHECKSUM, /* `data` is a struct id. Remote JBODs only; see block/checksum.h. */
+    /* These three take whole sum blocks, and are for a store or a remote with BLOCK_GIVES_SUMS. */
+    BLOCK_SUMS,  /* `data` is a block_sum for each. A damaged block is no failure. */
+    BLOCK_SPOIL, /* A change: reads fail with EBADMSG until it is rewritten. Needs BLOCK_SUMMED. */
+    BLOCK_DOUBT, /* `data` is a block_range: the first part that a crash left unverified. */
+};
+
+enum { SUM_BLOCK = 4096, MAX_SUMS = 4096 /* In one request. */ };
+
+enum sum_state {
+    SUM_RECORDED,   /* It was kept at rest, and a read returns only bytes that have it. */
+    SUM_COMPUTED,   /* From bytes that nothing vouches for. */
+    SUM_UNREADABLE, /* Damaged, lost or on a bad sector. The value is 0. */
+};
+
+struct block_sum {
+    uint64_t value; /* XXH3-64 of the block's bytes, with seed 0; a hole's too. */
+    enum sum_state state;
+};
+
+struct block_range {
+    uint64_t offset, length; /* The length is 0 if there is none. */
 };
 
 struct block_extent {
@@ -33,6 +55,8 @@ struct block_request {
     bool fua;          /* The change is durable when it returns. */
     bool by_signature; /* Chooses the kind of checksum. */
     bool internal;     /* Lost writes fail one flush, and this one does not count as it. */
+    bool verify;       /* BLOCK_SUMS reads every block, in place of trusting what is recorded. */
+    bool adopt;        /* It records the sums that it had to compute, which ends their doubt. */
     uint64_t offset, length;
     void *data;
     /* Optional work for the caller's thread while a reply is on its way. It may be called any
@@ -50,7 +74,9 @@ enum {
     BLOCK_SPARSE = 4,    /* Trimming frees space. */
     BLOCK_FAST_ZERO = 8, /* Zeroing is much faster than writing. */
     BLOCK_BYTEWISE = 16, /* An unaligned write needs no read: it is not a classic JBOD. */
-    BLOCK_ALL_TRAITS = 31,
+    BLOCK_GIVES_SUMS = 32,
+    BLOCK_SUMMED = 64, /* It keeps sums at rest, and verifies every read. */
+    BLOCK_ALL_TRAITS = 127,
 };
 
 struct block;
@@ -65,12 +91,12 @@ struct block_ops {
 
 struct block {
     const struct block_ops *ops;
-    uint64_t size;
+    _Atomic uint64_t size; /* Whoever opened the block may raise it, if its layer allows. */
 };
 
 static inline bool block_op_changes(enum block_op op)
 {
-    return op == BLOCK_WRITE || op == BLOCK_ZERO || op == BLOCK_TRIM;
+    return op == BLOCK_WRITE || op == BLOCK_ZERO || op == BLOCK_TRIM || op == BLOCK_SPOIL;
 }
 
 static inline bool block_is_unreachable(int rc)

@@ -4,6 +4,7 @@
 
 #include "array/array.h"
 #include "mdadm/device.h"
+#include "util/event.h"
 
 #define DEFAULT_CACHE_SIZE (UINT64_C(64) << 20)
 enum { MIN_CACHE_SIZE = CLASSIC_BLOCK_SIZE };
@@ -16,6 +17,7 @@ struct volume_options {
     uint64_t cache_size; /* 0 for none. */
     bool write_back;
     log_sink log;
+    event_sink event;
 };
 
 struct volume {
