@@ -37,6 +37,12 @@ int history_decode(const uint8_t *bytes, size_t size, struct history_record *rec
     return 0;
 }
 
+static uint64_t client_of(const struct id *writer)
+{
+    const uint8_t *at = writer->bytes;
+    return get_number(&at, ID_SIZE / 2);
+}
+
 void history_init(struct history *history)
 {
     *history = (struct history){.fd = -1};
@@ -61,6 +67,7 @@ int history_load(struct history *history, const char *path, bool read_only, stru
         return FAIL(err, EBUSY, "%s is in use by another server; give each its own", path);
     if (history_decode(bytes, (size_t)size, &history->record, err))
         return FAIL_WITHIN(err, "%s", path);
+    history->client = client_of(&history->record.writer);
     return 0;
 }
 
@@ -89,15 +96,37 @@ static int save(const struct history *history, struct error *err)
     return 0;
 }
 
-static int set_field(struct history *history, struct id *field, const struct id *value,
-                     struct error *err)
+/* The caller holds the lock. */
+static int update(struct history *history, struct id *field, const struct id *value,
+                  struct error *err)
 {
-    pthread_mutex_lock(&history->lock);
     struct id before = *field;
     *field = *value;
     int rc = history->fd < 0 || id_equal(&before, value) ? 0 : save(history, err);
     if (rc)
         *field = before;
+    history->client = client_of(&history->record.writer);
+    return rc;
+}
+
+static int set_field(struct history *history, struct id *field, const struct id *value,
+                     struct error *err)
+{
+    pthread_mutex_lock(&history->lock);
+    int rc = update(history, field, value, err);
+    pthread_mutex_unlock(&history->lock);
+    return rc;
+}
+
+int history_note_writer(struct history *history, const struct id *writer, struct error *err)
+{
+    uint64_t client = client_of(writer);
+    if (client && client == history->client)
+        return 0;
+    pthread_mutex_lock(&history->lock);
+    int rc = client && client == history->client
+                 ? 0
+                 : update(history, &history->record.writer, writer, err);
     pthread_mutex_unlock(&history->lock);
     return rc;
 }

@@ -7,6 +7,7 @@
 #include "util/id.h"
 
 #include <pthread.h>
+#include <stdatomic.h>
 
 enum { HISTORY_SIZE = 64 };
 
@@ -18,6 +19,7 @@ struct history {
     pthread_mutex_t lock;
     int fd; /* -1 keeps the record in memory only. */
     struct history_record record;
+    _Atomic uint64_t client; /* The first half of the recorded writer. */
 };
 
 /* A torn record yields an unknown writer. Another magic or version fails. */
@@ -30,7 +32,9 @@ int history_load(struct history *history, const char *path, bool read_only, stru
 void history_close(struct history *history);
 
 struct history_record history_get(struct history *history);
-/* Both are durable on return. */
+/* All three are durable on return. The first half of a writer names the client. Noting a writer of
+ * the recorded client changes nothing and never waits. */
+int history_note_writer(struct history *history, const struct id *writer, struct error *err);
 int history_set_writer(struct history *history, const struct id *writer, struct error *err);
 int history_set_synced(struct history *history, const struct id *boot, struct error *err);
 

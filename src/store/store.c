@@ -100,8 +100,10 @@ static int open_disks(struct store *store, const struct store_options *options, 
 int store_open(const struct store_options *options, struct store **out, struct error *err)
 {
     struct store *store = calloc(1, sizeof *store);
-    if (!store)
+    if (!store || !(store->pool = workers_new())) {
+        free(store);
         return FAIL_MEMORY(err);
+    }
     history_init(&store->history);
     store->dir_fd = -1;
     store->durable = options->dir || options->path_count;
@@ -126,10 +128,16 @@ void store_close(struct store *store)
     block_close(store->block);
     for (size_t i = 0; i < store->disk_count; i++)
         block_close(store->disks[i]);
+    workers_free(store->pool);
     history_close(&store->history);
     if (store->dir_fd >= 0)
         close(store->dir_fd);
     free(store);
+}
+
+void store_rest(struct store *store)
+{
+    workers_rest(store->pool);
 }
 
 bool store_is_classic(const struct store *store)
@@ -142,6 +150,6 @@ int store_change(struct store *store, const struct id *writer, const struct bloc
 {
     if (store->read_only)
         return FAIL(err, EROFS, "the JBOD is read-only");
-    int rc = history_set_writer(&store->history, writer, err);
+    int rc = history_note_writer(&store->history, writer, err);
     return rc ? rc : block_submit(store->block, request, err);
 }

@@ -4,6 +4,8 @@
 
 #include "block/block.h"
 #include "store/history.h"
+#include "util/log.h"
+#include "util/workers.h"
 #include "wire/extension.h"
 
 /* Zero or NULL leaves a field unstated. With nothing stated, the store is classic and in RAM. */
@@ -15,6 +17,9 @@ struct store_options {
     size_t path_count;
     const char *state_path; /* Where `paths` keep their history. */
     bool read_only;
+    bool no_checksums, forget_checksums;
+    bool grow; /* A larger geometry, or more `paths`, extends the store. */
+    log_sink log;
 };
 
 struct store {
@@ -27,11 +32,14 @@ struct store {
     struct id identity;
     struct id host_boot; /* See struct ext_info. */
     struct history history;
+    struct workers *pool;
     int dir_fd; /* Holds the directory's lock. */
 };
 
 /* A refusal changes nothing. */
 int store_open(const struct store_options *options, struct store **store, struct error *err);
+/* Ends the threads of an idle store, which makes it safe to carry across fork. */
+void store_rest(struct store *store);
 void store_close(struct store *store);
 
 bool store_is_classic(const struct store *store);
