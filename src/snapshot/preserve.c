@@ -1,0 +1,166 @@
+/* The copy before a write: a piece at a time, read once for all the snapshots that need it. */
+#include "snapshot/internal.h"
+#include "util/bytes.h"
+
+#include <inttypes.h>
+#include <stdlib.h>
+#include <string.h>
+
+/* Each unreadable block costs a writer a slow read, so a snapshot is given up after so many. */
+enum { PIECE_BLOCKS = 256, MAX_LOST_BLOCKS = 256 };
+
+struct piece {
+    struct block *below;
+    uint64_t first, count;
+    enum saved_state states[PIECE_BLOCKS]; /* SAVED_LIVE until the block has been fetched. */
+    uint8_t *bytes;
+};
+
+static uint64_t count_alike(const struct piece *piece, uint64_t index, uint64_t end)
+{
+    uint64_t count = 1;
+    while (index + count < end && piece->states[index + count] == piece->states[index])
+        count++;
+    return count;
+}
+
+static int read_blocks(struct piece *piece, uint64_t index, uint64_t count, struct error *err)
+{
+    uint8_t *bytes = piece->bytes + index * SAVED_BLOCK;
+    uint64_t offset = (piece->first + index) * SAVED_BLOCK;
+    uint64_t length = min_u64(count * SAVED_BLOCK, piece->below->size - offset);
+    memset(bytes + length, 0, count * SAVED_BLOCK - length);
+    int rc = block_do(piece->below, BLOCK_READ, offset, length, bytes, err);
+    for (uint64_t i = 0; i < count; i++)
+        piece->states[index + i] = rc                                                  ? SAVED_LOST
+                                   : is_all_zero(bytes + i * SAVED_BLOCK, SAVED_BLOCK) ? SAVED_ZERO
+                                                                                       : SAVED_DATA;
+    return rc;
+}
+
+/* One bad block does not cost its neighbours. */
+static int fetch(struct piece *piece, uint64_t index, uint64_t count, struct error *err)
+{
+    int rc = read_blocks(piece, index, count, err);
+    bool singly = rc && count > 1;
+    for (uint64_t i = 0; singly && i < count && !block_is_unreachable(rc); i++)
+        rc = read_blocks(piece, index + i, 1, err);
+    return block_is_unreachable(rc) ? rc : 0;
+}
+
+static void note_loss(struct moment *moment, uint64_t first, uint64_t count)
+{
+    log_line(moment->layer->options.log,
+             "snapshot @%s lacks %" PRIu64 " bytes at %" PRIu64 ", which could not be read",
+             moment->name, count * SAVED_BLOCK, first * SAVED_BLOCK);
+    if ((moment->lost_blocks += count) <= MAX_LOST_BLOCKS)
+        return;
+    struct error cause;
+    error_set(&cause, EIO, "more than %d of its blocks could not be read", MAX_LOST_BLOCKS);
+    moment_fail(moment, &cause);
+}
+
+static int save_blocks(struct moment *moment, struct piece *piece, uint64_t index, uint64_t end,
+                       struct error *err)
+{
+    for (uint64_t count; index < end && !moment->has_ended; index += count) {
+        if (piece->states[index] == SAVED_LIVE &&
+            fetch(piece, index, count_alike(piece, index, end), err))
+            return err->code;
+        count = count_alike(piece, index, end);
+        struct error cause;
+        if (saved_put(&moment->saved, piece->first + index, count, piece->states[index],
+                      piece->bytes + index * SAVED_BLOCK, &cause))
+            moment_fail(moment, &cause);
+        else if (moment->has_ended) /* Meanwhile, so this would keep space for nothing. */
+            saved_discard(&moment->saved);
+        else if (piece->states[index] == SAVED_LOST)
+            note_loss(moment, piece->first + index, count);
+    }
+    return 0;
+}
+
+static uint64_t blocks_of(const struct moment *moment)
+{
+    return moment->has_ended ? 0 : divide_up(moment->block.size, SAVED_BLOCK);
+}
+
+static int save_piece(struct moment *moment, struct piece *piece, struct error *err)
+{
+    uint64_t end = min_u64(piece->first + piece->count, blocks_of(moment));
+    struct saved_run run;
+    for (uint64_t at = piece->first; at < end && !moment->has_ended; at += run.count) {
+        struct error cause;
+        uint64_t index = at - piece->first;
+        if (saved_find(&moment->saved, at, end - at, &run, &cause))
+            moment_fail(moment, &cause);
+        else if (run.state == SAVED_LIVE &&
+                 save_blocks(moment, piece, index, index + run.count, err))
+            return err->code;
+    }
+    return 0;
+}
+
+static uint64_t end_of_need(struct moment *const *moments, size_t count, uint64_t end)
+{
+    uint64_t longest = 0;
+    for (size_t i = 0; i < count; i++)
+        longest = max_u64(longest, blocks_of(moments[i]));
+    return min_u64(end, longest);
+}
+
+/* In whole blocks from `first`. Whatever is in doubt counts as data. */
+static int survey(struct block *below, uint64_t first, uint64_t end, struct block_extent *extent,
+                  struct error *err)
+{
+    uint64_t offset = first * SAVED_BLOCK;
+    uint64_t length = min_u64(end * SAVED_BLOCK, below->size) - offset;
+    int rc = block_do(below, BLOCK_EXTENT, offset, length, extent, err);
+    if (rc)
+        *extent = (struct block_extent){.length = min_u64(length, MIB)};
+    extent->hole &= extent->length >= SAVED_BLOCK;
+    extent->length =
+        extent->hole ? extent->length / SAVED_BLOCK : divide_up(extent->length, SAVED_BLOCK);
+    return block_is_unreachable(rc) ? rc : 0;
+}
+
+static int save_range(struct piece *piece, struct moment *const *moments, size_t count,
+                      uint64_t first, uint64_t end, struct error *err)
+{
+    int rc = 0;
+    for (; !rc && first < end_of_need(moments, count, end); first += PIECE_BLOCKS) {
+        *piece = (struct piece){piece->below, first, min_u64(end - first, PIECE_BLOCKS),
+                                .bytes = piece->bytes};
+        for (size_t i = 0; !rc && i < count; i++)
+            rc = save_piece(moments[i], piece, err);
+    }
+    return rc;
+}
+
+int preserve(struct block *below, struct moment *const *moments, size_t count,
+             const struct block_request *change, struct error *err)
+{
+    uint64_t at = change->offset / SAVED_BLOCK;
+    uint64_t end = divide_up(change->offset + change->length, SAVED_BLOCK);
+    struct piece piece = {below, .bytes = malloc(min_u64(end - at, PIECE_BLOCKS) * SAVED_BLOCK)};
+    if (!piece.bytes) {
+        error_set(err, ENOMEM, "out of memory");
+        for (size_t i = 0; i < count; i++)
+            moment_fail(moments[i], err);
+        return 0;
+    }
+    /* Zeros over a hole change nothing, so its blocks stay live. */
+    bool skips_holes =
+        (change->op == BLOCK_ZERO || change->op == BLOCK_TRIM) && end - at > PIECE_BLOCKS;
+    int rc = 0;
+    while (!rc && at < (end = end_of_need(moments, count, end))) {
+        struct block_extent extent = {.length = end - at};
+        if (skips_holes)
+            rc = survey(below, at, end, &extent, err);
+        if (!rc && !extent.hole)
+            rc = save_range(&piece, moments, count, at, at + extent.length, err);
+        at += extent.length;
+    }
+    free(piece.bytes);
+    return rc;
+}

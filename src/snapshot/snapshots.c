@@ -1,0 +1,268 @@
+/* The layer, and its list of snapshots. */
+#include "snapshot/internal.h"
+
+#include <stdlib.h>
+#include <string.h>
+
+static const char NAME_CHARACTERS[] =
+    "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789_.-:+";
+
+/* The snapshots that were ready at one instant, each with a hold. */
+struct roll {
+    struct moment *moments[MAX_SNAPSHOTS];
+    size_t count;
+    uint64_t tick;
+};
+
+static struct moment *moment_at(struct list *node)
+{
+    return CONTAINER_OF(node, struct moment, node);
+}
+
+static void roll_call(struct snapshots *layer, struct roll *roll)
+{
+    roll->count = 0;
+    pthread_mutex_lock(&layer->lock);
+    roll->tick = layer->tick;
+    LIST_EACH (node, &layer->moments) {
+        struct moment *moment = moment_at(node);
+        if (!moment->has_ended) {
+            moment->holds++;
+            roll->moments[roll->count++] = moment;
+        }
+    }
+    pthread_mutex_unlock(&layer->lock);
+}
+
+static void roll_release(const struct roll *roll)
+{
+    for (size_t i = 0; i < roll->count; i++)
+        block_close(&roll->moments[i]->block);
+}
+
+/* A change that began at `tick` has returned, and is part of the snapshots taken since. */
+static void note_late_change(struct snapshots *layer, uint64_t tick)
+{
+    pthread_mutex_lock(&layer->lock);
+    LIST_EACH (node, &layer->moments)
+        if (moment_at(node)->taken_tick > tick)
+            moment_at(node)->complete_tick = ++layer->tick;
+    pthread_mutex_unlock(&layer->lock);
+}
+
+static int submit_change(struct snapshots *layer, const struct block_request *request,
+                         struct error *err)
+{
+    struct range_hold hold;
+    snapshots_hold_range(layer, &hold, request->offset, request->length);
+    struct roll roll;
+    roll_call(layer, &roll);
+    int rc = roll.count ? preserve(layer->below, roll.moments, roll.count, request, err) : 0;
+    roll_release(&roll);
+    if (!rc)
+        rc = block_submit(layer->below, request, err);
+    if (layer->tick != roll.tick)
+        note_late_change(layer, roll.tick);
+    range_release(&layer->ranges, &hold);
+    return rc;
+}
+
+static void fail_exposed(struct snapshots *layer, const struct error *flush_error)
+{
+    struct error cause;
+    error_set(&cause, EIO, "writes that are part of it may be lost: %s", flush_error->text);
+    struct roll roll;
+    roll_call(layer, &roll);
+    for (size_t i = 0; i < roll.count; i++)
+        if (moment_is_exposed(roll.moments[i]))
+            moment_fail(roll.moments[i], &cause);
+    roll_release(&roll);
+}
+
+/* A snapshot relies on the device for its live blocks, unflushed ones too. */
+static int submit_flush(struct snapshots *layer, const struct block_request *request,
+                        struct error *err)
+{
+    uint64_t tick = ++layer->tick;
+    struct range_hold hold;
+    range_acquire(&layer->flushes, &hold, tick, tick + 1);
+    int rc = block_submit(layer->below, request, err);
+    if (rc && !block_is_unreachable(rc))
+        fail_exposed(layer, err);
+    if (!rc)
+        layer->durable_tick = tick; /* Going back a little, after a later flush, is safe. */
+    range_release(&layer->flushes, &hold);
+    return rc;
+}
+
+static int snapshots_submit(struct block *block, const struct block_request *request,
+                            struct error *err)
+{
+    struct snapshots *layer = (struct snapshots *)block;
+    if (block_op_changes(request->op))
+        return submit_change(layer, request, err);
+    if (request->op == BLOCK_FLUSH)
+        return submit_flush(layer, request, err);
+    return block_submit(layer->below, request, err);
+}
+
+static unsigned snapshots_traits(struct block *block)
+{
+    struct block *below = ((struct snapshots *)block)->below;
+    return below->ops->traits(below);
+}
+
+static void snapshots_close(struct block *block)
+{
+    struct snapshots *layer = (struct snapshots *)block;
+    for (struct list *node = layer->moments.next, *next; node != &layer->moments; node = next) {
+        struct moment *moment = moment_at(node);
+        next = node->next;
+        if (!moment->has_ended)
+            log_line(layer->options.log, "snapshot @%s ends with this process", moment->name);
+        block_close(&moment->block);
+    }
+    free(layer);
+}
+
+int snapshots_check_dir(const char *dir, struct error *err)
+{
+    struct saved saved;
+    int rc = saved_open(&saved, dir, err);
+    if (!rc)
+        saved_close(&saved);
+    return rc;
+}
+
+int snapshots_open(struct block *below, const struct snapshot_options *options, struct block **out,
+                   struct error *err)
+{
+    static const struct block_ops OPS = {
+        .submit = snapshots_submit, .traits = snapshots_traits, .close = snapshots_close};
+    struct snapshots *layer = malloc(sizeof *layer);
+    if (!layer)
+        return FAIL_MEMORY(err);
+    *layer = (struct snapshots){.block = {&OPS, below->size}, .below = below, .options = *options};
+    range_lock_init(&layer->ranges);
+    range_lock_init(&layer->flushes);
+    pthread_mutex_init(&layer->lock, NULL);
+    list_init(&layer->moments);
+    *out = &layer->block;
+    return 0;
+}
+
+static int find(struct snapshots *layer, const char *name, struct moment **moment,
+                struct error *err)
+{
+    LIST_EACH (node, &layer->moments)
+        if (strcmp((*moment = moment_at(node))->name, name) == 0)
+            return 0;
+    return FAIL(err, ENOENT,
+                "there is no snapshot '@%.80s'; one lasts until it is deleted or nbdkit ends",
+                name);
+}
+
+/* The characters need no quoting in a shell, a URI's path or a metric's label. */
+static int check_name(const char *name, struct error *err)
+{
+    size_t length = strlen(name);
+    if (length && length <= MAX_SNAPSHOT_NAME && strspn(name, NAME_CHARACTERS) == length &&
+        !strchr(".-", *name))
+        return 0;
+    return FAIL(err, EINVAL,
+                "a snapshot's name has from 1 to %d letters, digits and _.-:+ and begins with "
+                "neither . nor -, unlike '%.80s'",
+                MAX_SNAPSHOT_NAME, name);
+}
+
+static int enlist(struct snapshots *layer, struct moment *moment, struct error *err)
+{
+    size_t count = 0;
+    LIST_EACH (node, &layer->moments) {
+        if (strcmp(moment_at(node)->name, moment->name) == 0)
+            return FAIL(err, EEXIST, "snapshot @%s %s; delete it first, or choose another name",
+                        moment->name, moment_at(node)->has_ended ? "has failed" : "exists");
+        count++;
+    }
+    if (count == MAX_SNAPSHOTS)
+        return FAIL(err, EMFILE, "the limit is %d snapshots; delete one first", MAX_SNAPSHOTS);
+    moment->block.size = layer->block.size;
+    moment->complete_tick = moment->taken_tick = ++layer->tick;
+    list_append(&layer->moments, &moment->node);
+    return 0;
+}
+
+int snapshots_take(struct block *block, const char *name, struct error *err)
+{
+    struct snapshots *layer = (struct snapshots *)block;
+    struct moment *moment;
+    int rc = check_name(name, err);
+    if (rc || (rc = moment_new(layer, name, &moment, err)))
+        return rc;
+    pthread_mutex_lock(&layer->lock);
+    rc = enlist(layer, moment, err);
+    pthread_mutex_unlock(&layer->lock);
+    if (rc)
+        block_close(&moment->block);
+    else
+        log_line(layer->options.log, "snapshot @%s is taken", name);
+    return rc;
+}
+
+int snapshots_delete(struct block *block, const char *name, struct error *err)
+{
+    struct snapshots *layer = (struct snapshots *)block;
+    struct moment *moment;
+    struct error why;
+    error_set(&why, EIO, "snapshot @%s has been deleted", name);
+    pthread_mutex_lock(&layer->lock);
+    int rc = find(layer, name, &moment, err);
+    if (!rc) {
+        moment_mark_ended(moment, &why);
+        list_remove(&moment->node);
+    }
+    pthread_mutex_unlock(&layer->lock);
+    if (rc)
+        return rc;
+    saved_discard(&moment->saved);
+    block_close(&moment->block);
+    log_line(layer->options.log, "%s", why.text);
+    return 0;
+}
+
+int snapshots_hold(struct block *block, const char *name, struct block **snapshot,
+                   struct error *err)
+{
+    struct snapshots *layer = (struct snapshots *)block;
+    struct moment *moment;
+    pthread_mutex_lock(&layer->lock);
+    int rc = find(layer, name, &moment, err);
+    if (!rc && moment->has_ended)
+        rc = FAIL(err, EIO, "%s", moment->why_ended.text);
+    if (!rc) {
+        moment->holds++;
+        *snapshot = &moment->block;
+    }
+    pthread_mutex_unlock(&layer->lock);
+    return rc;
+}
+
+void snapshots_list(struct block *block,
+                    void (*visit)(void *context, const struct snapshot_report *report),
+                    void *context)
+{
+    struct snapshots *layer = (struct snapshots *)block;
+    pthread_mutex_lock(&layer->lock);
+    LIST_EACH (node, &layer->moments) {
+        const struct moment *moment = moment_at(node);
+        struct snapshot_report report = {.taken_at = moment->taken_at,
+                                         .size = moment->block.size,
+                                         .saved_bytes =
+                                             moment->has_ended ? 0 : moment->saved.data_size,
+                                         .lost_bytes = moment->lost_blocks * SAVED_BLOCK,
+                                         .failure = moment->why_ended};
+        memcpy(report.name, moment->name, sizeof report.name);
+        visit(context, &report);
+    }
+    pthread_mutex_unlock(&layer->lock);
+}
