@@ -1,23 +1,10 @@
 #include "export.h"
 
+#include "report.h"
+#include "snapshot/snapshots.h"
 #include "util/parse.h"
 
-#include <stdio.h>
-#include <sys/stat.h>
-#include <syslog.h>
-#include <unistd.h>
-
-/* nbdkit can log only errors and debug lines, and a change of state is neither. In the background
- * it points stderr at /dev/null and uses syslog, so this does too. */
-static void log_event(const char *line)
-{
-    struct stat null, actual;
-    if (stat("/dev/null", &null) == 0 && fstat(STDERR_FILENO, &actual) == 0 &&
-        S_ISCHR(actual.st_mode) && actual.st_rdev == null.st_rdev)
-        syslog(LOG_DAEMON | LOG_WARNING, "jbod: %s", line);
-    else
-        fprintf(stderr, "nbdkit: jbod: %s\n", line);
-}
+#include <signal.h>
 
 static int open_embedded(struct export *export, struct error *err)
 {
@@ -31,7 +18,7 @@ static int open_embedded(struct export *export, struct error *err)
     if (server_open(&options, &export->embedded, err))
         return err->code;
     if (parameters->dir)
-        server_announce(export->embedded, log_event);
+        server_announce(export->embedded, report_change);
     volume->target.dial = server_dial;
     volume->target.dial_context = export->embedded;
     volume->servers = (struct address_list){.count = 1, .items = {{.text = "the embedded JBOD"}}};
@@ -42,7 +29,7 @@ static int open_scratch(struct export *export, const char *reason, struct error 
 {
     int rc = open_embedded(export, err);
     if (!rc)
-        log_line(log_event,
+        log_line(report_change,
                  "%susing an embedded scratch JBOD of %s; its data ends with this process", reason,
                  size_format(export->volume->storage->size).text);
     return rc;
@@ -56,7 +43,7 @@ static int open_default(struct export *export, struct error *err)
     volume->servers = (struct address_list){.count = 1, .items = {address}};
     int rc = volume_open(volume, &export->volume, err);
     if (!rc)
-        log_line(log_event, "using the JBOD server at %s", address.text);
+        log_line(report_change, "using the JBOD server at %s", address.text);
     /* The last two mean that there is no loopback at all. With a key, the user means a server. */
     if ((rc != ECONNREFUSED && rc != ENETUNREACH && rc != EADDRNOTAVAIL) || volume->target.psk)
         return rc;
@@ -75,9 +62,13 @@ static int open_volume(struct export *export, struct error *err)
 
 int export_prepare(struct export *export, struct error *err)
 {
-    const char *control_path = export->parameters.control_path;
-    export->parameters.volume.log = log_event;
-    if ((control_path && control_service_open(control_path, &export->control, err)) ||
+    struct parameters *parameters = &export->parameters;
+    const char *control_path = parameters->control_path;
+    parameters->volume.log = report_change;
+    parameters->volume.event = report_event;
+    if (report_prepare(parameters, err) ||
+        (control_path && control_service_open(control_path, &export->control, err)) ||
+        (parameters->snapshot_dir && snapshots_check_dir(parameters->snapshot_dir, err)) ||
         open_volume(export, err)) {
         export_stop(export);
         return err->code;
@@ -92,13 +83,29 @@ int export_prepare(struct export *export, struct error *err)
     return 0;
 }
 
+static int stack_snapshots(struct export *export, struct error *err)
+{
+    struct mdadm_device *device = &export->volume->device;
+    struct snapshot_options options = {export->parameters.snapshot_dir, report_change,
+                                       report_event};
+    signal(SIGXFSZ, SIG_IGN); /* A limit on file size then fails the snapshot, and not nbdkit. */
+    int rc = snapshots_open(device->top, &options, &export->snapshots, err);
+    if (!rc)
+        device->top = export->snapshots;
+    return rc;
+}
+
 int export_start(struct export *export, struct error *err)
 {
-    int rc = export->volume ? 0 : volume_open(&export->parameters.volume, &export->volume, err);
+    int rc = report_start(err);
+    if (!rc && !export->volume)
+        rc = volume_open(&export->parameters.volume, &export->volume, err);
+    if (!rc && export->parameters.snapshot_dir)
+        rc = stack_snapshots(export, err);
     if (!rc)
         rc = volume_start(export->volume, err);
     if (!rc && export->control)
-        rc = control_service_start(export->control, export->volume, err);
+        rc = control_service_start(export->control, export->volume, export->snapshots, err);
     return rc;
 }
 
@@ -108,10 +115,13 @@ void export_stop(struct export *export)
     if (export->volume)
         volume_finish(export->volume);
     volume_close(export->volume);
+    block_close(export->snapshots);
     struct error err;
     if (export->embedded && server_close(export->embedded, &err))
-        log_event(err.text);
+        report_change(err.text);
+    report_stop();
     export->control = NULL;
+    export->snapshots = NULL;
     export->volume = NULL;
     export->embedded = NULL;
 }

@@ -11,6 +11,7 @@ struct export
     struct parameters parameters;
     struct server *embedded;
     struct volume *volume;
+    struct block *snapshots; /* With snapshot-dir=, the top of the volume's device. */
     struct control_service *control;
 };
 

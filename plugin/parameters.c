@@ -18,7 +18,9 @@ const char PARAMETERS_HELP[] =
     "spare=HOST[:PORT]     A blank JBOD that takes over from a failed member.\n"
     "degraded=true         Start without a member that was last in sync.\n"
     "source=HOST[:PORT]    The member to keep if copies have diverged.\n"
-    "control=SOCKET        Create a socket for jbodctl --control.";
+    "control=SOCKET        Create a socket for jbodctl --control.\n"
+    "snapshot-dir=DIR      Allow snapshots, which keep overwritten data in DIR.\n"
+    "on-event=PROGRAM      Run PROGRAM EVENT MEMBER when something needs attention.";
 
 void parameters_init(struct parameters *parameters)
 {
@@ -99,6 +101,10 @@ static int set(struct parameters *parameters, const char *key, const char *value
         return parse_seconds(key, value, 0, &volume->reconnect_ms, err);
     if (strcmp(key, "control") == 0)
         return set_path(key, value, &parameters->control_path, err);
+    if (strcmp(key, "snapshot-dir") == 0)
+        return set_path(key, value, &parameters->snapshot_dir, err);
+    if (strcmp(key, "on-event") == 0)
+        return set_path(key, value, &parameters->on_event, err);
     return FAIL(err, EINVAL, "unknown parameter '%.40s'; run the plugin with --help for the list",
                 key);
 }
@@ -131,5 +137,7 @@ void parameters_free(struct parameters *parameters)
 {
     free(parameters->dir);
     free(parameters->control_path);
+    free(parameters->snapshot_dir);
+    free(parameters->on_event);
     psk_free(parameters->psk);
 }

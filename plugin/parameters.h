@@ -6,7 +6,7 @@
 
 struct parameters {
     struct volume_options volume;
-    char *dir, *control_path;
+    char *dir, *control_path, *snapshot_dir, *on_event;
     uint64_t size;
     struct psk *psk;
 };

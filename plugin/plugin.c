@@ -2,7 +2,9 @@
 #define NBDKIT_API_VERSION 2
 #define THREAD_MODEL NBDKIT_THREAD_MODEL_PARALLEL
 
-#include "export.h"
+#include "connection.h"
+#include "report.h"
+#include "util/numbers.h"
 #include "wire/offer.h"
 
 #include <nbdkit-plugin.h>
@@ -17,7 +19,7 @@ static int conclude(int rc, const struct error *err)
 {
     if (!rc)
         return 0;
-    nbdkit_error("%s", err->text);
+    report_failure(err->text);
     nbdkit_set_error(rc == ENOSPC || rc == ENOMEM || rc == EROFS ? rc : EIO);
     return -1;
 }
@@ -69,15 +71,37 @@ static void jbod_cleanup(void)
     export_stop(&export);
 }
 
+static int jbod_list_exports(int readonly, int is_tls, struct nbdkit_exports *names)
+{
+    (void)readonly;
+    (void)is_tls;
+    return connection_list_names(&export, names);
+}
+
 static void *jbod_open(int readonly)
 {
     (void)readonly; /* nbdkit refuses the changes itself. */
-    return &export.volume->device;
+    /* Asking fails, with an error in the log, when a filter opens us for no client. */
+    const char *name = export.snapshots ? nbdkit_export_name() : NULL;
+    struct nbd_connection *connection = NULL;
+    struct error err;
+    conclude(connection_open(&export, name ? name : "", &connection, &err), &err);
+    return connection;
+}
+
+static void jbod_close(void *handle)
+{
+    connection_close(handle);
+}
+
+static struct mdadm_device *device_of(void *handle)
+{
+    return ((struct nbd_connection *)handle)->device;
 }
 
 static struct block *top_of(void *handle)
 {
-    return ((struct mdadm_device *)handle)->top;
+    return device_of(handle)->top;
 }
 
 static int64_t jbod_get_size(void *handle)
@@ -126,7 +150,7 @@ static int jbod_pread(void *handle, void *buffer, uint32_t count, uint64_t offse
 {
     (void)flags;
     struct error err;
-    return conclude(mdadm_device_read(handle, offset, count, buffer, &err), &err);
+    return conclude(mdadm_device_read(device_of(handle), offset, count, buffer, &err), &err);
 }
 
 static int jbod_pwrite(void *handle, const void *buffer, uint32_t count, uint64_t offset,
@@ -134,7 +158,7 @@ static int jbod_pwrite(void *handle, const void *buffer, uint32_t count, uint64_
 {
     struct error err;
     bool fua = flags & NBDKIT_FLAG_FUA;
-    return conclude(mdadm_device_write(handle, offset, count, buffer, fua, &err), &err);
+    return conclude(mdadm_device_write(device_of(handle), offset, count, buffer, fua, &err), &err);
 }
 
 static int submit(void *handle, enum block_op op, uint32_t count, uint64_t offset, uint32_t flags,
@@ -143,7 +167,7 @@ static int submit(void *handle, enum block_op op, uint32_t count, uint64_t offse
     struct error err;
     struct block_request request = {
         .op = op, .fua = flags & NBDKIT_FLAG_FUA, .offset = offset, .length = count, .data = data};
-    return conclude(mdadm_device_submit(handle, &request, &err), &err);
+    return conclude(mdadm_device_submit(device_of(handle), &request, &err), &err);
 }
 
 static int jbod_flush(void *handle, uint32_t flags)
@@ -184,12 +208,14 @@ static int jbod_extents(void *handle, uint32_t count, uint64_t offset, uint32_t 
 
 static int jbod_cache(void *handle, uint32_t count, uint64_t offset, uint32_t flags)
 {
-    (void)handle;
     if (flags) { /* A future flag could ask for more than a prefetch. */
         nbdkit_error("cache flags 0x%x are unknown", flags);
         nbdkit_set_error(EINVAL);
         return -1;
     }
+    if (device_of(handle) != &export.volume->device ||
+        !range_fits(offset, count, top_of(handle)->size))
+        return 0;
     struct error err;
     return conclude(volume_prefetch(export.volume, offset, count, &err), &err);
 }
@@ -209,7 +235,9 @@ static struct nbdkit_plugin plugin = {
     .get_ready = jbod_get_ready,
     .after_fork = jbod_after_fork,
     .cleanup = jbod_cleanup,
+    .list_exports = jbod_list_exports,
     .open = jbod_open,
+    .close = jbod_close,
     .get_size = jbod_get_size,
     .block_size = jbod_block_size,
     .can_write = jbod_can_write,

@@ -2,10 +2,12 @@
 
 #include "util/numbers.h"
 
+#include <stdio.h>
 #include <string.h>
 #include <sys/socket.h>
 
-static const char *const COMMAND_NAMES[] = {"status", "add", "fail", "remove", "replace", "scrub"};
+static const char *const COMMAND_NAMES[] = {"status",  "add",   "fail",    "remove",
+                                            "replace", "scrub", "snapshot"};
 
 static int read_address(json_object *object, const char *key, bool required,
                         struct address *address, struct error *err)
@@ -26,8 +28,10 @@ static int read_request(json_object *object, struct control_request *request, st
         return FAIL(err, EINVAL, "unknown command '%.40s'", name);
     *request = (struct control_request){.command = (enum control_command)command,
                                         .force = json_flag(object, "force"),
-                                        .repair = json_flag(object, "repair")};
-    bool needs_member = command != CONTROL_STATUS && command != CONTROL_SCRUB;
+                                        .repair = json_flag(object, "repair"),
+                                        .deleting = json_flag(object, "delete")};
+    snprintf(request->name, sizeof request->name, "%s", json_text(object, "name"));
+    bool needs_member = command >= CONTROL_ADD && command <= CONTROL_REPLACE;
     int rc = read_address(object, "member", needs_member, &request->member, err);
     return rc ? rc : read_address(object, "old", command == CONTROL_REPLACE, &request->old, err);
 }
@@ -51,6 +55,8 @@ json_object *control_request_format(const struct control_request *request)
     json_put_text(object, "old", request->old.text);
     json_put_flag(object, "force", request->force);
     json_put_flag(object, "repair", request->repair);
+    json_put_text(object, "name", request->name);
+    json_put_flag(object, "delete", request->deleting);
     return object;
 }
 

@@ -17,6 +17,7 @@ enum control_command {
     CONTROL_REMOVE,
     CONTROL_REPLACE,
     CONTROL_SCRUB,
+    CONTROL_SNAPSHOT,
 };
 
 struct control_request {
@@ -24,6 +25,8 @@ struct control_request {
     struct address member; /* Its text is empty if there is none; for a scrub, the source. */
     struct address old;
     bool force, repair;
+    char name[256]; /* A snapshot's. It has room for one that is too long, to be refused whole. */
+    bool deleting;
 };
 
 int control_request_parse(const char *line, size_t size, struct control_request *request,

@@ -2,8 +2,10 @@
 
 #include "control/message.h"
 #include "control/status.h"
+#include "snapshot/snapshots.h"
 
 #include <poll.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <sys/socket.h>
 #include <sys/stat.h>
@@ -16,6 +18,7 @@ struct control_service {
     struct sockaddr_un address;
     int listener;
     struct volume *volume;
+    struct block *snapshots;
     atomic_bool stopping, scrubbing;
     struct routine attendants[ATTENDANTS];
 };
@@ -72,15 +75,32 @@ static int run_scrub(struct call *call, const struct control_request *request, j
     return rc;
 }
 
+static int run_snapshot(struct block *snapshots, const struct control_request *request,
+                        json_object *result, struct error *err)
+{
+    if (!snapshots)
+        return FAIL(err, EINVAL, "snapshots are off; start nbdkit with snapshot-dir=DIR");
+    const char *name = request->name + (*request->name == '@');
+    char export[sizeof request->name + 1];
+    snprintf(export, sizeof export, "@%s", name);
+    json_put_text(result, "export", export);
+    return request->deleting ? snapshots_delete(snapshots, name, err)
+                             : snapshots_take(snapshots, name, err);
+}
+
 static int execute(struct call *call, const struct control_request *request, json_object **result,
                    struct error *err)
 {
     struct volume *volume = call->service->volume;
-    *result = request->command == CONTROL_STATUS ? status_of(volume) : json_object_new_object();
+    struct block *snapshots = call->service->snapshots;
+    *result = request->command == CONTROL_STATUS ? status_of(volume, snapshots)
+                                                 : json_object_new_object();
     if (!*result)
         return FAIL_MEMORY(err);
     if (request->command == CONTROL_STATUS)
         return 0;
+    if (request->command == CONTROL_SNAPSHOT)
+        return run_snapshot(snapshots, request, *result, err);
     if (!volume->array)
         return FAIL(err, EINVAL, "the export is one raw JBOD, not an array; see jbodctl create");
     if (request->command == CONTROL_SCRUB)
@@ -174,9 +194,11 @@ int control_service_open(const char *path, struct control_service **out, struct 
     return 0;
 }
 
-int control_service_start(struct control_service *service, struct volume *volume, struct error *err)
+int control_service_start(struct control_service *service, struct volume *volume,
+                          struct block *snapshots, struct error *err)
 {
     service->volume = volume;
+    service->snapshots = snapshots;
     for (size_t i = 0; i < ATTENDANTS; i++)
         if (routine_start(&service->attendants[i], err))
             return err->code;

@@ -1,6 +1,7 @@
 #include "control/status.h"
 
 #include "cache/cache.h"
+#include "snapshot/snapshots.h"
 
 #include <stdio.h>
 #include <stdlib.h>
@@ -82,7 +83,19 @@ static void put_requests(json_object *status, const struct mdadm_device *device)
     json_put(status, "latency_bounds_us", bounds);
 }
 
-json_object *status_of(struct volume *volume)
+static void put_snapshot(void *snapshots, const struct snapshot_report *report)
+{
+    json_object *snapshot = json_append(snapshots, json_object_new_object());
+    json_put_text(snapshot, "name", report->name);
+    json_put_text(snapshot, "state", report->failure.code ? "failed" : "ready");
+    json_put_number(snapshot, "size", report->size);
+    json_put_number(snapshot, "taken", (uint64_t)report->taken_at);
+    json_put_number(snapshot, "saved_bytes", report->saved_bytes);
+    json_put_number(snapshot, "lost_bytes", report->lost_bytes);
+    json_put_text(snapshot, "detail", report->failure.text);
+}
+
+json_object *status_of(struct volume *volume, struct block *snapshots)
 {
     struct array_report *report = calloc(1, sizeof *report);
     if (!report)
@@ -105,6 +118,9 @@ json_object *status_of(struct volume *volume)
     json_put_number(resync, "done_bytes", report->resync_total - report->resync_left);
     json_put_number(resync, "total_bytes", report->resync_total);
     json_put_number(resync, "copied_bytes", report->resync_copied);
+    if (snapshots)
+        snapshots_list(snapshots, put_snapshot,
+                       json_put(status, "snapshots", json_object_new_array()));
     put_cache(status, volume);
     put_requests(status, &volume->device);
     free(report);

@@ -5,7 +5,7 @@
 #include "mdadm/volume.h"
 #include "util/json.h"
 
-/* Returns NULL without memory. */
-json_object *status_of(struct volume *volume);
+/* `snapshots` is optional. Returns NULL without memory. */
+json_object *status_of(struct volume *volume, struct block *snapshots);
 
 #endif

@@ -1,0 +1,58 @@
+#include "connection.h"
+
+#include "snapshot/snapshots.h"
+
+#include <nbdkit-plugin.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <time.h>
+
+int connection_open(struct export *export, const char *name, struct nbd_connection **out,
+                    struct error *err)
+{
+    struct nbd_connection *connection = calloc(1, sizeof *connection);
+    if (!connection)
+        return FAIL_MEMORY(err);
+    bool is_snapshot = export->snapshots && *name == '@';
+    connection->device = is_snapshot ? &connection->snapshot : &export->volume->device;
+    int rc = is_snapshot
+                 ? snapshots_hold(export->snapshots, name + 1, &connection->snapshot.top, err)
+                 : 0;
+    if (rc)
+        free(connection);
+    else
+        *out = connection;
+    return rc;
+}
+
+void connection_close(struct nbd_connection *connection)
+{
+    block_close(connection->snapshot.top);
+    free(connection);
+}
+
+struct listing {
+    struct nbdkit_exports *names;
+    int rc;
+};
+
+static void list_snapshot(void *context, const struct snapshot_report *report)
+{
+    struct listing *listing = context;
+    if (listing->rc || report->failure.code)
+        return;
+    char name[sizeof report->name + 1], description[64];
+    snprintf(name, sizeof name, "@%s", report->name);
+    struct tm taken;
+    strftime(description, sizeof description, "snapshot of %F %T UTC",
+             gmtime_r(&(time_t){report->taken_at}, &taken));
+    listing->rc = nbdkit_add_export(listing->names, name, description);
+}
+
+int connection_list_names(struct export *export, struct nbdkit_exports *names)
+{
+    struct listing listing = {names, nbdkit_use_default_export(names)};
+    if (export->snapshots)
+        snapshots_list(export->snapshots, list_snapshot, &listing);
+    return listing.rc;
+}
