@@ -13,6 +13,9 @@ static int open_embedded(struct export *export, struct error *err)
     struct server_options options = DEFAULT_SERVER_OPTIONS;
     options.store.dir = parameters->dir;
     options.store.total_size = parameters->size;
+    options.store.grow = parameters->grow;
+    options.store.no_checksums = !parameters->checksums;
+    options.store.log = report_change;
     if (volume->target.dialect_is_stated)
         options.dialect = volume->target.dialect;
     if (server_open(&options, &export->embedded, err))

@@ -9,6 +9,8 @@ const char PARAMETERS_HELP[] =
     "[server=]HOST[:PORT]  A JBOD server; repeat for the members of an array.\n"
     "dir=DIR               Use an embedded JBOD with durable disks in DIR.\n"
     "size=SIZE             Size of an embedded JBOD; scratch without dir=.\n"
+    "grow=true             Enlarge the JBOD in dir= to size=.\n"
+    "checksums=false       Keep no checksums for the JBOD in dir=.\n"
     "dialect=auto|NAME     Encoding of classic packets (auto).\n"
     "psk=FILE              Require TLS, with the first key in FILE.\n"
     "cache-size=SIZE       Memory for the cache; 0 turns it off (64M).\n"
@@ -27,6 +29,7 @@ void parameters_init(struct parameters *parameters)
     parameters->volume.target.timeout_ms = DEFAULT_TIMEOUT_MS;
     parameters->volume.reconnect_ms = DEFAULT_RECONNECT_MS;
     parameters->volume.cache_size = DEFAULT_CACHE_SIZE;
+    parameters->checksums = true;
 }
 
 static int set_size(const char *key, const char *value, bool zero_allowed, uint64_t *size,
@@ -65,11 +68,11 @@ static int set_psk(struct parameters *parameters, const char *path, struct error
     return rc;
 }
 
-static int set_degraded(const char *value, bool *degraded, struct error *err)
+static int set_flag(const char *key, const char *value, bool *flag, struct error *err)
 {
     int parsed = nbdkit_parse_bool(value);
-    *degraded = parsed == 1;
-    return parsed < 0 ? FAIL(err, EINVAL, "degraded must be true or false") : 0;
+    *flag = parsed == 1;
+    return parsed < 0 ? FAIL(err, EINVAL, "%s must be true or false", key) : 0;
 }
 
 static int set(struct parameters *parameters, const char *key, const char *value, struct error *err)
@@ -82,11 +85,15 @@ static int set(struct parameters *parameters, const char *key, const char *value
     if (strcmp(key, "source") == 0)
         return address_list_add(&volume->sources, value, err);
     if (strcmp(key, "degraded") == 0)
-        return set_degraded(value, &volume->degraded, err);
+        return set_flag(key, value, &volume->degraded, err);
     if (strcmp(key, "dir") == 0)
         return set_path(key, value, &parameters->dir, err);
     if (strcmp(key, "size") == 0)
         return set_size(key, value, false, &parameters->size, err);
+    if (strcmp(key, "grow") == 0)
+        return set_flag(key, value, &parameters->grow, err);
+    if (strcmp(key, "checksums") == 0)
+        return set_flag(key, value, &parameters->checksums, err);
     if (strcmp(key, "dialect") == 0)
         return target_set_dialect(&volume->target, value, err);
     if (strcmp(key, "psk") == 0)
@@ -128,6 +135,10 @@ int parameters_check(const struct parameters *parameters)
         nbdkit_error("psk= protects the way to a server; an embedded JBOD has none");
     else if (!volume->servers.count && (volume->spares.count || volume->sources.count))
         nbdkit_error("spare= and source= need an array; name its members with server=");
+    else if (parameters->grow && !(parameters->dir && parameters->size))
+        nbdkit_error("grow=true needs dir= and the new size=; for servers, see jbodctl grow");
+    else if (!parameters->checksums && !embedded)
+        nbdkit_error("checksums= is for an embedded JBOD; a server has its own option");
     else
         return 0;
     return -1;

@@ -8,6 +8,7 @@ struct parameters {
     struct volume_options volume;
     char *dir, *control_path, *snapshot_dir, *on_event;
     uint64_t size;
+    bool grow, checksums;
     struct psk *psk;
 };
 
