@@ -1,0 +1,65 @@
+# Prometheus alerts on the output of `jbodctl metrics`. Add this file to rule_files.
+groups:
+  - name: jbod
+    rules:
+      - alert: JbodFailed
+        expr: jbod_state{state="failed"} == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: Data on {{ $labels.instance }} is out of reach.
+      - alert: JbodDegraded
+        expr: jbod_state{state="degraded"} == 1
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: An array on {{ $labels.instance }} lacks a copy.
+      - alert: JbodResyncStalled
+        expr: >-
+          jbod_state{state="resyncing"} == 1
+          and ignoring(state) changes(jbod_resync_done_bytes[15m]) == 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: A resync on {{ $labels.instance }} makes no progress.
+      - alert: JbodMemberFlapping
+        expr: increase(jbod_member_reconnections_total[1h]) > 3
+        labels: {severity: warning}
+        annotations:
+          summary: The connection to {{ $labels.member }} keeps dropping.
+      - alert: JbodRequestsFailing
+        expr: sum without(op) (increase(jbod_request_errors_total[10m])) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: Clients of {{ $labels.instance }} get errors.
+      - alert: JbodBlocksLost
+        expr: increase(jbod_blocks_lost_total[1d]) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: Blocks on {{ $labels.instance }} have no good copy.
+      - alert: JbodBlocksHealed
+        expr: increase(jbod_blocks_healed_total[1d]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: A disk behind {{ $labels.instance }} has damaged blocks.
+      - alert: JbodScrubFailed
+        expr: jbod_last_scrub_ok == 0 and jbod_last_scrub_timestamp_seconds > 0
+        labels: {severity: warning}
+        annotations:
+          summary: The last scrub on {{ $labels.instance }} left damage or did not finish.
+      - alert: JbodScrubOverdue
+        expr: time() - (jbod_last_scrub_timestamp_seconds > 0) > 40 * 86400
+        labels: {severity: warning}
+        annotations:
+          summary: The last scrub on {{ $labels.instance }} is over 40 days old.
+      - alert: JbodSnapshotFailed
+        expr: jbod_snapshot_ready == 0
+        labels: {severity: warning}
+        annotations:
+          summary: Snapshot @{{ $labels.snapshot }} on {{ $labels.instance }} has failed.
+      - alert: JbodExportGone
+        expr: max_over_time(jbod_size_bytes[1d]) unless jbod_size_bytes
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: An export on {{ $labels.instance }} has stopped reporting.

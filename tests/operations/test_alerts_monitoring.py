@@ -1,0 +1,63 @@
+"""What packaging/monitoring ships: the rules, the mail example and the monthly scrub."""
+
+import os
+import re
+
+import pytest
+
+from arrays import durable_mirror
+from harness import BUILD, SOURCE, run
+from promtool import promtool
+
+pytestmark = pytest.mark.plain
+MONITORING = SOURCE / "packaging/monitoring"
+RULES = MONITORING / "jbod.rules.yml"
+JBODCTL = {"JBODCTL": str(BUILD / "jbodctl")}
+
+
+def test_every_rule_passes_promtool_and_is_seen_to_fire():
+    tests = list(MONITORING.glob("*.test.yml"))
+    promtool("check", "rules", "--lint=all", "--lint-fatal", RULES)
+    promtool("test", "rules", *tests)
+    tested = re.findall(r"- alertname: (\w+)", "".join(path.read_text() for path in tests))
+    assert sorted(tested) == sorted(re.findall(r"- alert: (\w+)", RULES.read_text()))
+
+
+def test_mail_has_the_event_and_the_status(rig):
+    export = rig.export("size=1M")
+    (sendmail := rig.folder / "sendmail").write_text('#!/bin/sh\necho "$@"; cat\n')
+    sendmail.chmod(0o755)
+    env = os.environ | JBODCTL | {"SENDMAIL": str(sendmail), "MAILTO": "ops@example.org"}
+    mail = run(MONITORING / "mail-alert", "degraded", "[::1]:3333",
+               env=env | {"JBOD_CONTROL": str(export.control)}).stdout
+    assert re.match(r"-i -t\nTo: ops@example.org\nSubject: .*: degraded \[::1\]:3333\n\n", mail)
+    assert re.search("state: +clean", mail)
+    assert ": clean\n\n" in run(MONITORING / "mail-alert", "clean", "", env=env).stdout
+
+
+def scrub_as_service(export, name):
+    """With a /run of its own, in which `export` is jbod-export@data."""
+    script = ('mount -t tmpfs none /run; mkdir -p /run/jbod/data; '
+              'ln -s "$1" /run/jbod/data/control; exec "$2" "$3"')
+    return run("unshare", "-rm", "sh", "-ec", script, "sh", export.control, MONITORING / "scrub",
+               name, env=os.environ | JBODCTL, check=False)
+
+
+def test_scrub_service_finds_its_export_or_fails(rig):
+    export = rig.export(*durable_mirror(rig))
+    export.wait_for_state("clean")
+    result = scrub_as_service(export, "data")
+    assert result.returncode == 0 and "checked" in result.stdout, result.stderr
+    result = scrub_as_service(export, "mistyped")
+    assert result.returncode == 1 and "jbod-export@mistyped" in result.stderr
+
+
+def test_scrub_units_verify(tmp_path):
+    unit = (MONITORING / "jbod-scrub@.service.in").read_text()
+    for name, path in ("pkglibexecdir", MONITORING), ("bindir", BUILD), ("docdir", SOURCE):
+        unit = unit.replace(f"@{name}@", str(path))
+    (tmp_path / "jbod-scrub@.service").write_text(unit)
+    (tmp_path / "jbod-scrub@.timer").write_text((MONITORING / "jbod-scrub@.timer").read_text())
+    result = run("systemd-analyze", "verify", "--man=no", "jbod-scrub@data.timer",
+                 "jbod-scrub@data.service", env=os.environ | {"SYSTEMD_UNIT_PATH": f"{tmp_path}:"})
+    assert "jbod" not in result.stdout + result.stderr
