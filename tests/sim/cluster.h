@@ -1,0 +1,96 @@
+/* One schedule's world: the plan that its seed chose, the servers, and the runs of nbdkit. A single
+ * thread, the director, plays both the operator and fate. */
+#ifndef SIM_CLUSTER_H
+#define SIM_CLUSTER_H
+
+#include "mdadm/volume.h"
+#include "model.h"
+#include "os/filesystem.h"
+
+enum { MAX_JBOD_HOSTS = 8, NBDKIT_HOSTS = 3, HOT_SPOTS = 4 };
+
+struct plan {
+    enum array_level level; /* 0 for a raw export. */
+    unsigned members, copies, extras;
+    bool has_spare;
+    bool classic; /* The servers lack the extension. */
+    bool patient; /* One writer at a time, which outwaits every fault: no request may fail. */
+    uint64_t disks, disk_size, chunk;
+    int64_t lease_ms, timeout_ms, reconnect_ms;
+    unsigned flush_odds, fua_odds;
+    bool trickles; /* Requests go on between bursts. */
+    uint32_t hot_spots[HOT_SPOTS];
+};
+
+enum listing { UNLISTED, AS_SERVER, AS_SPARE };
+
+struct jbod {
+    struct host *host;
+    struct address address;
+    struct process *process; /* The latest. */
+    bool listening;
+    /* What the operator knows. */
+    enum listing listing;
+    bool involved;                             /* It may be in a roster. */
+    bool is_member;                            /* When the array was last seen clean. */
+    bool held;                                 /* Failed by the operator, and not added since. */
+    bool may_be_held, was_added, was_replaced; /* The last by a blank disk or a backup. */
+    int64_t suspect_since; /* It has every flushed write until then; NEVER if it has all. */
+    struct backup *backup;
+    int64_t backed_up_at;
+    bool backup_is_old; /* Enough to be noticed. */
+};
+
+struct nbdkit {
+    struct process *process;
+    struct volume_options options;
+    struct volume *volume;
+    struct view view;
+    bool serving, deposed;
+    bool challenged; /* Another writable start has been tried in its lifetime. */
+    bool suspended, complained_at_shutdown;
+    unsigned connections, commands;
+    unsigned budget; /* Requests that its connections are still to make. */
+};
+
+extern struct cluster {
+    struct plan plan;
+    struct process *director;
+    struct jbod jbods[MAX_JBOD_HOSTS];
+    unsigned jbod_count;
+    struct nbdkit *nbdkits[NBDKIT_HOSTS]; /* The latest on each host. */
+    struct nbdkit *newest;                /* The last writer that started. */
+    struct error refusal;                 /* Of the last start, if it failed. */
+    int64_t forked_since; /* The operator's choices have left two histories since then; or NEVER. */
+    int64_t disturbed_at;
+} cluster;
+
+#define EACH_JBOD(jbod)                                                                            \
+    for (struct jbod * (jbod) = cluster.jbods; (jbod) < cluster.jbods + cluster.jbod_count;        \
+         (jbod)++)
+
+/* The director waits for `condition`, for `limit` at most. Whoever changes it calls announce. */
+#define AWAIT(condition, limit)                                                                    \
+    for (int64_t until = now + (limit); !(condition) && now < until;)                              \
+    wait_for(&cluster, until)
+
+void announce(void);
+
+void cluster_plan(void);
+struct host *nbdkit_host(unsigned slot);
+/* The JBOD whose address comes first in `text`, or NULL. */
+struct jbod *jbod_named_in(const char *text);
+/* From now on it may fall behind the others. NULL is all of them. */
+void suspect(struct jbod *jbod);
+
+static inline bool is_alive(const struct nbdkit *nbdkit)
+{
+    return nbdkit && nbdkit->process->alive;
+}
+
+static inline bool is_serving(const struct nbdkit *nbdkit)
+{
+    return is_alive(nbdkit) && nbdkit->serving && !nbdkit->process->terminating;
+}
+
+#endif

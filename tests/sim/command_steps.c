@@ -1,0 +1,70 @@
+/* The operator's commands, given at any time and not waited for. */
+#include "commands.h"
+#include "operator.h"
+#include "os/dice.h"
+#include "steps.h"
+
+static struct jbod *pick(bool involved)
+{
+    for (unsigned i = 0, first = below(cluster.jbod_count); i < cluster.jbod_count; i++)
+        if (cluster.jbods[(first + i) % cluster.jbod_count].involved == involved)
+            return &cluster.jbods[(first + i) % cluster.jbod_count];
+    return NULL;
+}
+
+/* One at a time, so that their order is known. */
+static bool give(int (*run)(struct order *), struct jbod *jbod, struct jbod *other, bool force)
+{
+    struct nbdkit *nbdkit = cluster.newest;
+    if (!jbod || !is_serving(nbdkit) || !nbdkit->volume->array || nbdkit->commands)
+        return false;
+    return nbdkit_order((struct order){run, nbdkit, jbod, other, .force = force});
+}
+
+static bool fail(void)
+{
+    return cluster.plan.copies > 1 && give(command_fail, pick(true), NULL, false);
+}
+
+static bool remove_member(void)
+{
+    return cluster.plan.copies > 1 && give(command_remove, pick(true), NULL, false);
+}
+
+static bool add(void)
+{
+    EACH_JBOD (jbod)
+        if (jbod->held)
+            return give(command_add, jbod, NULL, false);
+    struct jbod *jbod = pick(one_in(3));
+    return cluster.plan.copies > 1 && give(command_add, jbod, NULL, one_in(2));
+}
+
+static bool replace(void)
+{
+    struct jbod *newcomer = pick(false), *old = pick(true);
+    return give(command_add, newcomer, old, one_in(2));
+}
+
+static bool scrub(void)
+{
+    return give(command_scrub, cluster.jbods, NULL, one_in(2));
+}
+
+static bool status(void)
+{
+    return give(command_status, cluster.jbods, NULL, false);
+}
+
+static bool settle(void)
+{
+    operator_settle();
+    return true;
+}
+
+const struct step COMMAND_STEPS[] = {
+    {"fail", 4, fail},     {"remove", 3, remove_member},
+    {"add", 5, add},       {"replace", 6, replace},
+    {"scrub", 2, scrub},   {"status", 3, status},
+    {"settle", 3, settle}, {0},
+};

@@ -1,0 +1,131 @@
+#include "commands.h"
+
+#include "array/create.h"
+#include "os/heap.h"
+#include "os/trace.h"
+#include "paths.h"
+
+#include <inttypes.h>
+
+struct array_report last_status;
+
+static void ignore_progress(uint64_t done, uint64_t total)
+{
+    (void)done, (void)total;
+}
+
+static void *create_main(void *unused)
+{
+    struct address_list members = {0};
+    EACH_JBOD (jbod)
+        if (jbod->is_member)
+            members.items[members.count++] = jbod->address;
+    struct create_options options = {.target.timeout_ms = cluster.plan.timeout_ms,
+                                     .members = &members,
+                                     .level = cluster.plan.level,
+                                     .chunk = cluster.plan.chunk,
+                                     .progress = ignore_progress};
+    struct array_shape shape;
+    uint64_t size;
+    struct error err;
+    if (array_create(&options, &shape, &size, &err))
+        violation("create fails: %s", err.text);
+    process_exit();
+    announce();
+    return unused;
+}
+
+void create_array(void)
+{
+    struct process *process = process_new(nbdkit_host(0), "jbodctl", NULL);
+    thread_spawn(process, create_main, NULL);
+    AWAIT(!process->alive, 60 * SECOND);
+    if (process->alive)
+        violation("create hangs");
+}
+
+static struct array *array_of(const struct order *order)
+{
+    return order->nbdkit->volume->array;
+}
+
+int command_status(struct order *order)
+{
+    struct array_report *report = world_alloc_dirty(sizeof *report);
+    unsigned held = 0;
+    EACH_JBOD (jbod)
+        held |= (unsigned)jbod->held << jbod->host->number;
+    array_report(array_of(order), report);
+    for (const struct member_report *row = report->members; row < report->members + report->count;
+         row++) {
+        const struct jbod *jbod = jbod_named_in(row->address);
+        TRACE("status: %s is %s in mirror %d. %s", row->address, row->state, row->mirror,
+              row->detail);
+        if (held >> jbod->host->number & jbod->held && cluster.forked_since == NEVER &&
+            order->nbdkit->view.superseded == NEVER &&
+            (!strcmp(row->state, "active") || !strcmp(row->state, "resyncing")))
+            violation("a failed member is back without an add: %s", row->address);
+    }
+    memcpy(&last_status, report,
+           (size_t)((char *)&report->members[report->count] - (char *)report));
+    heap_free(report);
+    return 0;
+}
+
+int command_fail(struct order *order)
+{
+    struct jbod *jbod = order->jbod;
+    TRACE("jbodctl fail %s", jbod->address.text);
+    suspect(jbod);
+    jbod->may_be_held = true;
+    int rc = array_fail(array_of(order), &jbod->address, &order->err);
+    jbod->held |= !rc && cluster.forked_since == NEVER;
+    return rc;
+}
+
+int command_remove(struct order *order)
+{
+    TRACE("jbodctl remove %s", order->jbod->address.text);
+    suspect(order->jbod);
+    order->jbod->held = false;
+    return array_remove(array_of(order), &order->jbod->address, &order->err);
+}
+
+int command_add(struct order *order)
+{
+    struct jbod *jbod = order->jbod, *old = order->other;
+    TRACE("jbodctl %s %s%s%s", old ? "replace" : "add", old ? old->address.text : "",
+          order->force ? " --force " : " ", jbod->address.text);
+    suspect(jbod);
+    if (old)
+        suspect(old);
+    jbod->listing = jbod->listing == UNLISTED ? AS_SERVER : jbod->listing;
+    jbod->involved = jbod->was_added = true;
+    jbod->held = false;
+    return array_add(array_of(order), &jbod->address, old ? &old->address : NULL, order->force,
+                     &order->err);
+}
+
+static void note_finding(void *context, const char *finding)
+{
+    (void)context;
+    paths_log(finding);
+}
+
+static bool goes_on(void *context, uint64_t done, uint64_t total)
+{
+    (void)context, (void)done, (void)total;
+    return !self->process->terminating;
+}
+
+int command_scrub(struct order *order)
+{
+    TRACE("jbodctl scrub%s", order->force ? " --repair" : "");
+    struct scrub scrub = {.repair = order->force, .found = note_finding};
+    int rc = array_scrub(array_of(order), &scrub, NULL, goes_on, &order->err);
+    if (scrub.repaired)
+        volume_forget_clean(order->nbdkit->volume);
+    if (!rc && scrub.mismatched > scrub.repaired)
+        rc = FAIL(&order->err, EILSEQ, "%" PRIu64 " bytes differ", scrub.mismatched);
+    return rc;
+}

@@ -1,0 +1,127 @@
+#include "jbod.h"
+
+#include "os/libc.h"
+#include "os/network.h"
+#include "os/trace.h"
+#include "paths.h"
+#include "server/server.h"
+#include "transport/tcp.h"
+
+#define DIRECTORY "/jbod"
+
+static void *server_main(void *argument)
+{
+    struct jbod *jbod = argument;
+    struct server_options options = DEFAULT_SERVER_OPTIONS;
+    options.store = (struct store_options){.dir = DIRECTORY,
+                                           .disks = cluster.plan.disks,
+                                           .disk_size = cluster.plan.disk_size,
+                                           .log = paths_log};
+    options.no_extension = cluster.plan.classic;
+    options.lease_ms = cluster.plan.lease_ms;
+    options.log = paths_log;
+    struct address address = jbod->address;
+    struct pollfd listener = {.events = POLLIN};
+    struct server *server;
+    struct error err;
+    if (tcp_listen(&address, false, &listener.fd, &err) || server_open(&options, &server, &err))
+        violation("a server does not start: %s", err.text);
+    jbod->listening = true;
+    announce();
+    while (sim_poll(&listener, 1, -1) && !self->process->terminating) {
+        int fd;
+        if (!tcp_accept(listener.fd, &fd, &address, &err) &&
+            server_adopt(server, fd, &address, &err))
+            TRACE("refused: %s", err.text);
+    }
+    sim_close(listener.fd);
+    if (server_close(server, &err))
+        TRACE("%s", err.text);
+    TRACE("exits");
+    process_exit();
+    announce();
+    return NULL;
+}
+
+void jbod_start(struct jbod *jbod)
+{
+    char name[16];
+    snprintf(name, sizeof name, "server%d", jbod->host->number);
+    if (jbod->host->off) {
+        jbod->host->off = false;
+        network_deliver_held();
+    }
+    jbod->listening = false;
+    jbod->process = process_new(jbod->host, name, NULL);
+    thread_spawn(jbod->process, server_main, jbod);
+}
+
+void jbod_await_start(struct jbod *jbod)
+{
+    AWAIT(jbod->listening, 60 * SECOND);
+    if (!jbod->listening)
+        violation("a server hangs as it starts");
+}
+
+void jbod_terminate(struct jbod *jbod)
+{
+    jbod->process->terminating = true;
+    if (jbod->host->listener)
+        wake_all(jbod->process, jbod->host->listener);
+}
+
+void jbod_kill(struct jbod *jbod)
+{
+    jbod->listening = false;
+    process_kill(jbod->process);
+}
+
+void jbod_cut_power(struct jbod *jbod)
+{
+    jbod->host->off = true;
+    jbod_kill(jbod);
+    filesystem_lose_power(jbod->host);
+}
+
+bool jbod_answers(const struct jbod *jbod, const struct host *from)
+{
+    return jbod->process->alive && !jbod->process->paused && network_joins(jbod->host, from);
+}
+
+bool jbod_is_well(const struct jbod *jbod)
+{
+    for (unsigned slot = 0; slot < NBDKIT_HOSTS; slot++)
+        if (!jbod_answers(jbod, nbdkit_host(slot)))
+            return false;
+    return !jbod->process->terminating && !jbod->host->disk.hung && !jbod->host->disk.delay;
+}
+
+void jbod_mend(struct jbod *jbod)
+{
+    if (jbod_is_well(jbod))
+        return;
+    TRACE("mend %s", jbod->process->name);
+    cluster.disturbed_at = now;
+    jbod->host->disk = (struct disk_health){0};
+    wake_all(jbod->process, &jbod->host->disk);
+    if (jbod->process->paused)
+        threads_resume(jbod->process, false);
+    for (unsigned slot = 0; slot < NBDKIT_HOSTS; slot++) {
+        network_mend(jbod->host, nbdkit_host(slot));
+        network_mend(nbdkit_host(slot), jbod->host);
+    }
+    AWAIT(!jbod->process->alive || !jbod->process->terminating, 60 * SECOND);
+    if (jbod->process->alive && jbod->process->terminating)
+        violation("a server hangs as it stops");
+    if (!jbod->process->alive)
+        jbod_start(jbod);
+}
+
+struct inode *jbod_image(const struct jbod *jbod, uint64_t *offset)
+{
+    char path[48];
+    snprintf(path, sizeof path, DIRECTORY "/disk%02u.raw",
+             (unsigned)(*offset / cluster.plan.disk_size));
+    *offset %= cluster.plan.disk_size;
+    return filesystem_find(jbod->host, path);
+}

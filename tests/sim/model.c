@@ -1,0 +1,299 @@
+/* Each cell has a list of facts: changes, and sightings by reads. A fact binds a later read if
+ *
+ *   - the same view made it, unless it retains nothing and a flush has since reported a loss;
+ *   - it is durable, by FUA or by a flush, unless the operator has since accepted its loss; or
+ *   - a successor of the reader made it.
+ *
+ * A read may return a change's value unless a binding fact with another value began after that
+ * change had ended. A failed change binds nothing, and its value stays possible. Whatever a writer
+ * had under way ends when a successor has started, and what it begins later nobody else may see. */
+#include "model.h"
+
+#include "os/heap.h"
+#include "os/scheduler.h"
+#include "os/trace.h"
+
+#include <inttypes.h>
+#include <string.h>
+
+enum { MOMENTS_PER_MICROSECOND = 1024, WORDS = CELL / sizeof(uint64_t) };
+
+struct fact {
+    struct view *view;
+    moment start, end, durable;
+    moment reported_lost;
+    uint32_t value;
+    bool is_change, failed;
+    struct fact *earlier; /* Of the same view. */
+};
+
+struct entry {
+    const struct fact *fact;
+    uint32_t value; /* 0 for zeros, or the number of the write. */
+    struct entry *earlier;
+};
+
+static struct {
+    struct entry *cells[MAX_EXPORT / CELL];
+    size_t cells_used;
+    struct view *views;
+    moment last;
+    uint32_t writes;
+    struct entry *spare_entries;
+    size_t spare_count;
+} model;
+
+void model_reset(void)
+{
+    memset(model.cells, 0, model.cells_used * sizeof(struct entry *));
+    model.cells_used = model.spare_count = model.writes = 0;
+    model.views = NULL;
+    model.last = 0;
+}
+
+moment model_now(void)
+{
+    moment time = now * MOMENTS_PER_MICROSECOND;
+    return model.last = time > model.last ? time : model.last + 1;
+}
+
+static double seconds(moment time)
+{
+    return (double)time / MOMENTS_PER_MICROSECOND / SECOND;
+}
+
+static moment earlier_of(moment a, moment b)
+{
+    return a < b ? a : b;
+}
+
+void model_opening(struct view *view)
+{
+    view->opening = model_now();
+    view->opened = view->superseded = NEVER;
+    view->next = model.views;
+    model.views = view;
+}
+
+/* `owner` held the storage at some time after `start`. Starts that overlap show no order. */
+static void supersede_others(const struct view *owner, moment start)
+{
+    for (struct view *view = model.views; view && !owner->split; view = view->next)
+        if (view != owner && view->opened < start && (!view->split || view->ended))
+            view->superseded = earlier_of(view->superseded, model_now());
+}
+
+void model_opened(struct view *view)
+{
+    view->opened = model_now();
+    if (!view->read_only)
+        supersede_others(view, view->opening);
+}
+
+void model_ended(struct view *view)
+{
+    view->ended = true;
+}
+
+void model_accept_loss(int64_t since, const struct view *newcomer)
+{
+    for (struct view *view = model.views; view; view = view->next) {
+        view->split |= view != newcomer && !view->ended && view->superseded == NEVER;
+        for (struct fact *fact = view->facts; fact; fact = fact->earlier)
+            if (fact->durable >= since * MOMENTS_PER_MICROSECOND)
+                fact->durable = NEVER;
+    }
+}
+
+static struct fact *new_fact(struct view *view, moment start)
+{
+    struct fact *fact = world_alloc_dirty(sizeof *fact);
+    *fact = (struct fact){view, start, NEVER, NEVER, NEVER, .earlier = view->facts};
+    return view->facts = fact;
+}
+
+static void add_entry(size_t cell, const struct fact *fact, uint32_t value)
+{
+    if (!model.spare_count) {
+        model.spare_count = 1024;
+        model.spare_entries = world_alloc_dirty(model.spare_count * sizeof(struct entry));
+    }
+    struct entry *entry = &model.spare_entries[--model.spare_count];
+    *entry = (struct entry){fact, value, model.cells[cell]};
+    model.cells[cell] = entry;
+    model.cells_used = cell < model.cells_used ? model.cells_used : cell + 1;
+}
+
+static void encode(size_t cell, uint32_t value, uint64_t words[WORDS])
+{
+    for (uint64_t i = 0; i < WORDS; i++)
+        words[i] = value ? (uint64_t)value << 32 | (cell * WORDS + i) : 0;
+}
+
+static uint32_t decode(size_t cell, const void *bytes)
+{
+    uint64_t first, expected[WORDS];
+    memcpy(&first, bytes, sizeof first);
+    encode(cell, (uint32_t)(first >> 32), expected);
+    if (memcmp(bytes, expected, CELL) != 0)
+        violation("wrong read: offset %zu holds bytes that nobody wrote there (%016" PRIx64 "...)",
+                  cell * CELL, first);
+    return (uint32_t)(first >> 32);
+}
+
+struct fact *model_change_begins(struct view *view, uint64_t offset, uint64_t length, void *bytes)
+{
+    struct fact *change = new_fact(view, model_now());
+    change->is_change = true;
+    change->value = bytes ? ++model.writes : 0;
+    TRACE("change #%u begins: %" PRIu64 "+%" PRIu64, change->value, offset, length);
+    for (uint64_t done = 0; done < length; done += CELL) {
+        uint64_t words[WORDS];
+        encode((offset + done) / CELL, change->value, words);
+        if (bytes)
+            memcpy((char *)bytes + done, words, CELL);
+        add_entry((offset + done) / CELL, change, change->value);
+    }
+    return change;
+}
+
+static void check_still_owner(const struct view *view, moment start, const char *what)
+{
+    if (start > view->superseded)
+        violation("two writers: a %s is acknowledged, though a successor started at %.6f", what,
+                  seconds(view->superseded));
+}
+
+void model_change_ends(struct fact *change, bool fua, bool succeeded)
+{
+    change->end = model_now();
+    change->failed = !succeeded;
+    if (!succeeded || (change->view->write_back && !fua))
+        return;
+    check_still_owner(change->view, change->start, "change");
+    supersede_others(change->view, change->start);
+    if (fua && !change->view->split)
+        change->durable = change->end;
+}
+
+moment model_flush_begins(struct view *view)
+{
+    view->flushes_under_way++;
+    return model_now();
+}
+
+/* A loss that was reported only to other connections is no excuse for this one. */
+void model_flush_ends(struct view *view, unsigned connection, moment start, bool succeeded)
+{
+    moment end = model_now();
+    if (succeeded && !view->read_only)
+        check_still_owner(view, start, "flush");
+    for (struct fact *fact = view->facts; fact && !view->read_only; fact = fact->earlier) {
+        if (!succeeded && !view->retains)
+            fact->reported_lost = earlier_of(fact->reported_lost, start);
+        if (succeeded && fact->end < start && !view->split && fact->durable == NEVER &&
+            (view->retains || fact->start > view->flush_failed[connection]))
+            fact->durable = end;
+    }
+    if (!succeeded)
+        view->flush_failed[connection] = end;
+    view->flushes_under_way--;
+    wake_all(self->process, view);
+}
+
+void model_stopped_cleanly(struct view *view, moment start)
+{
+    for (struct fact *fact = view->facts; fact && !view->split; fact = fact->earlier)
+        if (fact->is_change && fact->end < earlier_of(start, view->superseded) &&
+            fact->reported_lost == NEVER)
+            fact->durable = earlier_of(fact->durable, model_now());
+}
+
+struct read {
+    const struct view *view;
+    moment start, end;
+};
+
+static bool binds(const struct fact *fact, const struct read *read)
+{
+    const struct view *view = read->view, *maker = fact->view;
+    if (fact->failed || fact->end > read->start)
+        return false;
+    if (maker == view && fact->reported_lost > read->end)
+        return true;
+    if (view->read_only || view->split)
+        return fact->durable < view->opening;
+    return fact->durable < read->start ||
+           (maker != view && fact->is_change && !maker->split && fact->start > view->superseded &&
+            fact->end < maker->superseded && maker->opened > view->opened);
+}
+
+/* When the change last could have taken effect, or -1 if the read cannot see it. */
+static moment effect_of(const struct fact *change, const struct read *read)
+{
+    if (!change->is_change || change->start > read->end)
+        return -1;
+    if (change->view == read->view)
+        return change->end;
+    return change->start > change->view->superseded
+               ? -1
+               : earlier_of(change->end, change->view->superseded);
+}
+
+/* Returns whether the sighting would tell later reads anything new. */
+static bool check_cell(size_t cell, uint32_t value, const struct read *read)
+{
+    const struct entry *overruling = NULL;
+    moment written = value ? -1 : 0, in_doubt = -1, overwritten = 0;
+    for (const struct entry *entry = model.cells[cell]; entry; entry = entry->earlier) {
+        const struct fact *fact = entry->fact;
+        moment effect = effect_of(fact, read);
+        if (entry->value == value && effect > written)
+            written = effect;
+        if (fact->view == read->view && (fact->failed || effect > read->start) && effect > in_doubt)
+            in_doubt = effect;
+        if (!binds(fact, read))
+            continue;
+        if (fact->is_change && fact->start > overwritten)
+            overwritten = fact->start;
+        if (entry->value != value && (!overruling || fact->start > overruling->fact->start))
+            overruling = entry;
+    }
+    if (written < 0)
+        violation("wrong read: offset %zu shows #%u, which a superseded writer made", cell * CELL,
+                  value);
+    if (overruling && overruling->fact->start > written)
+        violation("%s: offset %zu shows #%u, though #%u was %s at %.6f",
+                  overruling->fact->durable < read->start ? "flushed data is lost" : "stale read",
+                  cell * CELL, value, overruling->value,
+                  overruling->fact->is_change ? "written" : "read", seconds(overruling->fact->end));
+    const struct entry *newest = model.cells[cell];
+    return newest && in_doubt < overwritten &&
+           !(newest->fact->view == read->view && newest->value == value &&
+             binds(newest->fact, read));
+}
+
+void model_check_read(struct view *view, moment start, uint64_t offset, uint64_t length,
+                      const void *bytes)
+{
+    struct read read = {view, start, model_now()};
+    /* A flush that is about to report a loss excuses this read already. */
+    while (!view->retains && view->flushes_under_way)
+        wait_for(view, NEVER);
+    struct fact *sighting = NULL;
+    for (uint64_t done = 0; done < length; done += CELL) {
+        size_t cell = (offset + done) / CELL;
+        uint32_t value = bytes ? decode(cell, (const char *)bytes + done) : 0;
+        scheduler_digest(value);
+        if (!check_cell(cell, value, &read) || !bytes || view->read_only)
+            continue;
+        if (!sighting) {
+            sighting = new_fact(view, start);
+            sighting->end = read.end;
+            for (unsigned i = 0; i < MAX_CONNECTIONS && !view->retains; i++)
+                if (view->flush_failed[i] > start)
+                    sighting->reported_lost = start;
+        }
+        add_entry(cell, sighting, value);
+    }
+}

@@ -1,0 +1,49 @@
+/* What each read may return, judged only from the requests and their outcomes. It knows nothing of
+ * caches, copies or labels. model.c gives the rules. */
+#ifndef SIM_MODEL_H
+#define SIM_MODEL_H
+
+#include <stdbool.h>
+#include <stdint.h>
+
+/* Requests are whole cells, and nothing can tear one. */
+enum { CELL = 128, MAX_EXPORT = 4 << 20, MAX_CONNECTIONS = 4 };
+
+/* Virtual time, made finer so that no two events share a value. */
+typedef int64_t moment;
+
+/* One run of nbdkit. */
+struct view {
+    bool read_only, write_back;
+    bool retains; /* It promises to send again what a server loses. */
+    /* The rest is the model's. */
+    bool split; /* The operator started another writer without the members that this one has. */
+    bool ended;
+    moment opening, opened, superseded;
+    moment flush_failed[MAX_CONNECTIONS];
+    unsigned flushes_under_way;
+    struct fact *facts;
+    struct view *next;
+};
+
+void model_reset(void);
+moment model_now(void);
+
+void model_opening(struct view *view);
+void model_opened(struct view *view);
+void model_ended(struct view *view);
+/* The operator gives up what became durable after `since`, a virtual time, by starting `view`. */
+void model_accept_loss(int64_t since, const struct view *view);
+
+/* Fills `bytes` with what is to be written; NULL stands for zeros. */
+struct fact *model_change_begins(struct view *view, uint64_t offset, uint64_t length, void *bytes);
+void model_change_ends(struct fact *change, bool fua, bool succeeded);
+moment model_flush_begins(struct view *view);
+void model_flush_ends(struct view *view, unsigned connection, moment start, bool succeeded);
+/* The flush at shutdown reported nothing wrong. */
+void model_stopped_cleanly(struct view *view, moment start);
+/* NULL `bytes` is a reported hole. */
+void model_check_read(struct view *view, moment start, uint64_t offset, uint64_t length,
+                      const void *bytes);
+
+#endif

@@ -1,0 +1,242 @@
+#include "operator.h"
+
+#include "commands.h"
+#include "jbod.h"
+#include "load.h"
+#include "os/dice.h"
+#include "os/trace.h"
+
+/* By then the network has delivered what it held back, and what that broke has shown. */
+#define QUIET (1200 * MS)
+#define RECOVERY_LIMIT (100 * SECOND)
+
+static bool was_refused_for(const char *words)
+{
+    return cluster.refusal.code && strstr(cluster.refusal.text, words);
+}
+
+/* `from` is NULL to count even those that are out of reach. */
+static int64_t earliest_suspicion(const struct host *from)
+{
+    int64_t since = NEVER;
+    EACH_JBOD (jbod)
+        if (jbod->involved && (!from || jbod_answers(jbod, from)) && jbod->suspect_since < since)
+            since = jbod->suspect_since;
+    return since;
+}
+
+/* No fault begins or ends meanwhile, so it is known which members the start can see. */
+static void start_degraded(struct nbdkit *nbdkit)
+{
+    TRACE("with degraded=true");
+    nbdkit->options.degraded = true;
+    int64_t since = earliest_suspicion(nbdkit->process->host);
+    if (since != NEVER)
+        model_accept_loss(since, &nbdkit->view);
+    nbdkit_await_start(nbdkit);
+    if (since == NEVER)
+        return;
+    since = earliest_suspicion(NULL);
+    cluster.forked_since = since < cluster.forked_since ? since : cluster.forked_since;
+}
+
+static void choose_source(struct nbdkit *nbdkit)
+{
+    if (cluster.forked_since == NEVER)
+        violation("members have diverged by themselves: %s", cluster.refusal.text);
+    const char *choices = strstr(cluster.refusal.text, "source=");
+    const struct jbod *source = jbod_named_in(one_in(2) ? choices : strstr(choices, " or "));
+    TRACE("with source=%s", source->address.text);
+    nbdkit->options.sources = (struct address_list){1, {source->address}};
+}
+
+/* An add that was cut short can leave a JBOD that is neither blank nor a member. */
+static void leave_out_stranger(void)
+{
+    struct jbod *jbod = jbod_named_in(cluster.refusal.text);
+    if (was_refused_for("is foreign") && !jbod->was_added)
+        violation("a member has become a stranger: %s", cluster.refusal.text);
+    TRACE("leave out %s", jbod->address.text);
+    jbod->listing = UNLISTED;
+}
+
+struct nbdkit *operator_start(unsigned slot, bool bold)
+{
+    if (was_refused_for("name it with spare=") || was_refused_for("is foreign"))
+        leave_out_stranger();
+    struct nbdkit *nbdkit = nbdkit_start(slot, false);
+    if (bold && was_refused_for("have diverged"))
+        choose_source(nbdkit);
+    else if (bold && was_refused_for("degraded=true"))
+        start_degraded(nbdkit);
+    return nbdkit;
+}
+
+bool others_are_sound(const struct jbod *except)
+{
+    EACH_JBOD (jbod)
+        if (jbod != except && jbod->involved &&
+            (jbod->suspect_since != NEVER || !jbod_is_well(jbod)))
+            return false;
+    return cluster.forked_since == NEVER;
+}
+
+static void check_degraded_start_is_needed(void)
+{
+    bool has_reason = cluster.forked_since != NEVER;
+    EACH_JBOD (jbod)
+        has_reason |= jbod->was_replaced || (jbod->involved && jbod->listing == UNLISTED);
+    if (!has_reason)
+        violation("every member is there, yet: %s", cluster.refusal.text);
+}
+
+static void start_until_it_serves(int64_t deadline)
+{
+    EACH_JBOD (jbod)
+        if (jbod->involved && jbod->listing == UNLISTED)
+            jbod->listing = AS_SERVER;
+    cluster.refusal.code = 0;
+    for (bool was_quiet = false;;) {
+        if (was_quiet && was_refused_for("degraded=true"))
+            check_degraded_start_is_needed();
+        bool bold = was_quiet;
+        was_quiet = now > cluster.disturbed_at + QUIET + cluster.plan.lease_ms * MS;
+        struct nbdkit *nbdkit = operator_start(below(NBDKIT_HOSTS), bold);
+        nbdkit_await_start(nbdkit);
+        if (nbdkit->serving)
+            return;
+        if (now > deadline)
+            violation("no recovery: nbdkit does not start: %s", cluster.refusal.text);
+        rest(400 * MS);
+    }
+}
+
+static int flush_and_report(struct order *order)
+{
+    int rc = load_flush(order->nbdkit, &order->err);
+    return rc || !order->nbdkit->volume->array ? rc : command_status(order);
+}
+
+static int run(int (*verb)(struct order *), struct jbod *jbod, bool force)
+{
+    return nbdkit_await_order(nbdkit_order(
+        (struct order){.run = verb, .nbdkit = cluster.newest, .jbod = jbod, .force = force}));
+}
+
+/* Does the first thing that the status leaves to the operator. */
+static void make_decision(void)
+{
+    unsigned listed = 0, placed = 0;
+    for (size_t i = 0; i < last_status.count; i++) {
+        struct member_report row = last_status.members[i];
+        struct jbod *jbod = jbod_named_in(row.address);
+        if (row.mirror < 0)
+            continue;
+        listed++;
+        placed |= 1U << jbod->host->number;
+        if (strcmp(row.state, "faulty") != 0 && strcmp(row.state, "missing") != 0)
+            continue;
+        bool needs_force = strstr(row.detail, "add --force");
+        if (needs_force && cluster.forked_since == NEVER && !jbod->was_added)
+            violation("a member is shut out for no reason: %s", row.detail);
+        if (needs_force || jbod->listing == UNLISTED ||
+            (jbod->may_be_held && strstr(row.detail, "operator"))) {
+            run(command_add, jbod, needs_force || jbod->listing == UNLISTED);
+            return;
+        }
+    }
+    unsigned first = below(cluster.jbod_count);
+    for (unsigned i = 0; i < cluster.jbod_count && last_status.state == ARRAY_DEGRADED; i++) {
+        struct jbod *jbod = &cluster.jbods[(first + i) % cluster.jbod_count];
+        bool all_active = true;
+        for (size_t j = 0; j < last_status.count; j++)
+            all_active &= last_status.members[j].mirror < 0 ||
+                          !strcmp(last_status.members[j].state, "active");
+        if (listed && all_active && !(placed >> jbod->host->number & 1)) {
+            run(command_add, jbod, true);
+            return;
+        }
+    }
+}
+
+static void note_all_is_well(void)
+{
+    TRACE("all is well");
+    cluster.forked_since = NEVER;
+    EACH_JBOD (jbod) {
+        const struct member_report *row = NULL;
+        for (size_t i = 0; cluster.newest->volume->array && i < last_status.count; i++)
+            if (jbod_named_in(last_status.members[i].address) == jbod)
+                row = &last_status.members[i];
+        if (cluster.newest->volume->array)
+            jbod->is_member = row && row->mirror >= 0;
+        bool is_spare = row && !strcmp(row->state, "spare");
+        jbod->listing = jbod->is_member ? AS_SERVER : is_spare ? AS_SPARE : UNLISTED;
+        jbod->involved = jbod->listing != UNLISTED;
+        jbod->held = jbod->may_be_held = jbod->was_replaced = false;
+        jbod->was_added &= !jbod->is_member;
+        if (jbod->is_member)
+            jbod->suspect_since = NEVER;
+    }
+}
+
+static void end_faults(void)
+{
+    for (unsigned slot = 0; slot < NBDKIT_HOSTS; slot++)
+        nbdkit_resume(cluster.nbdkits[slot]);
+    EACH_JBOD (jbod)
+        jbod_mend(jbod);
+    for (unsigned slot = 0; slot < NBDKIT_HOSTS; slot++) {
+        struct nbdkit *nbdkit = cluster.nbdkits[slot];
+        if (is_alive(nbdkit) && nbdkit->process->terminating)
+            nbdkit_await_end(nbdkit);
+        else if (is_alive(nbdkit))
+            nbdkit_await_start(nbdkit);
+    }
+    load_burst(4);
+}
+
+static void end_rivals(void)
+{
+    for (unsigned slot = 0; slot < NBDKIT_HOSTS; slot++) {
+        struct nbdkit *nbdkit = cluster.nbdkits[slot];
+        if (!is_alive(nbdkit) || (nbdkit == cluster.newest && !nbdkit->deposed &&
+                                  !nbdkit->view.split && nbdkit->view.superseded == NEVER))
+            continue;
+        if (!nbdkit->deposed)
+            cluster.disturbed_at = now;
+        if (one_in(2)) {
+            nbdkit_kill(nbdkit);
+            continue;
+        }
+        nbdkit_terminate(nbdkit);
+        nbdkit_await_end(nbdkit);
+    }
+}
+
+void operator_settle(void)
+{
+    TRACE("the faults end");
+    end_faults();
+    rest(any_scale(MS, 500 * MS));
+    for (int64_t deadline = now + RECOVERY_LIMIT, pause = 100 * MS;; pause += pause / 4) {
+        end_rivals();
+        if (!is_alive(cluster.newest))
+            start_until_it_serves(deadline);
+        if (now < cluster.disturbed_at + QUIET)
+            rest(cluster.disturbed_at + QUIET - now);
+        bool commands_are_over = !cluster.newest->commands;
+        struct order *check =
+            nbdkit_order((struct order){.run = flush_and_report, .nbdkit = cluster.newest});
+        int rc = nbdkit_await_order(check);
+        bool is_clean = !cluster.newest->volume->array || last_status.state == ARRAY_CLEAN;
+        if (!rc && is_clean && commands_are_over)
+            break;
+        if (now > deadline)
+            violation("no recovery: %s", rc ? check->err.text : "the array does not become clean");
+        if (!rc && commands_are_over)
+            make_decision();
+        rest(pause);
+    }
+    note_all_is_well();
+}

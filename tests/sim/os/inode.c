@@ -1,0 +1,172 @@
+#include "inode.h"
+
+#include "dice.h"
+#include "heap.h"
+#include "scheduler.h"
+#include "trace.h"
+
+#include <string.h>
+
+enum { SECTORS = PAGE / SECTOR, MAX_FILE = 64 << 20 };
+
+struct page {
+    uint8_t dirty; /* A bit for each sector. */
+    bool allocated;
+    uint8_t cached[SECTORS][SECTOR];
+    uint8_t stored[SECTORS][SECTOR]; /* Valid where it is dirty. */
+};
+
+struct inode *inode_new(void)
+{
+    struct inode *inode = world_alloc(sizeof *inode);
+    inode->number = dice_roll() >> 16;
+    inode->born = inode->modified = now;
+    return inode;
+}
+
+struct inode *inode_copy(const struct inode *inode)
+{
+    struct inode *copy = inode_new();
+    copy->is_directory = inode->is_directory;
+    copy->is_image = inode->is_image;
+    copy->size = inode->size;
+    copy->durable_size = inode->durable_size;
+    copy->page_count = inode->page_count;
+    copy->pages = world_alloc(copy->page_count * sizeof(struct page *));
+    for (size_t i = 0; i < copy->page_count; i++)
+        if (inode->pages[i])
+            *(copy->pages[i] = world_alloc_dirty(sizeof(struct page))) = *inode->pages[i];
+    return copy;
+}
+
+static struct page *page_at(const struct inode *inode, uint64_t offset)
+{
+    return offset / PAGE < inode->page_count ? inode->pages[offset / PAGE] : NULL;
+}
+
+static struct page *make_page(struct inode *inode, uint64_t offset)
+{
+    if (offset >= MAX_FILE)
+        violation("a file passes %d bytes", MAX_FILE);
+    if (offset / PAGE >= inode->page_count) {
+        size_t count = 2 * (offset / PAGE + 1);
+        struct page **pages = world_alloc(count * sizeof(struct page *));
+        for (size_t i = 0; i < inode->page_count; i++)
+            pages[i] = inode->pages[i];
+        inode->pages = pages;
+        inode->page_count = count;
+    }
+    struct page **page = &inode->pages[offset / PAGE];
+    if (!*page)
+        *page = memset(world_alloc_dirty(sizeof **page), 0, offsetof(struct page, stored));
+    return *page;
+}
+
+static size_t within_page(uint64_t offset, uint64_t end)
+{
+    return min_u64(end - offset, PAGE - offset % PAGE);
+}
+
+void inode_read(const struct inode *inode, uint64_t offset, size_t size, void *bytes)
+{
+    for (uint64_t at = offset, part; at < offset + size; at += part) {
+        const struct page *page = page_at(inode, at);
+        uint8_t *out = (uint8_t *)bytes + (at - offset);
+        part = within_page(at, offset + size);
+        if (page)
+            memcpy(out, (const uint8_t *)page->cached + at % PAGE, part);
+        else
+            memset(out, 0, part);
+    }
+}
+
+static unsigned sectors_of(uint64_t offset, size_t size)
+{
+    return (1U << divide_up(offset % PAGE + size, SECTOR)) - (1U << offset % PAGE / SECTOR);
+}
+
+/* The kernel may have written back what is being replaced, so any version can survive. */
+static void change(struct page *page, uint64_t offset, size_t size, const void *bytes)
+{
+    unsigned touched = sectors_of(offset, size);
+    unsigned on_disk = touched & (page->dirty && one_in(4) ? ~0U : ~(unsigned)page->dirty);
+    for (unsigned sector = 0; sector < SECTORS; sector++)
+        if (on_disk >> sector & 1)
+            memcpy(page->stored[sector], page->cached[sector], SECTOR);
+    page->dirty |= touched;
+    if (bytes)
+        memcpy((uint8_t *)page->cached + offset % PAGE, bytes, size);
+    else
+        memset((uint8_t *)page->cached + offset % PAGE, 0, size);
+}
+
+void inode_write(struct inode *inode, uint64_t offset, size_t size, const void *bytes)
+{
+    for (uint64_t at = offset, part; at < offset + size; at += part) {
+        struct page *page = make_page(inode, at);
+        part = within_page(at, offset + size);
+        change(page, at, part, bytes ? (const uint8_t *)bytes + (at - offset) : NULL);
+        page->allocated = true;
+    }
+    inode->size = max_u64(inode->size, offset + size);
+    inode->modified = now;
+}
+
+void inode_punch(struct inode *inode, uint64_t offset, uint64_t size)
+{
+    uint64_t end = min_u64(offset + size, inode->page_count * PAGE);
+    for (uint64_t at = offset, part; at < end; at += part) {
+        struct page *page = page_at(inode, at);
+        part = within_page(at, end);
+        if (!page || !page->allocated)
+            continue;
+        change(page, at, part, NULL);
+        page->allocated = part < PAGE;
+    }
+    inode->modified = now;
+}
+
+void inode_resize(struct inode *inode, uint64_t size)
+{
+    if (size < inode->size)
+        inode_punch(inode, size, inode->size - size);
+    inode->size = size;
+    inode->modified = now;
+}
+
+bool inode_has_data(const struct inode *inode, uint64_t offset)
+{
+    const struct page *page = page_at(inode, offset);
+    return page && page->allocated;
+}
+
+void inode_sync(struct inode *inode, uint64_t offset, uint64_t size)
+{
+    uint64_t end = min_u64(offset + size, inode->page_count * PAGE);
+    for (uint64_t at = offset, part; at < end; at += part) {
+        struct page *page = page_at(inode, at);
+        part = within_page(at, end);
+        if (page)
+            page->dirty &= ~sectors_of(at, part);
+    }
+    inode->durable_size = inode->size;
+}
+
+void inode_lose_power(struct inode *inode, unsigned eighths)
+{
+    for (size_t i = 0; i < inode->page_count; i++) {
+        struct page *page = inode->pages[i];
+        if (!page || !page->dirty)
+            continue;
+        for (unsigned sector = 0; sector < SECTORS; sector++) {
+            if (!(page->dirty >> sector & 1) || below(8) < eighths)
+                continue;
+            memcpy(page->cached[sector], page->stored[sector], SECTOR);
+            page->allocated = true;
+        }
+        page->dirty = 0;
+    }
+    if (inode->size != inode->durable_size && below(8) >= eighths)
+        inode_resize(inode, inode->durable_size);
+    inode_sync(inode, 0, inode->page_count * PAGE);
+}

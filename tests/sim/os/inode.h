@@ -1,0 +1,34 @@
+/* A sparse file's bytes, as the page cache has them and as the disk does. Sectors are atomic, and
+ * reach the disk in any order until they are synced. */
+#ifndef SIM_OS_INODE_H
+#define SIM_OS_INODE_H
+
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+
+enum { SECTOR = 512, PAGE = 4096 };
+
+struct inode {
+    uint64_t number, size, durable_size;
+    int64_t born, modified;
+    bool is_directory;
+    bool is_image; /* It holds a JBOD's bytes. */
+    const void *locker;
+    size_t page_count;
+    struct page **pages;
+};
+
+struct inode *inode_new(void);
+struct inode *inode_copy(const struct inode *inode);
+void inode_read(const struct inode *inode, uint64_t offset, size_t size, void *bytes);
+/* NULL writes zeros. */
+void inode_write(struct inode *inode, uint64_t offset, size_t size, const void *bytes);
+void inode_punch(struct inode *inode, uint64_t offset, uint64_t size);
+void inode_resize(struct inode *inode, uint64_t size);
+bool inode_has_data(const struct inode *inode, uint64_t offset);
+void inode_sync(struct inode *inode, uint64_t offset, uint64_t size);
+/* Each unsynced sector survives with a chance of `eighths` in 8. */
+void inode_lose_power(struct inode *inode, unsigned eighths);
+
+#endif

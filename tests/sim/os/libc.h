@@ -1,0 +1,12 @@
+/* The replaced calls that the simulator's own programs make too. */
+#ifndef SIM_OS_LIBC_H
+#define SIM_OS_LIBC_H
+
+#include <poll.h>
+#include <stddef.h>
+
+void *sim_malloc(size_t size);
+void sim_free(void *bytes);
+int sim_poll(struct pollfd *waits, nfds_t count, int timeout_ms);
+
+#endif

@@ -1,0 +1,291 @@
+/* The file calls, over filesystem.h. Those that reach the disk take time. */
+#include "dice.h"
+#include "filesystem.h"
+#include "heap.h"
+#include "trace.h"
+
+#include <fcntl.h>
+#include <inttypes.h>
+#include <string.h>
+#include <sys/file.h>
+#include <sys/stat.h>
+#include <sys/uio.h>
+#include <unistd.h>
+
+#define BOOT_ID_PATH "/proc/sys/kernel/random/boot_id"
+
+struct open_file {
+    struct descriptor descriptor;
+    struct inode *inode;
+    int flags;
+    uint64_t position;
+    char path[];
+};
+
+static struct open_file *file_at(int fd)
+{
+    struct descriptor *descriptor = descriptor_get(fd);
+    if (descriptor->is_socket)
+        violation("descriptor %d is used as a file, and is a socket", fd);
+    return (struct open_file *)descriptor;
+}
+
+static struct inode *look_up(const char *path)
+{
+    struct host *host = self->process->host;
+    bool is_root = strcmp(path, "/") == 0;
+    if (!is_root && strcmp(path, BOOT_ID_PATH) != 0) {
+        errno = ENOENT;
+        return filesystem_find(host, path);
+    }
+    struct inode *inode = inode_new();
+    inode->is_directory = is_root;
+    inode_write(inode, 0, sizeof host->boot, &host->boot);
+    return inode;
+}
+
+static struct inode *create(const char *path)
+{
+    struct inode *inode = inode_new();
+    const char *suffix = strrchr(path, '.');
+    inode->is_image = suffix && strcmp(suffix, ".raw") == 0;
+    filesystem_link(self->process->host, path, inode);
+    return inode;
+}
+
+static void release(struct descriptor *descriptor)
+{
+    struct open_file *file = (struct open_file *)descriptor;
+    if (file->inode->locker == file)
+        file->inode->locker = NULL;
+}
+
+int sim_open(const char *path, int flags, ...)
+{
+    preempt();
+    struct inode *inode = look_up(path);
+    if (inode ? flags & O_CREAT && flags & O_EXCL : !(flags & O_CREAT))
+        return fail_with(inode ? EEXIST : ENOENT);
+    size_t size = strlen(path) + 1;
+    struct open_file *file = world_alloc(sizeof *file + size);
+    file->descriptor.release = release;
+    file->inode = inode ? inode : create(path);
+    file->flags = flags;
+    memcpy(file->path, path, size);
+    if (flags & O_TRUNC)
+        inode_resize(file->inode, 0);
+    return descriptor_add(&file->descriptor);
+}
+
+int sim_mkostemp(char *pattern, int flags)
+{
+    snprintf(pattern + strlen(pattern) - 6, 7, "%06x", below(1 << 24) & 0xffffff);
+    return sim_open(pattern, flags | O_RDWR | O_CREAT | O_EXCL);
+}
+
+int sim_mkdir(const char *path, mode_t mode)
+{
+    (void)mode;
+    if (look_up(path))
+        return fail_with(EEXIST);
+    create(path)->is_directory = true;
+    return 0;
+}
+
+int sim_access(const char *path, int mode)
+{
+    (void)mode;
+    return look_up(path) ? 0 : -1;
+}
+
+int sim_unlink(const char *path)
+{
+    if (!look_up(path))
+        return -1;
+    filesystem_link(self->process->host, path, NULL);
+    return 0;
+}
+
+int sim_rename(const char *from, const char *to)
+{
+    reach(AT_DISK_WRITE);
+    struct inode *inode = look_up(from);
+    if (!inode)
+        return -1;
+    filesystem_link(self->process->host, to, inode);
+    return sim_unlink(from);
+}
+
+int sim_fcntl(int fd, int command, ...)
+{
+    struct descriptor *descriptor = descriptor_get(fd);
+    if (command != F_SETFL && command != F_DUPFD_CLOEXEC)
+        violation("fcntl command %d is not simulated", command);
+    return command == F_SETFL ? 0 : descriptor_add(descriptor);
+}
+
+int sim_flock(int fd, int operation)
+{
+    struct open_file *file = file_at(fd);
+    if (file->inode->locker && file->inode->locker != file)
+        return fail_with(EWOULDBLOCK);
+    file->inode->locker = operation & LOCK_UN ? NULL : file;
+    return 0;
+}
+
+static int describe(const struct inode *inode, struct stat *status)
+{
+    if (!inode)
+        return -1;
+    struct timespec modified = {inode->modified / SECOND, inode->modified % SECOND * 1000};
+    *status = (struct stat){.st_ino = inode->number,
+                            .st_mode = inode->is_directory ? S_IFDIR : S_IFREG,
+                            .st_nlink = 1,
+                            .st_size = (off_t)inode->size,
+                            .st_blksize = PAGE,
+                            .st_mtim = modified,
+                            .st_ctim = modified};
+    return 0;
+}
+
+int sim_fstat(int fd, struct stat *status)
+{
+    return describe(file_at(fd)->inode, status);
+}
+
+int sim_stat(const char *path, struct stat *status)
+{
+    return describe(look_up(path), status);
+}
+
+off_t sim_lseek(int fd, off_t offset, int whence)
+{
+    struct open_file *file = file_at(fd);
+    uint64_t at = (uint64_t)offset, size = file->inode->size;
+    if (whence == SEEK_HOLE || whence == SEEK_DATA) {
+        while (at < size && inode_has_data(file->inode, at) != (whence == SEEK_DATA))
+            at = round_down(at, PAGE) + PAGE;
+        if ((whence == SEEK_DATA ? at : (uint64_t)offset) >= size)
+            return fail_with(ENXIO);
+        at = min_u64(at, size);
+    }
+    file->position = at + (whence == SEEK_END ? size : whence == SEEK_CUR ? file->position : 0);
+    return (off_t)file->position;
+}
+
+static void await_disk(void)
+{
+    const struct disk_health *disk = &self->process->host->disk;
+    preempt();
+    if (disk->delay)
+        rest(disk->delay);
+    while (disk->hung)
+        wait_for(disk, NEVER);
+}
+
+ssize_t sim_pread(int fd, void *bytes, size_t size, off_t offset)
+{
+    const struct inode *inode = file_at(fd)->inode;
+    await_disk();
+    size = min_u64(size, inode->size - min_u64(inode->size, (uint64_t)offset));
+    inode_read(inode, (uint64_t)offset, size, bytes);
+    return (ssize_t)size;
+}
+
+ssize_t sim_read(int fd, void *bytes, size_t size)
+{
+    ssize_t got = sim_pread(fd, bytes, size, (off_t)file_at(fd)->position);
+    file_at(fd)->position += got > 0 ? (uint64_t)got : 0;
+    return got;
+}
+
+static bool may_change(const struct open_file *file, const char *verb, off_t offset, size_t size)
+{
+    if (file->inode->is_image && self->client && self->client->only_reads)
+        violation("%s changes %s, though it is read-only", self->client->name, file->path);
+    await_disk();
+    TRACE_DISK("%s %s %jd+%zu", verb, file->path, (intmax_t)offset, size);
+    errno = EBADF;
+    return (file->flags & O_ACCMODE) != O_RDONLY;
+}
+
+/* Only what was written before the middle of the call is covered. */
+static int sync_range(const struct open_file *file, uint64_t offset, uint64_t size)
+{
+    await_disk();
+    rest(any_scale(50, 2 * MS));
+    if (file->inode->is_directory)
+        filesystem_sync_directory(self->process->host, file->path);
+    inode_sync(file->inode, offset, size);
+    TRACE_DISK("synced %s", file->path);
+    reach(AT_SYNC);
+    if (one_in(4))
+        rest(any_scale(50, 2 * MS));
+    return 0;
+}
+
+/* A page at a time, since a kill or a reader can come between two. */
+ssize_t sim_pwritev2(int fd, const struct iovec *parts, int count, off_t offset, int flags)
+{
+    const struct open_file *file = file_at(fd);
+    if (!may_change(file, "write", offset, parts->iov_len))
+        return -1;
+    uint64_t at = (uint64_t)offset;
+    for (int i = 0; i < count; i++) {
+        for (size_t done = 0, part; done < parts[i].iov_len; done += part, at += part) {
+            part = min_u64(parts[i].iov_len - done, PAGE - at % PAGE);
+            inode_write(file->inode, at, part, (const char *)parts[i].iov_base + done);
+            reach(AT_DISK_WRITE);
+            preempt();
+        }
+    }
+    if (flags & RWF_DSYNC || file->flags & O_DSYNC)
+        sync_range(file, (uint64_t)offset, at - (uint64_t)offset);
+    return (ssize_t)at - offset;
+}
+
+ssize_t sim_pwrite(int fd, const void *bytes, size_t size, off_t offset)
+{
+    return sim_pwritev2(fd, &(struct iovec){(void *)bytes, size}, 1, offset, 0);
+}
+
+ssize_t sim_write(int fd, const void *bytes, size_t size)
+{
+    ssize_t put = sim_pwrite(fd, bytes, size, (off_t)file_at(fd)->position);
+    file_at(fd)->position += put > 0 ? (uint64_t)put : 0;
+    return put;
+}
+
+int sim_fallocate(int fd, int mode, off_t offset, off_t size)
+{
+    const struct open_file *file = file_at(fd);
+    if (!may_change(file, "fallocate", offset, (size_t)size))
+        return -1;
+    if (mode & FALLOC_FL_PUNCH_HOLE)
+        inode_punch(file->inode, (uint64_t)offset, (uint64_t)size);
+    else if (mode & FALLOC_FL_ZERO_RANGE)
+        inode_write(file->inode, (uint64_t)offset, (size_t)size, NULL);
+    else if (!(mode & FALLOC_FL_KEEP_SIZE))
+        inode_resize(file->inode, max_u64(file->inode->size, (uint64_t)(offset + size)));
+    reach(AT_DISK_WRITE);
+    return 0;
+}
+
+int sim_ftruncate(int fd, off_t size)
+{
+    const struct open_file *file = file_at(fd);
+    if (!may_change(file, "truncate", size, 0))
+        return -1;
+    inode_resize(file->inode, (uint64_t)size);
+    return 0;
+}
+
+int sim_fsync(int fd)
+{
+    return sync_range(file_at(fd), 0, INT64_MAX);
+}
+
+int sim_fdatasync(int fd)
+{
+    return sim_fsync(fd);
+}

@@ -1,0 +1,97 @@
+/* Memory, random numbers, and what a process knows about itself. */
+#include "dice.h"
+#include "heap.h"
+#include "process.h"
+#include "trace.h"
+
+#include <string.h>
+
+/* Filling the start of a block shows most uses of new or freed memory, and costs little. */
+enum { POISONED = 1024, NEW_BYTE = 0xa5, FREED_BYTE = 0xdd };
+
+void *sim_aligned_alloc(size_t alignment, size_t size)
+{
+    return memset(heap_alloc(&self->process->memory, size, alignment), NEW_BYTE,
+                  min_u64(size, POISONED));
+}
+
+void *sim_malloc(size_t size)
+{
+    return sim_aligned_alloc(ANY_ALIGNMENT, size);
+}
+
+void *sim_calloc(size_t count, size_t size)
+{
+    return memset(heap_alloc(&self->process->memory, count * size, ANY_ALIGNMENT), 0, count * size);
+}
+
+void sim_free(void *bytes)
+{
+    if (bytes)
+        heap_free(memset(bytes, FREED_BYTE, min_u64(heap_size(bytes), POISONED)));
+}
+
+void *sim_realloc(void *old, size_t size)
+{
+    void *bytes = sim_malloc(size);
+    if (old)
+        memcpy(bytes, old, min_u64(size, heap_size(old)));
+    sim_free(old);
+    return bytes;
+}
+
+void *sim_mmap(void *address, size_t size, int protection, int flags, int fd, off_t offset)
+{
+    (void)address, (void)protection, (void)flags, (void)offset;
+    if (fd >= 0)
+        violation("a mapped file is not simulated");
+    return sim_calloc(1, size);
+}
+
+int sim_munmap(void *bytes, size_t size)
+{
+    (void)size;
+    sim_free(bytes);
+    return 0;
+}
+
+int sim_madvise(void *bytes, size_t size, int advice)
+{
+    (void)bytes, (void)size, (void)advice;
+    return 0;
+}
+
+char *sim_strdup(const char *text)
+{
+    size_t size = strlen(text) + 1;
+    return memcpy(sim_malloc(size), text, size);
+}
+
+int sim_gnutls_rnd(int level, void *bytes, size_t size)
+{
+    (void)level;
+    dice_fill(bytes, size);
+    return 0;
+}
+
+int sim_getpid(void)
+{
+    return self->process->pid;
+}
+
+int sim_gethostname(char *name, size_t size)
+{
+    snprintf(name, size, "host%d", self->process->host->number);
+    return 0;
+}
+
+void sim___assert_fail(const char *claim, const char *file, unsigned line, const char *function)
+{
+    violation("%s:%u: %s: the assertion %s failed", file, line, function, claim);
+}
+
+/* interpose sends here every call that is neither replaced nor listed in pure-calls. */
+void unreplaced_call(const char *name)
+{
+    violation("the product called %s, which tests/sim neither replaces nor lists as pure", name);
+}

@@ -1,0 +1,20 @@
+/* How often each recovery path is reached, as told by the product's own log lines and events. */
+#ifndef SIM_PATHS_H
+#define SIM_PATHS_H
+
+#include "util/event.h"
+
+#include <stdbool.h>
+
+enum tally { TALLY_REQUESTS, TALLY_FAILED_REQUESTS, TALLIES };
+
+/* The counts are shared with the processes forked afterwards. */
+void paths_init(void);
+void paths_log(const char *line);
+void paths_event(enum event event, const char *member);
+void paths_step(const char *name);
+void paths_count(enum tally tally);
+/* Prints the counts, and returns whether none is zero. */
+bool paths_report(void);
+
+#endif

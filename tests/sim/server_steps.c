@@ -1,0 +1,226 @@
+/* Faults of the servers and of the network. */
+#include "jbod.h"
+#include "load.h"
+#include "nbdkit.h"
+#include "operator.h"
+#include "os/dice.h"
+#include "os/network.h"
+#include "os/trace.h"
+#include "steps.h"
+
+/* The guarantees allow a backup to go unnoticed if the writer outlived it by less than this. */
+#define BACKUP_WINDOW (2500 * MS)
+
+static struct jbod *any_jbod(void)
+{
+    struct jbod *jbod = &cluster.jbods[below(cluster.jbod_count)];
+    return jbod->involved ? jbod : &cluster.jbods[below(cluster.jbod_count)];
+}
+
+/* NULL if it is not running. */
+static struct jbod *victim_of(const char *fault)
+{
+    struct jbod *jbod = any_jbod();
+    if (!jbod->process->alive)
+        return NULL;
+    TRACE("%s %s", fault, jbod->process->name);
+    suspect(jbod);
+    return jbod;
+}
+
+static bool maybe_restart(struct jbod *jbod)
+{
+    if (jbod && one_in(2)) {
+        rest(any_scale(100, SECOND));
+        jbod_mend(jbod);
+    }
+    return jbod;
+}
+
+static bool kill_server(void)
+{
+    struct jbod *jbod = victim_of("kill");
+    if (jbod)
+        jbod_kill(jbod);
+    return maybe_restart(jbod);
+}
+
+static bool stop_server(void)
+{
+    struct jbod *jbod = victim_of("terminate");
+    if (jbod)
+        jbod_terminate(jbod);
+    return maybe_restart(jbod);
+}
+
+static bool cut_power(void)
+{
+    struct jbod *jbod = any_jbod();
+    TRACE("cut the power of %s", jbod->process->name);
+    suspect(jbod);
+    jbod_cut_power(jbod);
+    return maybe_restart(jbod);
+}
+
+static bool cut_all_power(void)
+{
+    TRACE("cut the power of every server");
+    suspect(NULL);
+    EACH_JBOD (jbod)
+        jbod_cut_power(jbod);
+    for (unsigned slot = 0; slot < NBDKIT_HOSTS; slot++)
+        if (is_alive(cluster.nbdkits[slot]) && one_in(2))
+            nbdkit_kill(cluster.nbdkits[slot]);
+    EACH_JBOD (jbod) {
+        rest(any_scale(100, 300 * MS));
+        if (!one_in(8))
+            jbod_mend(jbod);
+    }
+    return true;
+}
+
+static bool pause_server(void)
+{
+    struct jbod *jbod = victim_of("pause");
+    if (jbod && !jbod->process->paused)
+        threads_pause(jbod->process);
+    return jbod;
+}
+
+static bool partition(void)
+{
+    struct jbod *jbod = any_jbod();
+    unsigned directions = 1 + below(3), slots = one_in(2) ? ~0U : 1 + below(7);
+    TRACE("cut %s off: %s, nbdkit hosts 0x%x", jbod->process->name,
+          directions == 3   ? "both ways"
+          : directions == 1 ? "its replies"
+                            : "its requests",
+          slots & 7);
+    suspect(jbod);
+    for (unsigned slot = 0; slot < NBDKIT_HOSTS; slot++) {
+        if (slots >> slot & 1 && directions & 1)
+            network_cut(jbod->host, nbdkit_host(slot));
+        if (slots >> slot & 1 && directions & 2)
+            network_cut(nbdkit_host(slot), jbod->host);
+    }
+    return true;
+}
+
+static bool break_connection(void)
+{
+    struct jbod *jbod = victim_of("reset a connection of");
+    if (jbod)
+        network_break_one(jbod->host);
+    return jbod;
+}
+
+static bool mend(void)
+{
+    bool found = false;
+    for (unsigned i = 0, first = below(cluster.jbod_count); i < cluster.jbod_count; i++) {
+        struct jbod *jbod = &cluster.jbods[(first + i) % cluster.jbod_count];
+        if (jbod_is_well(jbod) || (found && one_in(2)))
+            continue;
+        jbod_mend(jbod);
+        found = true;
+    }
+    return found;
+}
+
+/* Nothing can save the last copy, so it is left alone. */
+static bool is_dispensable(const struct jbod *jbod)
+{
+    return cluster.plan.copies > 1 && jbod->is_member && others_are_sound(jbod);
+}
+
+static void swap_disks(struct jbod *jbod, const struct backup *backup)
+{
+    suspect(jbod);
+    jbod->was_replaced = true;
+    if (one_in(2))
+        jbod_kill(jbod);
+    else
+        jbod_cut_power(jbod);
+    if (backup)
+        filesystem_restore(jbod->host, backup);
+    else
+        filesystem_erase(jbod->host);
+    rest(any_scale(100, SECOND));
+    jbod_mend(jbod);
+    jbod_await_start(jbod);
+}
+
+static bool blank(void)
+{
+    struct jbod *jbod = any_jbod();
+    if (!is_dispensable(jbod))
+        return false;
+    TRACE("give %s blank disks", jbod->process->name);
+    swap_disks(jbod, NULL);
+    return true;
+}
+
+static bool restore_one(struct jbod *jbod)
+{
+    if (!jbod->backup || !is_dispensable(jbod))
+        return false;
+    if (is_serving(cluster.newest) && !cluster.newest->process->paused && one_in(2)) {
+        if (one_in(3)) {
+            nbdkit_terminate(cluster.newest);
+            nbdkit_await_end(cluster.newest);
+        } else {
+            nbdkit_kill(cluster.newest);
+        }
+    }
+    TRACE("restore %s to %.6f", jbod->process->name, (double)jbod->backed_up_at / SECOND);
+    if (jbod->backed_up_at < jbod->suspect_since)
+        jbod->suspect_since = jbod->backed_up_at;
+    if (!jbod->backup_is_old)
+        cluster.forked_since = jbod->backed_up_at;
+    swap_disks(jbod, jbod->backup);
+    jbod->backup = NULL;
+    return true;
+}
+
+static bool restore(void)
+{
+    EACH_JBOD (jbod)
+        if (restore_one(jbod))
+            return true;
+    return false;
+}
+
+static bool back_up(void)
+{
+    if (cluster.plan.copies == 1 || cluster.plan.classic)
+        return false;
+    operator_settle();
+    struct jbod *jbod = any_jbod();
+    load_burst(8);
+    await_milestone(AT_DISK_WRITE, 1 + below(8), now + 50 * MS);
+    TRACE("back up %s", jbod->process->name);
+    jbod->backup = jbod->is_member ? filesystem_back_up(jbod->host) : NULL;
+    jbod->backed_up_at = now;
+    rest(ONE_OF(0, 0, 0, 3 * SECOND));
+    load_burst(16);
+    rest(ONE_OF(50 * MS, SECOND, BACKUP_WINDOW, BACKUP_WINDOW, 11 * SECOND));
+    jbod->backup_is_old = now - jbod->backed_up_at >= BACKUP_WINDOW;
+    if (!one_in(3))
+        restore_one(jbod);
+    return true;
+}
+
+const struct step SERVER_STEPS[] = {
+    {"kill-server", 6, kill_server},
+    {"stop-server", 3, stop_server},
+    {"cut-power", 8, cut_power},
+    {"cut-all-power", 3, cut_all_power},
+    {"pause-server", 4, pause_server},
+    {"partition", 8, partition},
+    {"break-connection", 3, break_connection},
+    {"mend", 30, mend},
+    {"blank", 6, blank},
+    {"back-up", 2, back_up},
+    {"restore", 10, restore},
+    {0},
+};

@@ -1,0 +1,170 @@
+/* Starts and faults of nbdkit, rivals included. */
+#include "jbod.h"
+#include "load.h"
+#include "nbdkit.h"
+#include "operator.h"
+#include "os/dice.h"
+#include "os/network.h"
+#include "os/trace.h"
+#include "steps.h"
+
+static struct nbdkit *any_nbdkit(void)
+{
+    for (unsigned i = 0, first = below(NBDKIT_HOSTS); i < NBDKIT_HOSTS; i++)
+        if (is_alive(cluster.nbdkits[(first + i) % NBDKIT_HOSTS]))
+            return cluster.nbdkits[(first + i) % NBDKIT_HOSTS];
+    return NULL;
+}
+
+static bool find_free_host(unsigned *slot)
+{
+    for (unsigned i = 0, first = below(NBDKIT_HOSTS); i < NBDKIT_HOSTS; i++)
+        if (!is_alive(cluster.nbdkits[ *slot = (first + i) % NBDKIT_HOSTS]))
+            return true;
+    return false;
+}
+
+static bool start_writer(void)
+{
+    unsigned slot;
+    for (slot = 0; slot < NBDKIT_HOSTS; slot++)
+        if (is_alive(cluster.nbdkits[slot]) && !cluster.nbdkits[slot]->deposed)
+            return false;
+    return find_free_host(&slot) && operator_start(slot, one_in(2));
+}
+
+static bool kill_writer(void)
+{
+    struct nbdkit *nbdkit = any_nbdkit();
+    if (!nbdkit)
+        return false;
+    nbdkit_kill(nbdkit);
+    if (one_in(2)) {
+        rest(any_scale(MS, SECOND));
+        start_writer();
+    }
+    return true;
+}
+
+static bool stop_writer(void)
+{
+    struct nbdkit *nbdkit = any_nbdkit();
+    if (nbdkit)
+        nbdkit_terminate(nbdkit);
+    return nbdkit;
+}
+
+static void isolate(const struct nbdkit *nbdkit)
+{
+    TRACE("cut %s off", nbdkit->process->name);
+    EACH_JBOD (jbod) {
+        network_cut(jbod->host, nbdkit->process->host);
+        network_cut(nbdkit->process->host, jbod->host);
+    }
+}
+
+/* A suspended machine is off the network too, and wakes before that is back. */
+static void stall(struct nbdkit *nbdkit, bool may_run_on)
+{
+    suspect(NULL);
+    if (may_run_on && one_in(3)) {
+        isolate(nbdkit);
+        return;
+    }
+    nbdkit->suspended = one_in(2);
+    TRACE("%s %s", nbdkit->suspended ? "suspend" : "pause", nbdkit->process->name);
+    threads_pause(nbdkit->process);
+    if (nbdkit->suspended)
+        isolate(nbdkit);
+}
+
+static bool stall_writer(void)
+{
+    struct nbdkit *nbdkit = any_nbdkit();
+    if (!nbdkit || nbdkit->process->paused)
+        return false;
+    stall(nbdkit, true);
+    return true;
+}
+
+static bool resume_writer(void)
+{
+    struct nbdkit *nbdkit = any_nbdkit();
+    if (!nbdkit || !nbdkit->process->paused)
+        return false;
+    load_burst(12);
+    nbdkit_resume(nbdkit);
+    return true;
+}
+
+static bool start_rival(void)
+{
+    unsigned slot;
+    if (cluster.plan.patient || !find_free_host(&slot))
+        return false;
+    operator_start(slot, one_in(3));
+    if (one_in(3) && find_free_host(&slot)) {
+        rest(any_scale(10, 20 * MS));
+        operator_start(slot, false);
+    }
+    return true;
+}
+
+/* The writer falls silent for longer than its lease, another starts, and the first comes back. */
+static bool interlude(bool read_only)
+{
+    struct nbdkit *old = cluster.newest;
+    unsigned slot;
+    if (cluster.plan.patient || !is_serving(old) || old->process->paused || !find_free_host(&slot))
+        return false;
+    stall(old, true);
+    rest(cluster.plan.lease_ms * MS + any_scale(20 * MS, SECOND));
+    struct nbdkit *new = read_only ? nbdkit_start(slot, true) : operator_start(slot, one_in(3));
+    nbdkit_await_start(new);
+    if (!one_in(4))
+        load_burst(16);
+    rest(any_scale(MS, SECOND));
+    if (is_alive(new) && one_in(3))
+        nbdkit_kill(new);
+    else if (is_alive(new) && (read_only || one_in(2)))
+        nbdkit_terminate(new);
+    rest(any_scale(MS, SECOND));
+    load_burst(12);
+    nbdkit_resume(old);
+    rest(any_scale(100, 200 * MS));
+    EACH_JBOD (jbod)
+        if (!one_in(4))
+            jbod_mend(jbod);
+    return true;
+}
+
+static bool take_over(void)
+{
+    return interlude(false);
+}
+
+static bool read_meanwhile(void)
+{
+    return interlude(true);
+}
+
+static bool start_reader(void)
+{
+    unsigned slot;
+    if (cluster.plan.patient || !find_free_host(&slot))
+        return false;
+    struct nbdkit *reader = nbdkit_start(slot, true);
+    load_burst(12);
+    rest(any_scale(10 * MS, 2 * SECOND));
+    if (is_alive(reader) && !one_in(4))
+        nbdkit_terminate(reader);
+    return true;
+}
+
+const struct step WRITER_STEPS[] = {
+    {"start-writer", 80, start_writer},   {"kill-writer", 8, kill_writer},
+    {"stop-writer", 3, stop_writer},      {"stall-writer", 3, stall_writer},
+    {"resume-writer", 30, resume_writer}, {"start-rival", 5, start_rival},
+    {"take-over", 6, take_over},          {"read-meanwhile", 2, read_meanwhile},
+    {"start-reader", 3, start_reader},    {0},
+};
