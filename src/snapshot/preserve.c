@@ -6,8 +6,11 @@
 #include <stdlib.h>
 #include <string.h>
 
-/* Each unreadable block costs a writer a slow read, so a snapshot is given up after so many. */
-enum { PIECE_BLOCKS = 256, MAX_LOST_BLOCKS = 256 };
+enum {
+    PIECE_BLOCKS = 256,
+    LEAST_SURVEYED = 32,   /* Reading through small holes is quicker than asking about each. */
+    MAX_LOST_BLOCKS = 256, /* Each costs a writer a slow read, so then the snapshot is given up. */
+};
 
 struct piece {
     struct block *below;
@@ -53,7 +56,8 @@ static void note_loss(struct moment *moment, uint64_t first, uint64_t count)
     log_line(moment->layer->options.log,
              "snapshot @%s lacks %" PRIu64 " bytes at %" PRIu64 ", which could not be read",
              moment->name, count * SAVED_BLOCK, first * SAVED_BLOCK);
-    if ((moment->lost_blocks += count) <= MAX_LOST_BLOCKS)
+    moment->lost_blocks += count;
+    if (moment->lost_blocks <= MAX_LOST_BLOCKS)
         return;
     struct error cause;
     error_set(&cause, EIO, "more than %d of its blocks could not be read", MAX_LOST_BLOCKS);
@@ -119,8 +123,11 @@ static int survey(struct block *below, uint64_t first, uint64_t end, struct bloc
     if (rc)
         *extent = (struct block_extent){.length = min_u64(length, MIB)};
     extent->hole &= extent->length >= SAVED_BLOCK;
-    extent->length =
-        extent->hole ? extent->length / SAVED_BLOCK : divide_up(extent->length, SAVED_BLOCK);
+    if (extent->hole)
+        extent->length /= SAVED_BLOCK;
+    else
+        extent->length =
+            min_u64(max_u64(divide_up(extent->length, SAVED_BLOCK), LEAST_SURVEYED), end - first);
     return block_is_unreachable(rc) ? rc : 0;
 }
 

@@ -7,6 +7,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <sys/stat.h>
+#include <sys/statvfs.h>
 #include <unistd.h>
 
 /* An entry is a state, plus for SAVED_DATA the position, which is a multiple of SAVED_BLOCK. */
@@ -137,6 +138,13 @@ int saved_put(struct saved *saved, uint64_t first, uint64_t count, enum saved_st
                        err);
     }
     return rc;
+}
+
+bool saved_is_in_the_way(struct saved *saved, uint64_t length)
+{
+    struct statvfs status;
+    return saved->data_size && fstatvfs(saved->data, &status) == 0 &&
+           (uint64_t)status.f_bavail * status.f_frsize < length;
 }
 
 /* Waiting on any range reports a failed write-back of the whole file, once, and starts no I/O. */

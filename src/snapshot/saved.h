@@ -50,6 +50,8 @@ int saved_read(struct saved *saved, uint64_t position, uint64_t length, void *by
 /* `bytes` is used only for SAVED_DATA. */
 int saved_put(struct saved *saved, uint64_t first, uint64_t count, enum saved_state state,
               const void *bytes, struct error *err);
+/* Whether it holds space in a filesystem that has no room for `length` more bytes. */
+bool saved_is_in_the_way(struct saved *saved, uint64_t length);
 /* Fails if the kernel has dropped something that it had accepted, so what was read may be wrong. */
 int saved_check(struct saved *saved, struct error *err);
 

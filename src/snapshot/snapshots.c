@@ -50,6 +50,24 @@ static void note_late_change(struct snapshots *layer, uint64_t tick)
     pthread_mutex_unlock(&layer->lock);
 }
 
+/* The device is out of space. If the snapshots' filesystem is too, they probably share it, and the
+ * snapshots give way. Returns whether any did. */
+static bool yield_space(struct snapshots *layer, const struct block_request *request)
+{
+    struct error cause;
+    error_set(&cause, ENOSPC, "%s is full, and the device needs the space", layer->options.dir);
+    struct roll roll;
+    roll_call(layer, &roll);
+    bool has_yielded = false;
+    for (size_t i = 0; i < roll.count; i++)
+        if (saved_is_in_the_way(&roll.moments[i]->saved, request->length + MIB)) {
+            moment_fail(roll.moments[i], &cause);
+            has_yielded = true;
+        }
+    roll_release(&roll);
+    return has_yielded;
+}
+
 static int submit_change(struct snapshots *layer, const struct block_request *request,
                          struct error *err)
 {
@@ -60,6 +78,9 @@ static int submit_change(struct snapshots *layer, const struct block_request *re
     int rc = roll.count ? preserve(layer->below, roll.moments, roll.count, request, err) : 0;
     roll_release(&roll);
     if (!rc)
+        rc = block_submit(layer->below, request, err);
+    /* Another writer may have just made a snapshot yield, so one that saw any tries again too. */
+    if (rc == ENOSPC && (yield_space(layer, request) || roll.count))
         rc = block_submit(layer->below, request, err);
     if (layer->tick != roll.tick)
         note_late_change(layer, roll.tick);
@@ -87,6 +108,8 @@ static int submit_flush(struct snapshots *layer, const struct block_request *req
     struct range_hold hold;
     range_acquire(&layer->flushes, &hold, tick, tick + 1);
     int rc = block_submit(layer->below, request, err);
+    if (rc == ENOSPC) /* With no second try, which could hide lost writes. */
+        yield_space(layer, request);
     if (rc && !block_is_unreachable(rc))
         fail_exposed(layer, err);
     if (!rc)

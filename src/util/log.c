@@ -5,8 +5,8 @@
 #include <string.h>
 
 enum {
-    BURST = 10,
-    FIRST_COUNT_MS = 1000,
+    BURST = 5,
+    FIRST_COUNT_MS = 2000,
     LONGEST_INTERVAL_MS = 60 * 60 * 1000,
     QUIET_MS = 10 * 60 * 1000,
 };

@@ -266,18 +266,38 @@ def check_only_the_snapshot_fails(export, folder, cause):
     assert snapshot.pread(4 * MIB, 0) == now
 
 
-class ExportWithSmallFilesystem(Export):
+class ExportOnSmallFilesystem(Export):
+    """`folder` is a filesystem that only this nbdkit sees."""
+
+    def __init__(self, rig, size, *parameters):
+        self.folder, self.size = rig.folder / "small", size
+        self.folder.mkdir()
+        super().__init__(rig.fresh_path("export"), [*parameters, f"snapshot-dir={self.folder}/s"])
+        rig.adopt(self).start().connect()
+
     def launch(self, command, is_ready):
-        script = 'mount -t tmpfs -o size=1m none "$0" && exec "$@"'
-        return super().launch(["unshare", "-rm", "sh", "-c", script, self.small, *command], is_ready)
+        script = f'mount -t tmpfs -o size={self.size} none "$0" && exec "$@"'
+        return super().launch(["unshare", "-rm", "sh", "-c", script, self.folder, *command],
+                              is_ready)
 
 
 @pytest.mark.plain
 def test_full_directory_fails_the_snapshot_and_not_the_write(rig):
-    (folder := rig.folder / "small").mkdir()
-    export = ExportWithSmallFilesystem(rig.folder / "export", ["size=8M", f"snapshot-dir={folder}"])
-    export.small = folder
-    check_only_the_snapshot_fails(rig.adopt(export).start(), folder, "No space left")
+    export = ExportOnSmallFilesystem(rig, MIB, "size=8M")
+    check_only_the_snapshot_fails(export, export.folder / "s", "No space left")
+
+
+@pytest.mark.plain
+def test_snapshot_gives_way_to_a_device_on_the_same_filesystem(rig):
+    export = ExportOnSmallFilesystem(rig, 10 * MIB, f"dir={rig.folder}/small/disks", "size=64M")
+    fill(export.nbd, 4 * MIB)
+    snapshot = take(export)
+    fill(export.nbd, 4 * MIB, seed=1)
+    assert report(export)["state"] == "ready"
+    export.nbd.pwrite(b"x" * 4 * MIB, 4 * MIB)
+    export.nbd.flush()
+    assert export.nbd.pread(4 * MIB, 4 * MIB) == b"x" * 4 * MIB
+    assert error_of(snapshot.pread, 1, 0) == "EIO"
 
 
 def test_limit_on_file_size_fails_the_snapshot_and_not_nbdkit(rig):
