@@ -95,6 +95,9 @@ static int submit_share(const struct spread *spread, size_t part,
 {
     struct block *block = spread->parts[part].block;
     struct block_request share = share_of(spread, part, request);
+    if (request->op == BLOCK_SUMS)
+        share.data = (struct block_sum *)request->data +
+                     (to_whole(spread, part, share.offset) - request->offset) / SUM_BLOCK;
     if (request->op != BLOCK_READ && request->op != BLOCK_WRITE)
         return block_submit(block, &share, err);
     if (!spread->chunk || share.offset % spread->chunk + share.length <= spread->chunk) {
@@ -152,6 +155,21 @@ static int find_extent(const struct spread *spread, size_t first, size_t count,
     return 0;
 }
 
+static int find_doubt(const struct spread *spread, size_t first, size_t count,
+                      const struct block_request *request, struct error *err)
+{
+    struct block_range *doubt = request->data;
+    for (size_t part = first; part < first + count; part++) {
+        if (submit_share(spread, part, request, err))
+            return err->code;
+        if (doubt->length) {
+            doubt->offset = to_whole(spread, part, doubt->offset);
+            break;
+        }
+    }
+    return 0;
+}
+
 static int spread_submit(struct block *block, const struct block_request *request,
                          struct error *err)
 {
@@ -164,6 +182,10 @@ static int spread_submit(struct block *block, const struct block_request *reques
     }
     if (request->op == BLOCK_EXTENT)
         return find_extent(spread, first, count, request, err);
+    if (spread->chunk && (request->op == BLOCK_SUMS || request->op == BLOCK_DOUBT))
+        return FAIL(err, ENOTSUP, "a stripe has no sums of its own");
+    if (request->op == BLOCK_DOUBT)
+        return find_doubt(spread, first, count, request, err);
     struct errand errand = {spread, request, first, PTHREAD_MUTEX_INITIALIZER, err, 0};
     workers_run(spread->pool, count, run_errand, &errand);
     return errand.rc;

@@ -6,7 +6,8 @@
 #include "util/workers.h"
 
 /* `chunk` 0 concatenates. A stripe's parts must have one size, a multiple of `chunk`. `pool`, which
- * may be NULL, lets a request reach its parts in parallel. */
+ * may be NULL, lets a request reach its parts in parallel. Sums are given only for a
+ * concatenation whose parts start at whole sum blocks. */
 int spread_open(struct block *const *parts, size_t count, uint64_t chunk, struct workers *pool,
                 struct block **spread, struct error *err);
 

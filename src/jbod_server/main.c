@@ -20,7 +20,10 @@ static const char USAGE[] =
     "  --disks N            number of disks (16)\n"
     "  --disk-size SIZE     size of each disk, such as 64G (64K)\n"
     "  --disk PATH          serve a file, block device or NBD URI; repeat for more\n"
-    "  --state FILE         with --disk, remember the last writer across restarts\n"
+    "  --state FILE         with --disk, where to remember the disks and their checksums\n"
+    "  --grow               extend the JBOD to more --disks, or by an appended --disk\n"
+    "  --no-checksums       keep no checksums, and drop those that exist\n"
+    "  --forget-checksums   accept the disks as they now are\n"
     "  --read-only          refuse every change\n"
     "\n"
     "  --listen ADDR        address to listen on (127.0.0.1)\n"
@@ -36,14 +39,25 @@ static const char USAGE[] =
     "  --help, --version\n";
 
 static const struct option OPTIONS[] = {
-    {"dir", required_argument, NULL, 'd'},       {"disks", required_argument, NULL, 'n'},
-    {"disk-size", required_argument, NULL, 's'}, {"disk", required_argument, NULL, 'f'},
-    {"state", required_argument, NULL, 'S'},     {"read-only", no_argument, NULL, 'r'},
-    {"listen", required_argument, NULL, 'l'},    {"port", required_argument, NULL, 'p'},
-    {"psk", required_argument, NULL, 'k'},       {"insecure", no_argument, NULL, 'i'},
-    {"lease", required_argument, NULL, 'L'},     {"handshake", required_argument, NULL, 'H'},
-    {"dialect", required_argument, NULL, 'D'},   {"no-extension", no_argument, NULL, 'c'},
-    {"verbose", no_argument, NULL, 'v'},         COMMON_OPTIONS,
+    {"dir", required_argument, NULL, 'd'},
+    {"disks", required_argument, NULL, 'n'},
+    {"disk-size", required_argument, NULL, 's'},
+    {"disk", required_argument, NULL, 'f'},
+    {"state", required_argument, NULL, 'S'},
+    {"read-only", no_argument, NULL, 'r'},
+    {"listen", required_argument, NULL, 'l'},
+    {"port", required_argument, NULL, 'p'},
+    {"psk", required_argument, NULL, 'k'},
+    {"insecure", no_argument, NULL, 'i'},
+    {"lease", required_argument, NULL, 'L'},
+    {"handshake", required_argument, NULL, 'H'},
+    {"dialect", required_argument, NULL, 'D'},
+    {"no-extension", no_argument, NULL, 'c'},
+    {"grow", no_argument, NULL, 'g'},
+    {"no-checksums", no_argument, NULL, 'N'},
+    {"forget-checksums", no_argument, NULL, 'F'},
+    {"verbose", no_argument, NULL, 'v'},
+    COMMON_OPTIONS,
 };
 
 struct arguments {
@@ -89,6 +103,9 @@ static int apply_option(int option, struct arguments *arguments, struct error *e
         return dialect_parse(optarg, &server->dialect, err);
     default:
         server->store.read_only |= option == 'r';
+        server->store.grow |= option == 'g';
+        server->store.no_checksums |= option == 'N';
+        server->store.forget_checksums |= option == 'F';
         server->no_extension |= option == 'c';
         server->verbose |= option == 'v';
         arguments->insecure |= option == 'i';
@@ -109,6 +126,10 @@ static void parse_arguments(int argc, char **argv, struct arguments *arguments)
         die(EXIT_USAGE, "--disk does not go with --dir, --disks or --disk-size");
     if (store->state_path && !store->path_count)
         die(EXIT_USAGE, "--state needs --disk; a --dir has its own state file");
+    if (store->read_only && (store->grow || store->forget_checksums))
+        die(EXIT_USAGE, "--read-only does not go with --grow or --forget-checksums");
+    if (store->grow && !store->dir && !store->path_count)
+        die(EXIT_USAGE, "--grow needs --dir or --disk");
     if (arguments->server.no_extension && arguments->psk_path)
         die(EXIT_USAGE, "--psk needs the extension; leave out --no-extension");
 }
@@ -118,10 +139,23 @@ static void print_line(const char *line)
     fprintf(stderr, "%s\n", line);
 }
 
-static int watch_signals(void)
+static void quit(int number)
+{
+    (void)number;
+    _exit(EXIT_SUCCESS);
+}
+
+/* A disk may never answer, and opening one is safe to cut short at any point. */
+static void quit_on_signals(void)
 {
     signal(SIGPIPE, SIG_IGN); /* From a closed log pipe. */
     signal(SIGXFSZ, SIG_IGN); /* The write fails instead, and the client gets ENOSPC. */
+    signal(SIGTERM, quit);
+    signal(SIGINT, quit);
+}
+
+static int watch_signals(void)
+{
     sigset_t stops;
     sigemptyset(&stops);
     sigaddset(&stops, SIGTERM);
@@ -157,13 +191,14 @@ int main(int argc, char **argv)
     struct arguments arguments = {
         .server = DEFAULT_SERVER_OPTIONS, .host = DEFAULT_HOST, .port = DEFAULT_PORT};
     parse_arguments(argc, argv, &arguments);
-    int signals = watch_signals(), listener;
+    quit_on_signals();
+    int listener;
     struct error err;
     struct psk *psk = NULL;
     if (arguments.psk_path)
         die_on_error(psk_load(arguments.psk_path, &psk, &err), EXIT_FAILURE, &err);
     arguments.server.psk = psk;
-    arguments.server.log = print_line;
+    arguments.server.log = arguments.server.store.log = print_line;
 
     /* The port comes before the store, so that a refusal leaves no new directory behind. */
     struct address address;
@@ -172,6 +207,7 @@ int main(int argc, char **argv)
                  &err);
     struct server *server;
     die_on_error(server_open(&arguments.server, &server, &err), EXIT_FAILURE, &err);
+    int signals = watch_signals();
     server_announce(server, print_line);
     log_line(print_line, "JBOD server listening on port %u...", address.port);
 

@@ -1,138 +1,160 @@
 #include "store/directory.h"
 
 #include "store/file_disk.h"
-#include "util/file.h"
 #include "util/parse.h"
 
 #include <fcntl.h>
 #include <inttypes.h>
-#include <limits.h>
-#include <stdio.h>
-#include <stdlib.h>
-#include <sys/file.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
 #define DESCRIPTION_NAME "jbod.json"
-#define HISTORY_NAME "jbod.state"
 
-struct path {
-    char text[PATH_MAX + 64]; /* Past PATH_MAX, so a cut name fails and never aliases another. */
-};
-
-static struct path path_in(const char *dir, const char *name)
+static struct file_path disk_path(const char *dir, uint64_t disk)
 {
-    struct path path;
-    snprintf(path.text, sizeof path.text, "%s/%s", dir, name);
-    return path;
+    return file_path_of("%s/disk%02" PRIu64 ".raw", dir, disk);
 }
 
-static struct path disk_path(const char *dir, uint64_t disk)
+static struct file_path history_path(const char *dir)
 {
-    char name[32];
-    snprintf(name, sizeof name, "disk%02" PRIu64 ".raw", disk);
-    return path_in(dir, name);
+    return file_path_of("%s/jbod.state", dir);
 }
 
-static int lock_directory(struct store *store, const char *dir, struct error *err)
+static int lock_directory(struct store *store, const char *dir, bool may_create, struct error *err)
 {
-    bool made = !store->read_only && mkdir(dir, 0700) == 0;
-    if (!made && !store->read_only && errno != EEXIST)
+    bool made = may_create && mkdir(dir, 0700) == 0;
+    if (!made && may_create && errno != EEXIST)
         return FAIL_ERRNO(err, "cannot create directory %s", dir);
     if (made && file_sync_parent(dir, err))
         return err->code;
     store->dir_fd = open(dir, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
     if (store->dir_fd < 0)
         return FAIL_ERRNO(err, "cannot open directory %s", dir);
-    if (flock(store->dir_fd, LOCK_EX | LOCK_NB))
-        return FAIL(err, EBUSY, "%s is in use by another server; stop that one first", dir);
-    return 0;
+    int rc = file_lock(store->dir_fd, dir, err);
+    return rc == EBUSY ? FAIL(err, rc, "%s; stop that one first", err->text) : rc;
 }
 
-static int create_disk(const char *path, uint64_t size, struct error *err)
+/* Such a file is all that a crash can leave of a disk that was being created. */
+static bool is_one_hole(const char *path)
 {
-    int fd = open(path, O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, 0600);
-    if (fd < 0 && errno == EEXIST)
+    int fd = open(path, O_RDONLY | O_NOFOLLOW | O_NONBLOCK | O_CLOEXEC);
+    bool empty = fd >= 0 && lseek(fd, 0, SEEK_DATA) < 0 && errno == ENXIO;
+    if (fd >= 0)
+        close(fd);
+    return empty;
+}
+
+static void remove_disks(const char *dir, uint64_t first, uint64_t end)
+{
+    while (end > first)
+        unlink(disk_path(dir, --end).text);
+}
+
+/* The description comes afterwards, so it never names a disk that a crash kept from existing. */
+static int create_disks(const char *dir, uint64_t first, const struct description *wanted,
+                        struct error *err)
+{
+    bool was_in_use = !first && !access(history_path(dir).text, F_OK);
+    for (uint64_t i = first; i < wanted->disks; i++) {
+        struct file_path path = disk_path(dir, i);
+        if (access(path.text, F_OK) || (!was_in_use && is_one_hole(path.text)))
+            continue;
+        if (first)
+            return FAIL(err, EEXIST, "%s holds data but is not part of the JBOD; move it away",
+                        path.text);
         return FAIL(err, EEXIST,
                     "%s exists but " DESCRIPTION_NAME " is missing; restore it, serve the files "
                     "with --disk, or remove them",
-                    path);
-    if (fd < 0)
-        return FAIL_ERRNO(err, "cannot create %s", path);
-    int rc = 0;
-    if (ftruncate(fd, (off_t)size) || fsync(fd)) {
-        rc = FAIL_ERRNO(err, "cannot make %s a disk of %s", path, size_format(size).text);
-        unlink(path);
+                    path.text);
     }
-    close(fd);
+    remove_disks(dir, first, wanted->disks);
+    int rc = 0;
+    for (uint64_t i = first; !rc && i < wanted->disks; i++)
+        rc = file_extend(disk_path(dir, i).text, wanted->disk_size, err);
+    if (rc || (rc = file_sync_parent(disk_path(dir, 0).text, err)))
+        remove_disks(dir, first, wanted->disks);
     return rc;
 }
 
-/* The description comes last, so it never names a disk that a crash kept from existing. */
-static int create(const char *dir, const struct description *fresh, struct error *err)
+static int create(struct store *store, const char *dir, struct error *err)
 {
-    uint64_t made = 0;
-    while (made < fresh->disks && !create_disk(disk_path(dir, made).text, fresh->disk_size, err))
-        made++;
-    char text[DESCRIPTION_MAX_SIZE];
-    struct path path = path_in(dir, DESCRIPTION_NAME);
-    if (made == fresh->disks && !file_sync_parent(path.text, err) &&
-        !file_publish(path.text, text, description_format(fresh, text), err))
-        return 0;
-    unlink(path.text);
-    while (made)
-        unlink(disk_path(dir, --made).text);
-    return error_nonzero(err->code);
+    if (create_disks(dir, 0, &store->description, err))
+        return err->code;
+    int rc = description_publish(store->description_path.text, &store->description, err);
+    if (rc) {
+        unlink(store->description_path.text);
+        remove_disks(dir, 0, store->description.disks);
+    }
+    return rc;
 }
 
-static int load_description(const struct store_options *options, struct description *found,
-                            struct error *err)
+/* Finds how many disks the options ask for. */
+static int count_wanted(const struct store_options *options, const struct description *found,
+                        uint64_t *disks, struct error *err)
 {
-    struct path path = path_in(options->dir, DESCRIPTION_NAME);
-    char *text;
-    size_t size;
-    int rc = file_load(path.text, DESCRIPTION_MAX_SIZE, &text, &size, err);
-    if (rc)
-        return rc;
-    rc = description_parse(text, size, found, err);
-    free(text);
-    if (rc)
-        return FAIL_WITHIN(err, "%s", path.text);
-    if ((options->disks && options->disks != found->disks) ||
-        (options->disk_size && options->disk_size != found->disk_size) ||
-        (options->total_size && options->total_size != found->disks * found->disk_size))
-        return FAIL(err, EINVAL,
-                    "%s holds %" PRIu64 " disks of %s (%s in all), which contradicts the geometry "
-                    "given; leave the geometry out, or use another directory",
-                    options->dir, found->disks, size_format(found->disk_size).text,
-                    size_format(found->disks * found->disk_size).text);
-    return 0;
+    *disks = options->total_size ? options->total_size / found->disk_size
+             : options->disks    ? options->disks
+                                 : found->disks;
+    bool whole = (!options->disk_size || options->disk_size == found->disk_size) &&
+                 options->total_size % found->disk_size == 0;
+    if (whole && (*disks == found->disks || (*disks > found->disks && options->grow)))
+        return geometry_check(*disks, found->disk_size, err);
+    const char *remedy = "leave the geometry out, or use another directory";
+    if (options->grow)
+        remedy = "it grows only by whole disks of that size, and never shrinks";
+    else if (whole && *disks > found->disks)
+        remedy = options->total_size ? "to extend it, add grow=true" : "to extend it, add --grow";
+    return FAIL(err, EINVAL,
+                "%s holds %" PRIu64 " disks of %s (%s in all), which contradicts the geometry "
+                "given; %s",
+                options->dir, found->disks, size_format(found->disk_size).text,
+                size_format(found->disks * found->disk_size).text, remedy);
 }
 
-int directory_open(struct store *store, const struct store_options *options,
-                   const struct description *fresh, struct error *err)
+static int open_disks(struct store *store, const char *dir, struct error *err)
 {
-    const char *dir = options->dir;
-    int rc = lock_directory(store, dir, err);
-    store->is_new = !rc && !store->read_only && access(path_in(dir, DESCRIPTION_NAME).text, F_OK) &&
-                    errno == ENOENT;
-    if (store->is_new)
-        rc = create(dir, fresh, err);
-    struct description found;
-    if (rc || (rc = load_description(options, &found, err)))
-        return rc;
-    store->identity = found.identity;
-    for (size_t i = 0; i < found.disks; i++) {
-        struct path path = disk_path(dir, i);
+    uint64_t expected = store->description.disk_size;
+    while (store->disk_count < store->description.disks) {
+        size_t i = store->disk_count;
+        struct file_path path = disk_path(dir, i);
         if (file_disk_open(path.text, store->read_only, &store->disks[i], err))
             return err->code;
         store->disk_count++;
+        if (!(store->facts[i].name = strdup(path.text)))
+            return FAIL_MEMORY(err);
         uint64_t size = store->disks[i]->size;
-        if (size != found.disk_size)
+        if (size != expected)
             return FAIL(err, EIO,
                         "disk %s was %s: it has %" PRIu64 " bytes, not %" PRIu64 "; restore it",
-                        path.text, size < found.disk_size ? "truncated" : "extended", size,
-                        found.disk_size);
+                        path.text, size < expected ? "truncated" : "extended", size, expected);
     }
-    return history_load(&store->history, path_in(dir, HISTORY_NAME).text, store->read_only, err);
+    return 0;
+}
+
+int directory_open(struct store *store, const struct store_options *options, struct error *err)
+{
+    const char *dir = options->dir;
+    struct description *description = &store->description;
+    store->description_path = file_path_of("%s/" DESCRIPTION_NAME, dir);
+    store->body.table_path = file_path_of("%s/jbod.sums", dir);
+    store->header_path = file_path_of("%s/jbod.header", dir);
+    if (lock_directory(store, dir, !store->read_only, err))
+        return err->code;
+    store->is_new =
+        !store->read_only && access(store->description_path.text, F_OK) && errno == ENOENT;
+    uint64_t disks;
+    if ((store->is_new && create(store, dir, err)) ||
+        description_load(store->description_path.text, false, description, err) ||
+        count_wanted(options, description, &disks, err) || open_disks(store, dir, err) ||
+        history_load(&store->history, history_path(dir).text, store->read_only, err))
+        return err->code;
+    if (disks == description->disks)
+        return 0;
+    if (store->read_only)
+        return FAIL(err, EROFS, "a read-only JBOD cannot grow");
+    description->disks = disks;
+    store->has_grown = true;
+    if (create_disks(dir, store->disk_count, description, err))
+        return err->code;
+    return open_disks(store, dir, err);
 }

@@ -2,11 +2,10 @@
 #ifndef JBOD_STORE_DIRECTORY_H
 #define JBOD_STORE_DIRECTORY_H
 
-#include "store/description.h"
 #include "store/store.h"
 
-/* Fills `store` from options->dir, which is first created as `fresh` if it holds no JBOD. */
-int directory_open(struct store *store, const struct store_options *options,
-                   const struct description *fresh, struct error *err);
+/* Opens the disks and history of options->dir. If that holds no JBOD, it is first created with the
+ * store's description. */
+int directory_open(struct store *store, const struct store_options *options, struct error *err);
 
 #endif

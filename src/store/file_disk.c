@@ -7,14 +7,17 @@
 #include "util/parse.h"
 
 #include <fcntl.h>
+#include <linux/fs.h>
+#include <linux/magic.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
-#include <sys/file.h>
+#include <sys/ioctl.h>
 #include <sys/mman.h>
 #include <sys/stat.h>
 #include <sys/sysmacros.h>
 #include <sys/uio.h>
+#include <sys/vfs.h>
 #include <unistd.h>
 
 enum { PUNCH_HOLE = FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE };
@@ -29,7 +32,7 @@ struct file_disk {
      * cannot swallow an error that the next flush must report. */
     int fua_fd;
     bool is_device;
-    unsigned traits;
+    unsigned sector, traits;
     struct sync_state sync;
     char name[];
 };
@@ -54,7 +57,14 @@ static int transfer(struct file_disk *disk, const struct block_request *request,
     return 0;
 }
 
-static int clear(struct file_disk *disk, const struct block_request *request, struct error *err)
+static int write_zeros(struct file_disk *disk, uint64_t offset, uint64_t length, struct error *err)
+{
+    struct block_request zero = {.op = BLOCK_ZERO, .offset = offset, .length = length};
+    return length ? block_write_zeros(&disk->block, &zero, err) : 0;
+}
+
+static int clear_sectors(struct file_disk *disk, const struct block_request *request,
+                         struct error *err)
 {
     off_t offset = (off_t)request->offset, length = (off_t)request->length;
     bool keep_space = request->op == BLOCK_ZERO;
@@ -64,11 +74,23 @@ static int clear(struct file_disk *disk, const struct block_request *request, st
     if (!(keep_space && disk->is_device) && fallocate(disk->fd, PUNCH_HOLE, offset, length) == 0 &&
         (!keep_space || fallocate(disk->fd, 0, offset, length) == 0))
         return 0;
-    if (errno != EOPNOTSUPP && errno != EINVAL) /* EINVAL: not whole sectors of a device. */
+    if (errno != EOPNOTSUPP && errno != EINVAL)
         return FAIL_ERRNO(err, "cannot zero part of %s", disk->name);
-    struct block_request plain = *request;
-    plain.fua = false;
-    return block_write_zeros(&disk->block, &plain, err);
+    return write_zeros(disk, request->offset, request->length, err);
+}
+
+/* A device clears only whole sectors. */
+static int clear(struct file_disk *disk, const struct block_request *request, struct error *err)
+{
+    uint64_t head =
+        min_u64((disk->sector - request->offset % disk->sector) % disk->sector, request->length);
+    struct block_request middle =
+        block_request_part(request, head, round_down(request->length - head, disk->sector));
+    if (write_zeros(disk, request->offset, head, err) ||
+        (middle.length && clear_sectors(disk, &middle, err)))
+        return err->code;
+    return write_zeros(disk, middle.offset + middle.length, request->length - head - middle.length,
+                       err);
 }
 
 static int find_extent(const struct file_disk *disk, const struct block_request *request)
@@ -138,10 +160,20 @@ static bool device_can_punch(dev_t device)
     return can;
 }
 
-/* Punching past the end tests the filesystem and touches no data. */
-static bool file_can_punch(const struct file_disk *disk)
+/* Punching past the end tests the filesystem and touches no data. It does change the time of
+ * modification, which only the file's owner can put back, so the usual filesystems are spared. */
+static bool file_can_punch(const struct file_disk *disk, const struct stat *status)
 {
-    return fallocate(disk->fd, PUNCH_HOLE, (off_t)disk->block.size, 1) == 0 || errno == EFBIG;
+    struct statfs system;
+    if (!fstatfs(disk->fd, &system)) {
+        uint32_t type = (uint32_t)system.f_type;
+        if (type == EXT4_SUPER_MAGIC || type == XFS_SUPER_MAGIC || type == BTRFS_SUPER_MAGIC ||
+            type == TMPFS_MAGIC)
+            return true;
+    }
+    bool can = fallocate(disk->fd, PUNCH_HOLE, (off_t)disk->block.size, 1) == 0 || errno == EFBIG;
+    futimens(disk->fd, (struct timespec[]){{.tv_nsec = UTIME_OMIT}, status->st_mtim});
+    return can;
 }
 
 static int inspect(struct file_disk *disk, bool read_only, struct error *err)
@@ -152,14 +184,25 @@ static int inspect(struct file_disk *disk, bool read_only, struct error *err)
     disk->is_device = S_ISBLK(status.st_mode);
     if (!disk->is_device && !S_ISREG(status.st_mode))
         return FAIL(err, EINVAL, "disk %s is neither a file nor a block device", disk->name);
-    if (flock(disk->fd, LOCK_EX | LOCK_NB))
-        return FAIL(err, EBUSY, "disk %s is listed twice, or in use by another server", disk->name);
+    int rc = file_lock(disk->fd, disk->name, err), locked = 0;
+    if (rc == EBUSY)
+        return FAIL(err, rc, "disk %s is listed twice, or in use by another server", disk->name);
+    if (rc)
+        return rc;
+    /* Linux opens such a device for writing, and fails only the writes. */
+    if (disk->is_device && !read_only && !ioctl(disk->fd, BLKROGET, &locked) && locked)
+        return FAIL(err, EROFS, "disk %s is a read-only device; give --read-only", disk->name);
+    int sector = 1;
+    if (disk->is_device && ioctl(disk->fd, BLKSSZGET, &sector))
+        return FAIL_ERRNO(err, "cannot learn the sector size of %s", disk->name);
+    disk->sector = (unsigned)sector;
     off_t size = lseek(disk->fd, 0, SEEK_END);
     if (size <= 0)
         return FAIL(err, EINVAL, "disk %s is empty or truncated", disk->name);
     disk->block.size = (uint64_t)size;
     disk->traits = BLOCK_LIVE | BLOCK_BYTEWISE | (read_only ? 0 : BLOCK_WRITABLE);
-    if (!read_only && (disk->is_device ? device_can_punch(status.st_rdev) : file_can_punch(disk)))
+    if (!read_only &&
+        (disk->is_device ? device_can_punch(status.st_rdev) : file_can_punch(disk, &status)))
         disk->traits |= BLOCK_SPARSE | BLOCK_FAST_ZERO;
     return 0;
 }
@@ -208,4 +251,14 @@ int file_disk_in_memory(uint64_t size, struct block **disk, struct error *err)
         return rc;
     }
     return adopt(fd, fcntl(fd, F_DUPFD_CLOEXEC, 0), "a RAM disk", false, disk, err);
+}
+
+uint64_t file_disk_stamp(struct block *block)
+{
+    const struct file_disk *disk = (struct file_disk *)block;
+    struct stat status;
+    /* fdatasync leaves the time behind, and a power cut would then look like an edit. */
+    if (disk->is_device || fstat(disk->fd, &status) || fsync(disk->fua_fd))
+        return 0;
+    return (uint64_t)status.st_mtim.tv_sec * 1000000000 + (uint64_t)status.st_mtim.tv_nsec + 1;
 }

@@ -4,17 +4,16 @@
 #include "util/seal.h"
 
 #include <fcntl.h>
-#include <sys/file.h>
 #include <unistd.h>
 
-enum { MAGIC_SIZE = 8, FORMAT_VERSION = 1 };
+enum { MAGIC_SIZE = 8, PLAIN_VERSION = 1, LAYOUT_VERSION = 2 };
 static const char MAGIC[] = "JBODSTAT";
 
 static void encode(const struct history_record *record, uint8_t bytes[HISTORY_SIZE])
 {
     uint8_t *at = memset(bytes, 0, HISTORY_SIZE);
     put_bytes(&at, MAGIC_SIZE, MAGIC);
-    put_number(&at, 4, FORMAT_VERSION);
+    put_number(&at, 4, record->has_layout ? LAYOUT_VERSION : PLAIN_VERSION);
     put_bytes(&at, ID_SIZE, &record->writer);
     put_bytes(&at, ID_SIZE, &record->synced_boot);
     seal(bytes, HISTORY_SIZE);
@@ -27,9 +26,10 @@ int history_decode(const uint8_t *bytes, size_t size, struct history_record *rec
     if (size < MAGIC_SIZE + 4 || !get_magic(&at, MAGIC_SIZE, MAGIC))
         return FAIL(err, EINVAL, "not a JBOD state file; if it is a damaged one, remove it");
     unsigned version = (unsigned)get_number(&at, 4);
-    if (version != FORMAT_VERSION)
+    if (version != PLAIN_VERSION && version != LAYOUT_VERSION)
         return FAIL(err, ENOTSUP, "format version %u is unknown to this release", version);
-    *record = (struct history_record){.writer = id_random()};
+    *record =
+        (struct history_record){.writer = id_random(), .has_layout = version == LAYOUT_VERSION};
     if (size == HISTORY_SIZE && is_sealed(bytes, size)) {
         get_bytes(&at, ID_SIZE, &record->writer);
         get_bytes(&at, ID_SIZE, &record->synced_boot);
@@ -63,8 +63,9 @@ int history_load(struct history *history, const char *path, bool read_only, stru
     ssize_t size = history->fd < 0 ? -1 : pread(history->fd, bytes, sizeof bytes, 0);
     if (size < 0)
         return FAIL_ERRNO(err, "cannot read %s", path);
-    if (flock(history->fd, LOCK_EX | LOCK_NB))
-        return FAIL(err, EBUSY, "%s is in use by another server; give each its own", path);
+    int rc = file_lock(history->fd, path, err);
+    if (rc)
+        return rc == EBUSY ? FAIL(err, rc, "%s; give each its own", err->text) : rc;
     if (history_decode(bytes, (size_t)size, &history->record, err))
         return FAIL_WITHIN(err, "%s", path);
     history->client = client_of(&history->record.writer);
@@ -139,4 +140,12 @@ int history_set_writer(struct history *history, const struct id *writer, struct 
 int history_set_synced(struct history *history, const struct id *boot, struct error *err)
 {
     return set_field(history, &history->record.synced_boot, boot, err);
+}
+
+int history_require_layout(struct history *history, struct error *err)
+{
+    if (history->record.has_layout)
+        return 0;
+    history->record.has_layout = true;
+    return save(history, err);
 }

@@ -13,6 +13,7 @@ enum { HISTORY_SIZE = 64 };
 
 struct history_record {
     struct id writer, synced_boot;
+    bool has_layout; /* Version 2: a description of the given disks lies beside it. */
 };
 
 struct history {
@@ -37,5 +38,7 @@ struct history_record history_get(struct history *history);
 int history_note_writer(struct history *history, const struct id *writer, struct error *err);
 int history_set_writer(struct history *history, const struct id *writer, struct error *err);
 int history_set_synced(struct history *history, const struct id *boot, struct error *err);
+/* For a store that is being opened. */
+int history_require_layout(struct history *history, struct error *err);
 
 #endif

@@ -1,15 +1,12 @@
 #include "store/store.h"
 
-#include "block/spread.h"
 #include "store/directory.h"
 #include "store/file_disk.h"
-#include "store/nbd_disk.h"
-#include "util/file.h"
+#include "store/given.h"
+#include "store/parts.h"
 #include "util/numbers.h"
 
-#include <fcntl.h>
 #include <stdlib.h>
-#include <sys/stat.h>
 #include <unistd.h>
 
 /* The geometry of a store that does not exist yet. */
@@ -25,53 +22,16 @@ static int plan(const struct store_options *options, struct description *fresh, 
     return geometry_check(fresh->disks, fresh->disk_size, err);
 }
 
-static int open_in_memory(struct store *store, const struct description *fresh, struct error *err)
+static int open_in_memory(struct store *store, struct error *err)
 {
-    store->identity = fresh->identity;
-    for (; store->disk_count < fresh->disks; store->disk_count++)
-        if (file_disk_in_memory(fresh->disk_size, &store->disks[store->disk_count], err))
-            return err->code;
-    return 0;
-}
-
-/* Given disks have nowhere to keep an identity, so it follows from what and where they are. */
-static void mix_into_identity(struct store *store, const char *path, uint64_t size)
-{
-    struct {
-        struct id before, name;
-        uint64_t size, inode, birth;
-    } facts = {.before = store->identity, .size = size};
-    struct statx status;
-    if (statx(AT_FDCWD, path, 0, STATX_TYPE | STATX_INO | STATX_BTIME, &status) == 0 &&
-        S_ISREG(status.stx_mode)) {
-        facts.inode = status.stx_ino;
-        facts.birth = (uint64_t)status.stx_btime.tv_sec << 32 | status.stx_btime.tv_nsec;
-    } else {
-        facts.name = id_derive(path, strlen(path));
-    }
-    store->identity = id_derive(&facts, sizeof facts);
-}
-
-static int open_given(struct store *store, const struct store_options *options, struct error *err)
-{
-    if (geometry_check(options->path_count, 1, err))
-        return err->code;
-    for (size_t i = 0; i < options->path_count; i++) {
-        const char *path = options->paths[i];
-        for (size_t earlier = 0; earlier < i; earlier++)
-            if (strcmp(path, options->paths[earlier]) == 0)
-                return FAIL(err, EINVAL, "disk %s is listed twice", path);
-        if ((is_nbd_uri(path) ? nbd_disk_open : file_disk_open)(path, options->read_only,
-                                                                &store->disks[i], err))
+    for (size_t i = 0; i < store->description.disks; i++) {
+        if (file_disk_in_memory(store->description.disk_size, &store->disks[i], err))
             return err->code;
         store->disk_count++;
-        mix_into_identity(store, path, store->disks[i]->size);
-        if (is_nbd_uri(path))
-            store->host_boot = (struct id){0};
+        if (!(store->facts[i].name = strdup("in RAM")))
+            return FAIL_MEMORY(err);
     }
-    if (!options->state_path)
-        return 0;
-    return history_load(&store->history, options->state_path, options->read_only, err);
+    return 0;
 }
 
 static struct id kernel_boot_id(void)
@@ -89,12 +49,20 @@ static struct id kernel_boot_id(void)
 static int open_disks(struct store *store, const struct store_options *options, struct error *err)
 {
     if (options->path_count)
-        return open_given(store, options, err);
-    struct description fresh;
-    if (plan(options, &fresh, err))
+        return given_open(store, options, err);
+    if (plan(options, &store->description, err))
         return err->code;
-    return options->dir ? directory_open(store, options, &fresh, err)
-                        : open_in_memory(store, &fresh, err);
+    return options->dir ? directory_open(store, options, err) : open_in_memory(store, err);
+}
+
+static void present_header(struct store *store)
+{
+    struct id seed[] = {store->description.identity, {"with a header"}};
+    pthread_mutex_lock(&store->history.lock);
+    store->identity = id_derive(seed, sizeof seed);
+    pthread_mutex_unlock(&store->history.lock);
+    store->disk_size = 0;
+    store->block = store->joined;
 }
 
 int store_open(const struct store_options *options, struct store **out, struct error *err)
@@ -109,14 +77,18 @@ int store_open(const struct store_options *options, struct store **out, struct e
     store->durable = options->dir || options->path_count;
     store->read_only = options->read_only;
     store->host_boot = kernel_boot_id();
-    if (open_disks(store, options, err) ||
-        spread_open(store->disks, store->disk_count, 0, NULL, &store->block, err)) {
+    store->log = options->log;
+    if (open_disks(store, options, err) || parts_open(store, options, err)) {
         store_close(store);
         return error_nonzero(err->code);
     }
     for (size_t i = 0; i < store->disk_count; i++)
         store->disk_size =
             !i || store->disks[i]->size == store->disk_size ? store->disks[i]->size : 0;
+    store->identity = store->description.identity;
+    store->block = store->body.layer;
+    if (store->joined)
+        present_header(store);
     *out = store;
     return 0;
 }
@@ -125,9 +97,11 @@ void store_close(struct store *store)
 {
     if (!store)
         return;
-    block_close(store->block);
-    for (size_t i = 0; i < store->disk_count; i++)
+    parts_close(store);
+    for (size_t i = 0; i < store->disk_count; i++) {
         block_close(store->disks[i]);
+        free((char *)store->facts[i].name);
+    }
     workers_free(store->pool);
     history_close(&store->history);
     if (store->dir_fd >= 0)
@@ -137,7 +111,16 @@ void store_close(struct store *store)
 
 void store_rest(struct store *store)
 {
+    parts_rest(store);
     workers_rest(store->pool);
+}
+
+struct id store_identity(struct store *store)
+{
+    pthread_mutex_lock(&store->history.lock);
+    struct id identity = store->identity;
+    pthread_mutex_unlock(&store->history.lock);
+    return identity;
 }
 
 bool store_is_classic(const struct store *store)
@@ -152,4 +135,22 @@ int store_change(struct store *store, const struct id *writer, const struct bloc
         return FAIL(err, EROFS, "the JBOD is read-only");
     int rc = history_note_writer(&store->history, writer, err);
     return rc ? rc : block_submit(store->block, request, err);
+}
+
+int store_prepend(struct store *store, const void *header, size_t size, struct error *err)
+{
+    if (store->read_only)
+        return FAIL(err, EROFS, "the JBOD is read-only");
+    if (store->joined)
+        return FAIL(err, EEXIST, "the JBOD already has room for a label");
+    if (!size || size % SUM_BLOCK || size > MAX_HEADER_SIZE)
+        return FAIL(err, EINVAL, "a header has whole blocks of 4 KiB, up to 1 MiB");
+    if (store->durable && !*store->description_path.text)
+        return FAIL(err, ENOTSUP,
+                    "the server has nowhere to keep a label; restart it with --state FILE");
+    if (parts_add_header(store, header, size, err))
+        return err->code;
+    given_note_header(store);
+    present_header(store);
+    return 0;
 }

@@ -1,12 +1,15 @@
-/* A server's disks, end to end: in RAM, in a directory, or on given files, devices and NBD URIs. */
+/* A server's disks, end to end: in RAM, in a directory, or on given files, devices and NBD URIs.
+ *
+ *     block = [ header -> its sums ] + [ row of disks -> their sums ]
+ */
 #ifndef JBOD_STORE_STORE_H
 #define JBOD_STORE_STORE_H
 
-#include "block/block.h"
+#include "integrity/integrity.h"
+#include "store/description.h"
 #include "store/history.h"
-#include "util/log.h"
+#include "util/file.h"
 #include "util/workers.h"
-#include "wire/extension.h"
 
 /* Zero or NULL leaves a field unstated. With nothing stated, the store is classic and in RAM. */
 struct store_options {
@@ -22,17 +25,32 @@ struct store_options {
     log_sink log;
 };
 
+/* Some bytes, the file of their sums if they have one, and the layer that joins the two. */
+struct store_part {
+    struct block *data, *table, *layer;
+    struct file_path table_path;
+};
+
 struct store {
-    struct block *block;
-    struct block *disks[EXT_MAX_DISKS];
+    struct block *_Atomic block;
     size_t disk_count;
-    uint64_t disk_size; /* 0 if they differ. */
+    _Atomic uint64_t disk_size; /* 0 unless the block is just that many equal disks. */
     bool durable, read_only;
-    bool is_new; /* This start created its directory's disks. */
-    struct id identity;
+    bool is_new;         /* This start created its directory's disks. */
+    struct id identity;  /* Read it with store_identity. */
     struct id host_boot; /* See struct ext_info. */
     struct history history;
+
+    /* The rest is for this folder. */
+    struct block *disks[EXT_MAX_DISKS];
+    struct integrity_disk facts[EXT_MAX_DISKS], header_facts; /* The store owns their names. */
+    struct description description;
+    bool has_grown, is_redescribed; /* At this start, which must store the description. */
+    struct file_path description_path, header_path; /* Empty if nothing is stored. */
+    struct store_part body, header;
+    struct block *joined; /* Of those two. */
     struct workers *pool;
+    log_sink log;
     int dir_fd; /* Holds the directory's lock. */
 };
 
@@ -42,9 +60,13 @@ int store_open(const struct store_options *options, struct store **store, struct
 void store_rest(struct store *store);
 void store_close(struct store *store);
 
+struct id store_identity(struct store *store);
 bool store_is_classic(const struct store *store);
 /* Makes a change on behalf of `writer`, or fails with EROFS. */
 int store_change(struct store *store, const struct id *writer, const struct block_request *request,
                  struct error *err);
+/* Puts `size` bytes, whole sum blocks, before the JBOD's own: once, atomically and durably. That
+ * gives the store a new block and identity. No change may be in progress, but reads may. */
+int store_prepend(struct store *store, const void *header, size_t size, struct error *err);
 
 #endif

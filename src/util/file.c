@@ -1,13 +1,27 @@
 #include "util/file.h"
 
 #include "util/parse.h"
+#include "util/thread.h"
 
 #include <fcntl.h>
 #include <libgen.h>
-#include <limits.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <sys/file.h>
+#include <sys/stat.h>
 #include <unistd.h>
+
+enum { LOCK_TRIES = 20, LOCK_PAUSE_MS = 25 };
+
+struct file_path file_path_of(const char *format, ...)
+{
+    struct file_path path;
+    va_list args;
+    va_start(args, format);
+    vsnprintf(path.text, sizeof path.text, format, args);
+    va_end(args);
+    return path;
+}
 
 static int read_all(int fd, size_t limit, char **text, size_t *size, struct error *err)
 {
@@ -45,6 +59,32 @@ int file_load(const char *path, size_t limit, char **text, size_t *size, struct 
     free(*text);
     *text = NULL;
     return FAIL_WITHIN(err, "%s", path);
+}
+
+int file_extend(const char *path, uint64_t size, struct error *err)
+{
+    int fd = open(path, O_WRONLY | O_CREAT | O_CLOEXEC, 0600);
+    if (fd < 0)
+        return FAIL_ERRNO(err, "cannot create %s", path);
+    struct stat status;
+    int rc = 0;
+    if (fstat(fd, &status) || ((uint64_t)status.st_size < size && ftruncate(fd, (off_t)size)) ||
+        fsync(fd))
+        rc = FAIL_ERRNO(err, "cannot make %s a file of %s", path, size_format(size).text);
+    close(fd);
+    return rc;
+}
+
+int file_lock(int fd, const char *path, struct error *err)
+{
+    for (int tries = 1; flock(fd, LOCK_EX | LOCK_NB); tries++) {
+        if (errno != EWOULDBLOCK && errno != EINTR)
+            return FAIL_ERRNO(err, "cannot lock %s against other servers", path);
+        if (tries == LOCK_TRIES)
+            return FAIL(err, EBUSY, "%s is in use by another server", path);
+        sleep_ms(LOCK_PAUSE_MS); /* udev holds a device's lock while it probes it. */
+    }
+    return 0;
 }
 
 int file_sync_parent(const char *path, struct error *err)

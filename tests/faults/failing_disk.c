@@ -1,5 +1,6 @@
 /* Fails calls on disk files with the errno value in the switch "read", "write" or "sync". While
- * "hold" is on, writes wait, and the folder "held" shows that one does. */
+ * "hold" is on, writes wait, and the folder "held" shows that one does. While "sums" is on, all
+ * that applies to the files of checksums instead. */
 #include "shim.h"
 
 #include <errno.h>
@@ -10,7 +11,7 @@
 static bool fails(int fd, const char *kind)
 {
     struct path path;
-    if (!shim_is_disk(fd, &path))
+    if (!shim_is_file(fd, shim_switch("sums") ? ".sums" : ".raw", &path))
         return false;
     while (strcmp(kind, "write") == 0 && shim_switch("hold")) {
         mkdir(shim_path("held").text, 0700);

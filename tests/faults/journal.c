@@ -1,4 +1,4 @@
-/* Appends every change and sync of a disk file to the file JBOD_JOURNAL, which servers may share.
+/* Appends every change and sync of a disk or its sums to JBOD_JOURNAL, which servers may share.
  * A record is the line "KIND OFFSET LENGTH PATH", and then the bytes if KIND is "write". The other
  * kinds are "zero", "sync", and "dsync", which makes only the write before it durable. */
 #include "shim.h"
@@ -16,7 +16,7 @@ static void record(int fd, const char *kind, off_t offset, off_t length, const v
 {
     struct path path;
     const char *journal_path = getenv("JBOD_JOURNAL");
-    if (!journal_path || !shim_is_disk(fd, &path))
+    if (!journal_path || !(shim_is_file(fd, ".raw", &path) || shim_is_file(fd, ".sums", &path)))
         return;
     char line[sizeof path.text + 64];
     int size = snprintf(line, sizeof line, "%s %jd %jd %s\n", kind, (intmax_t)offset,

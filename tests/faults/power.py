@@ -53,7 +53,8 @@ class Journal:
     def restore(self, servers, cut, survives):
         """`survives()` decides the fate of each sector of each change that was not synced."""
         images = {str(path.resolve()): bytearray(path.stat().st_size)
-                  for server in servers for path in server.dir.glob("*.raw")}
+                  for server in servers
+                  for path in [*server.dir.glob("*.raw"), *server.dir.glob("*.sums")]}
         for change in self.changes(cut):
             image = images[change.path]
             at, end = change.offset, min(change.offset + len(change.data), len(image))

@@ -35,14 +35,15 @@ static inline int shim_switch(const char *name)
     return (int)strtol(number, NULL, 10);
 }
 
-/* Whether `fd` is a disk of a --dir, and its path. */
-static inline bool shim_is_disk(int fd, struct path *path)
+/* Whether the path of `fd` ends with `suffix`, and that path. */
+static inline bool shim_is_file(int fd, const char *suffix, struct path *path)
 {
     char link[32];
     snprintf(link, sizeof link, "/proc/self/fd/%d", fd);
     ssize_t size = readlink(link, path->text, sizeof path->text - 1);
     path->text[size < 0 ? 0 : size] = '\0';
-    return size > 4 && strcmp(path->text + size - 4, ".raw") == 0;
+    return size > (ssize_t)strlen(suffix) &&
+           strcmp(path->text + size - strlen(suffix), suffix) == 0;
 }
 
 #endif

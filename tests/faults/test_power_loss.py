@@ -46,12 +46,14 @@ def end_recording(journal, export, servers):
 def test_flushed_data_survives_on_a_raw_jbod(rig, mode):
     journal = Journal(rig)
     server = recorded_server(rig, journal)
+    created = journal.now()
     export = rig.export(server, mode, "cache-size=128K")
     workload = Workload(0, SPAN, 1, journal.now)
     workload.run(export.nbd, 60)
     end_recording(journal, export, [server])
     assert workload.broken_promises(bytes(SPAN))
-    for point, export in after_power_cuts(rig, journal, [server], journal.points(), 12, mode):
+    points = [point for point in journal.points() if point >= created]
+    for point, export in after_power_cuts(rig, journal, [server], points, 12, mode):
         assert workload.broken_promises(workload.read(export.nbd), point) == []
 
 

@@ -48,7 +48,9 @@ def test_failed_change_gives_its_error_until_the_cause_is_gone(rig, embedded, ca
 def test_failed_read_gives_eio_and_is_not_cached(rig, protocol):
     shims = Shims(rig, "failing_disk")
     server = rig.durable_server("64K", *protocol, disks=16, env=shims.env)
-    (server.dir / "disk03.raw").write_bytes(OLD)
+    writer = rig.export(server)
+    writer.nbd.pwrite(OLD, 3 * SIZE)
+    writer.stop()
     export = rig.export(server)
     with shims.failing("read", "EIO"):
         assert error_of(export.nbd.pread, SIZE, 3 * SIZE) == "EIO"

@@ -76,7 +76,7 @@ static void run_state(const uint8_t *data, size_t size)
     seal(bytes, sizeof bytes);
     if (history_decode(bytes, sizeof bytes, &record, &err))
         abort();
-    assert(memmem(bytes, sizeof bytes, &record, sizeof record));
+    assert(memmem(bytes, sizeof bytes, &record, 2 * sizeof(struct id)));
 }
 
 static void make_state_seeds(void)

@@ -16,14 +16,24 @@ static void run_description(const uint8_t *data, size_t size)
     char text[DESCRIPTION_MAX_SIZE];
     if (description_parse(text, description_format(&description, text), &again, &err))
         abort();
-    assert(memcmp(&description, &again, sizeof again) == 0);
+    assert(id_equal(&description.identity, &again.identity) && description.disks == again.disks &&
+           description.disk_size == again.disk_size && description.checksums == again.checksums &&
+           description.header_size == again.header_size &&
+           memcmp(description.given, again.given, sizeof again.given) == 0);
     assert(description.disks && description.disk_size <= INT64_MAX / description.disks);
 }
 
 static void make_description_seeds(void)
 {
     char text[DESCRIPTION_MAX_SIZE];
-    add_seed(text, description_format(&(struct description){{{1}}, 16, GIB}, text));
+    struct description seed = {.identity = {{1}}, .disks = 2, .disk_size = GIB};
+    add_seed(text, description_format(&seed, text));
+    seed.checksums = true;
+    add_seed(text, description_format(&seed, text));
+    seed.is_given = true;
+    seed.header_size = 16 * KIB;
+    seed.given[0] = seed.given[1] = (struct given_disk){{{2}}, MIB};
+    add_seed(text, description_format(&seed, text));
 }
 
 static void run_trace(const uint8_t *data, size_t size)

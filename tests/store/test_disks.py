@@ -48,7 +48,7 @@ def edit_description(folder, **changes):
 
 def raise_state_version(folder):
     state = bytearray((folder / "jbod.state").read_bytes())
-    state[11] = 2
+    state[11] = 3
     (folder / "jbod.state").write_bytes(state)
 
 
@@ -59,9 +59,9 @@ def raise_state_version(folder):
     (lambda folder: (folder / "disk03.raw").write_bytes(b"x"), [], "disk03.raw was truncated"),
     (lambda folder: (folder / "jbod.json").unlink(), [], "jbod.json is missing"),
     (lambda folder: (folder / "jbod.json").write_text("{"), [], "not a JSON object"),
-    (lambda folder: edit_description(folder, version=2), [], "version 2 is unknown"),
+    (lambda folder: edit_description(folder, version=3), [], "version 3 is unknown"),
     (lambda folder: edit_description(folder, disks=-1), [], "from 1 to 256 disks"),
-    (raise_state_version, [], "version 2 is unknown"),
+    (raise_state_version, [], "version 3 is unknown"),
 ])
 def test_bad_directory_is_refused_untouched(rig, damage, arguments, complaint):
     server = rig.durable_server("64K")

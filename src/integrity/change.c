@@ -1,0 +1,193 @@
+#include "integrity/internal.h"
+
+#include <stdlib.h>
+#include <string.h>
+
+/* The part of a change that lies in one batch. */
+struct piece {
+    struct block_request request;
+    struct batch batch;
+    struct entry entries[BATCH_BLOCKS]; /* What they are to become. */
+};
+
+static bool covers_whole(const struct integrity *layer, const struct block_request *request,
+                         uint64_t block)
+{
+    uint64_t start = block * SUM_BLOCK;
+    return request->offset <= start &&
+           start + bytes_in(layer, block, 1) <= request->offset + request->length;
+}
+
+static int sum_after_partial_change(struct integrity *layer, const struct block_request *request,
+                                    uint64_t block, uint64_t *sum, struct error *err)
+{
+    uint8_t bytes[SUM_BLOCK];
+    if (verify_held(layer, block, 1, bytes, err))
+        return err->code;
+    uint64_t start = block * SUM_BLOCK, from = max_u64(start, request->offset);
+    uint64_t size = min_u64(start + SUM_BLOCK, request->offset + request->length) - from;
+    if (request->op == BLOCK_WRITE)
+        memcpy(bytes + (from - start), (uint8_t *)request->data + (from - request->offset), size);
+    else
+        memset(bytes + (from - start), 0, size);
+    *sum = sum_of(bytes, bytes_in(layer, block, 1));
+    return 0;
+}
+
+static int plan(struct integrity *layer, struct piece *piece, uint64_t first, uint64_t count,
+                struct error *err)
+{
+    const struct block_request *request = &piece->request;
+    for (uint64_t block = first; block < first + count; block++) {
+        struct entry *entry = &piece->entries[block - first];
+        *entry = (struct entry){.sum = zero_sum_of(layer, block)};
+        if (!covers_whole(layer, request, block)) {
+            if (sum_after_partial_change(layer, request, block, &entry->sum, err))
+                return err->code;
+        } else if (request->op == BLOCK_WRITE) {
+            entry->sum = sum_of((uint8_t *)request->data + (block * SUM_BLOCK - request->offset),
+                                bytes_in(layer, block, 1));
+        }
+    }
+    if (table_load(layer, first, count, &piece->batch, err))
+        return err->code;
+    for (uint64_t block = first; block < first + count; block += max_u64(count - 1, 1)) {
+        struct entry before = entry_get(layer, &piece->batch, block);
+        if (!covers_whole(layer, request, block) && before.state == ENTRY_UNVOUCHED)
+            piece->entries[block - first].state = ENTRY_UNVOUCHED;
+    }
+    return 0;
+}
+
+static int record(struct integrity *layer, struct piece *piece, struct error *err)
+{
+    struct batch *batch = &piece->batch;
+    if (table_edit(layer, batch, err))
+        return err->code;
+    for (uint64_t i = 0; i < batch->count; i++)
+        entry_set(layer, batch, batch->first + i, piece->entries[i]);
+    return table_commit(layer, batch, false, err);
+}
+
+/* A change that fails may have been made in part, and those blocks are not damaged. */
+static void salvage(struct integrity *layer, struct piece *piece)
+{
+    const struct batch *batch = &piece->batch;
+    struct finding findings[BATCH_BLOCKS];
+    struct error ignored;
+    if (measure_disk(layer, batch->first, batch->count, false, findings, &ignored))
+        return;
+    for (uint64_t i = 0; i < batch->count; i++) {
+        struct entry before = entry_get(layer, batch, batch->first + i);
+        if (!entry_is_readable(before) || findings[i].kind != FOUND_BYTES ||
+            findings[i].sum != piece->entries[i].sum)
+            piece->entries[i] = before;
+    }
+    record(layer, piece, &ignored);
+}
+
+static int change_piece(struct integrity *layer, struct piece *piece, uint64_t first,
+                        uint64_t count, struct error *err)
+{
+    struct batch *batch = &piece->batch;
+    if (plan(layer, piece, first, count, err))
+        return err->code;
+    /* If there is no room for the sums, that must show before the data has changed. */
+    if (batch->absent && piece->request.op == BLOCK_WRITE &&
+        (table_edit(layer, batch, err) || table_commit(layer, batch, true, err)))
+        return err->code;
+    bool cures = false;
+    for (uint64_t block = first; block < first + count; block++)
+        cures |= !entry_is_readable(entry_get(layer, batch, block));
+    int rc = block_submit(layer->data, &piece->request, err);
+    if (rc && !block_is_unreachable(rc))
+        salvage(layer, piece);
+    if (rc || (cures && block_flush(layer->data, err)) || record(layer, piece, err))
+        return err->code;
+    return cures ? block_flush(layer->table, err) : 0;
+}
+
+static int spoil_piece(struct integrity *layer, struct piece *piece, uint64_t first, uint64_t count,
+                       struct error *err)
+{
+    for (uint64_t i = 0; i < count; i++)
+        piece->entries[i] = (struct entry){.state = ENTRY_LOST};
+    uint8_t *poison = malloc(count * SUM_BLOCK);
+    if (!poison)
+        return FAIL_MEMORY(err);
+    for (uint64_t at = 0; at < count * SUM_BLOCK; at += POISON_SIZE)
+        memcpy(poison + at, layer->poison, POISON_SIZE);
+    int rc = table_load(layer, first, count, &piece->batch, err);
+    if (!rc && !(rc = record(layer, piece, err)) && !(rc = block_flush(layer->table, err))) {
+        struct error ignored; /* The entries are enough while the table is whole. */
+        block_do(layer->data, BLOCK_WRITE, first * SUM_BLOCK, bytes_in(layer, first, count), poison,
+                 &ignored);
+    }
+    free(poison);
+    return rc;
+}
+
+/* Counts the whole blocks from `first` whose absent pages stay right when they are zeroed. Holes
+ * that have no sums are left so, as they may be far too many to list. */
+static int count_unlisted(struct integrity *layer, const struct block_request *request,
+                          uint64_t first, uint64_t end, uint64_t *run, struct error *err)
+{
+    *run = 0;
+    end -= !covers_whole(layer, request, end - 1);
+    if (request->op == BLOCK_WRITE || request->op == BLOCK_SPOIL || end < first + BATCH_BLOCKS ||
+        !covers_whole(layer, request, first))
+        return 0;
+    uint64_t known = layer->known_pages * PAGE_BLOCKS;
+    if (table_absent_run(layer, first, first < known ? min_u64(end, known) : end, run, err))
+        return err->code;
+    bool hole = true;
+    if (*run && first >= known && measure_extent(layer, first, first + *run, run, &hole, err))
+        return err->code;
+    *run = hole ? *run : 0;
+    return 0;
+}
+
+static int change_range(struct integrity *layer, const struct block_request *request,
+                        uint64_t first, uint64_t end, struct error *err)
+{
+    struct piece piece;
+    int rc = 0;
+    for (uint64_t count; !rc && first < end; first += count) {
+        uint64_t unlisted;
+        if (count_unlisted(layer, request, first, end, &unlisted, err))
+            return err->code;
+        count = unlisted ? unlisted : batch_share(first, end);
+        uint64_t from = max_u64(first * SUM_BLOCK, request->offset);
+        uint64_t to = min_u64((first + count) * SUM_BLOCK, request->offset + request->length);
+        piece.request = block_request_part(request, from - request->offset, to - from);
+        piece.request.fua &= request->op == BLOCK_WRITE;
+        if (unlisted)
+            rc = block_submit(layer->data, &piece.request, err);
+        else if (request->op == BLOCK_SPOIL)
+            rc = spoil_piece(layer, &piece, first, count, err);
+        else
+            rc = change_piece(layer, &piece, first, count, err);
+    }
+    return rc;
+}
+
+int change_submit(struct integrity *layer, const struct block_request *request, struct error *err)
+{
+    uint64_t last_byte = request->offset + request->length - 1;
+    uint64_t first = request->offset / SUM_BLOCK, end = last_byte / SUM_BLOCK + 1;
+    struct range_hold hold;
+    if (witness_admit(layer, request, &hold, err))
+        return err->code;
+    int rc = marks_enter(layer, first, end, err);
+    if (!rc) {
+        rc = change_range(layer, request, first, end, err);
+        marks_leave(layer, first, end);
+    }
+    range_release(&layer->ranges, &hold);
+    if (request->op != BLOCK_WRITE)
+        return !rc && request->fua ? marks_flush(layer, err) : rc;
+    for (size_t i = disk_at(layer, request->offset); i <= disk_at(layer, last_byte); i++)
+        if (!layer->disks[i].witness)
+            layer->disks[i].worth_search = true;
+    return rc;
+}

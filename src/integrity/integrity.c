@@ -1,0 +1,261 @@
+#include "integrity/internal.h"
+#include "util/id.h"
+
+#include <inttypes.h>
+#include <stdio.h>
+#include <stdlib.h>
+
+static int give_sums(struct integrity *layer, const struct block_request *request, uint64_t first,
+                     uint64_t end, struct error *err)
+{
+    struct block_sum *sums = request->data;
+    bool adopt = request->adopt && layer->writable, adopted = false;
+    /* This comes first so that the holes it covers get no entries. */
+    if (adopt && layer->known_pages * PAGE_BLOCKS < end && coverage_extend(layer, end, err))
+        return err->code;
+    for (uint64_t block = first, count; block < end; block += count) {
+        count = batch_share(block, end);
+        if (verify_sums(layer, block, count, request->verify, adopt, sums + (block - first), err))
+            return err->code;
+    }
+    for (uint64_t i = 0; adopt && i < end - first; i++)
+        adopted |= sums[i].state == SUM_COMPUTED;
+    if (!adopted)
+        return 0;
+    for (size_t i = 0; i < layer->options.disk_count; i++)
+        layer->disks[i].worth_search = true;
+    witness_appoint_missing(layer);
+    return block_flush(layer->table, err);
+}
+
+static int give_extent(struct integrity *layer, const struct block_request *request, uint64_t first,
+                       struct error *err)
+{
+    if (survey_extent(layer, request, err))
+        return err->code;
+    const struct block_extent *extent = request->data;
+    struct error ignored; /* A scrub asks no more of a hole, so this is its time to gain sums. */
+    if (extent->hole && layer->writable)
+        coverage_follow(layer, first, divide_up(request->offset + extent->length, SUM_BLOCK),
+                        &ignored);
+    return 0;
+}
+
+static int dispatch(struct integrity *layer, const struct block_request *request, struct error *err)
+{
+    uint64_t stop = request->offset + request->length;
+    uint64_t first = request->offset / SUM_BLOCK, end = divide_up(stop, SUM_BLOCK);
+    bool on_sums =
+        request->op == BLOCK_SUMS || request->op == BLOCK_SPOIL || request->op == BLOCK_DOUBT;
+    if (on_sums && (request->offset % SUM_BLOCK || (stop % SUM_BLOCK && stop != layer->block.size)))
+        return FAIL(err, EINVAL, "checksums cover whole blocks of %d bytes", SUM_BLOCK);
+    if (request->op == BLOCK_SUMS)
+        return give_sums(layer, request, first, end, err);
+    if (request->op == BLOCK_DOUBT)
+        return survey_doubt(layer, first, end, request->data, err);
+    if (!layer->table && request->op == BLOCK_SPOIL)
+        return FAIL(err, ENOTSUP, "the JBOD keeps no checksums, so it cannot mark a block as lost");
+    if (!layer->table)
+        return block_submit(layer->data, request, err);
+    if (request->op == BLOCK_READ)
+        return verify_read(layer, request, err);
+    if (request->op == BLOCK_EXTENT)
+        return give_extent(layer, request, first, err);
+    if (!layer->writable)
+        return request->op == BLOCK_FLUSH ? 0 : FAIL(err, EROFS, "the JBOD is read-only");
+    int rc =
+        request->op == BLOCK_FLUSH ? marks_flush(layer, err) : change_submit(layer, request, err);
+    if (!rc && (request->op == BLOCK_FLUSH || request->fua))
+        witness_appoint_missing(layer);
+    return rc;
+}
+
+static int integrity_submit(struct block *block, const struct block_request *request,
+                            struct error *err)
+{
+    struct integrity *layer = (struct integrity *)block;
+    int rc = dispatch(layer, request, err);
+    upkeep_ensure(layer);
+    return rc;
+}
+
+static unsigned integrity_traits(struct block *block)
+{
+    struct integrity *layer = (struct integrity *)block;
+    return layer->data->ops->traits(layer->data) | BLOCK_GIVES_SUMS |
+           (layer->table ? BLOCK_SUMMED : 0);
+}
+
+static void integrity_close(struct block *block)
+{
+    upkeep_stop((struct integrity *)block);
+    free(block);
+}
+
+uint64_t integrity_table_size(uint64_t data_size)
+{
+    return PAGES_START + divide_up(pages_for(data_size), BATCH_PAGES) * BATCH_PAGES * PAGE_BYTES;
+}
+
+int integrity_format(struct block *table, uint64_t data_size, bool blank, struct error *err)
+{
+    struct summary summary = {.size = data_size,
+                              .salt = random_token(),
+                              .epoch = random_token(),
+                              .known_pages = blank ? pages_for(data_size) : 0};
+    uint8_t slots[PAGES_START];
+    for (; summary.sequence < 2; summary.sequence++)
+        summary_encode(&summary, slots + summary.sequence * SUMMARY_SIZE);
+    if (block_do(table, BLOCK_WRITE, 0, sizeof slots, slots, err))
+        return err->code;
+    return block_flush(table, err);
+}
+
+static int forget_modified_disks(struct integrity *layer, uint64_t old_size, struct error *err)
+{
+    const struct integrity_options *options = &layer->options;
+    if (!is_all_zero(&layer->summary.marked, sizeof layer->summary.marked))
+        return 0;
+    for (size_t i = 0; layer->table && i < options->disk_count; i++) {
+        struct disk_watch *disk = &layer->disks[i];
+        uint64_t now = options->disks[i].stamp, then = layer->summary.disks[i].stamp;
+        if (!now || !then || now == then || disk->start >= old_size)
+            continue;
+        log_line(options->log, "disk %s was modified while the server was stopped, so %s",
+                 options->disks[i].name,
+                 layer->writable ? "its checksums are forgotten; a scrub makes new ones"
+                                 : "checksums are ignored while it is read-only");
+        disk->witness = layer->summary.disks[i].witness = 0;
+        layer->unsaved = true;
+        if (!layer->writable) {
+            layer->table = NULL;
+            layer->known_pages = 0;
+            layer->summary = (struct summary){0};
+        } else if (block_flush(layer->data, err) ||
+                   coverage_forget(layer, disk->start / SUM_BLOCK, divide_up(disk->end, SUM_BLOCK),
+                                   err)) {
+            return err->code;
+        }
+    }
+    return 0;
+}
+
+static int load_summary(struct integrity *layer, struct error *err)
+{
+    struct summary *summary = &layer->summary;
+    uint8_t slots[PAGES_START];
+    if (layer->table->size < integrity_table_size(layer->block.size))
+        return FAIL(err, EBADMSG, "it was truncated");
+    if (block_do(layer->table, BLOCK_READ, 0, sizeof slots, slots, err) ||
+        summary_decode(slots, summary, err))
+        return err->code;
+    if (summary->size > layer->block.size)
+        return FAIL(err, EBADMSG, "it belongs to a larger JBOD");
+    if (summary->size < layer->block.size && !layer->writable)
+        return FAIL(err, EROFS, "growing was cut short; start once without --read-only");
+    layer->salt = summary->salt;
+    layer->known_pages = summary->known_pages;
+    layer->needs_upkeep = layer->blanked = summary->blanked;
+    for (size_t i = 0; i < layer->options.disk_count; i++)
+        layer->disks[i].witness = summary->disks[i].witness;
+    char poison[POISON_SIZE + 1];
+    snprintf(poison, sizeof poison, "lost block of %016" PRIx64 "\r\n", summary->salt);
+    memcpy(layer->poison, poison, POISON_SIZE);
+    return 0;
+}
+
+static int resume(struct integrity *layer, struct error *err)
+{
+    struct summary *summary = &layer->summary;
+    if (load_summary(layer, err))
+        return FAIL_WITHIN(err, "%s", layer->options.table_name);
+    if (witness_vouch_for_strangers(layer, err))
+        return err->code;
+    /* Until marks_make_suspect, pages are stored under no epoch, which ends no suspicion. */
+    uint64_t old_size = summary->size;
+    bool is_new = summary->sequence < 2, grown = old_size < layer->block.size;
+    if (grown && (block_flush(layer->data, err) || coverage_grow(layer, old_size, err)))
+        return err->code;
+    summary_grow(summary, layer->block.size);
+    if (grown && marks_save(layer, err))
+        return err->code;
+    if (forget_modified_disks(layer, old_size, err))
+        return err->code;
+    bool forgot = layer->unsaved, crashed = marks_make_suspect(layer);
+    if (layer->table && witness_check(layer, err))
+        return err->code;
+    if (!layer->writable)
+        return 0;
+    struct error ignored; /* What it leaves, a scrub covers. */
+    if (is_new || grown || forgot)
+        coverage_extend(layer, layer->known_pages * PAGE_BLOCKS + 1, &ignored);
+    return crashed ? 0 : marks_clear(layer, err);
+}
+
+int integrity_open(const struct integrity_options *options, struct block **out, struct error *err)
+{
+    static const struct block_ops OPS = {
+        .submit = integrity_submit, .traits = integrity_traits, .close = integrity_close};
+    struct integrity *layer = calloc(1, sizeof *layer);
+    if (!layer)
+        return FAIL_MEMORY(err);
+    uint64_t size = options->data->size;
+    layer->block = (struct block){.ops = &OPS, .size = size};
+    layer->options = *options;
+    layer->data = options->data;
+    layer->table = options->table;
+    layer->writable = layer->table && block_has(layer->table, BLOCK_WRITABLE);
+    layer->blocks = divide_up(size, SUM_BLOCK);
+    layer->region_blocks = region_blocks_for(size);
+    layer->zero_sum = sum_of_zeros(SUM_BLOCK);
+    layer->last_zero_sum = sum_of_zeros(bytes_in(layer, layer->blocks - 1, 1));
+    for (size_t i = 0; i < options->disk_count; i++) {
+        layer->disks[i].start = i ? layer->disks[i - 1].end : 0;
+        layer->disks[i].end = layer->disks[i].start + options->disks[i].size;
+        layer->disks[i].worth_search = true;
+    }
+    range_lock_init(&layer->ranges);
+    for (size_t i = 0; i < STRIPES; i++)
+        pthread_mutex_init(&layer->stripes[i].lock, NULL);
+    pthread_mutex_init(&layer->appointing, NULL);
+    pthread_mutex_init(&layer->covering, NULL);
+    pthread_mutex_init(&layer->saving, NULL);
+    pthread_mutex_init(&layer->lock, NULL);
+    upkeep_init(layer);
+    int rc = layer->table ? resume(layer, err) : 0;
+    if (rc)
+        free(layer);
+    else
+        *out = &layer->block;
+    return rc;
+}
+
+int integrity_recover(struct block *block, int (*reconnect)(void *context, struct error *err),
+                      void *context, struct error *err)
+{
+    struct integrity *layer = (struct integrity *)block;
+    struct range_hold hold;
+    pthread_mutex_lock(&layer->appointing);
+    range_acquire(&layer->ranges, &hold, 0, layer->blocks);
+    /* The marks count from before the reconnection, after which a sweep could clear them. */
+    if (layer->writable)
+        marks_make_suspect(layer);
+    int rc = reconnect(context, err);
+    if (!rc && layer->table)
+        rc = witness_check(layer, err);
+    range_release(&layer->ranges, &hold);
+    pthread_mutex_unlock(&layer->appointing);
+    return rc;
+}
+
+void integrity_rest(struct block *layer)
+{
+    upkeep_stop((struct integrity *)layer);
+}
+
+int integrity_settle(struct block *block, struct error *err)
+{
+    struct integrity *layer = (struct integrity *)block;
+    upkeep_stop(layer);
+    return layer->writable ? marks_clear(layer, err) : 0;
+}

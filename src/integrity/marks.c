@@ -1,0 +1,255 @@
+/* Each new mark costs a sync. So when misses come fast, each one marks twice as much as the one
+ * before, and a sweep unmarks in pieces of the same size. Scattered writes then cost about one sync
+ * a sweep however large the data is, and a few writes leave only a few regions marked. */
+#include "integrity/internal.h"
+#include "util/id.h"
+
+enum {
+    FREE_MISSES = 3, /* In one sweep's time, before the reach grows. */
+    MAX_REACH = 13,
+    /* A client may never flush. After this many sweeps, without a change or with, the layer does.
+     */
+    QUIET_SWEEPS = 2,
+    BUSY_SWEEPS = 30,
+};
+_Static_assert(1 << MAX_REACH == REGIONS, "the longest reach covers everything");
+
+static bool is_empty(const struct region_set *set)
+{
+    return is_all_zero(set, sizeof *set);
+}
+
+static void intersect(struct region_set *set, const struct region_set *other)
+{
+    for (size_t i = 0; i < sizeof set->bits; i++)
+        set->bits[i] &= other->bits[i];
+}
+
+static uint64_t region_count(const struct integrity *layer)
+{
+    return divide_up(layer->blocks, layer->region_blocks);
+}
+
+/* The caller holds `saving`. */
+static int save(struct integrity *layer, struct error *err)
+{
+    pthread_mutex_lock(&layer->lock);
+    struct summary summary = layer->summary;
+    layer->unsaved = false;
+    pthread_mutex_unlock(&layer->lock);
+
+    uint8_t bytes[SUMMARY_SIZE];
+    summary.sequence++;
+    summary_encode(&summary, bytes);
+    struct block_request write = {.op = BLOCK_WRITE,
+                                  .fua = true,
+                                  .offset = summary.sequence % 2 * SUMMARY_SIZE,
+                                  .length = SUMMARY_SIZE,
+                                  .data = bytes};
+    int rc = block_submit(layer->table, &write, err);
+
+    pthread_mutex_lock(&layer->lock);
+    if (rc) {
+        layer->unsaved = true;
+    } else {
+        layer->summary.sequence = summary.sequence;
+        layer->marks.durable = summary.marked;
+        intersect(&layer->marks.durable, &layer->summary.marked);
+    }
+    pthread_mutex_unlock(&layer->lock);
+    return rc;
+}
+
+int marks_save(struct integrity *layer, struct error *err)
+{
+    pthread_mutex_lock(&layer->saving);
+    int rc = save(layer, err);
+    pthread_mutex_unlock(&layer->saving);
+    return rc;
+}
+
+static bool covers(const struct region_set *set, uint64_t first, uint64_t last)
+{
+    for (uint64_t region = first; region <= last; region++)
+        if (!region_is_in(set, region))
+            return false;
+    return true;
+}
+
+/* The caller holds the lock. */
+static void mark(struct integrity *layer, uint64_t first, uint64_t last)
+{
+    struct marks *marks = &layer->marks;
+    if (++marks->misses > FREE_MISSES && marks->reach < MAX_REACH)
+        marks->reach++;
+    uint64_t piece = UINT64_C(1) << marks->reach;
+    uint64_t end = min_u64(round_down(last, piece) + piece, region_count(layer));
+    for (uint64_t region = round_down(first, piece); region < end; region++)
+        region_add(&layer->summary.marked, region);
+    layer->needs_upkeep = true;
+}
+
+int marks_enter(struct integrity *layer, uint64_t first, uint64_t end, struct error *err)
+{
+    uint64_t low = first / layer->region_blocks, high = (end - 1) / layer->region_blocks;
+    pthread_mutex_lock(&layer->lock);
+    for (uint64_t region = low; region <= high; region++)
+        layer->marks.regions[region].active++;
+    bool ready = covers(&layer->marks.durable, low, high);
+    if (!ready && !covers(&layer->summary.marked, low, high))
+        mark(layer, low, high);
+    pthread_mutex_unlock(&layer->lock);
+    if (ready)
+        return 0;
+
+    pthread_mutex_lock(&layer->saving);
+    pthread_mutex_lock(&layer->lock);
+    ready = covers(&layer->marks.durable, low, high); /* The save that we waited for had them. */
+    pthread_mutex_unlock(&layer->lock);
+    int rc = ready ? 0 : save(layer, err);
+    pthread_mutex_unlock(&layer->saving);
+    if (rc)
+        marks_leave(layer, first, end);
+    return rc;
+}
+
+void marks_leave(struct integrity *layer, uint64_t first, uint64_t end)
+{
+    struct marks *marks = &layer->marks;
+    uint64_t low = first / layer->region_blocks, high = (end - 1) / layer->region_blocks;
+    pthread_mutex_lock(&layer->lock);
+    for (uint64_t region = low; region <= high; region++) {
+        marks->regions[region].active--;
+        marks->regions[region].ended = marks->last_end = marks->clock;
+    }
+    pthread_mutex_unlock(&layer->lock);
+}
+
+int marks_flush(struct integrity *layer, struct error *err)
+{
+    struct marks *marks = &layer->marks;
+    pthread_mutex_lock(&layer->lock);
+    uint64_t began = ++marks->clock;
+    pthread_mutex_unlock(&layer->lock);
+    if (block_flush(layer->data, err))
+        return err->code;
+    pthread_mutex_lock(&layer->lock);
+    marks->flushed = max_u64(marks->flushed, began);
+    marks->unflushed = 0;
+    pthread_mutex_unlock(&layer->lock);
+    return 0;
+}
+
+/* What stays marked if the pieces that have not changed since `horizon` go. */
+static struct region_set marks_in_use(const struct integrity *layer, uint64_t horizon)
+{
+    const struct marks *marks = &layer->marks;
+    struct region_set used = {0};
+    uint64_t piece = UINT64_C(1) << marks->reach, count = region_count(layer);
+    for (uint64_t start = 0; start < count; start += piece) {
+        uint64_t end = min_u64(start + piece, count);
+        bool busy = false;
+        for (uint64_t region = start; region < end && !busy; region++)
+            busy = marks->regions[region].active || marks->regions[region].ended >= horizon;
+        for (uint64_t region = start; busy && region < end; region++)
+            region_add(&used, region);
+    }
+    intersect(&used, &layer->summary.marked);
+    return used;
+}
+
+/* The caller holds `saving`, so no change can begin while nothing is marked. */
+static void renew_stamps(struct integrity *layer)
+{
+    const struct integrity_options *options = &layer->options;
+    for (size_t disk = 0; options->stamp && disk < options->disk_count; disk++) {
+        uint64_t stamp = options->stamp(options->context, disk);
+        pthread_mutex_lock(&layer->lock);
+        layer->unsaved |= layer->summary.disks[disk].stamp != stamp;
+        layer->summary.disks[disk].stamp = stamp;
+        pthread_mutex_unlock(&layer->lock);
+    }
+}
+
+static int unmark(struct integrity *layer, uint64_t horizon, bool restamp, struct error *err)
+{
+    struct region_set *marked = &layer->summary.marked;
+    pthread_mutex_lock(&layer->lock);
+    struct region_set used = marks_in_use(layer, horizon);
+    bool due = restamp || layer->unsaved || memcmp(&used, marked, sizeof used) != 0;
+    pthread_mutex_unlock(&layer->lock);
+    if (!due)
+        return 0;
+    if (block_flush(layer->table, err))
+        return err->code;
+
+    pthread_mutex_lock(&layer->saving);
+    pthread_mutex_lock(&layer->lock);
+    used = marks_in_use(layer, horizon);
+    bool shrunk = memcmp(&used, marked, sizeof used) != 0;
+    *marked = used;
+    intersect(&layer->marks.durable, &used);
+    pthread_mutex_unlock(&layer->lock);
+    if (is_empty(&used) && (shrunk || restamp))
+        renew_stamps(layer);
+    pthread_mutex_lock(&layer->lock);
+    due = shrunk || layer->unsaved;
+    pthread_mutex_unlock(&layer->lock);
+    int rc = due ? save(layer, err) : 0;
+    if (!rc && due && is_empty(&used)) /* Then damage to either slot costs nothing. */
+        rc = save(layer, err);
+    pthread_mutex_unlock(&layer->saving);
+    return rc;
+}
+
+int marks_sweep(struct integrity *layer, struct error *err)
+{
+    struct marks *marks = &layer->marks;
+    pthread_mutex_lock(&layer->lock);
+    uint64_t before = marks->swept;
+    marks->swept = ++marks->clock;
+    marks->quiet = marks->last_end < before ? marks->quiet + 1 : 0;
+    bool waiting = !is_empty(&layer->summary.marked) && marks->last_end >= marks->flushed;
+    marks->unflushed = waiting ? marks->unflushed + 1 : 0;
+    bool overdue = waiting && (marks->quiet >= QUIET_SWEEPS || marks->unflushed >= BUSY_SWEEPS);
+    if (marks->quiet)
+        marks->reach /= 2;
+    else if (!marks->misses && marks->reach)
+        marks->reach--;
+    marks->misses = 0;
+    pthread_mutex_unlock(&layer->lock);
+    if (overdue && marks_flush(layer, err))
+        return err->code;
+    pthread_mutex_lock(&layer->lock);
+    uint64_t horizon = min_u64(before, marks->flushed);
+    pthread_mutex_unlock(&layer->lock);
+    return unmark(layer, horizon, false, err);
+}
+
+int marks_clear(struct integrity *layer, struct error *err)
+{
+    pthread_mutex_lock(&layer->lock);
+    bool marked = !is_empty(&layer->summary.marked);
+    pthread_mutex_unlock(&layer->lock);
+    if (marked && marks_flush(layer, err))
+        return err->code;
+    return unmark(layer, UINT64_MAX, true, err);
+}
+
+bool marks_make_suspect(struct integrity *layer)
+{
+    struct summary *summary = &layer->summary;
+    pthread_mutex_lock(&layer->lock);
+    bool any = !is_empty(&summary->marked);
+    for (size_t i = 0; i < sizeof summary->marked.bits; i++) {
+        summary->suspect.bits[i] |= summary->marked.bits[i];
+        summary->unvouched.bits[i] |= summary->marked.bits[i];
+    }
+    if (any)
+        summary->epoch = random_token();
+    layer->epoch = summary->epoch;
+    layer->any_suspect = !is_empty(&summary->suspect);
+    layer->needs_upkeep = layer->needs_upkeep || layer->any_suspect;
+    pthread_mutex_unlock(&layer->lock);
+    return any;
+}

@@ -1,0 +1,100 @@
+#include "integrity/summary.h"
+
+#include "util/numbers.h"
+#include "util/seal.h"
+
+enum { MAGIC_SIZE = 8, FORMAT_VERSION = 2, LEAST_REGION_PAGES = 4 };
+static const char MAGIC[] = "JBODSUMS";
+
+uint64_t pages_for(uint64_t data_size)
+{
+    return divide_up(divide_up(data_size, SUM_BLOCK), PAGE_BLOCKS);
+}
+
+uint64_t region_blocks_for(uint64_t data_size)
+{
+    uint64_t pages = LEAST_REGION_PAGES;
+    while (pages * REGIONS < pages_for(data_size))
+        pages *= 2;
+    return pages * PAGE_BLOCKS;
+}
+
+void summary_encode(const struct summary *summary, uint8_t bytes[SUMMARY_SIZE])
+{
+    uint8_t *at = memset(bytes, 0, SUMMARY_SIZE);
+    put_bytes(&at, MAGIC_SIZE, MAGIC);
+    put_number(&at, 4, FORMAT_VERSION);
+    put_number(&at, 4, summary->blanked);
+    put_number(&at, 8, summary->sequence);
+    put_number(&at, 8, summary->size);
+    put_number(&at, 8, summary->salt);
+    put_number(&at, 8, summary->epoch);
+    put_number(&at, 8, summary->known_pages);
+    put_bytes(&at, sizeof summary->marked, &summary->marked);
+    put_bytes(&at, sizeof summary->suspect, &summary->suspect);
+    put_bytes(&at, sizeof summary->unvouched, &summary->unvouched);
+    for (size_t i = 0; i < INTEGRITY_MAX_DISKS; i++) {
+        put_number(&at, 8, summary->disks[i].witness);
+        put_number(&at, 8, summary->disks[i].stamp);
+    }
+    seal(bytes, SUMMARY_SIZE);
+}
+
+static int decode_slot(const uint8_t *at, struct summary *summary, struct error *err)
+{
+    if (!is_sealed(at, SUMMARY_SIZE) || !get_magic(&at, MAGIC_SIZE, MAGIC))
+        return EBADMSG;
+    unsigned version = (unsigned)get_number(&at, 4);
+    if (version != FORMAT_VERSION)
+        return FAIL(err, ENOTSUP, "format version %u is unknown to this release", version);
+    *summary = (struct summary){.blanked = get_number(&at, 4) & 1};
+    summary->sequence = get_number(&at, 8);
+    summary->size = get_number(&at, 8);
+    summary->salt = get_number(&at, 8);
+    summary->epoch = get_number(&at, 8);
+    summary->known_pages = get_number(&at, 8);
+    get_bytes(&at, sizeof summary->marked, &summary->marked);
+    get_bytes(&at, sizeof summary->suspect, &summary->suspect);
+    get_bytes(&at, sizeof summary->unvouched, &summary->unvouched);
+    bool sound = summary->size && summary->size <= INT64_MAX &&
+                 summary->known_pages <= pages_for(summary->size);
+    for (size_t i = 0; i < INTEGRITY_MAX_DISKS; i++) {
+        summary->disks[i].witness = get_number(&at, 8);
+        summary->disks[i].stamp = get_number(&at, 8);
+        sound &= summary->disks[i].witness <= summary->size;
+    }
+    return sound ? 0 : EBADMSG;
+}
+
+int summary_decode(const uint8_t slots[PAGES_START], struct summary *summary, struct error *err)
+{
+    bool found = false;
+    for (const uint8_t *slot = slots; slot < slots + PAGES_START; slot += SUMMARY_SIZE) {
+        struct summary candidate;
+        int rc = decode_slot(slot, &candidate, err);
+        if (rc && rc != EBADMSG)
+            return rc;
+        if (!rc && (!found || candidate.sequence > summary->sequence))
+            *summary = candidate;
+        found |= !rc;
+    }
+    return found ? 0 : FAIL(err, EBADMSG, "it is damaged, or holds no checksums");
+}
+
+static void fold(struct region_set *set, uint64_t ratio)
+{
+    struct region_set folded = {0};
+    for (uint64_t region = 0; region < REGIONS; region++)
+        if (region_is_in(set, region))
+            region_add(&folded, region / ratio);
+    *set = folded;
+}
+
+void summary_grow(struct summary *summary, uint64_t size)
+{
+    uint64_t ratio = region_blocks_for(size) / region_blocks_for(summary->size);
+    fold(&summary->marked, ratio);
+    fold(&summary->suspect, ratio);
+    fold(&summary->unvouched, ratio);
+    summary->size = size;
+}

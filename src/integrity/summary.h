@@ -1,0 +1,59 @@
+/* The record at the start of a table of sums, and the table's geometry. See docs/formats.md. */
+#ifndef JBOD_INTEGRITY_SUMMARY_H
+#define JBOD_INTEGRITY_SUMMARY_H
+
+#include "integrity/integrity.h"
+
+enum {
+    SUMMARY_SIZE = 8192,
+    PAGES_START = 2 * SUMMARY_SIZE, /* After two slots, which take turns. */
+    PAGE_BYTES = 512,               /* One sector, so that a power cut cannot tear it. */
+    PAGE_BLOCKS = 55,
+    REGIONS = 8192,
+};
+
+struct region_set {
+    uint8_t bits[REGIONS / 8];
+};
+
+struct summary {
+    uint64_t sequence;
+    uint64_t size;        /* Of the data. */
+    uint64_t salt;        /* Sets this table's pages apart from any other's. */
+    uint64_t epoch;       /* New after each crash. */
+    uint64_t known_pages; /* An absent page below it stands for zeros, and above it for no sums. */
+    bool blanked; /* A disk was found blank, and not all its blocks are listed as damaged. */
+    struct region_set marked;    /* Data may be changing ahead of its sums. */
+    struct region_set suspect;   /* Marked at a crash, and not yet examined. */
+    struct region_set unvouched; /* May hold blocks that are in doubt. */
+    struct {
+        uint64_t witness; /* One more than the offset of a byte that is not zero, or 0. */
+        uint64_t stamp;   /* Valid while nothing is marked. */
+    } disks[INTEGRITY_MAX_DISKS];
+};
+
+void summary_encode(const struct summary *summary, uint8_t bytes[SUMMARY_SIZE]);
+/* Takes the newer of the two slots that are whole. */
+int summary_decode(const uint8_t slots[PAGES_START], struct summary *summary, struct error *err);
+
+uint64_t pages_for(uint64_t data_size);
+uint64_t region_blocks_for(uint64_t data_size);
+/* Keeps what the sets cover, although regions may become larger. */
+void summary_grow(struct summary *summary, uint64_t size);
+
+static inline bool region_is_in(const struct region_set *set, uint64_t region)
+{
+    return set->bits[region / 8] >> region % 8 & 1;
+}
+
+static inline void region_add(struct region_set *set, uint64_t region)
+{
+    set->bits[region / 8] |= (uint8_t)(1u << region % 8);
+}
+
+static inline void region_remove(struct region_set *set, uint64_t region)
+{
+    set->bits[region / 8] &= (uint8_t) ~(1u << region % 8);
+}
+
+#endif

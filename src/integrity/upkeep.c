@@ -1,0 +1,124 @@
+#include "integrity/internal.h"
+
+#include <inttypes.h>
+
+enum { SWEEP_MS = 1000, STINT_MS = 20 }; /* It examines for a stint, and then rests for one. */
+
+/* Ends the suspicion of a region that has been examined, unless there was a crash since. */
+static int acquit(struct integrity *layer, uint64_t region, struct error *err)
+{
+    struct summary *summary = &layer->summary;
+    if (block_flush(layer->table, err))
+        return err->code;
+    pthread_mutex_lock(&layer->lock);
+    if (summary->epoch == layer->examining_epoch) {
+        region_remove(&summary->suspect, region);
+        layer->any_suspect = !is_all_zero(&summary->suspect, sizeof summary->suspect);
+        layer->unsaved = true;
+    }
+    pthread_mutex_unlock(&layer->lock);
+    uint64_t first = region * layer->region_blocks;
+    struct block_range doubt; /* Asking is what takes a clean region off the list. */
+    return survey_doubt(layer, first, layer->examined, &doubt, err);
+}
+
+static int examine_next(struct integrity *layer, struct error *err)
+{
+    uint64_t first = layer->examined, region = first / layer->region_blocks;
+    uint64_t end = min_u64((region + 1) * layer->region_blocks, layer->blocks), run = end - first;
+    pthread_mutex_lock(&layer->lock);
+    bool suspect = region_is_in(&layer->summary.suspect, region);
+    pthread_mutex_unlock(&layer->lock);
+    if ((suspect || layer->blanked) &&
+        (suspect ? survey_vacant_run : table_absent_run)(layer, first, end, &run, err))
+        return err->code;
+    struct block_sum sums[BATCH_BLOCKS];
+    if (!run && verify_sums(layer, first, run = batch_share(first, end), false, false, sums, err))
+        return err->code;
+    layer->examined += run;
+    int rc = suspect && layer->examined == end ? acquit(layer, region, err) : 0;
+    if (rc)
+        layer->examined = first;
+    return rc;
+}
+
+static int finish_examination(struct integrity *layer, struct error *err)
+{
+    pthread_mutex_lock(&layer->lock);
+    if (layer->summary.epoch == layer->examining_epoch) {
+        layer->blanked = layer->summary.blanked = false;
+        layer->unsaved = true;
+    }
+    pthread_mutex_unlock(&layer->lock);
+    struct block_range doubt;
+    if (survey_doubt(layer, 0, layer->blocks, &doubt, err))
+        return err->code;
+    if (doubt.length)
+        log_line(layer->options.log,
+                 "some blocks, the first at offset %" PRIu64 ", were changing at a crash and are "
+                 "served as they were found; a scrub accepts them, or compares them in a mirror",
+                 doubt.offset);
+    return 0;
+}
+
+static int examine(struct integrity *layer, struct error *err)
+{
+    for (int64_t until = now_ms() + STINT_MS; now_ms() < until && !layer->upkeep.stopping;) {
+        if (layer->examining_epoch != layer->epoch) {
+            layer->examining_epoch = layer->epoch;
+            layer->examined = 0;
+        }
+        if (layer->examined < layer->blocks && examine_next(layer, err))
+            return err->code;
+        if (layer->examined == layer->blocks)
+            return finish_examination(layer, err);
+    }
+    return 0;
+}
+
+static bool has_examined(const struct integrity *layer)
+{
+    if (layer->examining_epoch == layer->epoch)
+        return layer->examined == layer->blocks;
+    return !layer->any_suspect && !layer->blanked;
+}
+
+/* A failure leaves more marked or suspect than need be, and the next step tries again. */
+static int64_t step(void *argument)
+{
+    struct integrity *layer = argument;
+    struct error ignored;
+    if (now_ms() >= layer->next_sweep) {
+        marks_sweep(layer, &ignored);
+        layer->next_sweep = now_ms() + SWEEP_MS;
+    }
+    if (!has_examined(layer) && !examine(layer, &ignored))
+        return STINT_MS;
+    int64_t rest = layer->next_sweep - now_ms();
+    return rest > 0 ? rest : 0;
+}
+
+void upkeep_init(struct integrity *layer)
+{
+    pthread_mutex_init(&layer->starting, NULL);
+    routine_init(&layer->upkeep, step, layer);
+}
+
+void upkeep_ensure(struct integrity *layer)
+{
+    if (layer->upkeep.running || !layer->needs_upkeep || !layer->writable)
+        return;
+    struct error ignored;
+    pthread_mutex_lock(&layer->starting);
+    if (!layer->upkeep.running)
+        routine_start(&layer->upkeep, &ignored);
+    pthread_mutex_unlock(&layer->starting);
+}
+
+void upkeep_stop(struct integrity *layer)
+{
+    pthread_mutex_lock(&layer->starting);
+    routine_stop(&layer->upkeep);
+    layer->upkeep.stopping = false;
+    pthread_mutex_unlock(&layer->starting);
+}

@@ -1,0 +1,199 @@
+#include "integrity/internal.h"
+
+#include <inttypes.h>
+#include <stdlib.h>
+#include <string.h>
+
+/* Whether its sum is that of what was last written. */
+static bool is_certain(struct entry entry)
+{
+    return !entry.suspect && (entry.state == ENTRY_GOOD || entry.state == ENTRY_DAMAGED);
+}
+
+/* The table in internal.h. */
+static struct entry judge(const struct integrity *layer, uint64_t block, struct entry entry,
+                          struct finding found)
+{
+    if (entry.state == ENTRY_LOST)
+        return entry;
+    if (entry.state != ENTRY_UNKNOWN && entry.sum == found.sum)
+        return (struct entry){found.sum, entry_is_readable(entry) ? entry.state : ENTRY_GOOD,
+                              false};
+    if (found.kind == FOUND_POISON)
+        return (struct entry){.state = ENTRY_LOST};
+    if (entry.state == ENTRY_UNKNOWN)
+        return (struct entry){found.sum, ENTRY_UNKNOWN, false};
+    if (entry.suspect && !(layer->blanked && found.sum == zero_sum_of(layer, block)))
+        return (struct entry){found.sum, ENTRY_UNVOUCHED, false};
+    return (struct entry){entry.sum, is_certain(entry) ? ENTRY_DAMAGED : ENTRY_UNPROVEN, false};
+}
+
+static struct block_sum to_unreadable(struct entry entry)
+{
+    return (struct block_sum){is_certain(entry) ? entry.sum : 0, SUM_UNREADABLE};
+}
+
+static struct block_sum to_sum(struct entry entry)
+{
+    if (!entry_is_readable(entry))
+        return to_unreadable(entry);
+    return (struct block_sum){entry.sum, entry.state == ENTRY_GOOD ? SUM_RECORDED : SUM_COMPUTED};
+}
+
+/* Brings the entries into line with the findings. `*unrecorded` says why the table could not take
+ * that, which leaves `sums` valid. */
+static int conclude(struct integrity *layer, struct batch *batch, const struct finding *findings,
+                    bool adopt, struct block_sum *sums, int *unrecorded, struct error *err)
+{
+    if (table_edit(layer, batch, err))
+        return err->code;
+    bool urgent = false;
+    for (uint64_t i = 0; i < batch->count; i++) {
+        uint64_t block = batch->first + i;
+        struct entry before = entry_get(layer, batch, block), entry = before;
+        if (findings[i].kind == FOUND_BAD_SECTOR) {
+            sums[i] = to_unreadable(entry);
+            continue;
+        }
+        if (findings[i].kind != FOUND_NOTHING)
+            entry = judge(layer, block, before, findings[i]);
+        sums[i] = to_sum(entry);
+        if (adopt && entry_is_readable(entry))
+            entry.state = ENTRY_GOOD;
+        urgent |= entry_is_readable(before) != entry_is_readable(entry);
+        entry_set(layer, batch, block, entry);
+    }
+    *unrecorded = 0;
+    if (!layer->writable)
+        table_abandon(layer, batch);
+    else if (!(*unrecorded = table_commit(layer, batch, false, err)) && urgent)
+        *unrecorded = block_flush(layer->table, err);
+    return 0;
+}
+
+static int fail_damaged(const struct integrity *layer, const struct batch *batch, uint64_t block,
+                        struct error *err)
+{
+    uint64_t offset = block * SUM_BLOCK;
+    size_t disk = disk_at(layer, offset);
+    return FAIL(err, EBADMSG, "disk %s: the block at offset %" PRIu64 " %s",
+                layer->options.disks[disk].name, offset - layer->disks[disk].start,
+                entry_get(layer, batch, block).state == ENTRY_LOST
+                    ? "has no valid checksum, as no copy could supply it"
+                    : "does not match its checksum");
+}
+
+int verify_held(struct integrity *layer, uint64_t first, uint64_t count, uint8_t *bytes,
+                struct error *err)
+{
+    struct batch batch;
+    struct finding findings[BATCH_BLOCKS];
+    struct block_sum sums[BATCH_BLOCKS];
+    if (block_do(layer->data, BLOCK_READ, first * SUM_BLOCK, bytes_in(layer, first, count), bytes,
+                 err) ||
+        table_load(layer, first, count, &batch, err))
+        return err->code;
+    measure_bytes(layer, first, count, bytes, findings);
+    int unrecorded; /* A full disk must not stop a read. */
+    if (conclude(layer, &batch, findings, false, sums, &unrecorded, err))
+        return err->code;
+    for (uint64_t i = 0; i < batch.count; i++)
+        if (sums[i].state == SUM_UNREADABLE)
+            return fail_damaged(layer, &batch, first + i, err);
+    return 0;
+}
+
+static bool all_match(struct integrity *layer, const struct batch *batch, const uint8_t *bytes)
+{
+    for (uint64_t block = batch->first; block < batch->first + batch->count; block++) {
+        struct entry entry = entry_get(layer, batch, block);
+        uint64_t size = bytes_in(layer, block, 1);
+        if (entry.state == ENTRY_UNKNOWN
+                ? measure_is_poison(layer, bytes, size)
+                : !entry_is_readable(entry) || entry.sum != sum_of(bytes, size))
+            return false;
+        bytes += SUM_BLOCK;
+    }
+    return true;
+}
+
+/* Bytes that match need no lock. A mismatch may be only a write in progress, so it is read again.
+ */
+static int read_blocks(struct integrity *layer, uint64_t first, uint64_t end, uint8_t *bytes,
+                       struct error *err)
+{
+    int rc = block_do(layer->data, BLOCK_READ, first * SUM_BLOCK,
+                      bytes_in(layer, first, end - first), bytes, err);
+    for (uint64_t count; !rc && first < end; first += count, bytes += count * SUM_BLOCK) {
+        struct batch batch;
+        count = batch_share(first, end);
+        if ((rc = table_peek(layer, first, count, &batch, err)) || all_match(layer, &batch, bytes))
+            continue;
+        struct range_hold hold;
+        range_acquire(&layer->ranges, &hold, first, first + count);
+        rc = verify_held(layer, first, count, bytes, err);
+        range_release(&layer->ranges, &hold);
+    }
+    return rc;
+}
+
+int verify_read(struct integrity *layer, const struct block_request *request, struct error *err)
+{
+    uint64_t first = request->offset / SUM_BLOCK;
+    uint64_t end = divide_up(request->offset + request->length, SUM_BLOCK);
+    uint64_t size = bytes_in(layer, first, end - first);
+    if (size == request->length)
+        return read_blocks(layer, first, end, request->data, err);
+    uint8_t *whole = malloc(size);
+    if (!whole)
+        return FAIL_MEMORY(err);
+    int rc = read_blocks(layer, first, end, whole, err);
+    if (!rc)
+        memcpy(request->data, whole + request->offset % SUM_BLOCK, request->length);
+    free(whole);
+    return rc;
+}
+
+static bool needs_reading(struct entry entry, bool read_all)
+{
+    return entry.state != ENTRY_LOST && (read_all || entry.state != ENTRY_GOOD || entry.suspect);
+}
+
+static int measure_as_needed(struct integrity *layer, const struct batch *batch, bool read_all,
+                             struct finding *findings, struct error *err)
+{
+    for (uint64_t i = 0; i < batch->count;) {
+        uint64_t run = 0;
+        bool expect_holes = false;
+        for (; i + run < batch->count; run++) {
+            uint64_t block = batch->first + i + run;
+            struct entry entry = entry_get(layer, batch, block);
+            if (!needs_reading(entry, read_all))
+                break;
+            expect_holes |= entry.state == ENTRY_UNKNOWN || entry.sum == zero_sum_of(layer, block);
+        }
+        if (!run)
+            findings[i++] = (struct finding){.kind = FOUND_NOTHING};
+        else if (measure_disk(layer, batch->first + i, run, expect_holes, findings + i, err))
+            return err->code;
+        i += run;
+    }
+    return 0;
+}
+
+int verify_sums(struct integrity *layer, uint64_t first, uint64_t count, bool read_all, bool adopt,
+                struct block_sum *sums, struct error *err)
+{
+    struct batch batch;
+    struct finding findings[BATCH_BLOCKS];
+    struct range_hold hold;
+    int unrecorded = 0;
+    range_acquire(&layer->ranges, &hold, first, first + count);
+    int rc = table_load(layer, first, count, &batch, err);
+    if (!rc)
+        rc = measure_as_needed(layer, &batch, read_all || layer->blanked, findings, err);
+    if (!rc)
+        rc = conclude(layer, &batch, findings, adopt, sums, &unrecorded, err);
+    range_release(&layer->ranges, &hold);
+    return rc ? rc : unrecorded;
+}

@@ -1,0 +1,179 @@
+/* A witness is one byte because a byte cannot tear: only a change that puts a zero there ends it,
+ * and ordinary rewrites of its block cost nothing. */
+#include "integrity/internal.h"
+#include "util/id.h"
+
+enum { SEARCH_STEPS = 256, SEARCH_READS = 8 };
+
+/* A search for a block of `disk` that holds data, outside the blocks to avoid. */
+struct search {
+    size_t disk;
+    uint64_t avoid_first, avoid_end;
+    unsigned steps, reads;
+    bool found;
+};
+
+/* Readers of the summary go by the durable witness, so the old one is guarded until then. */
+static int record(struct integrity *layer, size_t disk, uint64_t witness, struct error *err)
+{
+    pthread_mutex_lock(&layer->lock);
+    layer->summary.disks[disk].witness = witness;
+    pthread_mutex_unlock(&layer->lock);
+    int rc = marks_save(layer, err);
+    if (!rc)
+        layer->disks[disk].witness = witness;
+    pthread_mutex_lock(&layer->lock);
+    layer->summary.disks[disk].witness = layer->disks[disk].witness;
+    pthread_mutex_unlock(&layer->lock);
+    return rc;
+}
+
+static bool try_block(struct integrity *layer, size_t disk, uint64_t block)
+{
+    uint8_t bytes[SUM_BLOCK];
+    uint64_t start = block * SUM_BLOCK, at = max_u64(start, layer->disks[disk].start);
+    uint64_t end = min_u64(start + SUM_BLOCK, layer->disks[disk].end);
+    struct error ignored;
+    struct range_hold hold;
+    range_acquire(&layer->ranges, &hold, block, block + 1);
+    bool found = !verify_held(layer, block, 1, bytes, &ignored);
+    while (found && !bytes[at - start])
+        found = ++at < end;
+    found = found && !block_flush(layer->data, &ignored) && !record(layer, disk, at + 1, &ignored);
+    range_release(&layer->ranges, &hold);
+    return found;
+}
+
+static bool goes_on(const struct search *search)
+{
+    return !search->found && search->steps < SEARCH_STEPS && search->reads < SEARCH_READS;
+}
+
+static void search_range(struct integrity *layer, struct search *search, uint64_t first,
+                         uint64_t end)
+{
+    struct error ignored;
+    for (uint64_t run; first < end && goes_on(search); first += run, search->steps++) {
+        if (first >= search->avoid_first && first < search->avoid_end)
+            run = search->avoid_end - first;
+        else if (table_absent_run(layer, first, end, &run, &ignored))
+            return;
+        if (run)
+            continue;
+        struct batch batch;
+        if (table_load(layer, first, run = batch_share(first, end), &batch, &ignored))
+            return;
+        for (uint64_t block = first; block < first + run && goes_on(search); block++) {
+            struct entry entry = entry_get(layer, &batch, block);
+            if (entry.state != ENTRY_GOOD || entry.sum == zero_sum_of(layer, block) ||
+                (block >= search->avoid_first && block < search->avoid_end))
+                continue;
+            search->reads++;
+            search->found = try_block(layer, search->disk, block);
+        }
+    }
+}
+
+/* Starts anywhere, so that a trim that works through the disk seldom meets the next witness. */
+static bool appoint(struct integrity *layer, struct search search)
+{
+    uint64_t first = layer->disks[search.disk].start / SUM_BLOCK;
+    uint64_t end = divide_up(layer->disks[search.disk].end, SUM_BLOCK);
+    uint64_t middle = first + random_token() % (end - first);
+    search_range(layer, &search, middle, end);
+    search.steps = search.reads = 0;
+    search_range(layer, &search, first, middle);
+    return search.found;
+}
+
+static bool is_threatened(const struct disk_watch *disk, const struct block_request *change)
+{
+    uint64_t witness = disk->witness;
+    if (witness <= change->offset || witness > change->offset + change->length)
+        return false;
+    return change->op != BLOCK_WRITE || !((uint8_t *)change->data)[witness - 1 - change->offset];
+}
+
+int witness_admit(struct integrity *layer, const struct block_request *change,
+                  struct range_hold *hold, struct error *err)
+{
+    uint64_t end = change->offset + change->length;
+    struct search search = {.avoid_first = change->offset / SUM_BLOCK,
+                            .avoid_end = divide_up(end, SUM_BLOCK)};
+    size_t low = disk_at(layer, change->offset), high = disk_at(layer, end - 1);
+    for (;;) {
+        range_acquire(&layer->ranges, hold, search.avoid_first, search.avoid_end);
+        search.disk = low;
+        while (search.disk <= high && !is_threatened(&layer->disks[search.disk], change))
+            search.disk++;
+        if (search.disk > high)
+            return 0;
+        range_release(&layer->ranges, hold);
+        int rc = 0;
+        pthread_mutex_lock(&layer->appointing);
+        if (is_threatened(&layer->disks[search.disk], change) && !appoint(layer, search))
+            rc = record(layer, search.disk, 0, err);
+        layer->disks[search.disk].worth_search = true;
+        pthread_mutex_unlock(&layer->appointing);
+        if (rc)
+            return rc;
+    }
+}
+
+void witness_appoint_missing(struct integrity *layer)
+{
+    for (size_t i = 0; i < layer->options.disk_count; i++) {
+        struct disk_watch *disk = &layer->disks[i];
+        if (disk->witness || !disk->worth_search)
+            continue;
+        pthread_mutex_lock(&layer->appointing);
+        if (!disk->witness && atomic_exchange(&disk->worth_search, false))
+            appoint(layer, (struct search){.disk = i});
+        pthread_mutex_unlock(&layer->appointing);
+    }
+}
+
+int witness_vouch_for_strangers(struct integrity *layer, struct error *err)
+{
+    for (size_t i = 0; i < layer->options.disk_count; i++) {
+        if (!layer->options.disks[i].is_stranger || !layer->disks[i].witness)
+            continue;
+        uint64_t block = (layer->disks[i].witness - 1) / SUM_BLOCK;
+        struct batch batch;
+        struct finding found;
+        if (table_load(layer, block, 1, &batch, err) ||
+            measure_disk(layer, block, 1, false, &found, err))
+            return err->code;
+        if (found.kind != FOUND_BYTES || found.sum != entry_get(layer, &batch, block).sum)
+            return FAIL(err, EBADMSG, "disk %s is not the one that had its place, nor a copy of it",
+                        layer->options.disks[i].name);
+    }
+    return 0;
+}
+
+int witness_check(struct integrity *layer, struct error *err)
+{
+    for (size_t i = 0; i < layer->options.disk_count; i++) {
+        struct disk_watch *disk = &layer->disks[i];
+        uint64_t witness = disk->witness;
+        if (witness <= disk->start || witness > disk->end)
+            continue;
+        uint64_t at = witness - 1;
+        uint64_t end = min_u64(round_down(at, SUM_BLOCK) + SUM_BLOCK, disk->end);
+        uint8_t bytes[SUM_BLOCK];
+        if (block_do(layer->data, BLOCK_READ, at, end - at, bytes, err) ||
+            !is_all_zero(bytes, end - at))
+            continue;
+        log_line(layer->options.log,
+                 "disk %s seems to be blank; what it held is unreadable until it is rewritten",
+                 layer->options.disks[i].name);
+        pthread_mutex_lock(&layer->lock);
+        layer->blanked = layer->summary.blanked = true;
+        layer->epoch = layer->summary.epoch = random_token();
+        pthread_mutex_unlock(&layer->lock);
+        layer->needs_upkeep = disk->worth_search = true;
+        if (layer->writable && record(layer, i, 0, err))
+            return err->code;
+    }
+    return 0;
+}
