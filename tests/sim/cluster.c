@@ -52,7 +52,8 @@ void cluster_plan(void)
     plan_servers(plan);
     plan->flush_odds = (unsigned)ONE_OF(4, 12, 60);
     plan->fua_odds = (unsigned)ONE_OF(3, 10, 60);
-    plan->trickles = one_in(2);
+    plan->has_snapshots = one_in(3);
+plan->trickles = one_in(2);
     dice_fill(plan->hot_spots, sizeof plan->hot_spots);
     cluster.jbod_count = plan->members + plan->extras;
     EACH_JBOD (jbod) {
@@ -94,3 +95,10 @@ void suspect(struct jbod *only)
         if ((!only || jbod == only) && jbod->suspect_since == NEVER)
             jbod->suspect_since = now;
 }
+
+struct jbod *any_jbod(void)
+{
+    struct jbod *jbod = &cluster.jbods[below(cluster.jbod_count)];
+    return jbod->involved ? jbod : &cluster.jbods[below(cluster.jbod_count)];
+}
+

@@ -18,7 +18,8 @@ struct plan {
     uint64_t disks, disk_size, chunk;
     int64_t lease_ms, timeout_ms, reconnect_ms;
     unsigned flush_odds, fua_odds;
-    bool trickles; /* Requests go on between bursts. */
+    bool has_snapshots;
+bool trickles; /* Requests go on between bursts. */
     uint32_t hot_spots[HOT_SPOTS];
 };
 
@@ -34,6 +35,7 @@ struct jbod {
     bool involved;                             /* It may be in a roster. */
     bool is_member;                            /* When the array was last seen clean. */
     bool held;                                 /* Failed by the operator, and not added since. */
+    bool has_left;                             /* The log has said so. */
     bool may_be_held, was_added, was_replaced; /* The last by a blank disk or a backup. */
     int64_t suspect_since; /* It has every flushed write until then; NEVER if it has all. */
     struct backup *backup;
@@ -45,11 +47,12 @@ struct nbdkit {
     struct process *process;
     struct volume_options options;
     struct volume *volume;
-    struct view view;
+    struct block *snapshots; /* The layer, if it has one. */
+struct view view;
     bool serving, deposed;
     bool challenged; /* Another writable start has been tried in its lifetime. */
-    bool suspended, complained_at_shutdown;
-    unsigned connections, commands;
+    bool has_failed_a_request, suspended, complained_at_shutdown;
+    unsigned connections, commands, backups;
     unsigned budget; /* Requests that its connections are still to make. */
 };
 
@@ -62,7 +65,8 @@ extern struct cluster {
     struct nbdkit *newest;                /* The last writer that started. */
     struct error refusal;                 /* Of the last start, if it failed. */
     int64_t forked_since; /* The operator's choices have left two histories since then; or NEVER. */
-    int64_t disturbed_at;
+    bool started_degraded; /* Since the array was last seen clean. */
+int64_t disturbed_at;
 } cluster;
 
 #define EACH_JBOD(jbod)                                                                            \
@@ -78,6 +82,8 @@ void announce(void);
 
 void cluster_plan(void);
 struct host *nbdkit_host(unsigned slot);
+/* Mostly one that is in use. */
+struct jbod *any_jbod(void);
 /* The JBOD whose address comes first in `text`, or NULL. */
 struct jbod *jbod_named_in(const char *text);
 /* From now on it may fall behind the others. NULL is all of them. */

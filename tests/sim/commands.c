@@ -101,7 +101,7 @@ int command_add(struct order *order)
         suspect(old);
     jbod->listing = jbod->listing == UNLISTED ? AS_SERVER : jbod->listing;
     jbod->involved = jbod->was_added = true;
-    jbod->held = false;
+    jbod->held = jbod->has_left = false;
     return array_add(array_of(order), &jbod->address, old ? &old->address : NULL, order->force,
                      &order->err);
 }

@@ -93,7 +93,8 @@ bool jbod_is_well(const struct jbod *jbod)
     for (unsigned slot = 0; slot < NBDKIT_HOSTS; slot++)
         if (!jbod_answers(jbod, nbdkit_host(slot)))
             return false;
-    return !jbod->process->terminating && !jbod->host->disk.hung && !jbod->host->disk.delay;
+    const struct disk_health *disk = &jbod->host->disk;
+return !jbod->process->terminating && !disk->hung && !disk->full && !disk->delay;
 }
 
 void jbod_mend(struct jbod *jbod)

@@ -22,7 +22,8 @@ static int submit(struct nbdkit *nbdkit, const struct block_request *request, st
     TRACE("%s%s %" PRIu64 "+%" PRIu64 ": %s", NAMES[request->op], request->fua ? " with FUA" : "",
           request->offset, request->length, rc ? err->text : "done");
     paths_count(rc ? TALLY_FAILED_REQUESTS : TALLY_REQUESTS);
-    if (rc && cluster.plan.patient && nbdkit->view.retains)
+    nbdkit->has_failed_a_request |= rc != 0;
+if (rc && cluster.plan.patient && nbdkit->view.retains)
         violation("needless failure: a %s could have waited: %s", NAMES[request->op], err->text);
     if (!rc && was_deposed)
         violation("a deposed writer answers a %s", NAMES[request->op]);

@@ -297,3 +297,11 @@ void model_check_read(struct view *view, moment start, uint64_t offset, uint64_t
         add_entry(cell, sighting, value);
     }
 }
+
+void model_check_past(const struct view *view, moment start, moment end, uint64_t offset, uint64_t length, const void *bytes)
+{
+    for (uint64_t done = 0; done < length; done += CELL) {
+        size_t cell = (offset + done) / CELL;
+        check_cell(cell, bytes ? decode(cell, (const char *)bytes + done) : 0, &(struct read){view, start, end});
+    }
+}

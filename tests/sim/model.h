@@ -46,4 +46,7 @@ void model_stopped_cleanly(struct view *view, moment start);
 void model_check_read(struct view *view, moment start, uint64_t offset, uint64_t length,
                       const void *bytes);
 
+/* The same for a snapshot that was taken between `start` and `end`. */
+void model_check_past(const struct view *view, moment start, moment end, uint64_t offset, uint64_t length, const void *bytes);
+
 #endif

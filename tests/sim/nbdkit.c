@@ -5,6 +5,7 @@
 #include "os/heap.h"
 #include "os/trace.h"
 #include "paths.h"
+#include "snapshot/snapshots.h"
 
 #include <inttypes.h>
 
@@ -14,6 +15,9 @@ static void note_line(const char *line)
 {
     struct nbdkit *nbdkit = self->process->program;
     nbdkit->complained_at_shutdown |= strstr(line, "at shutdown") != NULL;
+    const char *leaver = strstr(line, " is removed") ? line : strstr(line, "has replaced");
+    if (leaver)
+        jbod_named_in(leaver)->has_left = true;
     paths_log(line);
 }
 
@@ -46,12 +50,22 @@ static void serve(struct nbdkit *nbdkit)
         cluster.newest = nbdkit;
     announce();
     load_connect(nbdkit);
-    while (nbdkit->connections || nbdkit->commands)
+    while (nbdkit->connections || nbdkit->commands || nbdkit->backups)
         wait_for(nbdkit, NEVER);
     moment start = model_now();
     volume_finish(nbdkit->volume);
     if (!nbdkit->complained_at_shutdown)
         model_stopped_cleanly(&nbdkit->view, start);
+}
+
+static int stack_snapshots(struct nbdkit *nbdkit, struct error *err)
+{
+    struct mdadm_device *device = &nbdkit->volume->device;
+    struct snapshot_options options = {"/snapshots", note_line, note_event};
+    int rc = snapshots_open(device->top, &options, &nbdkit->snapshots, err);
+    if (!rc)
+        device->top = nbdkit->snapshots;
+    return rc;
 }
 
 static void *nbdkit_main(void *argument)
@@ -62,13 +76,15 @@ static void *nbdkit_main(void *argument)
     int rc = volume_open(&nbdkit->options, &nbdkit->volume, &err);
     if (!rc)
         rc = volume_start(nbdkit->volume, &err);
-    cluster.refusal = rc ? err : (struct error){0};
+    if (!rc && cluster.plan.has_snapshots) rc = stack_snapshots(nbdkit, &err);
+cluster.refusal = rc ? err : (struct error){0};
     if (rc)
         paths_log(err.text);
     else
         serve(nbdkit);
     nbdkit->serving = false;
-    volume_close(nbdkit->volume);
+    block_close(nbdkit->snapshots);
+volume_close(nbdkit->volume);
     TRACE("exits");
     model_ended(&nbdkit->view);
     process_exit();

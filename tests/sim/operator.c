@@ -25,25 +25,34 @@ static int64_t earliest_suspicion(const struct host *from)
     return since;
 }
 
+static void note_fork(void)
+{
+    int64_t since = earliest_suspicion(NULL);
+    cluster.forked_since = since < cluster.forked_since ? since : cluster.forked_since;
+}
+
+static bool may_have_diverged(void)
+{
+    return cluster.forked_since != NEVER || cluster.started_degraded;
+}
+
 /* No fault begins or ends meanwhile, so it is known which members the start can see. */
 static void start_degraded(struct nbdkit *nbdkit)
 {
     TRACE("with degraded=true");
-    nbdkit->options.degraded = true;
+    nbdkit->options.degraded = cluster.started_degraded = true;
     int64_t since = earliest_suspicion(nbdkit->process->host);
     if (since != NEVER)
         model_accept_loss(since, &nbdkit->view);
     nbdkit_await_start(nbdkit);
-    if (since == NEVER)
-        return;
-    since = earliest_suspicion(NULL);
-    cluster.forked_since = since < cluster.forked_since ? since : cluster.forked_since;
+    if (since != NEVER) note_fork();
 }
 
 static void choose_source(struct nbdkit *nbdkit)
 {
-    if (cluster.forked_since == NEVER)
-        violation("members have diverged by themselves: %s", cluster.refusal.text);
+    if (!may_have_diverged())
+violation("members have diverged by themselves: %s", cluster.refusal.text);
+note_fork();
     const char *choices = strstr(cluster.refusal.text, "source=");
     const struct jbod *source = jbod_named_in(one_in(2) ? choices : strstr(choices, " or "));
     TRACE("with source=%s", source->address.text);
@@ -60,8 +69,20 @@ static void leave_out_stranger(void)
     jbod->listing = UNLISTED;
 }
 
+/* Labels cannot show that a JBOD is merely old once all of its peers have left as well. */
+static void leave_out_former_member(void)
+{
+struct jbod *older = jbod_named_in(strstr(cluster.refusal.text, " and "));
+if (!older->has_left || cluster.forked_since != NEVER) return;
+TRACE("leave out %s", older->address.text);
+older->listing = UNLISTED;
+cluster.refusal.code = 0;
+}
+
 struct nbdkit *operator_start(unsigned slot, bool bold)
 {
+    if (was_refused_for("have diverged"))
+        leave_out_former_member();
     if (was_refused_for("name it with spare=") || was_refused_for("is foreign"))
         leave_out_stranger();
     struct nbdkit *nbdkit = nbdkit_start(slot, false);
@@ -126,18 +147,18 @@ static int run(int (*verb)(struct order *), struct jbod *jbod, bool force)
 /* Does the first thing that the status leaves to the operator. */
 static void make_decision(void)
 {
-    unsigned listed = 0, placed = 0;
+    unsigned placed = 0;
     for (size_t i = 0; i < last_status.count; i++) {
         struct member_report row = last_status.members[i];
         struct jbod *jbod = jbod_named_in(row.address);
         if (row.mirror < 0)
             continue;
-        listed++;
+        
         placed |= 1U << jbod->host->number;
         if (strcmp(row.state, "faulty") != 0 && strcmp(row.state, "missing") != 0)
             continue;
         bool needs_force = strstr(row.detail, "add --force");
-        if (needs_force && cluster.forked_since == NEVER && !jbod->was_added)
+        if (needs_force && !may_have_diverged() && !jbod->was_added)
             violation("a member is shut out for no reason: %s", row.detail);
         if (needs_force || jbod->listing == UNLISTED ||
             (jbod->may_be_held && strstr(row.detail, "operator"))) {
@@ -152,7 +173,7 @@ static void make_decision(void)
         for (size_t j = 0; j < last_status.count; j++)
             all_active &= last_status.members[j].mirror < 0 ||
                           !strcmp(last_status.members[j].state, "active");
-        if (listed && all_active && !(placed >> jbod->host->number & 1)) {
+        if (all_active && !(placed >> jbod->host->number & 1)) {
             run(command_add, jbod, true);
             return;
         }
@@ -163,6 +184,7 @@ static void note_all_is_well(void)
 {
     TRACE("all is well");
     cluster.forked_since = NEVER;
+cluster.started_degraded = false;
     EACH_JBOD (jbod) {
         const struct member_report *row = NULL;
         for (size_t i = 0; cluster.newest->volume->array && i < last_status.count; i++)
@@ -175,6 +197,7 @@ static void note_all_is_well(void)
         jbod->involved = jbod->listing != UNLISTED;
         jbod->held = jbod->may_be_held = jbod->was_replaced = false;
         jbod->was_added &= !jbod->is_member;
+        jbod->has_left &= !jbod->is_member;
         if (jbod->is_member)
             jbod->suspect_since = NEVER;
     }

@@ -46,12 +46,12 @@ static const char *const EVENTS[] = {
     [EVENT_DEPOSED] = "event: deposed",
 };
 
-static const char *const TALLY_NAMES[] = {"requests that succeed", "requests that fail"};
-static const struct step *const STEP_TABLES[] = {SERVER_STEPS, WRITER_STEPS, COMMAND_STEPS};
+static const char *const TALLY_NAMES[] = {"requests that succeed", "requests that fail", "reads of a snapshot that succeed", "reads of a snapshot that fail"};
+static const struct step *const TABLES[] = STEP_TABLES;
 
 static struct {
     atomic_ulong lines[COUNT_OF(LINES)], events[COUNT_OF(EVENTS)];
-    atomic_ulong steps[COUNT_OF(STEP_TABLES)][MAX_STEPS], tallies[TALLIES];
+    atomic_ulong steps[COUNT_OF(TABLES)][MAX_STEPS], tallies[TALLIES];
 } * counts;
 
 void paths_init(void)
@@ -92,9 +92,9 @@ void paths_event(enum event event, const char *member)
 
 void paths_step(const char *name)
 {
-    for (size_t table = 0; table < COUNT_OF(STEP_TABLES); table++)
-        for (size_t i = 0; STEP_TABLES[table][i].name; i++)
-            if (STEP_TABLES[table][i].name == name)
+    for (size_t table = 0; table < COUNT_OF(TABLES); table++)
+        for (size_t i = 0; TABLES[table][i].name; i++)
+            if (TABLES[table][i].name == name)
                 counts->steps[table][i]++;
 }
 
@@ -112,9 +112,9 @@ static bool show(unsigned long count, const char *prefix, const char *name)
 bool paths_report(void)
 {
     bool all = true;
-    for (size_t table = 0; table < COUNT_OF(STEP_TABLES); table++)
-        for (size_t i = 0; STEP_TABLES[table][i].name; i++)
-            all &= show(counts->steps[table][i], "step: ", STEP_TABLES[table][i].name);
+    for (size_t table = 0; table < COUNT_OF(TABLES); table++)
+        for (size_t i = 0; TABLES[table][i].name; i++)
+            all &= show(counts->steps[table][i], "step: ", TABLES[table][i].name);
     for (size_t i = 0; i < TALLIES; i++)
         all &= show(counts->tallies[i], "", TALLY_NAMES[i]);
     for (size_t i = 0; i < COUNT_OF(LINES); i++)

@@ -6,7 +6,7 @@
 
 #include <stdbool.h>
 
-enum tally { TALLY_REQUESTS, TALLY_FAILED_REQUESTS, TALLIES };
+enum tally { TALLY_REQUESTS, TALLY_FAILED_REQUESTS, TALLY_SNAPSHOT_READS, TALLY_FAILED_SNAPSHOT_READS, TALLIES };
 
 /* The counts are shared with the processes forked afterwards. */
 void paths_init(void);

@@ -57,11 +57,11 @@ static void take_step(const struct repertoire *repertoire)
 static void await_next_step(void)
 {
     if (one_in(3)) {
-        load_burst(1 + below(12));
+        load_burst(1 + below(30));
         rest(one_in(24) ? 11 * SECOND : any_scale(30 * MS, 3 * SECOND));
     }
     if (!one_in(4))
-        load_burst(1 + below(16));
+        load_burst(1 + below(40));
     int64_t deadline = now + any_scale(50 * MS, 2 * SECOND);
     enum milestone milestone = (enum milestone)below(MILESTONES);
     await_milestone(milestone, (unsigned)any_scale(1, milestone == AT_ANY_STEP ? 1000 : 24),
@@ -81,10 +81,9 @@ static void *direct(void *unused)
     nbdkit_await_start(operator_start(0, false));
 
     struct repertoire repertoire = {0};
-    add_steps(&repertoire, SERVER_STEPS);
-    add_steps(&repertoire, WRITER_STEPS);
-    add_steps(&repertoire, COMMAND_STEPS);
-    for (unsigned steps = 3 + below(cluster.plan.classic ? 4 : 14); steps; steps--) {
+    static const struct step *const TABLES[] = STEP_TABLES;
+for (size_t i = 0; i < COUNT_OF(TABLES); i++) add_steps(&repertoire, TABLES[i]);
+    for (unsigned steps = 3 + below(cluster.plan.classic ? 4 : 24); steps; steps--) {
         await_next_step();
         take_step(&repertoire);
     }

@@ -11,12 +11,6 @@
 /* The guarantees allow a backup to go unnoticed if the writer outlived it by less than this. */
 #define BACKUP_WINDOW (2500 * MS)
 
-static struct jbod *any_jbod(void)
-{
-    struct jbod *jbod = &cluster.jbods[below(cluster.jbod_count)];
-    return jbod->involved ? jbod : &cluster.jbods[below(cluster.jbod_count)];
-}
-
 /* NULL if it is not running. */
 static struct jbod *victim_of(const char *fault)
 {
@@ -37,9 +31,10 @@ static bool maybe_restart(struct jbod *jbod)
     return jbod;
 }
 
+/* A classic server counts as blank after any restart, so it is left to that step. */
 static bool kill_server(void)
 {
-    struct jbod *jbod = victim_of("kill");
+    struct jbod *jbod = cluster.plan.classic ? NULL : victim_of("kill");
     if (jbod)
         jbod_kill(jbod);
     return maybe_restart(jbod);
@@ -47,7 +42,7 @@ static bool kill_server(void)
 
 static bool stop_server(void)
 {
-    struct jbod *jbod = victim_of("terminate");
+    struct jbod *jbod = cluster.plan.classic ? NULL : victim_of("terminate");
     if (jbod)
         jbod_terminate(jbod);
     return maybe_restart(jbod);
@@ -55,6 +50,8 @@ static bool stop_server(void)
 
 static bool cut_power(void)
 {
+    if (cluster.plan.classic)
+        return false;
     struct jbod *jbod = any_jbod();
     TRACE("cut the power of %s", jbod->process->name);
     suspect(jbod);
@@ -64,6 +61,8 @@ static bool cut_power(void)
 
 static bool cut_all_power(void)
 {
+    if (cluster.plan.classic)
+        return false;
     TRACE("cut the power of every server");
     suspect(NULL);
     EACH_JBOD (jbod)

@@ -112,6 +112,14 @@ void inode_write(struct inode *inode, uint64_t offset, size_t size, const void *
     inode->modified = now;
 }
 
+void inode_allocate(struct inode *inode, uint64_t offset, uint64_t size, bool extends)
+{
+    for (uint64_t at = round_down(offset, PAGE); at < offset + size; at += PAGE)
+        make_page(inode, at)->allocated = true;
+    if (extends)
+        inode->size = max_u64(inode->size, offset + size);
+}
+
 void inode_punch(struct inode *inode, uint64_t offset, uint64_t size)
 {
     uint64_t end = min_u64(offset + size, inode->page_count * PAGE);

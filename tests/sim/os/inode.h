@@ -24,6 +24,7 @@ struct inode *inode_copy(const struct inode *inode);
 void inode_read(const struct inode *inode, uint64_t offset, size_t size, void *bytes);
 /* NULL writes zeros. */
 void inode_write(struct inode *inode, uint64_t offset, size_t size, const void *bytes);
+void inode_allocate(struct inode *inode, uint64_t offset, uint64_t size, bool extends);
 void inode_punch(struct inode *inode, uint64_t offset, uint64_t size);
 void inode_resize(struct inode *inode, uint64_t size);
 bool inode_has_data(const struct inode *inode, uint64_t offset);

@@ -69,7 +69,7 @@ int sim_open(const char *path, int flags, ...)
     size_t size = strlen(path) + 1;
     struct open_file *file = world_alloc(sizeof *file + size);
     file->descriptor.release = release;
-    file->inode = inode ? inode : create(path);
+    file->inode = (flags & O_TMPFILE) == O_TMPFILE ? inode_new() : inode ? inode : create(path);
     file->flags = flags;
     memcpy(file->path, path, size);
     if (flags & O_TRUNC)
@@ -209,6 +209,15 @@ static bool may_change(const struct open_file *file, const char *verb, off_t off
     return (file->flags & O_ACCMODE) != O_RDONLY;
 }
 
+static bool lacks_space(const struct open_file *file, uint64_t offset, uint64_t size)
+{
+    errno = ENOSPC;
+    for (uint64_t at = round_down(offset, PAGE); at < offset + size; at += PAGE)
+        if (self->process->host->disk.full && !inode_has_data(file->inode, at))
+            return true;
+    return false;
+}
+
 /* Only what was written before the middle of the call is covered. */
 static int sync_range(const struct open_file *file, uint64_t offset, uint64_t size)
 {
@@ -234,6 +243,7 @@ ssize_t sim_pwritev2(int fd, const struct iovec *parts, int count, off_t offset,
     for (int i = 0; i < count; i++) {
         for (size_t done = 0, part; done < parts[i].iov_len; done += part, at += part) {
             part = min_u64(parts[i].iov_len - done, PAGE - at % PAGE);
+if (lacks_space(file, at, part)) return at > (uint64_t)offset && !(flags & RWF_DSYNC) ? (ssize_t)at - offset : -1;
             inode_write(file->inode, at, part, (const char *)parts[i].iov_base + done);
             reach(AT_DISK_WRITE);
             preempt();
@@ -263,10 +273,9 @@ int sim_fallocate(int fd, int mode, off_t offset, off_t size)
         return -1;
     if (mode & FALLOC_FL_PUNCH_HOLE)
         inode_punch(file->inode, (uint64_t)offset, (uint64_t)size);
-    else if (mode & FALLOC_FL_ZERO_RANGE)
-        inode_write(file->inode, (uint64_t)offset, (size_t)size, NULL);
-    else if (!(mode & FALLOC_FL_KEEP_SIZE))
-        inode_resize(file->inode, max_u64(file->inode->size, (uint64_t)(offset + size)));
+    else if (lacks_space(file, (uint64_t)offset, (uint64_t)size)) return -1;
+else if (mode & FALLOC_FL_ZERO_RANGE) inode_write(file->inode, (uint64_t)offset, (size_t)size, NULL);
+else inode_allocate(file->inode, (uint64_t)offset, (uint64_t)size, !(mode & FALLOC_FL_KEEP_SIZE));
     reach(AT_DISK_WRITE);
     return 0;
 }
@@ -288,4 +297,12 @@ int sim_fsync(int fd)
 int sim_fdatasync(int fd)
 {
     return sim_fsync(fd);
+}
+
+/* It promises nothing about durability. */
+int sim_sync_file_range(int fd, off_t offset, off_t size, unsigned flags)
+{
+    (void)offset, (void)size, (void)flags;
+    file_at(fd);
+    return 0;
 }
