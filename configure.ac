@@ -19,6 +19,7 @@ AC_SUBST([WARN_CFLAGS])
 
 PKG_CHECK_MODULES([NBDKIT], [nbdkit >= 1.30])
 PKG_CHECK_MODULES([DEPS], [gnutls >= 3.6.5 libnbd >= 1.4 libxxhash >= 0.8 json-c >= 0.14])
+PKG_CHECK_MODULES([NETLINK], [libnl-genl-3.0])
 PKG_CHECK_MODULES([CRITERION], [criterion], [have_criterion=yes], [have_criterion=no])
 AM_CONDITIONAL([HAVE_CRITERION], [test "x$have_criterion" = xyes])
 

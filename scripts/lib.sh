@@ -4,7 +4,7 @@
 ROOT=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 # shellcheck disable=SC2034
 BUILD_PACKAGES=(build-essential autoconf automake libtool autoconf-archive pkg-config nbdkit
-  nbdkit-plugin-dev libnbd-dev libgnutls28-dev libxxhash-dev libjson-c-dev)
+  nbdkit-plugin-dev libnbd-dev libgnutls28-dev libxxhash-dev libjson-c-dev libnl-genl-3-dev)
 # Debian keeps mkfs and nbd-client out of an ordinary user's path.
 PATH=$PATH:/usr/sbin:/sbin
 

@@ -3,14 +3,17 @@
 #define JBOD_JBODCTL_COMMANDS_H
 
 #include "array/array.h"
+#include "attach/record.h"
 #include "util/json.h"
 
 struct invocation {
-    struct address_list operands;
+    char *const *words; /* The operands as typed, */
+    size_t word_count;
+    struct address_list operands; /* and parsed, if the command takes addresses. */
     struct target target;
-    const char *control, *level, *source;
+    const char *control, *device, *level, *source, *plugin, *name;
     uint64_t chunk;
-    bool force, json, repair, no_wait;
+    bool force, json, repair, no_wait, read_only, foreground;
 };
 
 /* direct.c: these talk to JBOD servers. */
@@ -28,7 +31,16 @@ int command_replace(const struct invocation *invocation);
 int command_scrub(const struct invocation *invocation);
 int command_wait(const struct invocation *invocation);
 
+/* attach.c and list.c: these work on the kernel's devices. */
+int command_attach(const struct invocation *invocation);
+int command_detach(const struct invocation *invocation);
+int command_restart(const struct invocation *invocation);
+int command_list(const struct invocation *invocation);
+/* Exits with `failure` if the device is not attached. */
+void find_attachment(const char *device, int failure, struct record *record);
+
 /* print.c */
+void print_json(json_object *object);
 void print_status(json_object *status);
 void print_metrics(json_object *status);
 

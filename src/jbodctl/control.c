@@ -24,6 +24,18 @@ static int connect_to_plugin(const char *path, struct stream *stream, struct err
     return 0;
 }
 
+static int connect_to_device(const char *device, int failure, struct stream *stream,
+                             struct error *err)
+{
+    struct record record;
+    find_attachment(device, failure, &record);
+    if (record.phase != PHASE_SERVING)
+        return FAIL(err, EIO, "%s has %s: %s", device,
+                    record.phase == PHASE_FAILED ? "failed" : "no nbdkit at present",
+                    record.reason);
+    return connect_to_plugin(record.control.text, stream, err);
+}
+
 /* Shows progress and findings until the result comes. */
 static int await_result(struct stream *stream, json_object **result, struct error *err)
 {
@@ -59,14 +71,16 @@ static json_object *ask(const struct invocation *invocation, const struct contro
     struct stream stream;
     struct error err;
     json_object *result = NULL;
-    int rc = connect_to_plugin(invocation->control, &stream, &err);
+    int failure = is_status ? EXIT_UNKNOWN : EXIT_FAILURE;
+    int rc = invocation->device ? connect_to_device(invocation->device, failure, &stream, &err)
+                                : connect_to_plugin(invocation->control, &stream, &err);
     if (!rc) {
         stream.patience_ms = is_status ? STATUS_PATIENCE_MS : 0;
         if (!(rc = control_send(&stream, control_request_format(request), &err)))
             rc = await_result(&stream, &result, &err);
         stream_close(&stream);
     }
-    die_on_error(rc, is_status ? EXIT_UNKNOWN : EXIT_FAILURE, &err);
+    die_on_error(rc, failure, &err);
     return result;
 }
 
@@ -94,9 +108,7 @@ int command_status(const struct invocation *invocation)
 {
     json_object *status = ask_status(invocation);
     if (invocation->json)
-        puts(json_object_to_json_string_ext(status, JSON_C_TO_STRING_PRETTY |
-                                                        JSON_C_TO_STRING_SPACED |
-                                                        JSON_C_TO_STRING_NOSLASHESCAPE));
+        print_json(status);
     else
         print_status(status);
     return health_of(status);

@@ -1,6 +1,7 @@
 /* jbodctl: the command line. */
 #include "jbodctl/commands.h"
 
+#include "attach/command.h"
 #include "cli/cli.h"
 #include "util/numbers.h"
 #include "util/parse.h"
@@ -8,8 +9,17 @@
 #include <stdlib.h>
 
 static const char USAGE[] =
-    "Usage: jbodctl [OPTION]... COMMAND [HOST:PORT]...\n"
-    "Create and inspect arrays of JBODs, and operate a running nbdkit jbod plugin.\n"
+    "Usage: jbodctl [OPTION]... COMMAND [OPERAND]...\n"
+    "Attach JBODs as block devices, create arrays of them, and operate those.\n"
+    "\n"
+    "On the kernel's devices, as root:\n"
+    "  attach [--device /dev/nbdN] [--name NAME] [--plugin PATH] [--read-only]\n"
+    "         [--foreground] PARAMETER...\n"
+    "                              run nbdkit with the plugin's PARAMETERs, such as\n"
+    "                              server=HOST:PORT, and print the device's path\n"
+    "  detach [--force] DEVICE     flush and free it; by force, even if it is in use\n"
+    "  restart DEVICE              replace its nbdkit, in service\n"
+    "  list [--json]               show the attached devices\n"
     "\n"
     "On JBOD servers:\n"
     "  create --level=linear|stripe|mirror|raid10 [--chunk=SIZE] [--force] HOST:PORT...\n"
@@ -20,7 +30,7 @@ static const char USAGE[] =
     "    --dialect NAME            the dialect to expect (auto)\n"
     "    --timeout SECONDS         how long a server may be silent (5)\n"
     "\n"
-    "On a plugin, with --control SOCKET:\n"
+    "On a plugin, with --device DEVICE or --control SOCKET:\n"
     "  status [--json]             exit 0 if clean, 1 if degraded or resyncing,\n"
     "                              2 if failed, 4 if the plugin cannot be asked\n"
     "  metrics                     counters and latencies for Prometheus\n"
@@ -36,31 +46,49 @@ static const char USAGE[] =
     "--force erases whatever a new member holds. Also --help and --version.\n";
 
 static const struct option OPTIONS[] = {
-    {"control", required_argument, NULL, 'C'}, {"level", required_argument, NULL, 'l'},
-    {"chunk", required_argument, NULL, 'c'},   {"source", required_argument, NULL, 's'},
-    {"psk", required_argument, NULL, 'k'},     {"dialect", required_argument, NULL, 'd'},
-    {"timeout", required_argument, NULL, 't'}, {"force", no_argument, NULL, 'f'},
-    {"json", no_argument, NULL, 'j'},          {"repair", no_argument, NULL, 'r'},
-    {"no-wait", no_argument, NULL, 'n'},       COMMON_OPTIONS,
+    {"control", required_argument, NULL, 'C'},
+    {"level", required_argument, NULL, 'l'},
+    {"chunk", required_argument, NULL, 'c'},
+    {"source", required_argument, NULL, 's'},
+    {"psk", required_argument, NULL, 'k'},
+    {"dialect", required_argument, NULL, 'd'},
+    {"timeout", required_argument, NULL, 't'},
+    {"force", no_argument, NULL, 'f'},
+    {"json", no_argument, NULL, 'j'},
+    {"repair", no_argument, NULL, 'r'},
+    {"no-wait", no_argument, NULL, 'n'},
+    {"device", required_argument, NULL, 'D'},
+    {"plugin", required_argument, NULL, 'p'},
+    {"name", required_argument, NULL, 'N'},
+    {"read-only", no_argument, NULL, 'R'},
+    {"foreground", no_argument, NULL, 'F'},
+    COMMON_OPTIONS,
 };
+
+static const char ADDRESSES[] = "addresses";
 
 static const struct command_entry {
     const char *name;
     int (*run)(const struct invocation *invocation);
-    size_t least, most;  /* Operands. */
-    const char *options; /* Letters of OPTIONS. With 'C', it needs the control socket. */
+    size_t least, most;
+    const char *operands; /* What they are. ADDRESSES are parsed here. */
+    const char *options;  /* Letters of OPTIONS. With 'C', it needs a plugin to talk to. */
 } COMMANDS[] = {
-    {"create", command_create, 1, MAX_MEMBERS, "lcfkdt"},
-    {"examine", command_examine, 1, MAX_MEMBERS, "kdt"},
-    {"probe", command_probe, 1, MAX_MEMBERS, "kdt"},
-    {"status", command_status, 0, 0, "Cj"},
-    {"metrics", command_metrics, 0, 0, "C"},
-    {"add", command_add, 1, 1, "Cf"},
-    {"fail", command_fail, 1, 1, "C"},
-    {"remove", command_remove, 1, 1, "C"},
-    {"replace", command_replace, 2, 2, "Cfn"},
-    {"scrub", command_scrub, 0, 0, "Crs"},
-    {"wait", command_wait, 0, 0, "C"},
+    {"attach", command_attach, 0, MAX_PARAMETERS, "parameters", "DpNRF"},
+    {"detach", command_detach, 1, 1, "devices", "f"},
+    {"restart", command_restart, 1, 1, "devices", ""},
+    {"list", command_list, 0, 0, "operands", "j"},
+    {"create", command_create, 1, MAX_MEMBERS, ADDRESSES, "lcfkdt"},
+    {"examine", command_examine, 1, MAX_MEMBERS, ADDRESSES, "kdt"},
+    {"probe", command_probe, 1, MAX_MEMBERS, ADDRESSES, "kdt"},
+    {"status", command_status, 0, 0, "operands", "CDj"},
+    {"metrics", command_metrics, 0, 0, "operands", "CD"},
+    {"add", command_add, 1, 1, ADDRESSES, "CDf"},
+    {"fail", command_fail, 1, 1, ADDRESSES, "CD"},
+    {"remove", command_remove, 1, 1, ADDRESSES, "CD"},
+    {"replace", command_replace, 2, 2, ADDRESSES, "CDfn"},
+    {"scrub", command_scrub, 0, 0, "operands", "CDrs"},
+    {"wait", command_wait, 0, 0, "operands", "CD"},
 };
 
 static int apply_option(int option, struct invocation *invocation, struct error *err)
@@ -69,6 +97,15 @@ static int apply_option(int option, struct invocation *invocation, struct error 
     switch (option) {
     case 'C':
         invocation->control = optarg;
+        return 0;
+    case 'D':
+        invocation->device = optarg;
+        return 0;
+    case 'p':
+        invocation->plugin = optarg;
+        return 0;
+    case 'N':
+        invocation->name = optarg;
         return 0;
     case 'l':
         invocation->level = optarg;
@@ -93,6 +130,8 @@ static int apply_option(int option, struct invocation *invocation, struct error 
         invocation->json |= option == 'j';
         invocation->repair |= option == 'r';
         invocation->no_wait |= option == 'n';
+        invocation->read_only |= option == 'R';
+        invocation->foreground |= option == 'F';
         return 0;
     }
 }
@@ -105,6 +144,19 @@ static const struct command_entry *find_command(const char *name)
         if (strcmp(name, COMMANDS[i].name) == 0)
             return &COMMANDS[i];
     die(EXIT_USAGE, "unknown command '%s'; try --help", name);
+}
+
+static void take_operands(const struct command_entry *command, char *const *words, size_t count,
+                          struct invocation *invocation)
+{
+    struct error err;
+    invocation->words = words;
+    invocation->word_count = count;
+    for (size_t i = 0; command->operands == ADDRESSES && i < count; i++)
+        die_on_error(address_list_add(&invocation->operands, words[i], &err), EXIT_USAGE, &err);
+    if (count < command->least || count > command->most)
+        die(EXIT_USAGE, "%s has too %s %s; try --help", command->name,
+            count < command->least ? "few" : "many", command->operands);
 }
 
 int main(int argc, char **argv)
@@ -122,13 +174,10 @@ int main(int argc, char **argv)
     for (const struct option *option = OPTIONS; option->name; option++)
         if (given[option->val] && option->val != 'k' && !strchr(command->options, option->val))
             die(EXIT_USAGE, "--%s does not go with %s", option->name, command->name);
-    if (strchr(command->options, 'C') && !invocation.control)
-        die(EXIT_USAGE, "%s needs --control SOCKET, the plugin's control= parameter",
+    if (strchr(command->options, 'C') && !invocation.control == !invocation.device)
+        die(EXIT_USAGE,
+            "%s needs --control SOCKET, the plugin's control= parameter, or else --device DEVICE",
             command->name);
-    while (++optind < argc)
-        die_on_error(address_list_add(&invocation.operands, argv[optind], &err), EXIT_USAGE, &err);
-    if (invocation.operands.count < command->least || invocation.operands.count > command->most)
-        die(EXIT_USAGE, "%s has too %s addresses; try --help", command->name,
-            invocation.operands.count < command->least ? "few" : "many");
+    take_operands(command, argv + optind + 1, (size_t)(argc - optind - 1), &invocation);
     return finish_output(command->run(&invocation));
 }

@@ -6,6 +6,12 @@
 #include <inttypes.h>
 #include <stdio.h>
 
+void print_json(json_object *object)
+{
+    puts(json_object_to_json_string_ext(object, JSON_C_TO_STRING_PRETTY | JSON_C_TO_STRING_SPACED |
+                                                    JSON_C_TO_STRING_NOSLASHESCAPE));
+}
+
 void print_status(json_object *status)
 {
     json_object *members = json_field(status, "members", json_type_array);

@@ -4,6 +4,7 @@
 . /jbod/scripts/lib.sh
 
 BUILD=/jbod
+PATH=$BUILD:$PATH
 WORK=$(mktemp -d)
 
 # Leaves the devices free for the next scenario, however this one ended.
@@ -11,16 +12,19 @@ clean_up() {
   local status=$? name
   trap - ERR
   set +e
-  ((status == 0)) || tail -n 15 "$WORK"/*.log
+  ((status == 0)) || { tail -n 15 "$WORK"/*.log; tail -n 15 /tmp/syslog; jbodctl list; }
+  for name in $(jbodctl list | grep -o '^/dev/nbd[0-9]*'); do
+    jbodctl detach --force "$name"
+  done
+  for name in /sys/block/nbd*/pid; do
+    name=${name%/pid}
+    [[ ! -e $name/pid ]] || nbd-client -d "/dev/${name##*/}"
+  done
   for name in "${!PIDS[@]}"; do
     crash "$name"
   done
   umount /mnt
   [[ ! -e /dev/md0 ]] || mdadm --stop /dev/md0
-  for name in /sys/block/nbd*/pid; do
-    name=${name%/pid}
-    [[ ! -e $name/pid ]] || nbd-client -d "/dev/${name##*/}"
-  done
   rm -rf "$WORK"
 } 2>/dev/null
 trap clean_up EXIT
@@ -70,4 +74,61 @@ check_kernel_log() {
   if grep -iE 'I/O error|-fs error|corrupt|returned error|timed out|Call Trace' "$WORK/dmesg"; then
     die "the kernel logged errors"
   fi
+}
+
+# refused STATUS PATTERN COMMAND...
+refused() {
+  local status=0 said
+  said=$("${@:3}" 2>&1) || status=$?
+  [[ $status == "$1" && $said =~ $2 ]] || die "'${*:3}' gave status $status and: $said"
+}
+
+# listed KEY: its value for the only attached device.
+listed() {
+  [[ $(jbodctl list --json) =~ \"$1\":\ *\"?([^\"$'\n']*) ]]
+  echo "${BASH_REMATCH[1]%,}"
+}
+
+is_listed() {
+  [[ $(listed "$1") == "$2" ]]
+}
+
+has_ended() {
+  [[ ! -e /proc/$1/exe ]]
+}
+
+kill_nbdkit() {
+  local pid
+  pid=$(listed nbdkit_pid)
+  kill -KILL "$pid"
+  wait_until has_ended "$pid"
+}
+
+nothing_is_attached() {
+  [[ ! $(ls -A /run/jbod 2>/dev/null) && ! -e /dev/jbod && ! $(pidof jbodctl) ]] &&
+    ! compgen -G '/sys/block/nbd*/pid' >/dev/null &&
+    ! grep -qs 'handover[=]' /proc/[0-9]*/cmdline
+}
+
+start_load() {
+  start load churn write /mnt "$WORK/ledger"
+  await_load
+}
+
+# Returns once every writer has had a flush answered. The first round may have begun earlier.
+await_load() {
+  for _ in 1 2; do
+    rm -f "$WORK/ledger.round"
+    wait_until is_up load test -e "$WORK/ledger.round"
+  done
+}
+
+# stop_load WHAT
+stop_load() {
+  stop load
+  echo "$1: $(<"$WORK/load.log")"
+}
+
+verify_load() {
+  churn verify /mnt "$WORK/ledger"
 }

@@ -2,7 +2,8 @@
 # Makes what the guest boots: Debian's cloud kernel, and an initramfs of this machine's programs.
 
 # shellcheck disable=SC2034
-IMAGE_PACKAGES=(busybox-static cpio kmod nbdkit nbd-client e2fsprogs xfsprogs mdadm)
+IMAGE_PACKAGES=(gcc libc6-dev nbdkit-plugin-dev pkg-config busybox-static cpio kmod nbdkit
+  nbd-client e2fsprogs xfsprogs mdadm)
 KERNEL=$ROOT/build/kernel
 
 download_kernel() {
@@ -38,6 +39,10 @@ add_modules() {
     while read -r file; do
       cp "$file" "$tree/modules/$((number++))-${file##*/}"
     done
+  # jbodctl attach must be able to load this one itself.
+  mkdir -p "$tree/lib/modules/${modules[0]##*/}"
+  cp "$tree"/modules/*-nbd.ko "$tree/lib/modules/${modules[0]##*/}/nbd.ko"
+  echo nbd.ko: >"$tree/lib/modules/${modules[0]##*/}/modules.dep"
 }
 
 add_programs() {
@@ -46,6 +51,9 @@ add_programs() {
     programs+=("$(command -v "$name")")
   done
   cp "${programs[@]}" "$(command -v busybox)" "$tree/bin"
+  cc -O2 -D_GNU_SOURCE -pthread -o "$tree/bin/churn" "$HERE/churn.c"
+  cp --parents -t "$tree" "$(pkg-config --variable=plugindir nbdkit)/nbdkit-file-plugin.so" \
+    "$(pkg-config --variable=filterdir nbdkit)/nbdkit-cache-filter.so"
   cp "${products[@]}" "$tree/jbod"
   # glibc loads libgcc_s only when a thread exits, so ldd does not list it.
   { ldd "${programs[@]}" "${products[@]}" && echo ' /lib/x86_64-linux-gnu/libgcc_s.so.1 '; } |
@@ -67,12 +75,22 @@ add_payload() {
 make_initramfs() {
   local tree=$WORK/tree
   mkdir -p "$tree"/{bin,dev,etc,mnt,proc,run,sys,tmp,jbod/scripts}
-  add_modules "$tree" nbd xfs raid456
+  add_modules "$tree" nbd loop xfs raid456
   add_programs "$tree"
   add_payload "$tree/payload/small" 1 255 257 4096 30001 200000
   add_payload "$tree/payload/large" 1 511 4097 65536 300001 1500000
   cp /etc/mke2fs.conf "$tree/etc"
+  echo nobody:x:65534:65534::/:/bin/sh >"$tree/etc/passwd"
   cp "$ROOT"/scripts/{lib.sh,demo} "$tree/jbod/scripts"
   cp -r "$HERE"/{init,guest.sh,scenarios} "$tree"
   (cd "$tree" && find . | cpio --quiet -o -H newc -R 0:0) >"$1"
+}
+
+# boot_guest SECONDS KERNEL_ARGUMENTS QEMU_OPTION...: prints its console.
+boot_guest() {
+  # On a busy host, the emulated timer can fail the kernel's check of it.
+  local options="console=ttyS0 loglevel=1 panic=-1 no_timer_check mitigations=off cryptomgr.notests"
+  timeout --foreground "$1" qemu-system-x86_64 -accel tcg -m 1536 -nic none -nodefaults \
+    -display none -serial stdio -no-reboot -kernel "$KERNEL"/boot/vmlinuz-* \
+    -append "$options $2" "${@:3}" </dev/null | sed -u 's/\r//g'
 }

@@ -1,0 +1,101 @@
+#include "attach/child.h"
+
+#include <string.h>
+#include <sys/wait.h>
+#include <unistd.h>
+
+static sigset_t blocked_signals(void)
+{
+    sigset_t signals;
+    sigemptyset(&signals);
+    sigaddset(&signals, SIGTERM);
+    sigaddset(&signals, SIGHUP);
+    sigaddset(&signals, SIGQUIT);
+    return signals;
+}
+
+int child_start(struct child *child, const struct record *record, const char *const *argv,
+                struct error *err)
+{
+    unlink(record_file(record, "nbd").text);
+    unlink(record_file(record, "nbdkit.pid").text);
+    *child = (struct child){.output = -1, .log = child->log};
+    sigset_t blocked = blocked_signals();
+    return process_start(argv, &blocked, &child->process, &child->output, err);
+}
+
+bool child_is_listening(const struct record *record)
+{
+    return access(record_file(record, "nbdkit.pid").text, F_OK) == 0;
+}
+
+static void take_line(struct child *child, const char *line)
+{
+    static const char ERROR[] = "error: ";
+    const char *error = strstr(line, ERROR), *verdict = strstr(line, "cannot resume: ");
+    if (verdict || (error && !child->complaint.code))
+        error_set(&child->complaint, EIO, "%s", verdict ? verdict : error + strlen(ERROR));
+    child->is_final |= verdict != NULL;
+    log_line(child->log, "%s", line);
+}
+
+void child_relay(struct child *child)
+{
+    /* Bounded, so that a flood cannot keep the supervisor from its work. */
+    for (int turns = 0; child->output >= 0 && turns < 64; turns++) {
+        char *line = child->pending;
+        size_t room = sizeof child->pending - 1 - child->pending_size;
+        ssize_t got = read(child->output, line + child->pending_size, room);
+        if (got < 0)
+            return;
+        char *end = line + child->pending_size + got;
+        for (char *newline; (newline = memchr(line, '\n', (size_t)(end - line)));) {
+            *newline = '\0';
+            take_line(child, line);
+            line = newline + 1;
+        }
+        if (line < end && (!got || (line == child->pending && (size_t)got == room))) {
+            *end = '\0';
+            take_line(child, line);
+            line = end;
+        }
+        child->pending_size = (size_t)(end - line);
+        memmove(child->pending, line, child->pending_size);
+        if (!got) {
+            close(child->output);
+            child->output = -1;
+        }
+    }
+}
+
+bool child_reap(struct child *child, bool has_served, struct error *why)
+{
+    int status;
+    if (!child->process.pid || waitpid(child->process.pid, &status, WNOHANG) <= 0)
+        return false;
+    child_relay(child);
+    if (child->output >= 0) /* A program that it started may hold the pipe. */
+        close(child->output);
+    child->output = -1;
+    child->process = (struct process){0};
+    child->is_final &= !has_served;
+    if (child->complaint.code && !has_served)
+        *why = child->complaint;
+    else if (WIFSIGNALED(status))
+        error_set(why, EIO, "nbdkit died of signal %d", WTERMSIG(status));
+    else
+        error_set(why, EIO, "nbdkit exited with status %d", WEXITSTATUS(status));
+    return true;
+}
+
+bool child_is_asked_to_end(const struct child *child)
+{
+    sigset_t blocked = blocked_signals();
+    return process_has_pending(child->process, &blocked);
+}
+
+void child_dismiss(const struct record *record)
+{
+    process_hang_up(record->nbdkit, record_file(record, "nbd").text);
+    process_signal(record->nbdkit, SIGINT);
+}

@@ -1,0 +1,32 @@
+/* One run of nbdkit, as the supervisor's child. */
+#ifndef JBOD_ATTACH_CHILD_H
+#define JBOD_ATTACH_CHILD_H
+
+#include "attach/record.h"
+#include "util/log.h"
+
+struct child {
+    struct process process;
+    int output; /* -1 once there is no more. */
+    log_sink log;
+    char pending[2048]; /* The start of a line. */
+    size_t pending_size;
+    struct error complaint; /* The first error that it printed, if `code` is set. */
+    bool is_final;          /* The complaint is that no nbdkit can resume. */
+};
+
+int child_start(struct child *child, const struct record *record, const char *const *argv,
+                struct error *err);
+bool child_is_listening(const struct record *record);
+/* Logs what it has printed. */
+void child_relay(struct child *child);
+/* If it has ended, collects it and says how. Its complaint counts only if it never served. */
+bool child_reap(struct child *child, bool has_served, struct error *why);
+
+/* After SIGTERM nbdkit answers requests with errors, which would reach the filesystem. So it runs
+ * with the usual signals blocked, and this tells whether someone has sent one. */
+bool child_is_asked_to_end(const struct child *child);
+/* Makes the record's nbdkit flush and exit. It waits for its clients, so they are dismissed. */
+void child_dismiss(const struct record *record);
+
+#endif

@@ -1,0 +1,183 @@
+#include "attach/client.h"
+
+#include "control/message.h"
+#include "util/numbers.h"
+
+#include <fcntl.h>
+#include <libnbd.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/socket.h>
+#include <unistd.h>
+
+enum { HANDSHAKE_MS = 30000, STATUS_MS = 5000, HEALTH_INTERVAL_MS = 1000 };
+
+/* nbdkit fixes the size for each connection. Under this name the plugin states a vast one. */
+static const char GROWING_EXPORT[] = "+growing";
+
+static int fail_nbd(struct error *err, const char *what)
+{
+    return FAIL(err, EIO, "%s: %s", what, nbd_get_error() ? nbd_get_error() : "it has hung up");
+}
+
+/* The kernel understands only simple replies. The caller closes `nbd` in any case. */
+static int shake_hands(const struct record *record, const char *export, struct nbd_handle **nbd,
+                       struct error *err)
+{
+    *nbd = nbd_create();
+    if (!*nbd || nbd_set_request_structured_replies(*nbd, false) ||
+        nbd_set_export_name(*nbd, export) ||
+        nbd_aio_connect_unix(*nbd, record_file(record, "nbd").text))
+        return fail_nbd(err, "cannot connect to nbdkit");
+    for (int64_t deadline = now_ms() + HANDSHAKE_MS; nbd_aio_is_connecting(*nbd) == 1;) {
+        if (nbd_poll(*nbd, 100) < 0)
+            break;
+        if (now_ms() > deadline)
+            return FAIL(err, ETIMEDOUT, "nbdkit does not answer");
+    }
+    return nbd_aio_is_ready(*nbd) == 1 ? 0 : fail_nbd(err, "cannot connect to nbdkit");
+}
+
+static void part(struct nbd_handle *nbd)
+{
+    if (!nbd)
+        return;
+    nbd_aio_disconnect(nbd, 0); /* Or nbdkit logs an error. */
+    nbd_close(nbd);
+}
+
+int client_get_size(const struct record *record, uint64_t *size, struct error *err)
+{
+    struct nbd_handle *nbd;
+    int rc = shake_hands(record, "", &nbd, err);
+    if (!rc)
+        *size = round_down((uint64_t)nbd_get_size(nbd), SECTOR_SIZE);
+    part(nbd);
+    return rc;
+}
+
+int client_open_channel(const struct record *record, struct channel *channel, uint64_t *capacity,
+                        struct error *err)
+{
+    uint64_t size = 0;
+    struct nbd_handle *nbd = NULL;
+    int rc = client_get_size(record, &size, err);
+    if (!rc && !(rc = shake_hands(record, GROWING_EXPORT, &nbd, err))) {
+        /* nbdkit sends nothing unasked, so libnbd has read no further than the handshake. */
+        *channel = (struct channel){fcntl(nbd_aio_get_fd(nbd), F_DUPFD_CLOEXEC, 0),
+                                    size,
+                                    .read_only = nbd_is_read_only(nbd) == 1,
+                                    .can_flush = nbd_can_flush(nbd) == 1,
+                                    .can_fua = nbd_can_fua(nbd) == 1,
+                                    .can_trim = nbd_can_trim(nbd) == 1};
+        *capacity = (uint64_t)nbd_get_size(nbd);
+        if (channel->fd < 0)
+            rc = FAIL_ERRNO(err, "cannot keep the connection to nbdkit");
+    }
+    if (nbd)
+        nbd_close(nbd);
+    return rc;
+}
+
+static int converse(struct stream *stream, const char *command, json_object **reply,
+                    struct error *err)
+{
+    json_object *request = json_object_new_object();
+    json_put_text(request, "command", command);
+    char *line = malloc(CONTROL_MAX_REPLY);
+    size_t size;
+    int rc = control_send(stream, request, err);
+    if (!rc)
+        rc = line ? control_receive(stream, line, CONTROL_MAX_REPLY, &size, err) : FAIL_MEMORY(err);
+    if (!rc)
+        rc = json_parse_object(line, size, reply, err);
+    free(line);
+    return rc;
+}
+
+int client_ask(const char *path, const char *command, int64_t patience_ms, json_object **result,
+               struct error *err)
+{
+    struct sockaddr_un address;
+    int rc = control_address(path, &address, err);
+    if (rc)
+        return rc;
+    int fd = socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0);
+    if (fd < 0)
+        return FAIL_ERRNO(err, "cannot make a socket");
+    struct stream stream;
+    stream_init(&stream, fd); /* This limits connect too. */
+    stream.patience_ms = patience_ms;
+    json_object *reply = NULL;
+    if (connect(fd, (struct sockaddr *)&address, sizeof address))
+        rc = FAIL_ERRNO(err, "cannot connect to %s", path);
+    else if (converse(&stream, command, &reply, err))
+        rc = FAIL_WITHIN(err, "no answer on %s", path);
+    else if (*json_text(reply, "error"))
+        rc = FAIL(err, EIO, "%s", json_text(reply, "error"));
+    *result = rc ? NULL : json_object_get(json_field(reply, "result", json_type_object));
+    json_object_put(reply);
+    stream_close(&stream);
+    return rc;
+}
+
+int client_get_status(const struct record *record, json_object **status, struct error *err)
+{
+    *status = NULL;
+    if (!process_is_alive(record->nbdkit))
+        return FAIL(err, ESRCH, "nbdkit is not running");
+    return client_ask(record->control.text, "status", STATUS_MS, status, err);
+}
+
+int client_judge_status(json_object *status, struct error *err)
+{
+    if (strcmp(json_text(status, "state"), "failed") != 0)
+        return 0;
+    json_object *members = json_field(status, "members", json_type_array);
+    int rc = FAIL(err, EIO, "the export has failed");
+    for (size_t i = 0; i < json_length(members); i++) {
+        json_object *member = json_object_array_get_idx(members, i);
+        const char *address = json_text(member, "address"), *detail = json_text(member, "detail");
+        if (strcmp(json_text(member, "state"), "unreachable") == 0)
+            return FAIL(err, EHOSTDOWN, "%s is unreachable", address);
+        if (*detail)
+            rc = FAIL(err, EIO, "the export has failed: %s", detail);
+    }
+    return rc;
+}
+
+int client_check_health(const struct record *record, struct error *err)
+{
+    json_object *status;
+    int rc = client_get_status(record, &status, err);
+    if (!rc)
+        rc = client_judge_status(status, err);
+    json_object_put(status);
+    return rc;
+}
+
+static int await_flush(const struct record *record, struct nbd_handle *nbd, struct error *err)
+{
+    int64_t cookie = nbd_aio_flush(nbd, NBD_NULL_COMPLETION, 0);
+    int done = cookie < 0 ? -1 : 0;
+    while (!done && !(done = nbd_aio_command_completed(nbd, (uint64_t)cookie))) {
+        int events = nbd_poll(nbd, HEALTH_INTERVAL_MS);
+        if (events < 0)
+            done = -1;
+        else if (!events && client_check_health(record, err))
+            return err->code;
+    }
+    return done < 0 ? fail_nbd(err, "the flush failed") : 0;
+}
+
+int client_flush(const struct record *record, struct error *err)
+{
+    struct nbd_handle *nbd = NULL;
+    int rc = client_check_health(record, err);
+    if (!rc)
+        rc = shake_hands(record, "", &nbd, err);
+    if (!rc && nbd_is_read_only(nbd) != 1)
+        rc = await_flush(record, nbd, err);
+    part(nbd);
+    return rc;
+}

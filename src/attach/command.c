@@ -1,0 +1,144 @@
+#include "attach/command.h"
+
+#include "transport/address.h"
+#include "util/numbers.h"
+#include "util/parse.h"
+
+#include <libgen.h>
+#include <limits.h>
+#include <stdio.h>
+#include <string.h>
+#include <unistd.h>
+
+/* The supervisor leaves the user's directory, so that it can be unmounted. */
+static const char *const PATH_KEYS[] = {"dir", "psk", "control", "snapshot-dir", "on-event"};
+
+/* Returns NULL if `parameter` has another key. */
+static const char *value_in(const char *parameter, const char *key)
+{
+    const char *equals = strchr(parameter, '=');
+    if (!equals)
+        return strcmp(key, "server") == 0 ? parameter : NULL;
+    size_t length = (size_t)(equals - parameter);
+    return length == strlen(key) && strncmp(parameter, key, length) == 0 ? equals + 1 : NULL;
+}
+
+/* The last one counts, as in the plugin. */
+static const char *value_of(const struct attach_options *options, const char *key)
+{
+    const char *value = NULL;
+    for (size_t i = options->parameter_count; !value && i--;)
+        value = value_in(options->parameters[i], key);
+    return value;
+}
+
+static int parse_reconnect(const struct attach_options *options, int64_t *ms, struct error *err)
+{
+    const char *value = value_of(options, "reconnect");
+    *ms = FOREVER;
+    if (!value || strcmp(value, "forever") == 0)
+        return 0;
+    return parse_seconds("reconnect", value, 0, ms, err);
+}
+
+int command_check(const struct attach_options *options, struct error *err)
+{
+    int64_t unused;
+    if (value_of(options, "handover"))
+        return FAIL(err, EINVAL, "attach sets handover= itself");
+    if (options->plugin && !*options->plugin)
+        return FAIL(err, EINVAL, "--plugin needs a path");
+    int rc = options->name ? record_check_name(options->name, err) : 0;
+    return rc ? rc : parse_reconnect(options, &unused, err);
+}
+
+/* Returns NULL once the text is full. */
+PRINTF_LIKE(2, 3) static const char *keep(struct command_line *command, const char *format, ...)
+{
+    char *word = command->text + command->used;
+    size_t room = sizeof command->text - command->used;
+    va_list args;
+    va_start(args, format);
+    size_t size = (size_t)vsnprintf(word, room, format, args) + 1;
+    va_end(args);
+    command->used += min_u64(size, room);
+    return size < room ? word : NULL;
+}
+
+static const char *find_plugin(const char *given, const char *here, struct command_line *command)
+{
+    if (given) /* nbdkit takes a word such as "jbod" for the name of an installed plugin. */
+        return *given == '/' || !strpbrk(given, "./") ? given : keep(command, "%s/%s", here, given);
+    char program[PATH_MAX] = "";
+    if (readlink("/proc/self/exe", program, sizeof program - 1) > 0) {
+        const char *built = keep(command, "%s/jbod-plugin.so", dirname(program));
+        if (built && access(built, F_OK) == 0)
+            return built;
+    }
+    static const char INSTALLED[] = PLUGIN_DIR "/nbdkit-jbod-plugin.so";
+    return access(INSTALLED, F_OK) == 0 ? INSTALLED : "jbod";
+}
+
+static const char *anchor(const char *parameter, const char *here, struct command_line *command)
+{
+    for (size_t i = 0; i < COUNT_OF(PATH_KEYS); i++) {
+        const char *path = value_in(parameter, PATH_KEYS[i]);
+        if (path && *path && *path != '/')
+            return keep(command, "%s=%s/%s", PATH_KEYS[i], here, path);
+    }
+    return parameter;
+}
+
+static int note_parameter(const char *parameter, struct record *record, struct error *err)
+{
+    const char *server = value_in(parameter, "server"), *control = value_in(parameter, "control");
+    size_t used = strlen(record->servers);
+    if (server)
+        snprintf(record->servers + used, sizeof record->servers - used, "%s%s", used ? " " : "",
+                 server);
+    if (control && (size_t)snprintf(record->control.text, sizeof record->control.text, "%s",
+                                    control) >= sizeof record->control.text)
+        return FAIL(err, ENAMETOOLONG, "the control socket's path is too long: %s", control);
+    return 0;
+}
+
+int command_compose(const struct attach_options *options, struct record *record,
+                    struct command_line *command, struct error *err)
+{
+    char here[PATH_MAX];
+    if (!getcwd(here, sizeof here))
+        return FAIL_ERRNO(err, "cannot find the current directory");
+    const char **word = command->serve, **trial = command->trial;
+    *word++ = *trial++ = "nbdkit";
+    *trial++ = "--dump-plugin";
+    *word++ = "--foreground";
+    *word++ = keep(command, "--unix=%s", record_file(record, "nbd").text);
+    *word++ = keep(command, "--pidfile=%s", record_file(record, "nbdkit.pid").text);
+    if (options->read_only)
+        *word++ = "-r";
+    const char **shared = word;
+    *word++ = "--";
+    *word++ = find_plugin(options->plugin, here, command);
+    const char **parameters = word;
+    for (size_t i = 0; i < options->parameter_count; i++)
+        *word++ = anchor(options->parameters[i], here, command);
+    bool is_stored = value_of(options, "server") || value_of(options, "dir");
+    command->is_scratch = !is_stored && value_of(options, "size");
+    /* Unnamed, the plugin would fall back to a scratch JBOD if that server were absent. */
+    if (!is_stored && !command->is_scratch)
+        *word++ = keep(command, "server=%s:%d", DEFAULT_HOST, DEFAULT_PORT);
+    if (!value_of(options, "reconnect"))
+        *word++ = "reconnect=forever";
+    if (!value_of(options, "control"))
+        *word++ = keep(command, "control=%s", record->control.text);
+    *word++ = keep(command, "handover=%s", record_file(record, "handover").text);
+    *word = NULL;
+    if (command->used == sizeof command->text)
+        return FAIL(err, E2BIG, "the parameters are too long");
+    while ((*trial++ = *shared++))
+        continue;
+    for (; *parameters; parameters++)
+        if (note_parameter(*parameters, record, err))
+            return err->code;
+    return parse_reconnect(options, &command->reconnect_ms, err);
+}

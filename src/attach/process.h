@@ -1,0 +1,37 @@
+/* Other processes: starting them, and finding them again without mistaking a reused pid. */
+#ifndef JBOD_ATTACH_PROCESS_H
+#define JBOD_ATTACH_PROCESS_H
+
+#include "util/error.h"
+
+#include <signal.h>
+#include <stdbool.h>
+#include <stdint.h>
+
+struct process {
+    pid_t pid; /* 0 for none. */
+    uint64_t started;
+};
+
+struct process process_identify(pid_t pid);
+bool process_is_alive(struct process process);
+void process_signal(struct process process, int signal);
+bool process_has_pending(struct process process, const sigset_t *signals);
+/* Returns whether it has ended by `deadline`, a now_ms() value. */
+bool process_await(struct process process, int64_t deadline);
+/* Shuts down every connection that the process has accepted on the Unix socket `path`. */
+void process_hang_up(struct process process, const char *path);
+
+/* Starts a program from PATH, in its own session, with `blocked` (or NULL) as its signal mask.
+ * `output` gets a pipe with all that it prints. Neither end of the pipe ever blocks. */
+int process_start(const char *const *argv, const sigset_t *blocked, struct process *process,
+                  int *output, struct error *err);
+
+/* Runs a program for at most `limit_ms`. `said` gets the start of its output, on one line. */
+struct utterance {
+    char text[512];
+};
+int process_run(const char *const *argv, int64_t limit_ms, struct utterance *said,
+                struct error *err);
+
+#endif

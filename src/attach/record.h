@@ -1,0 +1,55 @@
+/* An attachment's folder under /run/jbod, and the record there that its supervisor keeps. With it
+ * jbodctl can list and free a device whose supervisor is dead. */
+#ifndef JBOD_ATTACH_RECORD_H
+#define JBOD_ATTACH_RECORD_H
+
+#include "attach/kernel.h"
+#include "attach/process.h"
+
+#define RUN_FOLDER "/run/jbod"
+#define LINK_FOLDER "/dev/jbod"
+enum { MAX_NAME = 48 };
+
+enum phase { PHASE_STARTING, PHASE_SERVING, PHASE_RESTARTING, PHASE_FAILED };
+
+struct run_path {
+    char text[108]; /* That of a Unix socket. */
+};
+
+struct record {
+    char folder[80];
+    char name[MAX_NAME + 1]; /* Of the link in LINK_FOLDER, or empty. */
+    struct device device;
+    enum phase phase;
+    char reason[sizeof((struct error *)0)->text]; /* Why it has failed, or is restarting. */
+    uint64_t size, restarts, failed_starts;
+    struct process supervisor, nbdkit;
+    struct run_path control;
+    char servers[4096]; /* As given to attach, with spaces between. */
+};
+
+struct record_list {
+    struct record *items;
+    size_t count;
+};
+
+struct run_path record_file(const struct record *record, const char *file);
+struct run_path record_link(const struct record *record);
+
+int record_check_name(const char *name, struct error *err);
+/* Makes the folder, or gives EEXIST if the name is taken. `name` may be empty. */
+int record_create(const char *name, struct record *record, struct error *err);
+int record_save(const struct record *record, struct error *err);
+/* Reads it afresh from its folder. */
+int record_reload(struct record *record, struct error *err);
+/* Removes the folder and the link, unless they have passed to another supervisor. */
+void record_remove(const struct record *record);
+
+/* Whether its supervisor lives or its device is connected, so that it is no mere leftover. */
+bool record_is_current(const struct record *record);
+/* Those that have a device, in its order. The caller frees `items`. */
+int record_list(struct record_list *list, struct error *err);
+/* By /dev/nbdN or a link to it. Gives EINVAL if `path` is no such name. */
+int record_find(const char *path, struct record *record, struct error *err);
+
+#endif

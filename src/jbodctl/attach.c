@@ -1,0 +1,145 @@
+/* The commands that attach, detach and restart a device. */
+#include "attach/detach.h"
+#include "attach/request.h"
+#include "attach/supervisor.h"
+#include "cli/cli.h"
+#include "jbodctl/commands.h"
+#include "util/parse.h"
+
+#include <fcntl.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <sys/syscall.h>
+#include <sys/wait.h>
+#include <syslog.h>
+#include <unistd.h>
+
+/* The supervisor's end of a pipe to the waiting command, which learns the device's path there. */
+enum { CALLER_FD = STDERR_FILENO + 1 };
+static bool is_in_background, is_announced;
+
+static void log_event(const char *line)
+{
+    if (is_in_background)
+        syslog(LOG_DAEMON | LOG_WARNING, "%s", line);
+    else if (is_announced || !strstr(line, "error: ")) /* That one is reported as our own. */
+        fprintf(stderr, "%s\n", line);
+}
+
+static int announce_to(int fd, const char *path, struct error *err)
+{
+    is_announced = dprintf(fd, "%s\n", path) > 0;
+    return is_announced ? 0 : FAIL_ERRNO(err, "cannot write the output");
+}
+
+static int announce_in_foreground(const char *path, struct error *err)
+{
+    return announce_to(STDOUT_FILENO, path, err);
+}
+
+static int announce_and_withdraw(const char *path, struct error *err)
+{
+    int null = open("/dev/null", O_RDWR | O_CLOEXEC);
+    if (null < 0)
+        return FAIL_ERRNO(err, "cannot open /dev/null");
+    int rc = announce_to(STDOUT_FILENO, path, err);
+    for (int fd = STDIN_FILENO; !rc && fd <= STDERR_FILENO; fd++)
+        dup2(null, fd);
+    close(null);
+    is_in_background = !rc;
+    if (!rc && write(CALLER_FD, "", 1) != 1)
+        rc = FAIL_ERRNO(err, "interrupted");
+    close(CALLER_FD);
+    return rc;
+}
+
+static int run_supervisor(const struct attach_options *options,
+                          const struct supervisor_hooks *hooks)
+{
+    struct error err;
+    /* An inherited descriptor could keep a pipeline waiting, or a filesystem busy. */
+    syscall(SYS_close_range, hooks->caller < 0 ? CALLER_FD : CALLER_FD + 1, ~0U, 0);
+    openlog("jbod-attach", LOG_PID, LOG_DAEMON);
+    int rc = supervise(options, hooks, &err);
+    if (rc && is_in_background)
+        log_event(err.text);
+    die_on_error(rc, EXIT_FAILURE, &err);
+    return EXIT_SUCCESS;
+}
+
+static int run_in_background(const struct attach_options *options)
+{
+    int ends[2];
+    signal(SIGCHLD, SIG_DFL);
+    pid_t pid = pipe(ends) ? -1 : fork();
+    if (pid < 0)
+        die(EXIT_FAILURE, "cannot start the supervisor: %s", strerror(errno));
+    if (pid == 0) {
+        close(ends[0]);
+        dup2(ends[1], CALLER_FD);
+        fcntl(CALLER_FD, F_SETFD, FD_CLOEXEC);
+        setsid();
+        return run_supervisor(
+            options, &(struct supervisor_hooks){log_event, announce_and_withdraw, CALLER_FD});
+    }
+    close(ends[1]);
+    char ready;
+    int status = 0;
+    if (TEMP_FAILURE_RETRY(read(ends[0], &ready, 1)) == 1)
+        return EXIT_SUCCESS;
+    if (waitpid(pid, &status, 0) == pid && WIFSIGNALED(status))
+        die(EXIT_FAILURE, "the supervisor died of signal %d", WTERMSIG(status));
+    return EXIT_FAILURE;
+}
+
+int command_attach(const struct invocation *invocation)
+{
+    struct attach_options options = {ANY_DEVICE,         invocation->name,
+                                     invocation->plugin, invocation->read_only,
+                                     invocation->words,  invocation->word_count};
+    struct error err;
+    if (invocation->device)
+        die_on_error(device_parse(invocation->device, &options.index, &err), EXIT_USAGE, &err);
+    if (invocation->target.psk)
+        die(EXIT_USAGE, "attach takes the key as the plugin's parameter psk=FILE");
+    die_on_error(command_check(&options, &err), EXIT_USAGE, &err);
+    if (!invocation->foreground)
+        return run_in_background(&options);
+    return run_supervisor(&options,
+                          &(struct supervisor_hooks){log_event, announce_in_foreground, -1});
+}
+
+void find_attachment(const char *device, int failure, struct record *record)
+{
+    struct error err;
+    int rc = record_find(device, record, &err);
+    die_on_error(rc, rc == EINVAL ? EXIT_USAGE : failure, &err);
+}
+
+static void warn(const char *line)
+{
+    fprintf(stderr, "%s: %s\n", program_invocation_short_name, line);
+}
+
+int command_detach(const struct invocation *invocation)
+{
+    struct record record;
+    struct error err;
+    find_attachment(invocation->words[0], EXIT_FAILURE, &record);
+    int rc = invocation->force ? detach_by_force(&record, warn, &err) : detach(&record, &err);
+    if (rc && rc != EBUSY && !invocation->force)
+        die(EXIT_FAILURE, "%s; --force detaches it all the same", err.text);
+    die_on_error(rc, EXIT_FAILURE, &err);
+    return EXIT_SUCCESS;
+}
+
+int command_restart(const struct invocation *invocation)
+{
+    struct record record;
+    struct error err;
+    find_attachment(invocation->words[0], EXIT_FAILURE, &record);
+    die_on_error(request_restart(&record, &err), EXIT_FAILURE, &err);
+    printf("%s has a new nbdkit, process %d\n", device_path(record.device.index).text,
+           record.nbdkit.pid);
+    return EXIT_SUCCESS;
+}
