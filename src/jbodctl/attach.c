@@ -14,7 +14,7 @@
 #include <syslog.h>
 #include <unistd.h>
 
-/* The supervisor's end of a pipe to the waiting command, which learns the device's path there. */
+/* The supervisor's end of a pipe to the waiting command, which gets a byte on success. */
 enum { CALLER_FD = STDERR_FILENO + 1 };
 static bool is_in_background, is_announced;
 
@@ -26,15 +26,10 @@ static void log_event(const char *line)
         fprintf(stderr, "%s\n", line);
 }
 
-static int announce_to(int fd, const char *path, struct error *err)
+static int announce(const char *path, struct error *err)
 {
-    is_announced = dprintf(fd, "%s\n", path) > 0;
+    is_announced = puts(path) >= 0 && fflush(stdout) == 0;
     return is_announced ? 0 : FAIL_ERRNO(err, "cannot write the output");
-}
-
-static int announce_in_foreground(const char *path, struct error *err)
-{
-    return announce_to(STDOUT_FILENO, path, err);
 }
 
 static int announce_and_withdraw(const char *path, struct error *err)
@@ -42,14 +37,14 @@ static int announce_and_withdraw(const char *path, struct error *err)
     int null = open("/dev/null", O_RDWR | O_CLOEXEC);
     if (null < 0)
         return FAIL_ERRNO(err, "cannot open /dev/null");
-    int rc = announce_to(STDOUT_FILENO, path, err);
-    for (int fd = STDIN_FILENO; !rc && fd <= STDERR_FILENO; fd++)
-        dup2(null, fd);
+    int rc = announce(path, err);
+    if (!rc) {
+        for (int fd = STDIN_FILENO; fd <= STDERR_FILENO; fd++)
+            dup2(null, fd);
+        is_in_background = true;
+        rc = write(CALLER_FD, "", 1) == 1 ? close(CALLER_FD) : FAIL_ERRNO(err, "interrupted");
+    }
     close(null);
-    is_in_background = !rc;
-    if (!rc && write(CALLER_FD, "", 1) != 1)
-        rc = FAIL_ERRNO(err, "interrupted");
-    close(CALLER_FD);
     return rc;
 }
 
@@ -105,8 +100,7 @@ int command_attach(const struct invocation *invocation)
     die_on_error(command_check(&options, &err), EXIT_USAGE, &err);
     if (!invocation->foreground)
         return run_in_background(&options);
-    return run_supervisor(&options,
-                          &(struct supervisor_hooks){log_event, announce_in_foreground, -1});
+    return run_supervisor(&options, &(struct supervisor_hooks){log_event, announce, -1});
 }
 
 void find_attachment(const char *device, int failure, struct record *record)

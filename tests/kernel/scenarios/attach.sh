@@ -49,7 +49,7 @@ device=$(jbodctl attach --device /dev/nbd3 --name data --plugin plugin.so "$serv
   cache-mode=writeback control=control.sock timeout=60)
 [[ $device == /dev/nbd3 && /dev/jbod/data -ef $device && $(stat -c %a /run/jbod/*) == 700 ]]
 (($(blockdev --getsize64 "$device") == 16 << 20))
-[[ $(jbodctl list) =~ /dev/nbd3\ +16.0\ MiB\ +clean\ +0\ +/run/jbod/[^\ ]+\ +$server$ ]]
+[[ $(jbodctl list) =~ /dev/nbd3\ +16\ MiB\ +clean\ +0\ +/run/jbod/[^\ ]+\ +$server$ ]]
 [[ -S $(listed socket) && -S control.sock ]]
 is_in_the_io_path "$(listed supervisor_pid)"
 is_in_the_io_path "$(listed nbdkit_pid)"
