@@ -25,7 +25,7 @@ AM_CONDITIONAL([HAVE_CRITERION], [test "x$have_criterion" = xyes])
 
 JBOD_PLUGIN_DIR
 
-dnl systemd and bash-completion both search /usr/local as well as /usr.
+dnl systemd, udev and bash-completion all search /usr/local as well as /usr.
 AC_ARG_WITH([systemdsystemunitdir],
   [AS_HELP_STRING([--with-systemdsystemunitdir=DIR],
     [where to install the units @<:@PREFIX/lib/systemd/system@:>@])],
@@ -33,6 +33,12 @@ AC_ARG_WITH([systemdsystemunitdir],
 AS_CASE([$with_systemdsystemunitdir],
   [yes|no], [AC_MSG_ERROR([--with-systemdsystemunitdir needs a directory])])
 AC_SUBST([systemdsystemunitdir], [$with_systemdsystemunitdir])
+AC_ARG_WITH([udevrulesdir],
+  [AS_HELP_STRING([--with-udevrulesdir=DIR],
+    [where to install the udev rule @<:@PREFIX/lib/udev/rules.d@:>@])],
+  [], [with_udevrulesdir='${prefix}/lib/udev/rules.d'])
+AS_CASE([$with_udevrulesdir], [yes|no], [AC_MSG_ERROR([--with-udevrulesdir needs a directory])])
+AC_SUBST([udevrulesdir], [$with_udevrulesdir])
 AC_PATH_PROG([LDCONFIG], [ldconfig], [:], [$PATH:/sbin:/usr/sbin])
 
 AC_CONFIG_FILES([Makefile src/classic/libjbod.pc])

@@ -176,7 +176,8 @@ static int make_link(const struct record *record, struct error *err)
 {
     char target[32];
     snprintf(target, sizeof target, "../nbd%d", record->device.index);
-    mkdir(LINK_FOLDER, 0755);
+    if (mkdir(LINK_FOLDER, 0755) == 0)
+        chmod(LINK_FOLDER, 0755);
     unlink(record_link(record).text);
     if (symlink(target, record_link(record).text) && errno != EEXIST) /* udev makes it too. */
         return FAIL_ERRNO(err, "cannot create %s", record_link(record).text);

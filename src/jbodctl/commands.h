@@ -13,7 +13,7 @@ struct invocation {
     struct target target;
     const char *control, *device, *level, *source, *plugin, *name;
     uint64_t chunk;
-    bool force, json, repair, no_wait, read_only, foreground;
+    bool force, json, repair, no_wait, read_only, foreground, deleting;
 };
 
 /* direct.c: these talk to JBOD servers. */
@@ -29,6 +29,7 @@ int command_fail(const struct invocation *invocation);
 int command_remove(const struct invocation *invocation);
 int command_replace(const struct invocation *invocation);
 int command_scrub(const struct invocation *invocation);
+int command_snapshot(const struct invocation *invocation);
 int command_wait(const struct invocation *invocation);
 
 /* attach.c and list.c: these work on the kernel's devices. */
@@ -42,6 +43,8 @@ void find_attachment(const char *device, int failure, struct record *record);
 /* print.c */
 void print_json(json_object *object);
 void print_status(json_object *status);
+
+/* metrics.c */
 void print_metrics(json_object *status);
 
 #endif

@@ -217,3 +217,14 @@ int command_scrub(const struct invocation *invocation)
                             : "Run scrub --repair; with no majority, add --source HOST:PORT.");
     return EXIT_UNHEALTHY;
 }
+
+int command_snapshot(const struct invocation *invocation)
+{
+    struct control_request request = {CONTROL_SNAPSHOT, .deleting = invocation->deleting};
+    snprintf(request.name, sizeof request.name, "%s", invocation->words[0]);
+    json_object_put(ask(invocation, &request));
+    printf("@%s %s\n", request.name + (*request.name == '@'),
+           request.deleting ? "is deleted"
+                            : "is a read-only export until it is deleted or nbdkit ends");
+    return EXIT_SUCCESS;
+}

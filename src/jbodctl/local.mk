@@ -2,4 +2,4 @@ bin_PROGRAMS += jbodctl
 jbodctl_LDADD = libattach.la $(LDADD)
 jbodctl_SOURCES = \
 	src/jbodctl/attach.c src/jbodctl/commands.h src/jbodctl/control.c src/jbodctl/direct.c \
-	src/jbodctl/list.c src/jbodctl/main.c src/jbodctl/print.c
+	src/jbodctl/list.c src/jbodctl/main.c src/jbodctl/metrics.c src/jbodctl/print.c

@@ -42,27 +42,20 @@ static const char USAGE[] =
     "  wait                        wait for a resync to end\n"
     "  scrub [--repair] [--source HOST:PORT]\n"
     "                              compare the copies; exit 1 if they still differ\n"
+    "  snapshot [--delete] NAME    fix this moment as the export @NAME, or end that\n"
     "\n"
     "--force erases whatever a new member holds. Also --help and --version.\n";
 
 static const struct option OPTIONS[] = {
-    {"control", required_argument, NULL, 'C'},
-    {"level", required_argument, NULL, 'l'},
-    {"chunk", required_argument, NULL, 'c'},
-    {"source", required_argument, NULL, 's'},
-    {"psk", required_argument, NULL, 'k'},
-    {"dialect", required_argument, NULL, 'd'},
-    {"timeout", required_argument, NULL, 't'},
-    {"force", no_argument, NULL, 'f'},
-    {"json", no_argument, NULL, 'j'},
-    {"repair", no_argument, NULL, 'r'},
-    {"no-wait", no_argument, NULL, 'n'},
-    {"device", required_argument, NULL, 'D'},
-    {"plugin", required_argument, NULL, 'p'},
-    {"name", required_argument, NULL, 'N'},
-    {"read-only", no_argument, NULL, 'R'},
-    {"foreground", no_argument, NULL, 'F'},
-    COMMON_OPTIONS,
+    {"control", required_argument, NULL, 'C'}, {"level", required_argument, NULL, 'l'},
+    {"chunk", required_argument, NULL, 'c'},   {"source", required_argument, NULL, 's'},
+    {"psk", required_argument, NULL, 'k'},     {"dialect", required_argument, NULL, 'd'},
+    {"timeout", required_argument, NULL, 't'}, {"force", no_argument, NULL, 'f'},
+    {"json", no_argument, NULL, 'j'},          {"repair", no_argument, NULL, 'r'},
+    {"no-wait", no_argument, NULL, 'n'},       {"device", required_argument, NULL, 'D'},
+    {"plugin", required_argument, NULL, 'p'},  {"name", required_argument, NULL, 'N'},
+    {"read-only", no_argument, NULL, 'R'},     {"foreground", no_argument, NULL, 'F'},
+    {"delete", no_argument, NULL, 'x'},        COMMON_OPTIONS,
 };
 
 static const char ADDRESSES[] = "addresses";
@@ -88,6 +81,7 @@ static const struct command_entry {
     {"remove", command_remove, 1, 1, ADDRESSES, "CD"},
     {"replace", command_replace, 2, 2, ADDRESSES, "CDfn"},
     {"scrub", command_scrub, 0, 0, "operands", "CDrs"},
+    {"snapshot", command_snapshot, 1, 1, "names", "CDx"},
     {"wait", command_wait, 0, 0, "operands", "CD"},
 };
 
@@ -132,6 +126,7 @@ static int apply_option(int option, struct invocation *invocation, struct error 
         invocation->no_wait |= option == 'n';
         invocation->read_only |= option == 'R';
         invocation->foreground |= option == 'F';
+        invocation->deleting |= option == 'x';
         return 0;
     }
 }

@@ -30,7 +30,7 @@ def test_demo_reads_its_file_back_and_leaves_nothing(rig):
     assert result.returncode == 0, result.stdout + result.stderr
     assert "userspace tools and mounting nothing" in result.stdout
     assert "The file is intact: Hello from a JBOD" in result.stdout
-    assert "nbd-client -unix" in result.stdout
+    assert "jbodctl attach" in result.stdout
     assert not list(rig.folder.iterdir())
     assert not commands_naming(rig.folder)
 

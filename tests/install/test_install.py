@@ -3,6 +3,7 @@
 import os
 import re
 import shlex
+import shutil
 import socket
 import time
 
@@ -146,7 +147,8 @@ def build_classic_program(stage, folder):
     flags = run("pkg-config", "--cflags", "--libs", "libjbod", env=os.environ | {
         "PKG_CONFIG_PATH": str(package), "PKG_CONFIG_SYSROOT_DIR": str(stage.root)}).stdout
     run("cc", "-std=c99", "-Wall", "-Wextra", "-Werror", "-o", folder / "program",
-        SOURCE / "tests/install/classic_program.c", *shlex.split(flags), f"-Wl,-rpath,{package.parent}")
+        SOURCE / "tests/install/classic_program.c", *shlex.split(flags),
+        f"-Wl,-rpath,{package.parent}")
     return folder / "program"
 
 
@@ -158,19 +160,31 @@ def test_classic_program(stage, rig):
     assert "JBOD_WRITE_BLOCK" in server.log
 
 
+def generate_mounts(folder, fstab):
+    run("/lib/systemd/system-generators/systemd-fstab-generator", folder, folder, folder,
+        env=os.environ | {"SYSTEMD_FSTAB": str(fstab), "SYSTEMD_PROC_CMDLINE": ""})
+
+
 @pytest.fixture
 def units(stage, tmp_path):
     """The units and the documented recipe, with their commands moved into the stage."""
     for unit in stage.file("systemd/system").iterdir():
-        text = unit.read_text().replace("ExecStart=/", f"ExecStart={stage.root}/")
+        text = re.sub(r"^(Exec\w+=[-+]*)(?=/(?!bin/sh))", rf"\1{stage.root}", unit.read_text(),
+                      flags=re.M)
         (tmp_path / unit.name).write_text(text)
     (tmp_path / "nbd@nbd0.service.d").mkdir()
     (tmp_path / "nbd@nbd0.service.d/jbod.conf").write_text(
         stage.file("nbd-client.conf").read_text())
-    run("/lib/systemd/system-generators/systemd-fstab-generator", tmp_path, tmp_path, tmp_path,
-        env=os.environ | {"SYSTEMD_FSTAB": str(stage.file("fstab")),
-                          "SYSTEMD_PROC_CMDLINE": ""})
+    generate_mounts(tmp_path, stage.file("fstab"))
     return tmp_path
+
+
+@pytest.fixture
+def attach_units(stage, units):
+    (units / "srv-data.mount").unlink()
+    shutil.rmtree(units / "remote-fs.target.wants")
+    generate_mounts(units, stage.file("attach-fstab"))
+    return units
 
 
 def verify(units, *names, **env):
@@ -186,9 +200,18 @@ def test_units_verify(units):
     assert not re.search("jbod|nbd|srv-data", output), output
 
 
-def test_recipe_stops_from_the_mount_down_to_the_network(units):
-    chain = ["srv-data.mount", "nbd@nbd0.service", "jbod-export@data.service",
-             "jbod-servers.target", "jbod-server@other.service", "network.target"]
+def test_attach_unit_verifies(attach_units):
+    output = verify(attach_units, "jbod-attach@data.service", "srv-data.mount")
+    assert not re.search("jbod|nbd|srv-data", output), output
+
+
+@pytest.mark.parametrize("recipe, clients", [
+    ("attach_units", ["jbod-attach@data.service"]),
+    ("units", ["nbd@nbd0.service", "jbod-export@data.service"])])
+def test_recipe_stops_from_the_mount_down_to_the_network(request, recipe, clients):
+    units = request.getfixturevalue(recipe)
+    chain = ["srv-data.mount", *clients, "jbod-servers.target", "jbod-server@other.service",
+             "network.target"]
     # At this level, verify lists each unit's dependencies. Units stop in the reverse of After.
     dumps = verify(units, *chain[:-1], SYSTEMD_LOG_LEVEL="debug").split("-> Unit ")
     for later, earlier in zip(chain, chain[1:]):

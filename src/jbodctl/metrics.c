@@ -1,0 +1,160 @@
+/* The plugin's status for Prometheus. */
+#include "jbodctl/commands.h"
+#include "util/numbers.h"
+
+#include <inttypes.h>
+#include <stdio.h>
+
+struct metric {
+    const char *name, *key, *help;
+};
+
+static void introduce(const char *name, const char *type, const char *help)
+{
+    printf("# HELP jbod_%s %s\n# TYPE jbod_%s %s\n", name, help, name, type);
+}
+
+static void introduce_metric(const struct metric *metric)
+{
+    introduce(metric->name, strstr(metric->name, "_total") ? "counter" : "gauge", metric->help);
+}
+
+static void print_plain(json_object *object, struct metric metric)
+{
+    introduce_metric(&metric);
+    printf("jbod_%s %" PRIu64 "\n", metric.name, json_number(object, metric.key));
+}
+
+/* A metric with a series for each row of a table, such as the members. */
+struct column {
+    struct metric metric;
+    const char *state; /* If set, the value is whether the row is in this state. */
+};
+
+static void print_label(const char *name, const char *value)
+{
+    printf("{%s=\"", name);
+    for (; *value; value++) {
+        if (strchr("\\\"\n", *value))
+            putchar('\\');
+        putchar(*value == '\n' ? 'n' : *value);
+    }
+    printf("\"}");
+}
+
+/* Rows can share a name, as a missing member does with a blank server at its address. Prometheus
+ * rejects a repeated series, so the first such row speaks for all. Returns false for the others. */
+static bool merge_rows(json_object *rows, size_t index, const char *key,
+                       const struct column *column, uint64_t *value)
+{
+    const char *name = json_text(json_object_array_get_idx(rows, index), key);
+    *value = 0;
+    for (size_t i = 0; i < json_length(rows); i++) {
+        json_object *row = json_object_array_get_idx(rows, i);
+        if (strcmp(json_text(row, key), name) != 0)
+            continue;
+        if (i < index)
+            return false;
+        if (column->state)
+            *value |= strcmp(json_text(row, "state"), column->state) == 0;
+        else
+            *value += json_number(row, column->metric.key);
+    }
+    return true;
+}
+
+static void print_table(json_object *rows, const char *label, const char *key,
+                        const struct column *columns, size_t count)
+{
+    for (const struct column *column = columns; rows && column < columns + count; column++) {
+        introduce_metric(&column->metric);
+        uint64_t value;
+        for (size_t i = 0; i < json_length(rows); i++) {
+            if (!merge_rows(rows, i, key, column, &value))
+                continue;
+            printf("jbod_%s", column->metric.name);
+            print_label(label, json_text(json_object_array_get_idx(rows, i), key));
+            printf(" %" PRIu64 "\n", value);
+        }
+    }
+}
+
+static const struct column MEMBER_COLUMNS[] = {
+    {{"member_active", NULL, "Whether the member is in sync and reachable."}, "active"},
+    {{"member_errors_total", "errors", "Requests that failed on the member."}, NULL},
+    {{"member_reconnections_total", "reconnections", "Times the member was connected again."},
+     NULL},
+};
+
+static const struct column SNAPSHOT_COLUMNS[] = {
+    {{"snapshot_ready", NULL, "Whether the snapshot can be read."}, "ready"},
+    {{"snapshot_saved_bytes", "saved_bytes", "Old data that the snapshot keeps."}, NULL},
+};
+
+static uint64_t number_at(json_object *array, size_t index)
+{
+    return json_object_get_uint64(json_object_array_get_idx(array, index));
+}
+
+static void print_histogram(const char *op, json_object *counts, json_object *bounds)
+{
+    json_object *latencies = json_field(counts, "latencies", json_type_array);
+    uint64_t total = 0;
+    for (size_t i = 0; i < json_length(latencies); i++) {
+        char bound[32] = "+Inf";
+        if (i < json_length(bounds))
+            snprintf(bound, sizeof bound, "%.6f", (double)number_at(bounds, i) / 1e6);
+        total += number_at(latencies, i);
+        printf("jbod_request_duration_seconds_bucket{op=\"%s\",le=\"%s\"} %" PRIu64 "\n", op, bound,
+               total);
+    }
+    printf("jbod_request_duration_seconds_sum{op=\"%s\"} %.6f\n", op,
+           (double)json_number(counts, "microseconds") / 1e6);
+    printf("jbod_request_duration_seconds_count{op=\"%s\"} %" PRIu64 "\n", op, total);
+}
+
+static void print_request_metrics(json_object *requests, json_object *bounds)
+{
+    static const struct metric METRICS[] = {
+        {"request_bytes_total", "bytes", "Bytes in requests that succeeded."},
+        {"request_errors_total", "errors", "Requests that failed."},
+    };
+    struct json_object_iter op;
+    for (const struct metric *metric = METRICS; metric < METRICS + COUNT_OF(METRICS); metric++) {
+        introduce_metric(metric);
+        json_object_object_foreachC (requests, op)
+            printf("jbod_%s{op=\"%s\"} %" PRIu64 "\n", metric->name, op.key,
+                   json_number(op.val, metric->key));
+    }
+    introduce("request_duration_seconds", "histogram", "Time that requests spent in the plugin.");
+    json_object_object_foreachC (requests, op)
+        print_histogram(op.key, op.val, bounds);
+}
+
+void print_metrics(json_object *status)
+{
+    static const char *const STATES[] = {"clean", "resyncing", "degraded", "failed"};
+    json_object *resync = json_field(status, "resync", json_type_object);
+    json_object *cache = json_field(status, "cache", json_type_object);
+    json_object *requests = json_field(status, "requests", json_type_object);
+    introduce("state", "gauge", "1 for the state that the export is in.");
+    for (size_t i = 0; i < COUNT_OF(STATES); i++)
+        printf("jbod_state{state=\"%s\"} %d\n", STATES[i],
+               strcmp(json_text(status, "state"), STATES[i]) == 0);
+    print_plain(status, (struct metric){"size_bytes", "size", "Size of the export."});
+    print_table(json_field(status, "members", json_type_array), "member", "address", MEMBER_COLUMNS,
+                COUNT_OF(MEMBER_COLUMNS));
+    print_table(json_field(status, "snapshots", json_type_array), "snapshot", "name",
+                SNAPSHOT_COLUMNS, COUNT_OF(SNAPSHOT_COLUMNS));
+    print_plain(resync,
+                (struct metric){"resync_done_bytes", "done_bytes", "Progress of the resync."});
+    print_plain(resync, (struct metric){"resync_size_bytes", "total_bytes", "Size of the resync."});
+    print_plain(resync, (struct metric){"resync_copied_bytes_total", "copied_bytes",
+                                        "Data that resyncs moved."});
+    print_plain(cache, (struct metric){"cache_hits_total", "hits", "Lines found in the cache."});
+    print_plain(cache, (struct metric){"cache_misses_total", "misses", "Lines read from a JBOD."});
+    print_plain(cache,
+                (struct metric){"cache_dirty_bytes", "dirty_bytes", "Writes in the cache only."});
+    if (requests)
+        print_request_metrics(requests, json_field(status, "latency_bounds_us", json_type_array));
+}
