@@ -83,6 +83,16 @@ need_build() {
   BUILD=$(realpath "$BUILD")
 }
 
+# build_packages DIR: the last commit's Debian packages.
+build_packages() {
+  need_packages "${BUILD_PACKAGES[@]}" debhelper git libcriterion-dev
+  [[ -z $(git -C "$ROOT" status --porcelain) ]] || echo "Uncommitted changes are not tested"
+  echo "Building the Debian packages"
+  mkdir "$1/export"
+  git -C "$ROOT" archive HEAD | tar -x -C "$1/export"
+  quietly env -C "$1/export" dpkg-buildpackage --no-sign
+}
+
 # wait_until COMMAND...
 wait_until() {
   local deadline=$((SECONDS + 180))

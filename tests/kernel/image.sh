@@ -45,13 +45,18 @@ add_modules() {
   echo nbd.ko: >"$tree/lib/modules/${modules[0]##*/}/modules.dep"
 }
 
+# build_churn FILE
+build_churn() {
+  cc -O2 -D_GNU_SOURCE -pthread -o "$1" "$HERE/churn.c"
+}
+
 add_programs() {
   local tree=$1 name programs=() products=("$BUILD"/{jbod-plugin.so,jbod_server,jbodctl})
   for name in bash nbdkit nbd-client mkfs.ext4 e2fsck dumpe2fs mkfs.xfs xfs_repair mdadm; do
     programs+=("$(command -v "$name")")
   done
   cp "${programs[@]}" "$(command -v busybox)" "$tree/bin"
-  cc -O2 -D_GNU_SOURCE -pthread -o "$tree/bin/churn" "$HERE/churn.c"
+  build_churn "$tree/bin/churn"
   cp --parents -t "$tree" "$(pkg-config --variable=plugindir nbdkit)/nbdkit-file-plugin.so" \
     "$(pkg-config --variable=filterdir nbdkit)/nbdkit-cache-filter.so"
   cp "${products[@]}" "$tree/jbod"

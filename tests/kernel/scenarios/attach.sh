@@ -139,17 +139,21 @@ force_after() {
   nothing_is_attached
 }
 
-kill_both() {
-  kill -KILL "$(listed supervisor_pid)" "$(listed nbdkit_pid)"
-  wait_until is_listed state failed
+# send SIGNAL PROCESS...
+send() {
+  local process pids=()
+  for process in "${@:2}"; do
+    pids+=("$(listed "${process}_pid")")
+  done
+  kill -s "$1" "${pids[@]}"
 }
 
 echo "Force frees the device"
 stop jbod
 force_after wait_until is_listed state waiting
-force_after kill_both
+force_after send KILL supervisor nbdkit
 if [[ ${JBOD_LONG-} ]]; then
   force_after kill_nbdkit
-  force_after eval 'kill -KILL "$(listed supervisor_pid)"'
-  force_after eval 'kill -STOP "$(listed supervisor_pid)" "$(listed nbdkit_pid)"'
+  force_after send KILL supervisor
+  force_after send STOP supervisor nbdkit
 fi

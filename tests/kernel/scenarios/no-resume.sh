@@ -26,7 +26,7 @@ attach_and_mount() {
 expect_failure() {
   wait_until is_listed state failed
   [[ $(jbodctl list) =~ $1 ]] || die "the reason is not '$1': $(jbodctl list)"
-  echo "$(listed reason)"
+  listed reason
   refused 1 'Input/output error' dd if=/dev/zero "of=$device" seek=32000 count=1 oflag=direct
   refused 1 'Input/output error' dd "if=$device" of=/dev/null count=1 iflag=direct
   refused 1 'failed' jbodctl restart "$device"
