@@ -88,3 +88,19 @@ int detach_by_force(const struct record *record, log_sink warn, struct error *er
         kill_and_await(record->supervisor);
     return clear_up(record, now_ms() + FORCED_PATIENCE_MS, err);
 }
+
+int detach_claim_folder(const char *name, struct record *record, struct error *err)
+{
+    int rc = record_create(name, record, err);
+    if (rc != EEXIST)
+        return rc;
+    /* A folder that has no record yet may be another attach's, which is about to write one. */
+    if (record_reload(record, err))
+        sleep_ms(1000);
+    if (!record_reload(record, err) && record_is_current(record))
+        return FAIL(err, EBUSY, "%s is already attached", record_link(record).text);
+    if (detach_cut_off(record, now_ms() + FORCED_PATIENCE_MS, err))
+        return err->code;
+    record_remove(record);
+    return record_create(name, record, err);
+}

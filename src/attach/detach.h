@@ -21,4 +21,7 @@ int detach_cut_off(const struct record *record, int64_t deadline, struct error *
 int detach(const struct record *record, struct error *err);
 int detach_by_force(const struct record *record, log_sink warn, struct error *err);
 
+/* record_create, after clearing away a dead attachment that had the name. */
+int detach_claim_folder(const char *name, struct record *record, struct error *err);
+
 #endif

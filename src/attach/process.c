@@ -11,6 +11,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/prctl.h>
 #include <sys/socket.h>
 #include <sys/stat.h>
 #include <sys/syscall.h>
@@ -185,4 +186,16 @@ int process_run(const char *const *argv, int64_t limit_ms, struct utterance *sai
     if (status && *said->text)
         return FAIL(err, EIO, "%s", said->text);
     return status ? FAIL(err, EIO, "%s failed without a message", argv[0]) : 0;
+}
+
+void process_join_io_path(log_sink log)
+{
+    if (prctl(PR_SET_IO_FLUSHER, 1, 0, 0, 0))
+        log_line(log, "jbodctl: a lack of memory may deadlock: PR_SET_IO_FLUSHER: %s",
+                 strerror(errno));
+    FILE *score = fopen("/proc/self/oom_score_adj", "we");
+    if (score)
+        fputs("-1000", score);
+    if (!score || fclose(score))
+        log_line(log, "jbodctl: the OOM killer may choose nbdkit: %s", strerror(errno));
 }

@@ -2,7 +2,7 @@
 #ifndef JBOD_ATTACH_PROCESS_H
 #define JBOD_ATTACH_PROCESS_H
 
-#include "util/error.h"
+#include "util/log.h"
 
 #include <signal.h>
 #include <stdbool.h>
@@ -33,5 +33,9 @@ struct utterance {
 };
 int process_run(const char *const *argv, int64_t limit_ms, struct utterance *said,
                 struct error *err);
+
+/* Writing pages out takes this process, so it must neither wait for that nor be killed to make
+ * room. Its children inherit both settings. */
+void process_join_io_path(log_sink log);
 
 #endif

@@ -138,6 +138,18 @@ int record_reload(struct record *record, struct error *err)
     return rc;
 }
 
+int record_make_link(const struct record *record, struct error *err)
+{
+    char target[32];
+    snprintf(target, sizeof target, "../nbd%d", record->device.index);
+    if (mkdir(LINK_FOLDER, 0755) == 0)
+        chmod(LINK_FOLDER, 0755);
+    unlink(record_link(record).text);
+    if (symlink(target, record_link(record).text) && errno != EEXIST) /* udev makes it too. */
+        return FAIL_ERRNO(err, "cannot create %s", record_link(record).text);
+    return 0;
+}
+
 void record_remove(const struct record *record)
 {
     struct record now = *record;

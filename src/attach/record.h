@@ -42,6 +42,7 @@ int record_create(const char *name, struct record *record, struct error *err);
 int record_save(const struct record *record, struct error *err);
 /* Reads it afresh from its folder. */
 int record_reload(struct record *record, struct error *err);
+int record_make_link(const struct record *record, struct error *err);
 /* Removes the folder and the link, unless they have passed to another supervisor. */
 void record_remove(const struct record *record);
 

@@ -1,7 +1,11 @@
 #include "attach/request.h"
 
 #include "attach/client.h"
-#include "util/thread.h"
+#include "control/message.h"
+
+#include <sys/socket.h>
+
+enum { REQUEST_MS = 2000 };
 
 static int check_supervisor(const struct record *record, struct error *err)
 {
@@ -47,4 +51,40 @@ int request_resize(struct record *record, struct error *err)
     int rc = ask(record, "resize", &result, err);
     json_object_put(result);
     return rc ? rc : record_reload(record, err);
+}
+
+int request_listen(const struct record *record, int *listener, struct error *err)
+{
+    struct sockaddr_un address;
+    if (control_address(record_file(record, "supervisor").text, &address, err))
+        return err->code;
+    *listener = socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC | SOCK_NONBLOCK, 0);
+    if (*listener < 0 || bind(*listener, (struct sockaddr *)&address, sizeof address) ||
+        listen(*listener, SOMAXCONN))
+        return FAIL_ERRNO(err, "cannot create %s", address.sun_path);
+    return 0;
+}
+
+void request_answer(int listener, const struct record *record, int (*execute)(void *context, const char *command, struct error *err), void *context)
+{
+    int fd = accept4(listener, NULL, NULL, SOCK_CLOEXEC);
+    if (fd < 0)
+        return;
+    struct stream stream;
+    stream_init(&stream, fd);
+    stream.patience_ms = REQUEST_MS;
+    char line[CONTROL_MAX_REQUEST];
+    size_t size;
+    struct error err;
+    json_object *request = NULL, *reply = json_object_new_object();
+    json_object *result = json_put(reply, "result", json_object_new_object());
+    json_put_number(result, "restarts", record->restarts);
+    json_put_number(result, "failed_starts", record->failed_starts);
+    if (control_receive(&stream, line, sizeof line, &size, &err) ||
+        json_parse_object(line, size, &request, &err) ||
+        execute(context, json_text(request, "command"), &err))
+        json_put_text(reply, "error", err.text);
+    control_send(&stream, reply, &err);
+    json_object_put(request);
+    stream_close(&stream);
 }

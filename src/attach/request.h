@@ -1,11 +1,18 @@
-/* What other processes ask of a supervisor. Each returns once it is done, with `record` afresh. */
+/* Both ends of the supervisor's socket, which carries one JSON request on each connection. */
 #ifndef JBOD_ATTACH_REQUEST_H
 #define JBOD_ATTACH_REQUEST_H
 
 #include "attach/record.h"
 
+/* These return once it is done, with `record` afresh. */
 int request_restart(struct record *record, struct error *err);
 /* Gives the device the export's present size. */
 int request_resize(struct record *record, struct error *err);
+
+int request_listen(const struct record *record, int *listener, struct error *err);
+/* `execute` gets "restart" or "resize". It need only begin a restart. */
+void request_answer(int listener, const struct record *record,
+                    int (*execute)(void *context, const char *command, struct error *err),
+                    void *context);
 
 #endif

@@ -14,20 +14,19 @@
 #include "attach/client.h"
 #include "attach/detach.h"
 #include "attach/shutdown.h"
-#include "control/message.h"
+#include "attach/request.h"
 #include "util/file.h"
 #include "util/numbers.h"
 #include "util/parse.h"
+#include "util/thread.h"
 
 #include <fcntl.h>
 #include <poll.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
-#include <sys/prctl.h>
 #include <sys/signalfd.h>
 #include <sys/socket.h>
-#include <sys/stat.h>
 #include <unistd.h>
 
 enum state { STARTING, SERVING, STOPPING, RESTING, FAILED, DONE };
@@ -39,7 +38,6 @@ enum {
     LEAST_BACK_OFF_MS = 100,
     MOST_BACK_OFF_MS = 5000,
     TRIAL_MS = 30000,
-    REQUEST_MS = 2000,
 };
 
 struct supervisor {
@@ -172,18 +170,6 @@ static void start_child(struct supervisor *self)
         save(self);
 }
 
-static int make_link(const struct record *record, struct error *err)
-{
-    char target[32];
-    snprintf(target, sizeof target, "../nbd%d", record->device.index);
-    if (mkdir(LINK_FOLDER, 0755) == 0)
-        chmod(LINK_FOLDER, 0755);
-    unlink(record_link(record).text);
-    if (symlink(target, record_link(record).text) && errno != EEXIST) /* udev makes it too. */
-        return FAIL_ERRNO(err, "cannot create %s", record_link(record).text);
-    return 0;
-}
-
 static int connect_device(struct supervisor *self, struct error *err)
 {
     struct record *record = &self->record;
@@ -194,7 +180,7 @@ static int connect_device(struct supervisor *self, struct error *err)
     if (kernel_connect(&device, &self->channel, err))
         return err->code;
     record->device = device;
-    if (*record->name && make_link(record, err))
+    if (*record->name && record_make_link(record, err))
         return err->code;
     record->size = self->channel.size;
     record->phase = PHASE_SERVING;
@@ -270,8 +256,9 @@ static int resize(struct supervisor *self, struct error *err)
     return 0;
 }
 
-static int execute(struct supervisor *self, const char *command, struct error *err)
+static int execute(void *context, const char *command, struct error *err)
 {
+    struct supervisor *self = context;
     if (self->state == FAILED)
         return FAIL(err, EIO, "the device has failed: %s", self->record.reason);
     if (self->state != SERVING)
@@ -281,30 +268,6 @@ static int execute(struct supervisor *self, const char *command, struct error *e
     if (strcmp(command, "resize") == 0)
         return resize(self, err);
     return FAIL(err, EINVAL, "the supervisor is too old for '%.40s'", command);
-}
-
-static void answer_request(struct supervisor *self)
-{
-    int fd = accept4(self->listener, NULL, NULL, SOCK_CLOEXEC);
-    if (fd < 0)
-        return;
-    struct stream stream;
-    stream_init(&stream, fd);
-    stream.patience_ms = REQUEST_MS;
-    char line[CONTROL_MAX_REQUEST];
-    size_t size;
-    struct error err;
-    json_object *request = NULL, *reply = json_object_new_object();
-    json_object *result = json_put(reply, "result", json_object_new_object());
-    json_put_number(result, "restarts", self->record.restarts);
-    json_put_number(result, "failed_starts", self->record.failed_starts);
-    if (control_receive(&stream, line, sizeof line, &size, &err) ||
-        json_parse_object(line, size, &request, &err) ||
-        execute(self, json_text(request, "command"), &err))
-        json_put_text(reply, "error", err.text);
-    control_send(&stream, reply, &err);
-    json_object_put(request);
-    stream_close(&stream);
 }
 
 static void begin_leaving(struct supervisor *self)
@@ -402,23 +365,9 @@ static void step(struct supervisor *self)
     if (self->state == STARTING && child_is_listening(&self->record))
         hand_over(self);
     if (self->state != DONE && events[LISTENER].revents)
-        answer_request(self);
+        request_answer(self->listener, &self->record, execute, self);
     if (self->state < FAILED && is_attached(self) && now_ms() >= self->next_tick)
         tick(self);
-}
-
-/* Writing pages out takes both processes, so they must neither wait for that nor be killed to make
- * room. nbdkit inherits both settings. */
-static void join_io_path(log_sink log)
-{
-    if (prctl(PR_SET_IO_FLUSHER, 1, 0, 0, 0))
-        log_line(log, "jbodctl: a lack of memory may deadlock: PR_SET_IO_FLUSHER: %s",
-                 strerror(errno));
-    FILE *score = fopen("/proc/self/oom_score_adj", "we");
-    if (score)
-        fputs("-1000", score);
-    if (!score || fclose(score))
-        log_line(log, "jbodctl: the OOM killer may choose nbdkit: %s", strerror(errno));
 }
 
 static int take_over_signals(struct supervisor *self, struct error *err)
@@ -434,41 +383,13 @@ static int take_over_signals(struct supervisor *self, struct error *err)
     return self->signals < 0 ? FAIL_ERRNO(err, "cannot watch signals") : 0;
 }
 
-static int open_listener(struct supervisor *self, struct error *err)
-{
-    struct sockaddr_un address;
-    if (control_address(record_file(&self->record, "supervisor").text, &address, err))
-        return err->code;
-    self->listener = socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC | SOCK_NONBLOCK, 0);
-    if (self->listener < 0 || bind(self->listener, (struct sockaddr *)&address, sizeof address) ||
-        listen(self->listener, SOMAXCONN))
-        return FAIL_ERRNO(err, "cannot create %s", address.sun_path);
-    return 0;
-}
-
-static int claim_folder(const char *name, struct record *record, struct error *err)
-{
-    int rc = record_create(name, record, err);
-    if (rc != EEXIST)
-        return rc;
-    /* A folder that has no record yet may be another attach's, which is about to write one. */
-    if (record_reload(record, err))
-        sleep_ms(TICK_MS);
-    if (!record_reload(record, err) && record_is_current(record))
-        return FAIL(err, EBUSY, "%s is already attached", record_link(record).text);
-    if (detach_cut_off(record, now_ms() + FORCED_PATIENCE_MS, err))
-        return err->code;
-    record_remove(record);
-    return record_create(name, record, err);
-}
-
 static int set_up(struct supervisor *self, const struct attach_options *options, struct error *err)
 {
     struct record *record = &self->record;
     char pid[16];
     size_t length = (size_t)snprintf(pid, sizeof pid, "%d\n", getpid());
     if (record_save(record, err) || command_compose(options, record, &self->command, err) ||
-        open_listener(self, err) ||
+        request_listen(record, &self->listener, err) ||
         file_publish(record_file(record, "supervisor.pid").text, pid, length, err))
         return err->code;
     self->wanted_index = options->index;
@@ -497,9 +418,9 @@ static int run(struct supervisor *self, const struct attach_options *options, st
     if (geteuid() != 0)
         return FAIL(err, EPERM, "attaching needs root");
     if (kernel_prepare(options->index, err) || take_over_signals(self, err) ||
-        claim_folder(options->name ? options->name : "", &self->record, err))
+        detach_claim_folder(options->name ? options->name : "", &self->record, err))
         return err->code;
-    join_io_path(self->hooks->log);
+    process_join_io_path(self->hooks->log);
     if (set_up(self, options, err))
         give_up_attaching(self, err);
     else
