@@ -6,10 +6,13 @@
 
 #include <fcntl.h>
 #include <inttypes.h>
+#include <linux/magic.h>
 #include <string.h>
 #include <sys/file.h>
 #include <sys/stat.h>
+#include <sys/statvfs.h>
 #include <sys/uio.h>
+#include <sys/vfs.h>
 #include <unistd.h>
 
 #define BOOT_ID_PATH "/proc/sys/kernel/random/boot_id"
@@ -158,6 +161,22 @@ int sim_stat(const char *path, struct stat *status)
     return describe(look_up(path), status);
 }
 
+int sim_fstatfs(int fd, struct statfs *status)
+{
+    file_at(fd);
+    *status = (struct statfs){.f_type = EXT4_SUPER_MAGIC, .f_bsize = PAGE};
+    return 0;
+}
+
+int sim_fstatvfs(int fd, struct statvfs *status)
+{
+    file_at(fd);
+    fsblkcnt_t room = self->process->host->disk.full ? 0 : 1 << 20;
+    *status = (struct statvfs){
+        .f_bsize = PAGE, .f_frsize = PAGE, .f_blocks = 2 << 20, .f_bfree = room, .f_bavail = room};
+    return 0;
+}
+
 off_t sim_lseek(int fd, off_t offset, int whence)
 {
     struct open_file *file = file_at(fd);
@@ -243,7 +262,8 @@ ssize_t sim_pwritev2(int fd, const struct iovec *parts, int count, off_t offset,
     for (int i = 0; i < count; i++) {
         for (size_t done = 0, part; done < parts[i].iov_len; done += part, at += part) {
             part = min_u64(parts[i].iov_len - done, PAGE - at % PAGE);
-if (lacks_space(file, at, part)) return at > (uint64_t)offset && !(flags & RWF_DSYNC) ? (ssize_t)at - offset : -1;
+            if (lacks_space(file, at, part))
+                return at > (uint64_t)offset && !(flags & RWF_DSYNC) ? (ssize_t)at - offset : -1;
             inode_write(file->inode, at, part, (const char *)parts[i].iov_base + done);
             reach(AT_DISK_WRITE);
             preempt();
@@ -273,9 +293,13 @@ int sim_fallocate(int fd, int mode, off_t offset, off_t size)
         return -1;
     if (mode & FALLOC_FL_PUNCH_HOLE)
         inode_punch(file->inode, (uint64_t)offset, (uint64_t)size);
-    else if (lacks_space(file, (uint64_t)offset, (uint64_t)size)) return -1;
-else if (mode & FALLOC_FL_ZERO_RANGE) inode_write(file->inode, (uint64_t)offset, (size_t)size, NULL);
-else inode_allocate(file->inode, (uint64_t)offset, (uint64_t)size, !(mode & FALLOC_FL_KEEP_SIZE));
+    else if (lacks_space(file, (uint64_t)offset, (uint64_t)size))
+        return -1;
+    else if (mode & FALLOC_FL_ZERO_RANGE)
+        inode_write(file->inode, (uint64_t)offset, (size_t)size, NULL);
+    else
+        inode_allocate(file->inode, (uint64_t)offset, (uint64_t)size,
+                       !(mode & FALLOC_FL_KEEP_SIZE));
     reach(AT_DISK_WRITE);
     return 0;
 }
