@@ -51,8 +51,10 @@ static void list_snapshot(void *context, const struct snapshot_report *report)
 
 int connection_list_names(struct export *export, struct nbdkit_exports *names)
 {
-    struct listing listing = {names, nbdkit_use_default_export(names)};
-    if (export->snapshots)
-        snapshots_list(export->snapshots, list_snapshot, &listing);
+    if (!export->snapshots)
+        return nbdkit_use_default_export(names);
+    /* By name, or nbdkit would list the live device last. */
+    struct listing listing = {names, nbdkit_add_export(names, "", NULL)};
+    snapshots_list(export->snapshots, list_snapshot, &listing);
     return listing.rc;
 }

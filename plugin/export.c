@@ -1,5 +1,6 @@
 #include "export.h"
 
+#include "filters.h"
 #include "report.h"
 #include "snapshot/snapshots.h"
 #include "util/parse.h"
@@ -66,13 +67,14 @@ static int open_volume(struct export *export, struct error *err)
 int export_prepare(struct export *export, struct error *err)
 {
     struct parameters *parameters = &export->parameters;
-    const char *control_path = parameters->control_path;
+    const char *control_path = parameters->control_path, *snapshot_dir = parameters->snapshot_dir;
     parameters->volume.log = report_change;
     parameters->volume.event = report_event;
     if (report_prepare(parameters, err) ||
         (control_path && control_service_open(control_path, &export->control, err)) ||
-        (parameters->snapshot_dir && snapshots_check_dir(parameters->snapshot_dir, err)) ||
-        open_volume(export, err)) {
+        (snapshot_dir && filters_check_keep_exports_apart(err)) ||
+        open_volume(export, err) || /* First, since dir= may be the snapshot directory's parent. */
+        (snapshot_dir && snapshots_check_dir(snapshot_dir, err))) {
         export_stop(export);
         return err->code;
     }

@@ -1,6 +1,7 @@
 plugin_LTLIBRARIES = nbdkit-jbod-plugin.la
 nbdkit_jbod_plugin_la_SOURCES = \
-	plugin/connection.c plugin/connection.h plugin/export.c plugin/export.h plugin/parameters.c \
-	plugin/parameters.h plugin/plugin.c plugin/report.c plugin/report.h
+	plugin/connection.c plugin/connection.h plugin/export.c plugin/export.h plugin/filters.c \
+	plugin/filters.h plugin/parameters.c plugin/parameters.h plugin/plugin.c \
+	plugin/report.c plugin/report.h
 nbdkit_jbod_plugin_la_LIBADD = libcore.la
 nbdkit_jbod_plugin_la_LDFLAGS = -module -avoid-version -shared -export-symbols-regex '^plugin_init$$'

@@ -80,7 +80,7 @@ static int run_snapshot(struct block *snapshots, const struct control_request *r
 {
     if (!snapshots)
         return FAIL(err, EINVAL, "snapshots are off; start nbdkit with snapshot-dir=DIR");
-    const char *name = request->name + (*request->name == '@');
+    const char *name = snapshots_bare_name(request->name);
     char export[sizeof request->name + 1];
     snprintf(export, sizeof export, "@%s", name);
     json_put_text(result, "export", export);

@@ -186,7 +186,7 @@ static int find(struct snapshots *layer, const char *name, struct moment **momen
 }
 
 /* The characters need no quoting in a shell, a URI's path or a metric's label. */
-static int check_name(const char *name, struct error *err)
+int snapshots_check_name(const char *name, struct error *err)
 {
     size_t length = strlen(name);
     if (length && length <= MAX_SNAPSHOT_NAME && strspn(name, NAME_CHARACTERS) == length &&
@@ -219,7 +219,7 @@ int snapshots_take(struct block *block, const char *name, struct error *err)
 {
     struct snapshots *layer = (struct snapshots *)block;
     struct moment *moment;
-    int rc = check_name(name, err);
+    int rc = snapshots_check_name(name, err);
     if (rc || (rc = moment_new(layer, name, &moment, err)))
         return rc;
     pthread_mutex_lock(&layer->lock);

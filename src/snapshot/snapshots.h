@@ -22,6 +22,13 @@ struct snapshot_report {
     struct error failure; /* The code is 0 while it can be read. */
 };
 
+/* People may write a name as its export's, with the @. Every other function takes the bare one. */
+static inline const char *snapshots_bare_name(const char *name)
+{
+    return name + (*name == '@');
+}
+
+int snapshots_check_name(const char *name, struct error *err);
 /* Finds out early whether snapshots can be kept in `dir`. */
 int snapshots_check_dir(const char *dir, struct error *err);
 /* The layer has no threads. Its size may be raised, with that of `below`, at any time. Every

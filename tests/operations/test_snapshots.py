@@ -87,7 +87,7 @@ def injected(export, *options):
 def test_backup_has_the_unwritten_data_of_its_moment_and_is_sparse(rig, tool):
     export = start(rig, *durable_mirror(rig), "cache-mode=writeback")
     then = fill(export.nbd, 4 * MIB)
-    assert ask(export, "night") is None
+    assert "nbdkit ends" in export.ctl("snapshot", "night").stdout
     now = fill(export.nbd, 8 * MIB, seed=1)
     copy = rig.folder / "copy"
     run(*tool, uri(export, "night"), copy)
@@ -95,6 +95,9 @@ def test_backup_has_the_unwritten_data_of_its_moment_and_is_sparse(rig, tool):
     assert copy.stat().st_blocks * 512 < 5 * MIB
     assert export.nbd.pread(8 * MIB, 0) == now
     assert report(export)["saved_bytes"] == 4 * MIB
+    assert "@night" in export.ctl("status").stdout
+    export.ctl("snapshot", "--delete", "night")
+    assert "@night" not in export.ctl("status").stdout
 
 
 @pytest.mark.parametrize("storage", ["odd size", "uncached", "write-back", "vendor"])
@@ -213,7 +216,7 @@ def test_snapshot_is_listed_and_read_only_until_it_is_deleted(rig):
     export = start(rig, "size=4M")
     fill(export.nbd, MIB)
     snapshot = take(export)
-    assert listed(export) == {"": False, "@night": True}
+    assert list(listed(export).items()) == [("", False), ("@night", True)]
     snapshot.set_strict_mode(0)
     assert error_of(snapshot.pwrite, b"x", 0) == error_of(snapshot.zero, 1, 0) == "EPERM"
     snapshot.cache(MIB, 0)
@@ -363,6 +366,21 @@ def test_unreadable_block_is_an_error_in_the_snapshot_and_the_write_succeeds(rig
     assert report(export)["lost_bytes"] == BLOCK
 
 
+def test_snapshot_of_a_rotten_disk_is_given_up_and_the_write_cures_it(rig):
+    server = rig.durable_server("4M", disks=1)
+    export = start(rig, server, "cache-size=0")
+    fill(export.nbd, 2 * MIB)
+    export.nbd.flush()
+    snapshot = take(export)
+    with open(server.dir / "disk00.raw", "r+b") as disk:
+        disk.write(b"rot!" * (2 * MIB // 4))
+    assert error_of(snapshot.pread, 1, 0) == "EIO"
+    now = fill(export.nbd, 2 * MIB, seed=1)
+    assert export.nbd.pread(2 * MIB, 0) == now
+    assert error_of(snapshot.pread, 1, 0) == "EIO"
+    assert "could not be read" in report(export)["detail"]
+
+
 def test_outage_leaves_the_snapshot_whole(rig):
     server = rig.durable_server()
     export = start(rig, server, "reconnect=0", "cache-size=0")
@@ -444,3 +462,15 @@ def test_unusable_directory_is_refused_at_the_start(rig):
     for path, cause in ("file", "Not a directory"), ("no/such", "No such file"):
         refusal = rig.refusal("size=1M", f"snapshot-dir={rig.folder / path}")
         assert "snapshot directory" in refusal and cause in refusal
+
+
+def test_directory_may_lie_in_that_of_an_embedded_jbod(rig):
+    export = rig.export(f"dir={rig.folder}/disks", f"snapshot-dir={rig.folder}/disks/snapshots")
+    export.stop()
+    assert take(export.start()).pread(1, 0) == b"\0"
+
+
+@pytest.mark.parametrize("name", ["cache", "cow"])
+def test_filter_that_would_mix_the_exports_is_refused(rig, name):
+    refusal = rig.refusal("size=1M", f"snapshot-dir={rig.folder}", options=[f"--filter={name}"])
+    assert f"does not go with --filter={name}" in refusal
