@@ -123,7 +123,7 @@ static int file_submit(struct block *block, const struct block_request *request,
     if (request->op == BLOCK_FLUSH)
         return sync_state_flush(&disk->sync, sync_file, block, err);
     int rc = request->op == BLOCK_WRITE ? transfer(disk, request, err) : clear(disk, request, err);
-    disk->sync.needed = true;
+    disk->sync.changes++;
     if (!rc && request->fua && request->op != BLOCK_WRITE)
         rc = block_flush(block, err);
     return rc;

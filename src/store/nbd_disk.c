@@ -162,7 +162,7 @@ static int submit_part(struct nbd_disk *disk, const struct block_request *part, 
     if (rc && rc != ETIMEDOUT && seemed_connected && !is_connected(disk))
         rc = attempt(disk, part, err);
     if (!rc && block_op_changes(part->op))
-        disk->sync.needed = disk->unflushed = true;
+        disk->sync.changes += disk->unflushed = true;
     if (!rc && part->op == BLOCK_FLUSH)
         disk->unflushed = false;
     pthread_mutex_unlock(&disk->lock);

@@ -4,12 +4,20 @@ tests_faults_converse_SOURCES = tests/faults/converse.c
 # Without -rpath, libtool makes no shared object of a library that is not installed.
 SHIM_LINK_FLAGS = -module -avoid-version -shared -rpath /nowhere
 check_LTLIBRARIES = tests/faults/early_start.la \
-	tests/faults/failing_disk.la tests/faults/failing_malloc.la tests/faults/journal.la
+	tests/faults/failing_disk.la tests/faults/failing_malloc.la tests/faults/journal.la \
+	tests/faults/sudden_death.la
 tests_faults_failing_disk_la_SOURCES = tests/faults/failing_disk.c tests/faults/shim.h
 tests_faults_failing_disk_la_LDFLAGS = $(SHIM_LINK_FLAGS)
 tests_faults_failing_malloc_la_SOURCES = tests/faults/failing_malloc.c tests/faults/shim.h
 tests_faults_failing_malloc_la_LDFLAGS = $(SHIM_LINK_FLAGS)
 tests_faults_journal_la_SOURCES = tests/faults/journal.c tests/faults/shim.h
 tests_faults_journal_la_LDFLAGS = $(SHIM_LINK_FLAGS)
+tests_faults_sudden_death_la_SOURCES = tests/faults/sudden_death.c tests/faults/shim.h
+tests_faults_sudden_death_la_LDFLAGS = $(SHIM_LINK_FLAGS)
 tests_faults_early_start_la_SOURCES = tests/faults/early_start.c
 tests_faults_early_start_la_LDFLAGS = $(SHIM_LINK_FLAGS) -Wl,-z,initfirst
+
+if HAVE_CRITERION
+tests_unit_unit_tests_SOURCES += tests/faults/test_header.c tests/faults/test_integrity.c \
+	tests/faults/volatile_block.c tests/faults/volatile_block.h
+endif

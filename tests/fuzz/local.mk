@@ -1,4 +1,5 @@
 # scripts/fuzz builds these, with clang and tests/fuzz/build.mk.
 EXTRA_DIST += \
 	tests/fuzz/build.mk tests/fuzz/client.c tests/fuzz/fuzz.h tests/fuzz/main.c \
-	tests/fuzz/records.c tests/fuzz/server.c tests/fuzz/texts.c tests/unit/sample_label.h
+	tests/fuzz/records.c tests/fuzz/server.c tests/fuzz/sums.c tests/fuzz/texts.c \
+	tests/unit/sample_label.h

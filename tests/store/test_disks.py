@@ -7,16 +7,7 @@ import pytest
 
 from harness import BUILD, GIB, KIB, MIB, SOURCE, TIB, Engine, error_of, extents, run
 from model import check_model, read_all
-
-
-def refusal(*arguments):
-    result = run(BUILD / "jbod_server", "--port", 0, *arguments, check=False, timeout=20)
-    assert result.returncode in (1, 2)
-    return result.stderr
-
-
-def snapshot(folder):
-    return {path.name: path.read_bytes() for path in folder.iterdir()}
+from stores import refusal, snapshot
 
 
 @pytest.mark.parametrize("durable", [True, False], ids=["directory", "ram"])

@@ -1,0 +1,158 @@
+"""Checksums at rest, as a client of a real server sees them."""
+
+import json
+import os
+import shutil
+
+import pytest
+
+from harness import KIB, MIB, SOURCE, Engine, error_of, extents, run, wait_for
+from shims import Shims
+from stores import (BLOCK, disk_flags, fill, images, overwrite, refusal, restart, snapshot,
+                    unreadable)
+
+UNCACHED = "cache-size=0"
+
+
+def is_settled(sums):
+    """Whether both summaries have nothing marked or suspect."""
+    slots = sums.read_bytes()
+    return not any(slots[56:2104] + slots[8192 + 56:8192 + 2104])
+
+
+@pytest.mark.parametrize("when", ["running", "stopped", "killed when idle"])
+def test_changes_behind_the_servers_back_fail_only_their_blocks(rig, when):
+    server = rig.durable_server("256K")
+    export = rig.export(server, UNCACHED)
+    data = fill(export, 512 * KIB) + bytes(512 * KIB)
+    if when == "stopped":
+        server.stop()
+    elif when == "killed when idle":
+        wait_for(lambda: is_settled(server.dir / "jbod.sums"), "the marks to go")
+        server.kill()
+    overwrite(server.dir / "disk01.raw", 2 * BLOCK + 7)
+    run("fallocate", "--punch-hole", "-o", 9 * BLOCK, "-l", 2 * BLOCK, server.dir / "disk00.raw")
+    overwrite(server.dir / "disk03.raw", 0)  # Into a hole.
+    if not server.running:
+        server.start()
+    assert extents(export.nbd)[0] == (512 * KIB, "data")
+    assert unreadable(export, data) == [9, 10, 66, 192]
+    assert "disk01.raw: the block at offset 8192 does not match its checksum" in export.log
+
+    assert error_of(export.nbd.pwrite, b"part", 66 * BLOCK + 100) == "EIO"
+    assert error_of(export.nbd.trim, 512, 66 * BLOCK) == "EIO"
+    export.nbd.pwrite(data[9 * BLOCK:10 * BLOCK], 9 * BLOCK)
+    export.nbd.trim(BLOCK, 192 * BLOCK)
+    export.nbd.flush()
+    server.kill()  # With their regions marked.
+    server.start()
+    assert unreadable(export, data) == [10, 66]
+
+
+def test_block_across_two_disks_and_a_short_last_one_are_cured(rig):
+    paths = images(rig, 5 * BLOCK + 1000, 3 * BLOCK + 77)
+    export = rig.export(rig.server(*disk_flags(*paths), "--state", rig.folder / "state"), UNCACHED)
+    data = fill(export, 8 * BLOCK + 1077)
+    overwrite(paths[1], 10), overwrite(paths[1], 3 * BLOCK + 70)
+    assert unreadable(export, data) == [5, 8]
+    for at in 5 * BLOCK, 8 * BLOCK:
+        export.nbd.pwrite(data[at:at + BLOCK], at)
+    assert unreadable(export, data) == []
+
+
+def test_blank_nbd_disk_is_not_data_after_a_kill(rig):
+    engines = [Engine(rig, 256 * KIB) for _ in range(2)]
+    server = rig.server(*disk_flags(*(e.uri for e in engines)), "--state", rig.folder / "state")
+    export = rig.export(server, UNCACHED)
+    data = fill(export, 512 * KIB)
+    server.kill(), engines[1].kill()
+    engines[1].image.write_bytes(bytes(256 * KIB))
+    engines[1].start(), server.start()
+    assert unreadable(export, data) == list(range(64, 128))
+    assert f"{engines[1].uri} seems to be blank" in server.log
+
+
+def test_crash_is_examined_and_later_rot_is_caught_without_a_scrub(rig):
+    server = rig.durable_server("256K")
+    export = rig.export(server, UNCACHED)
+    stale = (server.dir / "jbod.sums").read_bytes()[16 * KIB:]
+    data = fill(export, 64 * KIB)
+    server.kill()
+    overwrite(server.dir / "jbod.sums", 16 * KIB, stale)  # As a power cut may leave it.
+    server.start()
+    assert export.nbd.pread(BLOCK, 0) == data[:BLOCK]
+    server.wait_for_log("were changing at a crash")
+    overwrite(server.dir / "disk00.raw", 5 * BLOCK)
+    assert unreadable(export, data) == [5]
+
+
+def test_full_disk_under_the_sums_fails_a_write_and_harms_nothing(rig):
+    shims = Shims(rig, "failing_disk")
+    export = rig.export(rig.durable_server(env=shims.env), UNCACHED)
+    data = fill(export, BLOCK) + bytes(MIB)
+    with shims.switch("sums"), shims.failing("write", "ENOSPC"):
+        assert error_of(export.nbd.pwrite, b"x", 300 * KIB) == "ENOSPC"
+        assert unreadable(export, data) == []
+    export.nbd.pwrite(b"x", 300 * KIB)
+
+
+@pytest.mark.parametrize("damage, complaint", [
+    (os.unlink, "No such file"),
+    (lambda sums: os.truncate(sums, 16 * KIB), "truncated"),
+    (lambda sums: overwrite(sums, 8190, b"both"), "damaged"),
+])
+def test_unusable_sums_are_refused_until_forgotten(rig, damage, complaint):
+    server = rig.durable_server("64K")
+    export = rig.export(server, UNCACHED)
+    data = fill(export, 256 * KIB)
+    server.stop()
+    damage(server.dir / "jbod.sums")
+    before = snapshot(server.dir)
+    message = refusal("--dir", server.dir)
+    assert "jbod.sums" in message and complaint in message and "--forget-checksums" in message
+    assert snapshot(server.dir) == before
+    overwrite(server.dir / "disk00.raw", 0, b"edit")
+    restart(server, "--dir", server.dir, "--forget-checksums")
+    assert unreadable(export, b"edit" + data[4:]) == []
+
+
+def test_no_checksums_is_the_way_back_to_version_1(rig):
+    server = rig.durable_server("64K")
+    export = rig.export(server, UNCACHED)
+    data = fill(export, 256 * KIB)
+    description = server.dir / "jbod.json"
+    assert json.loads(description.read_text())["version"] == 2
+    restart(server, "--dir", server.dir, "--no-checksums")
+    assert json.loads(description.read_text()).keys() == {
+        "format", "version", "identity", "disks", "disk_size"}
+    assert json.loads(description.read_text())["version"] == 1
+    assert not (server.dir / "jbod.sums").exists()
+    data = fill(export, BLOCK, seed=2) + data[BLOCK:]
+
+    restart(server, "--dir", server.dir)
+    export.nbd.pwrite(data[5 * BLOCK:5 * BLOCK + 1], 5 * BLOCK)
+    overwrite(server.dir / "disk00.raw", 5 * BLOCK + 9)
+    assert unreadable(export, data) == [5]
+
+
+def test_read_only_server_verifies_and_changes_nothing(rig):
+    server = rig.durable_server("64K")
+    export = rig.export(server, UNCACHED)
+    data = fill(export, 256 * KIB)
+    export.stop(), server.stop()
+    overwrite(server.dir / "disk00.raw", BLOCK)
+    before = snapshot(server.dir)
+    restart(server, "--dir", server.dir, "--read-only")
+    assert unreadable(export.start(), data) == [1]
+    export.stop(), server.stop()
+    assert snapshot(server.dir) == before
+
+
+def test_version_2_formats_still_open(rig):
+    """tests/formats/v2 must never be regenerated. Block 2 has rotted in each, and 3 was spoiled."""
+    sample = shutil.copytree(SOURCE / "tests/formats/v2", rig.folder / "v2")
+    data = b"".join(bytes([number]) * BLOCK for number in range(1, 7))[:-96]
+    server = rig.server("--dir", sample / "directory")
+    assert unreadable(rig.export(server, UNCACHED), b"head" * BLOCK + data) == [6, 7]
+    server = rig.server("--disk", sample / "image", "--state", sample / "state")
+    assert unreadable(rig.export(server, UNCACHED), data) == [2, 3]
