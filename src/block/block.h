@@ -5,12 +5,14 @@
  *
  * Besides a disk's own errors there are three about reaching it: ENOTCONN (unreachable for now),
  * ESTALE (reachable, but no longer the same data) and EPROTO (a reply broke the protocol).
- * EBADMSG means that the stored bytes are damaged or lost; writing whole sum blocks cures it. */
+ * EBADMSG means that the stored bytes are damaged or lost; writing whole sum blocks cures it.
+ * EREMOTEIO means that acknowledged changes were lost before a flush covered them. */
 #ifndef JBOD_BLOCK_BLOCK_H
 #define JBOD_BLOCK_BLOCK_H
 
 #include "util/error.h"
 
+#include <stdatomic.h>
 #include <stdbool.h>
 #include <stdint.h>
 
@@ -33,7 +35,7 @@ enum { SUM_BLOCK = 4096, MAX_SUMS = 4096 /* In one request. */ };
 enum sum_state {
     SUM_RECORDED,   /* It was kept at rest, and a read returns only bytes that have it. */
     SUM_COMPUTED,   /* From bytes that nothing vouches for. */
-    SUM_UNREADABLE, /* Damaged, lost or on a bad sector. The value is 0. */
+    SUM_UNREADABLE, /* Damaged, lost or on a bad sector. The value is as recorded, or 0. */
 };
 
 struct block_sum {
@@ -59,6 +61,8 @@ struct block_request {
     bool adopt;        /* It records the sums that it had to compute, which ends their doubt. */
     uint64_t offset, length;
     void *data;
+    /* Optional. Once it is true another copy can do instead, so a silent disk gets one timeout. */
+    const atomic_bool *dispensable;
     /* Optional work for the caller's thread while a reply is on its way. It may be called any
      * number of times, or never, and may submit to other blocks. */
     void (*meanwhile)(void *context);
@@ -87,6 +91,8 @@ struct block_ops {
     unsigned (*traits)(struct block *block);
     /* Does not flush, and leaves the blocks beneath to whoever opened them. */
     void (*close)(struct block *block);
+    /* For a block that others can reach: the lease_clock_ms() before which none can change it. */
+    int64_t (*lease)(struct block *block);
 };
 
 struct block {
@@ -102,6 +108,17 @@ static inline bool block_op_changes(enum block_op op)
 static inline bool block_is_unreachable(int rc)
 {
     return rc == ENOTCONN || rc == ESTALE;
+}
+
+/* The disk answers, and cannot supply these bytes. */
+static inline bool block_is_unreadable(int rc)
+{
+    return rc == EBADMSG || rc == EIO;
+}
+
+static inline int64_t block_lease(struct block *block)
+{
+    return block->ops->lease ? block->ops->lease(block) : INT64_MAX;
 }
 
 static inline int block_submit(struct block *block, const struct block_request *request,

@@ -139,6 +139,13 @@ static void print_line(const char *line)
     fprintf(stderr, "%s\n", line);
 }
 
+static struct log_limiter limiter;
+
+static void print_limited(const char *line)
+{
+    log_limited(&limiter, line);
+}
+
 static void quit(int number)
 {
     (void)number;
@@ -176,10 +183,10 @@ static void accept_until_signal(struct server *server, int listener, int signals
         struct error err;
         if (!tcp_accept(listener, &fd, &peer, &err)) {
             if (server_adopt(server, fd, &peer, &err))
-                log_line(print_line, "client %s port %u: refused: %s", peer.host, peer.port,
+                log_line(print_limited, "client %s port %u: refused: %s", peer.host, peer.port,
                          err.text);
         } else if (err.code != EAGAIN && err.code != ECONNABORTED) {
-            print_line(err.text);
+            print_limited(err.text);
             sleep_ms(100); /* Out of descriptors or memory, which a busy loop would not cure. */
         }
     }
@@ -198,7 +205,10 @@ int main(int argc, char **argv)
     if (arguments.psk_path)
         die_on_error(psk_load(arguments.psk_path, &psk, &err), EXIT_FAILURE, &err);
     arguments.server.psk = psk;
-    arguments.server.log = arguments.server.store.log = print_line;
+    arguments.server.log = arguments.server.store.log = print_limited;
+    arguments.server.transcript = print_line;
+    log_limiter_init(&limiter, print_line);
+    die_on_error(log_limiter_start(&limiter, &err), EXIT_FAILURE, &err);
 
     /* The port comes before the store, so that a refusal leaves no new directory behind. */
     struct address address;
@@ -215,6 +225,7 @@ int main(int argc, char **argv)
     print_line("shutting down JBOD server...");
     close(listener);
     int rc = server_close(server, &err);
+    log_limiter_stop(&limiter);
     psk_free(psk);
     die_on_error(rc, EXIT_FAILURE, &err);
     return EXIT_SUCCESS;

@@ -12,9 +12,10 @@
 
 enum { RECHECK_MS = 100 };
 
-void claim_init(struct claim *claim, int64_t lease_ms, log_sink log)
+void claim_init(struct claim *claim, int64_t lease_ms, bool has_past, log_sink log)
 {
     *claim = (struct claim){.lease_ms = lease_ms, .log = log};
+    claim->inherited_until = has_past ? now_ms() + EXT_CACHE_LEASE_MS : 0;
     pthread_mutex_init(&claim->lock, NULL);
     pthread_cond_init(&claim->changed, NULL);
 }
@@ -30,6 +31,12 @@ static bool holder_is_dead(const struct claim *claim)
     return lease_has_expired(claim) || tcp_peer_has_left(claim->holder.fd, 0);
 }
 
+static bool must_yield_to(const struct claim *claim, const struct holder *next)
+{
+    return holder_is_dead(claim) || id_equal(&next->who.client, &claim->holder.who.client) ||
+           (claim->holder.is_reader && next->is_returning && !next->is_reader);
+}
+
 static void end_session(struct claim *claim)
 {
     claim->session = 0;
@@ -41,7 +48,7 @@ static int wait_for_turn(struct claim *claim, const struct holder *next, struct 
 {
     while (claim->session || claim->requests) {
         if (claim->session && !(next->classic && claim->holder.classic)) {
-            if (!holder_is_dead(claim) && !id_equal(&next->who.client, &claim->holder.who.client))
+            if (!must_yield_to(claim, next))
                 return FAIL(err, EBUSY, "the JBOD is held by %s", claim->holder.who.name);
             if (lease_has_expired(claim))
                 log_line(claim->log, "the claim of %s has expired", claim->holder.who.name);
@@ -61,12 +68,25 @@ int claim_take(struct claim *claim, const struct holder *holder, uint64_t *sessi
     pthread_mutex_lock(&claim->lock);
     int rc = wait_for_turn(claim, holder, err);
     if (!rc) {
+        if (claim->holder.caches && !id_equal(&holder->who.client, &claim->holder.who.client))
+            claim->cached_until = claim->heard_at + EXT_CACHE_LEASE_MS;
         claim->holder = *holder;
         claim->heard_at = now_ms();
         *session = claim->session = random_token();
     }
     pthread_mutex_unlock(&claim->lock);
     return rc;
+}
+
+uint32_t claim_grace_ms(struct claim *claim)
+{
+    pthread_mutex_lock(&claim->lock);
+    int64_t until = claim->cached_until;
+    if (!claim->holder.is_returning && claim->inherited_until > until)
+        until = claim->inherited_until;
+    pthread_mutex_unlock(&claim->lock);
+    int64_t left = until - now_ms();
+    return left > 0 ? (uint32_t)left : 0;
 }
 
 void claim_rename(struct claim *claim, uint64_t session, const char *name)
@@ -115,6 +135,8 @@ void claim_drop_lane(struct claim *claim, uint64_t session)
 int claim_enter(struct claim *claim, uint64_t session, struct error *err)
 {
     pthread_mutex_lock(&claim->lock);
+    while (claim->is_frozen)
+        pthread_cond_wait(&claim->changed, &claim->lock);
     int rc = check_session(claim, session, err);
     claim->requests += !rc;
     pthread_mutex_unlock(&claim->lock);
@@ -124,8 +146,30 @@ int claim_enter(struct claim *claim, uint64_t session, struct error *err)
 void claim_leave(struct claim *claim)
 {
     pthread_mutex_lock(&claim->lock);
-    if (--claim->requests == 0 && !claim->session)
+    if ((--claim->requests == 0 && !claim->session) || claim->is_frozen)
         pthread_cond_broadcast(&claim->changed);
+    pthread_mutex_unlock(&claim->lock);
+}
+
+int claim_freeze(struct claim *claim, uint64_t session, struct error *err)
+{
+    pthread_mutex_lock(&claim->lock);
+    int rc = claim->is_frozen ? FAIL(err, EBUSY, "the JBOD is being changed")
+                              : check_session(claim, session, err);
+    claim->is_frozen |= !rc;
+    while (!rc && claim->requests > 1)
+        pthread_cond_wait(&claim->changed, &claim->lock);
+    pthread_mutex_unlock(&claim->lock);
+    return rc;
+}
+
+void claim_thaw(struct claim *claim, bool ends_session)
+{
+    pthread_mutex_lock(&claim->lock);
+    claim->is_frozen = false;
+    if (ends_session)
+        end_session(claim);
+    pthread_cond_broadcast(&claim->changed);
     pthread_mutex_unlock(&claim->lock);
 }
 

@@ -103,7 +103,7 @@ static int run_command(struct session *session, const struct packet *packet, con
     if (outcome && outcome != EINVAL)
         log_line(options->log, "%s failed: %s", command_name(operation.command), err->text);
     if (options->verbose)
-        log_command(options->log, &operation, outcome, in);
+        log_command(options->transcript, &operation, outcome, in);
     queue_reply(session, packet->op, outcome,
                 command_returns_block(operation.command) ? out : NULL);
     return rc;

@@ -1,51 +1,9 @@
 /* A connection that speaks the extension. It serves one request at a time; a client gets
  * concurrency by joining more connections to its session. */
-#include "block/checksum.h"
-#include "server/connection.h"
+#include "server/transfer.h"
 #include "util/numbers.h"
 
-#include <inttypes.h>
-#include <stdio.h>
 #include <stdlib.h>
-
-struct session {
-    struct connection *connection;
-    struct server *server;
-    struct id client;
-    bool is_lane;
-    uint8_t *buffer; /* The request's payload, then the reply's. Grows to EXT_MAX_TRANSFER. */
-    size_t capacity;
-    uint32_t reply_size;
-    int last_failure; /* A repeated failure is logged once. */
-};
-
-static const struct {
-    const char *name;
-    enum block_op op;
-    unsigned flags;
-    uint64_t max_length;
-} TRANSFERS[] = {
-    [EXT_READ] = {"READ", BLOCK_READ, 0, EXT_MAX_TRANSFER},
-    [EXT_WRITE] = {"WRITE", BLOCK_WRITE, EXT_FLAG_FUA, EXT_MAX_TRANSFER},
-    [EXT_ZERO] = {"ZERO", BLOCK_ZERO, EXT_FLAG_FUA, EXT_MAX_ZERO},
-    [EXT_TRIM] = {"TRIM", BLOCK_TRIM, EXT_FLAG_FUA, EXT_MAX_ZERO},
-    [EXT_FLUSH] = {"FLUSH", BLOCK_FLUSH, 0, 0},
-    [EXT_EXTENT] = {"EXTENT", BLOCK_EXTENT, 0, UINT64_MAX},
-    [EXT_CHECKSUM] = {"CHECKSUM", BLOCK_CHECKSUM, EXT_FLAG_BY_SIGNATURE, EXT_MAX_TRANSFER},
-};
-
-static int reserve(struct session *session, size_t size, struct error *err)
-{
-    if (size <= session->capacity)
-        return 0;
-    uint8_t *larger = malloc(size);
-    if (!larger)
-        return FAIL(err, ENOMEM, "the server is out of memory");
-    free(session->buffer);
-    session->buffer = larger;
-    session->capacity = size;
-    return 0;
-}
 
 static int reply_with_info(struct session *session)
 {
@@ -53,7 +11,7 @@ static int reply_with_info(struct session *session)
     struct store *store = server->store;
     struct history_record history = history_get(&store->history);
     struct ext_info info = {
-        .identity = store->identity,
+        .identity = store_identity(store),
         .writer = history.writer,
         .boot = server->boot,
         .synced_boot = history.synced_boot,
@@ -66,7 +24,10 @@ static int reply_with_info(struct session *session)
                  (block_has(store->block, BLOCK_SPARSE) ? EXT_SPARSE : 0) |
                  (block_has(store->block, BLOCK_FAST_ZERO) ? EXT_FAST_ZERO : 0) |
                  (server->machine.mounted ? EXT_MOUNTED : 0) |
-                 (store->history.fd < 0 ? EXT_FORGETS_WRITER : 0),
+                 (store->history.fd < 0 ? EXT_FORGETS_WRITER : 0) | EXT_REVISED |
+                 (block_has(store->block, BLOCK_SUMMED) ? EXT_SUMMED : 0) |
+                 (block_has(store->block, BLOCK_GIVES_SUMS) ? EXT_GIVES_SUMS : 0),
+        .grace_ms = session->connection->holds_claim ? claim_grace_ms(&server->claim) : 0,
         .dialect = server->options.dialect,
     };
     struct holder holder;
@@ -103,7 +64,10 @@ static int take_claim(struct session *session, const struct ext_request *request
     if (request->length != EXT_CLAIM_SIZE || session->is_lane)
         return FAIL(err, EINVAL, "a claim has %d bytes and does not come on a lane",
                     EXT_CLAIM_SIZE);
-    struct holder holder = {.fd = connection->stream.fd};
+    struct holder holder = {.fd = connection->stream.fd,
+                            .is_reader = request->flags & EXT_FLAG_READER,
+                            .is_returning = request->flags & EXT_FLAG_RETURNING,
+                            .caches = request->flags & EXT_FLAG_CACHES};
     ext_claim_decode(session->buffer, &holder.who);
     if (server->store->read_only) {
         enter_session(session, server->reader_session);
@@ -137,72 +101,31 @@ static int join(struct session *session, uint64_t number, struct error *err)
     return 0;
 }
 
-static int check_transfer(const struct session *session, const struct ext_request *request,
-                          struct error *err)
+static int mark(struct session *session, uint64_t count, struct error *err)
 {
-    if (request->command >= COUNT_OF(TRANSFERS) || !TRANSFERS[request->command].name ||
-        request->flags & ~TRANSFERS[request->command].flags)
-        return FAIL(err, ENOTSUP, "command %u with flags %u is unknown", request->command,
-                    request->flags);
-    if (request->length > TRANSFERS[request->command].max_length)
-        return FAIL(err, EOVERFLOW, "%s is limited to %" PRIu64 " bytes",
-                    TRANSFERS[request->command].name, TRANSFERS[request->command].max_length);
-    if ((request->length == 0 && request->command != EXT_FLUSH) ||
-        !range_fits(request->offset, request->length, session->server->store->block->size))
-        return FAIL(err, EINVAL, "the range is empty or passes the end of the JBOD");
-    return 0;
+    if (!is_under_claim(session))
+        return FAIL(err, EPERM, "a mark needs the claim");
+    struct id writer = ext_client_id(ext_client_name(&session->client), count);
+    return history_set_writer(&session->server->store->history, &writer, err);
 }
 
-static int examine(struct session *session, struct block_request *job, struct error *err)
+/* Every offset changes its meaning, so the session ends, with no request of its under way. */
+static int prepend(struct session *session, size_t size, struct error *err)
 {
-    struct block *disks = session->server->store->block;
-    if (job->op == BLOCK_EXTENT) {
-        struct block_extent extent;
-        if (block_do(disks, BLOCK_EXTENT, job->offset, job->length, &extent, err))
-            return err->code;
-        ext_extent_encode(extent.length, extent.hole, session->buffer);
-        session->reply_size = EXT_EXTENT_SIZE;
-        return 0;
-    }
-    if (reserve(session, job->length, err) ||
-        block_do(disks, BLOCK_READ, job->offset, job->length, session->buffer, err))
+    struct server *server = session->server;
+    struct store *store = server->store;
+    if (!is_under_claim(session))
+        return FAIL(err, EPERM, "a header needs the claim");
+    if (!size || size % SUM_BLOCK)
+        return FAIL(err, EINVAL, "a header has whole blocks of %d bytes", SUM_BLOCK);
+    if (claim_freeze(&server->claim, session->connection->session, err))
         return err->code;
-    session->reply_size = (uint32_t)job->length;
-    if (job->op == BLOCK_READ)
-        return 0;
-    struct id checksum;
-    if (checksum_bytes(session->buffer, job->length, job->by_signature, &checksum, err))
-        return err->code;
-    memcpy(session->buffer, &checksum, sizeof checksum);
-    session->reply_size = sizeof checksum;
-    return 0;
-}
-
-static int transfer(struct session *session, const struct ext_request *request, struct error *err)
-{
-    struct store *store = session->server->store;
-    int rc = check_transfer(session, request, err);
-    if (rc)
-        return rc;
-    struct block_request job = {.op = TRANSFERS[request->command].op,
-                                .fua = request->flags & EXT_FLAG_FUA,
-                                .by_signature = request->flags & EXT_FLAG_BY_SIGNATURE,
-                                .offset = request->offset,
-                                .length = request->length,
-                                .data = session->buffer};
-    if (job.op == BLOCK_FLUSH)
-        rc = store->durable && !store->read_only ? block_flush(store->block, err) : 0;
-    else if (!block_op_changes(job.op))
-        rc = examine(session, &job, err);
-    else if (store->read_only || session->is_lane || session->connection->holds_claim)
-        rc = store_change(store, &session->client, &job, err);
-    else
-        rc = FAIL(err, EPERM, "a change needs the claim");
-    if (session->server->options.verbose)
-        log_line(session->server->options.log,
-                 "received %s [offset = %" PRIu64 " length = %" PRIu64 " flags = %u], result = %d",
-                 TRANSFERS[request->command].name, job.offset, job.length, request->flags,
-                 rc ? -1 : 0);
+    const struct block *before = store->block;
+    int rc = store->durable ? block_flush(store->block, err) : 0;
+    if (!rc && !(rc = store_prepend(store, session->buffer, size, err)))
+        log_line(server->options.log, "the JBOD now has a header of %zu bytes before its disks",
+                 size);
+    claim_thaw(&server->claim, store->block != before);
     return rc;
 }
 
@@ -215,10 +138,13 @@ static int execute(struct session *session, const struct ext_request *request, s
     if (request->command == EXT_JOIN)
         return join(session, request->offset, err);
     struct claim *claim = &session->server->claim;
-    bool fenced = session->is_lane || session->connection->holds_claim;
+    bool fenced = is_under_claim(session);
     if (fenced && claim_enter(claim, session->connection->session, err))
         return err->code;
-    int rc = request->command == EXT_PING ? 0 : transfer(session, request, err);
+    int rc = request->command == EXT_PING      ? 0
+             : request->command == EXT_PREPEND ? prepend(session, request->length, err)
+             : request->command == EXT_MARK    ? mark(session, request->offset, err)
+                                               : session_transfer(session, request, err);
     if (fenced)
         claim_leave(claim);
     return rc;
@@ -233,10 +159,8 @@ static int send_reply(struct session *session, uint64_t tag, const struct error 
         reply.error = failure->code;
         reply.length = (uint32_t)strnlen(failure->text, EXT_MAX_MESSAGE);
         payload = failure->text;
-        if (failure->code != session->last_failure)
-            log_line(session->server->options.log, "a request from %s was refused or failed: %s",
-                     session->connection->peer.text, failure->text);
-        session->last_failure = failure->code;
+        log_line(session->server->options.log, "a request from %s was refused or failed: %s",
+                 session->connection->peer.host, failure->text);
     }
     uint8_t header[EXT_REPLY_SIZE];
     ext_reply_encode(&reply, header);
@@ -248,7 +172,7 @@ static int send_reply(struct session *session, uint64_t tag, const struct error 
 static int receive_payload(struct session *session, size_t size, struct error *failure,
                            struct error *err)
 {
-    reserve(session, size, failure);
+    session_reserve(session, size, failure);
     int rc = 0;
     for (size_t done = 0; !rc && done < size; done += session->capacity)
         rc = stream_read(&session->connection->stream, session->buffer,
@@ -285,7 +209,7 @@ int serve_extension(struct connection *connection, struct error *err)
     struct session session = {.connection = connection, .server = server};
     connection->stream.deadline = NO_DEADLINE;
     connection->stream.patience_ms = server->options.handshake_ms; /* Until it has a session. */
-    int rc = reserve(&session, 4 * KIB, err);
+    int rc = session_reserve(&session, 4 * KIB, err);
     while (!rc && !connection->dismissed)
         rc = serve_request(&session, err);
     if (session.is_lane)

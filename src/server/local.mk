@@ -1,4 +1,5 @@
 libcore_la_SOURCES += \
 	src/server/claim.c src/server/claim.h src/server/classic_session.c \
 	src/server/connection.h src/server/extension_session.c src/server/machine.c \
-	src/server/machine.h src/server/server.c src/server/server.h
+	src/server/machine.h src/server/server.c src/server/server.h src/server/transfer.c \
+	src/server/transfer.h

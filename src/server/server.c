@@ -26,7 +26,8 @@ int server_open(const struct server_options *options, struct server **out, struc
     server->machine.needs_permission = options->dialect.framing == FRAMING_INFO5;
     server->boot = id_random();
     server->reader_session = random_token();
-    claim_init(&server->claim, options->lease_ms, options->log);
+    claim_init(&server->claim, options->lease_ms, server->store->durable && !server->store->is_new,
+               options->log);
     pthread_mutex_init(&server->lock, NULL);
     pthread_cond_init(&server->connection_ended, NULL);
     list_init(&server->connections);
@@ -55,10 +56,11 @@ static void *connection_main(void *argument)
     if (connection->holds_claim)
         claim_release(&server->claim, connection->session);
     if (rc == EPIPE)
-        log_line(server->options.log, "client closed connection");
+        log_line(server->options.transcript, "client closed connection");
     else if (rc)
         log_line(server->options.log, "client %s port %u: %s", peer->host, peer->port, err.text);
-    log_line(server->options.log, "closing connection to %s port %u", peer->host, peer->port);
+    log_line(server->options.transcript, "closing connection to %s port %u", peer->host,
+             peer->port);
     pthread_mutex_lock(&server->lock);
     stream_close(&connection->stream);
     connection->ended = true;
@@ -139,7 +141,8 @@ int server_adopt(struct server *server, int fd, const struct address *peer, stru
     connection->server = server;
     connection->peer = *peer;
     stream_init(&connection->stream, fd);
-    log_line(server->options.log, "new client connection from %s port %u", peer->host, peer->port);
+    log_line(server->options.transcript, "new client connection from %s port %u", peer->host,
+             peer->port);
     pthread_mutex_lock(&server->lock);
     int rc = make_room(server, err);
     if (!rc)
@@ -196,6 +199,7 @@ void server_drain(struct server *server)
     while (reap(server))
         pthread_cond_wait(&server->connection_ended, &server->lock);
     pthread_mutex_unlock(&server->lock);
+    store_rest(server->store);
 }
 
 int server_close(struct server *server, struct error *err)

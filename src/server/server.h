@@ -15,7 +15,8 @@ struct server_options {
     const struct psk *psk;
     bool no_extension, verbose;
     int64_t lease_ms, handshake_ms;
-    log_sink log;
+    log_sink log;        /* Failures and claims, which can come in floods. */
+    log_sink transcript; /* Every connection and, if verbose, every command. */
 };
 
 #define DEFAULT_SERVER_OPTIONS                                                                     \

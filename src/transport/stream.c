@@ -35,12 +35,14 @@ void stream_close(struct stream *stream)
 /* Follows a call that made no progress for a slice. */
 static int await(const struct stream *stream, short events)
 {
-    int64_t limit = stream->deadline, impatient = now_ms() - SLICE_MS + stream->patience_ms;
-    if (stream->patience_ms && impatient < limit)
-        limit = impatient;
-    for (;;) {
+    for (int64_t silent_since = now_ms() - SLICE_MS;;) {
         if (stream->cancel && *stream->cancel)
             return ECANCELED;
+        if (stream->impatient && !*stream->impatient)
+            silent_since = now_ms();
+        int64_t limit = stream->deadline;
+        if (stream->patience_ms && silent_since + stream->patience_ms < limit)
+            limit = silent_since + stream->patience_ms;
         int64_t left = limit - now_ms();
         if (left <= 0)
             return ETIMEDOUT;

@@ -15,12 +15,13 @@ enum { STREAM_BUFFER_SIZE = 8192 };
 struct stream {
     int fd;
     gnutls_session_t tls;
-    int64_t deadline;          /* For everything, as a now_ms() value. */
-    int64_t patience_ms;       /* For any progress at all; 0 is unlimited. */
-    const atomic_bool *cancel; /* Optional; noticed within a tenth of a second. */
-    bool quick_ack;            /* For peers that leave Nagle's algorithm on. */
-    int failure;               /* The socket's errno, which TLS would hide. */
-    uint64_t prompt_messages;  /* In a row. */
+    int64_t deadline;             /* For everything, as a now_ms() value. */
+    int64_t patience_ms;          /* For any progress at all; 0 is unlimited. */
+    const atomic_bool *cancel;    /* Optional; noticed within a tenth of a second. */
+    const atomic_bool *impatient; /* Optional; patience runs out only while it is true. */
+    bool quick_ack;               /* For peers that leave Nagle's algorithm on. */
+    int failure;                  /* The socket's errno, which TLS would hide. */
+    uint64_t prompt_messages;     /* In a row. */
     int64_t spin_until_us;
     size_t start, end;
     uint8_t buffer[STREAM_BUFFER_SIZE];

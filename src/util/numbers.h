@@ -36,6 +36,11 @@ static inline bool is_power_of_two(uint64_t value)
     return value && !(value & (value - 1));
 }
 
+static inline uint64_t round_up(uint64_t value, uint64_t unit)
+{
+    return divide_up(value, unit) * unit;
+}
+
 /* Whether [offset, offset + length) lies within `size`, without overflow. */
 static inline bool range_fits(uint64_t offset, uint64_t length, uint64_t size)
 {

@@ -9,7 +9,7 @@ static const char REQUEST_MAGIC[] = "JBRQ", REPLY_MAGIC[] = "JBRP";
 
 /* Indexed by wire status, since errno values differ between systems. */
 static const int ERRNO_OF_STATUS[] = {0,     EIO,    ENOSPC,  ENOMEM,    EINVAL, EROFS,
-                                      EBUSY, ESTALE, ENOTSUP, EOVERFLOW, EPERM};
+                                      EBUSY, ESTALE, ENOTSUP, EOVERFLOW, EPERM,  EBADMSG};
 
 static unsigned status_of(int error)
 {
@@ -46,7 +46,8 @@ int ext_request_decode(const uint8_t in[EXT_REQUEST_SIZE], struct ext_request *r
 
 bool ext_request_has_payload(const struct ext_request *request)
 {
-    return request->command == EXT_WRITE || request->command == EXT_CLAIM;
+    return request->command == EXT_WRITE || request->command == EXT_CLAIM ||
+           request->command == EXT_PREPEND;
 }
 
 void ext_reply_encode(const struct ext_reply *reply, uint8_t out[EXT_REPLY_SIZE])
@@ -93,7 +94,8 @@ void ext_info_encode(const struct ext_info *info, uint8_t out[EXT_INFO_SIZE])
     put_number(&out, 8, info->size);
     put_number(&out, 8, info->disk_size);
     put_number(&out, 4, info->disks);
-    put_number(&out, 4, info->flags);
+    put_number(&out, 2, info->grace_ms);
+    put_number(&out, 2, info->flags);
     put_number(&out, 1, info->dialect.framing);
     put_number(&out, 1, info->dialect.command_shift);
     put_number(&out, 1, info->dialect.disk_shift);
@@ -121,7 +123,8 @@ int ext_info_decode(const uint8_t in[EXT_INFO_SIZE], struct ext_info *info, stru
     info->size = get_number(&in, 8);
     info->disk_size = get_number(&in, 8);
     info->disks = (uint32_t)get_number(&in, 4);
-    info->flags = (uint32_t)get_number(&in, 4);
+    info->grace_ms = (uint32_t)min_u64(get_number(&in, 2), EXT_CACHE_LEASE_MS);
+    info->flags = (uint32_t)get_number(&in, 2);
     info->dialect.framing = (enum framing)get_number(&in, 1);
     info->dialect.command_shift = (unsigned)get_number(&in, 1);
     info->dialect.disk_shift = (unsigned)get_number(&in, 1);
@@ -135,6 +138,27 @@ int ext_info_decode(const uint8_t in[EXT_INFO_SIZE], struct ext_info *info, stru
     if (!dialect_is_valid(&info->dialect))
         return FAIL(err, EPROTO, "it names an impossible dialect");
     return 0;
+}
+
+struct id ext_client_id(uint64_t name, uint64_t count)
+{
+    struct id id;
+    uint8_t *at = id.bytes;
+    put_number(&at, 8, name);
+    put_number(&at, 8, count);
+    return id;
+}
+
+uint64_t ext_client_name(const struct id *id)
+{
+    const uint8_t *at = id->bytes;
+    return get_number(&at, 8);
+}
+
+uint64_t ext_client_count(const struct id *id)
+{
+    const uint8_t *at = id->bytes + 8;
+    return get_number(&at, 8);
 }
 
 void ext_extent_encode(uint64_t length, bool hole, uint8_t out[EXT_EXTENT_SIZE])

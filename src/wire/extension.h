@@ -12,11 +12,15 @@ enum {
     EXT_CLAIM_SIZE = ID_SIZE + EXT_NAME_SIZE,
     EXT_INFO_SIZE = 5 * ID_SIZE + 36 + EXT_NAME_SIZE,
     EXT_EXTENT_SIZE = 9,
+    EXT_SUM_SIZE = 9,
+    EXT_RANGE_SIZE = 16,
     EXT_MAX_MESSAGE = 512,
     EXT_MAX_TRANSFER = 1 << 20,
     EXT_MAX_ZERO = 1 << 30,
     EXT_MAX_LANES = 32,
     EXT_MAX_DISKS = 256,
+    /* No server has a shorter lease, so a holder may trust its cache this long after a request. */
+    EXT_CACHE_LEASE_MS = 1000,
 };
 
 enum ext_command {
@@ -24,6 +28,8 @@ enum ext_command {
     EXT_CLAIM,
     EXT_JOIN,
     EXT_PING,
+    EXT_MARK,
+    EXT_PREPEND,
     EXT_READ = 16,
     EXT_WRITE,
     EXT_ZERO,
@@ -31,9 +37,21 @@ enum ext_command {
     EXT_FLUSH,
     EXT_EXTENT,
     EXT_CHECKSUM,
+    EXT_SUMS,
+    EXT_SPOIL,
+    EXT_DOUBT,
 };
 
-enum { EXT_FLAG_FUA = 1, EXT_FLAG_BY_SIGNATURE = 2 };
+enum {
+    EXT_FLAG_FUA = 1,
+    EXT_FLAG_BY_SIGNATURE = 2,
+    EXT_FLAG_VERIFY = 4,
+    EXT_FLAG_ADOPT = 8,
+    /* Of a claim. */
+    EXT_FLAG_READER = 16,
+    EXT_FLAG_RETURNING = 32,
+    EXT_FLAG_CACHES = 64,
+};
 
 enum {
     EXT_DURABLE = 1,
@@ -42,6 +60,9 @@ enum {
     EXT_FAST_ZERO = 8,
     EXT_MOUNTED = 16,
     EXT_FORGETS_WRITER = 32,
+    EXT_REVISED = 64, /* It knows MARK, PREPEND and the flags of a claim. */
+    EXT_SUMMED = 128,
+    EXT_GIVES_SUMS = 256, /* It knows SUMS, SPOIL and DOUBT. */
 };
 
 struct ext_request {
@@ -71,6 +92,7 @@ struct ext_info {
     uint32_t disks, flags;
     struct dialect dialect;
     char holder[EXT_NAME_SIZE];
+    uint32_t grace_ms; /* For so long an earlier holder may still trust its cache. */
 };
 
 void ext_request_encode(const struct ext_request *request, uint8_t out[EXT_REQUEST_SIZE]);
@@ -87,6 +109,11 @@ void ext_claim_decode(const uint8_t in[EXT_CLAIM_SIZE], struct ext_claim *claim)
 
 void ext_info_encode(const struct ext_info *info, uint8_t out[EXT_INFO_SIZE]);
 int ext_info_decode(const uint8_t in[EXT_INFO_SIZE], struct ext_info *info, struct error *err);
+
+/* A client's id is its name, which is random, and then a count. */
+struct id ext_client_id(uint64_t name, uint64_t count);
+uint64_t ext_client_name(const struct id *id);
+uint64_t ext_client_count(const struct id *id);
 
 void ext_extent_encode(uint64_t length, bool hole, uint8_t out[EXT_EXTENT_SIZE]);
 int ext_extent_decode(const uint8_t in[EXT_EXTENT_SIZE], uint64_t asked, uint64_t *length,

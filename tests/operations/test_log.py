@@ -64,6 +64,15 @@ def test_the_count_is_logged_at_shutdown_and_other_lines_still_pass(failing):
     assert accounted(export, "error: ") == FAILURES
 
 
+def test_a_flood_in_the_server_is_counted(failing):
+    server, export = failing
+    fail_reads(export)
+    export.stop()
+    server.stop()
+    assert accounted(server, "refused or failed") == FAILURES
+    assert len(server.log.splitlines()) < 50
+
+
 def test_lines_that_differ_only_in_numbers_are_alike(rig):
     export = rig.export("size=1M", f"snapshot-dir={rig.folder}")
     for number in range(200):

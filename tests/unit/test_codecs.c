@@ -142,8 +142,8 @@ Test(codecs, extension_replies_map_errors_and_bound_lengths)
 
 Test(codecs, extension_info_round_trips_unless_impossible)
 {
-    const struct ext_info good = {{{1}},   {{2}}, {{3}}, {{4}},       {{5}},           6,
-                                  4 * GIB, GIB,   4,     EXT_DURABLE, DEFAULT_DIALECT, "holder"};
+    const struct ext_info good = {{{1}}, {{2}}, {{3}},       {{4}},           {{5}},    6, 4 * GIB,
+                                  GIB,   4,     EXT_DURABLE, DEFAULT_DIALECT, "holder", 0};
     struct ext_info found = {0}, bad[] = {good, good, good, good};
     uint8_t bytes[EXT_INFO_SIZE];
     ext_info_encode(&good, bytes);
