@@ -14,6 +14,7 @@ static int open_embedded(struct export *export, struct error *err)
     struct server_options options = DEFAULT_SERVER_OPTIONS;
     options.store.dir = parameters->dir;
     options.store.total_size = parameters->size;
+    options.store.read_only = volume->read_only && parameters->dir;
     options.store.grow = parameters->grow;
     options.store.no_checksums = !parameters->checksums;
     options.store.log = report_change;
@@ -73,6 +74,8 @@ int export_prepare(struct export *export, struct error *err)
     if (report_prepare(parameters, err) ||
         (control_path && control_service_open(control_path, &export->control, err)) ||
         (snapshot_dir && filters_check_keep_exports_apart(err)) ||
+        (parameters->handover_path &&
+         handover_map(parameters->handover_path, &parameters->volume.handover, err)) ||
         open_volume(export, err) || /* First, since dir= may be the snapshot directory's parent. */
         (snapshot_dir && snapshots_check_dir(snapshot_dir, err))) {
         export_stop(export);

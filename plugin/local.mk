@@ -1,5 +1,6 @@
 plugin_LTLIBRARIES = nbdkit-jbod-plugin.la
 nbdkit_jbod_plugin_la_SOURCES = \
+	plugin/command_line.c plugin/command_line.h \
 	plugin/connection.c plugin/connection.h plugin/export.c plugin/export.h plugin/filters.c \
 	plugin/filters.h plugin/parameters.c plugin/parameters.h plugin/plugin.c \
 	plugin/report.c plugin/report.h

@@ -1,5 +1,7 @@
 #include "parameters.h"
 
+#include "command_line.h"
+#include "transport/tcp.h"
 #include "util/parse.h"
 
 #include <nbdkit-plugin.h>
@@ -16,10 +18,14 @@ const char PARAMETERS_HELP[] =
     "cache-size=SIZE       Memory for the cache; 0 turns it off (64M).\n"
     "cache-mode=MODE       writethrough (the default) or writeback.\n"
     "timeout=SECONDS       How long a server may be silent (5).\n"
-    "reconnect=SECONDS     How long requests wait for a lost server (20).\n"
+    "reconnect=SECONDS     How long requests wait for a lost server (20), or forever.\n"
+    "retain-size=SIZE      Memory for writes that a server has not flushed (64M).\n"
+    "resync-rate=SIZE      The most that a resync copies in a second (no limit).\n"
     "spare=HOST[:PORT]     A blank JBOD that takes over from a failed member.\n"
     "degraded=true         Start without a member that was last in sync.\n"
     "source=HOST[:PORT]    The member to keep if copies have diverged.\n"
+    "salvage=HOST[:PORT]   Start from this member although it is stale.\n"
+    "handover=FILE         Let the next nbdkit check that it may serve this one's client.\n"
     "control=SOCKET        Create a socket for jbodctl --control.\n"
     "snapshot-dir=DIR      Allow snapshots, which keep overwritten data in DIR.\n"
     "on-event=PROGRAM      Run PROGRAM EVENT MEMBER when something needs attention.";
@@ -29,6 +35,8 @@ void parameters_init(struct parameters *parameters)
     parameters->volume.target.timeout_ms = DEFAULT_TIMEOUT_MS;
     parameters->volume.reconnect_ms = DEFAULT_RECONNECT_MS;
     parameters->volume.cache_size = DEFAULT_CACHE_SIZE;
+    parameters->volume.retain_size = DEFAULT_RETAIN_SIZE;
+    parameters->volume.read_only = nbdkit_has_read_only_option();
     parameters->checksums = true;
 }
 
@@ -75,6 +83,14 @@ static int set_flag(const char *key, const char *value, bool *flag, struct error
     return parsed < 0 ? FAIL(err, EINVAL, "%s must be true or false", key) : 0;
 }
 
+static int set_reconnect(const char *value, int64_t *ms, struct error *err)
+{
+    *ms = RECONNECT_FOREVER;
+    if (strcmp(value, "forever") == 0 || !parse_seconds("reconnect", value, 0, ms, err))
+        return 0;
+    return FAIL(err, EINVAL, "%s; or say reconnect=forever", err->text);
+}
+
 static int set(struct parameters *parameters, const char *key, const char *value, struct error *err)
 {
     struct volume_options *volume = &parameters->volume;
@@ -105,7 +121,15 @@ static int set(struct parameters *parameters, const char *key, const char *value
     if (strcmp(key, "timeout") == 0)
         return parse_seconds(key, value, 100, &volume->target.timeout_ms, err);
     if (strcmp(key, "reconnect") == 0)
-        return parse_seconds(key, value, 0, &volume->reconnect_ms, err);
+        return set_reconnect(value, &volume->reconnect_ms, err);
+    if (strcmp(key, "retain-size") == 0)
+        return set_size(key, value, true, &volume->retain_size, err);
+    if (strcmp(key, "resync-rate") == 0)
+        return set_size(key, value, true, &volume->resync_rate, err);
+    if (strcmp(key, "salvage") == 0)
+        return address_list_add(&volume->salvages, value, err);
+    if (strcmp(key, "handover") == 0)
+        return set_path(key, value, &parameters->handover_path, err);
     if (strcmp(key, "control") == 0)
         return set_path(key, value, &parameters->control_path, err);
     if (strcmp(key, "snapshot-dir") == 0)
@@ -125,9 +149,23 @@ int parameters_set(struct parameters *parameters, const char *key, const char *v
     return -1;
 }
 
-int parameters_check(const struct parameters *parameters)
+/* Naming a member in salvage= is enough. */
+static void list_salvages_as_servers(struct volume_options *volume)
 {
-    const struct volume_options *volume = &parameters->volume;
+    struct address_list *servers = &volume->servers;
+    for (size_t i = 0; i < volume->salvages.count; i++) {
+        bool is_listed = false;
+        for (size_t j = 0; j < servers->count; j++)
+            is_listed |= tcp_same_endpoint(&servers->items[j], &volume->salvages.items[i]);
+        if (!is_listed && servers->count < MAX_MEMBERS)
+            servers->items[servers->count++] = volume->salvages.items[i];
+    }
+}
+
+int parameters_check(struct parameters *parameters)
+{
+    struct volume_options *volume = &parameters->volume;
+    list_salvages_as_servers(volume);
     bool embedded = parameters->dir || parameters->size;
     if (embedded && volume->servers.count)
         nbdkit_error("dir= and size= make an embedded JBOD, so they do not go with server=");
@@ -148,6 +186,7 @@ void parameters_free(struct parameters *parameters)
 {
     free(parameters->dir);
     free(parameters->control_path);
+    free(parameters->handover_path);
     free(parameters->snapshot_dir);
     free(parameters->on_event);
     psk_free(parameters->psk);

@@ -6,7 +6,7 @@
 
 struct parameters {
     struct volume_options volume;
-    char *dir, *control_path, *snapshot_dir, *on_event;
+    char *dir, *control_path, *handover_path, *snapshot_dir, *on_event;
     uint64_t size;
     bool grow, checksums;
     struct psk *psk;
@@ -16,7 +16,7 @@ extern const char PARAMETERS_HELP[];
 
 void parameters_init(struct parameters *parameters);
 int parameters_set(struct parameters *parameters, const char *key, const char *value);
-int parameters_check(const struct parameters *parameters);
+int parameters_check(struct parameters *parameters);
 void parameters_free(struct parameters *parameters);
 
 #endif

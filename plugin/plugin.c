@@ -82,7 +82,8 @@ static void *jbod_open(int readonly)
 {
     (void)readonly; /* nbdkit refuses the changes itself. */
     /* Asking fails, with an error in the log, when a filter opens us for no client. */
-    const char *name = export.snapshots ? nbdkit_export_name() : NULL;
+    const char *name =
+        export.snapshots || export.parameters.handover_path ? nbdkit_export_name() : NULL;
     struct nbd_connection *connection = NULL;
     struct error err;
     conclude(connection_open(&export, name ? name : "", &connection, &err), &err);
@@ -106,7 +107,8 @@ static struct block *top_of(void *handle)
 
 static int64_t jbod_get_size(void *handle)
 {
-    return (int64_t)top_of(handle)->size;
+    const struct nbd_connection *connection = handle;
+    return connection->follows_growth ? INT64_C(1) << 62 : (int64_t)top_of(handle)->size;
 }
 
 static int jbod_block_size(void *handle, uint32_t *minimum, uint32_t *preferred, uint32_t *maximum)
@@ -173,7 +175,9 @@ static int submit(void *handle, enum block_op op, uint32_t count, uint64_t offse
 static int jbod_flush(void *handle, uint32_t flags)
 {
     (void)flags;
-    return submit(handle, BLOCK_FLUSH, 0, 0, 0, NULL);
+    struct nbd_connection *connection = handle;
+    struct error err;
+    return conclude(mdadm_device_flush(connection->device, &connection->losses_seen, &err), &err);
 }
 
 static int jbod_trim(void *handle, uint32_t count, uint64_t offset, uint32_t flags)

@@ -1,16 +1,6 @@
 /* What an operator can ask of a running array. */
 #include "array/internal.h"
 
-static int locate(struct array *array, const struct address *address, struct mirror **mirror,
-                  struct id *id, struct error *err)
-{
-    if (array_locate(array, address, mirror, id))
-        return 0;
-    const struct member *known = member_find(array, address);
-    return FAIL(err, ENOENT, "%s is not a member; %s", address->text,
-                known ? "it is a spare or unused, and 'remove' drops it" : "status lists them");
-}
-
 /* With no vacancy, a plain mirror gains a copy, and any other array a spare. */
 static int place_newcomer(struct array *array, struct member *member, bool is_blank,
                           struct error *err)
@@ -21,15 +11,13 @@ static int place_newcomer(struct array *array, struct member *member, bool is_bl
         array->shape.level == LEVEL_MIRROR)
         return member_enlist(array, member, mirror, &replaces, err);
     if (array->shape.copies == 1)
-        return FAIL(err, EINVAL, "a %s array cannot grow and has no use for a spare; use replace",
+        return FAIL(err, EINVAL, "a %s array has no use for a spare; use replace, or grow",
                     level_name(array->shape.level));
     if (!is_blank)
         return FAIL(err, EINVAL, "no member is missing, and a spare must be blank");
     member_close(array, member);
-    pthread_mutex_lock(&array->lock);
-    member->spare = true;
-    pthread_mutex_unlock(&array->lock);
-    log_line(array->options.remote.log, "%s is a spare", member->address.text);
+    member_make_spare(array, member);
+    log_line(array->tenure->log, "%s is a spare", member->address.text);
     return 0;
 }
 
@@ -42,9 +30,10 @@ static int add(struct array *array, struct member *member, const struct address 
     if (member_is_in_use(member) ||
         (old && array_locate(array, &member->address, &mirror, &own_place)))
         return FAIL(err, EEXIST, "%s is already a member", member->address.text);
-    int rc = old ? locate(array, old, &mirror, &replaces, err) : 0;
+    int rc = old ? array_find_place(array, old, &mirror, &replaces, err) : 0;
     if (rc || (rc = member_survey(array, member, &survey, err)) ||
-        (rc = member_readmit(array, member, &survey, force, err)) != ENOENT)
+        (rc = member_readmit(array, member, &survey, force ? BY_FORCE : BY_OPERATOR, err)) !=
+            ENOENT)
         return rc;
     return old ? member_enlist(array, member, mirror, &replaces, err)
                : place_newcomer(array, member, survey.content == CONTENT_BLANK, err);
@@ -60,6 +49,12 @@ int array_add(struct array *array, const struct address *address, const struct a
                     : FAIL(err, ENOSPC, "an array tracks at most %d JBODs", MAX_JBODS);
     if (rc && member && !known)
         member_forget(array, member);
+    if (!rc) {
+        pthread_mutex_lock(&array->lock);
+        member->dropouts = 0;
+        member->backoff_ms = member->working_since = 0;
+        pthread_mutex_unlock(&array->lock);
+    }
     pthread_mutex_unlock(&array->admin);
     return rc;
 }
@@ -69,13 +64,9 @@ int array_fail(struct array *array, const struct address *address, struct error 
     struct mirror *mirror;
     struct id id;
     pthread_mutex_lock(&array->admin);
-    struct member *member = member_find(array, address);
-    int rc = locate(array, address, &mirror, &id, err);
-    if (!rc && !(rc = mirror_fail(mirror, &id, err)) && member) {
-        pthread_mutex_lock(&array->lock);
-        member->held = true;
-        pthread_mutex_unlock(&array->lock);
-    }
+    int rc = array_find_place(array, address, &mirror, &id, err);
+    if (!rc)
+        rc = mirror_fail(mirror, &id, err);
     pthread_mutex_unlock(&array->admin);
     return rc;
 }
@@ -86,7 +77,7 @@ int array_remove(struct array *array, const struct address *address, struct erro
     struct id id;
     pthread_mutex_lock(&array->admin);
     struct member *member = member_find(array, address);
-    int rc = locate(array, address, &mirror, &id, err);
+    int rc = array_find_place(array, address, &mirror, &id, err);
     if (!rc)
         rc = mirror_remove(mirror, &id, err);
     else if (member)
@@ -97,36 +88,5 @@ int array_remove(struct array *array, const struct address *address, struct erro
         member_forget(array, member);
     }
     pthread_mutex_unlock(&array->admin);
-    return rc;
-}
-
-/* Finds the spelling of the address that the roster uses. */
-static int name_source(struct array *array, const struct address *source, struct label *label,
-                       const char **name, struct error *err)
-{
-    struct mirror *mirror;
-    struct id id;
-    pthread_mutex_lock(&array->admin);
-    int rc = locate(array, source, &mirror, &id, err);
-    if (!rc) {
-        mirror_label(mirror, label);
-        const struct roster_entry *entry = label_find(label, &id);
-        *name = entry ? entry->address : NULL;
-    }
-    pthread_mutex_unlock(&array->admin);
-    return rc;
-}
-
-int array_scrub(struct array *array, struct scrub *scrub, const struct address *source,
-                bool (*progress)(void *context, uint64_t done, uint64_t total), struct error *err)
-{
-    struct label label;
-    int rc = source ? name_source(array, source, &label, &scrub->source, err) : 0;
-    for (size_t i = 0; !rc && i < array->shape.mirrors; i++)
-        for (uint64_t offset = 0; !rc && offset < mirror_block(array->mirrors[i])->size;)
-            rc = progress(scrub->context, scrub->checked, array->block.size)
-                     ? mirror_scrub(array->mirrors[i], scrub, &offset, err)
-                     : FAIL(err, ECANCELED, "the scrub was interrupted");
-    scrub->source = NULL;
     return rc;
 }

@@ -14,6 +14,7 @@ static int join(struct array *array, struct member *member, struct mirror *mirro
         return error_nonzero(err->code);
     }
     member_place(array, member, mirror, &arrival.member);
+    remote_vouch(member->remote);
     routine_wake(&array->worker);
     return 0;
 }
@@ -25,15 +26,51 @@ int member_enlist(struct array *array, struct member *member, struct mirror *mir
                 (struct arrival){.member = id_random(), .replaces = *replaces}, err);
 }
 
+/* It keeps its place, and stays claimed, so that nobody else takes it meanwhile. */
+static int check_not_held(struct array *array, struct member *member, struct mirror *mirror,
+                          const struct id *id, enum asker asker, struct error *err)
+{
+    struct label current;
+    mirror_label(mirror, &current);
+    const struct roster_entry *entry = label_find(&current, id);
+    if (asker != BY_ARRAY || !entry || !entry->held)
+        return 0;
+    member_place(array, member, mirror, id);
+    return FAIL(
+        err, EPERM,
+        "%s was failed by the operator; to bring it back, run 'jbodctl --control SOCKET add %s'",
+        member->address.text, member->address.text);
+}
+
+bool array_has_part(struct array *array, const struct label *label)
+{
+    struct label first;
+    mirror_label(array->mirrors[0], &first);
+    return label->mirror < array->mirror_count &&
+           label->growth.origin == first.growth.origins[label->mirror];
+}
+
 static int readmit_labelled(struct array *array, struct member *member, const struct survey *survey,
-                            bool force, struct error *err)
+                            enum asker asker, struct error *err)
 {
     const char *address = member->address.text;
+    if (!array_has_part(array, &survey->label))
+        return FAIL(
+            err, ENOENT,
+            "%s is left from a growth that did not finish, and is not in use; to append it, "
+            "run 'jbodctl --control SOCKET grow %s'",
+            address, address);
     struct mirror *mirror = array->mirrors[survey->label.mirror];
+    if (asker != BY_FORCE && member->mirror == mirror &&
+        mirror_recognise(mirror, &member->id, survey, err) == EOWNERDEAD) {
+        error_prepend(err, "%s", address);
+        tenure_depose(array->tenure, address, err);
+        return err->code;
+    }
     struct label current;
     mirror_label(mirror, &current);
     enum lineage lineage = lineage_judge(&current, &survey->label);
-    if (lineage == LINEAGE_DIVERGED && !force)
+    if (lineage == LINEAGE_DIVERGED && asker != BY_FORCE)
         return FAIL(err, EEXIST,
                     "%s has diverged from the array and is left alone; to discard its writes, run "
                     "'jbodctl --control SOCKET add --force %s'",
@@ -43,30 +80,37 @@ static int readmit_labelled(struct array *array, struct member *member, const st
                     "%s is no longer a member and is left alone; drop it from server=, or to "
                     "overwrite it run 'jbodctl --control SOCKET add %s'",
                     address, address);
+    if (check_not_held(array, member, mirror, &survey->label.member, asker, err))
+        return err->code;
     struct arrival arrival = {.survey = survey,
                               .member = survey->label.member,
-                              .rebuild = lineage != LINEAGE_KNOWN || member->distrusted};
+                              .rebuild = lineage != LINEAGE_KNOWN || member->distrusted ||
+                                         survey->label.region_size != current.region_size};
     return join(array, member, mirror, arrival, err);
 }
 
 int member_readmit(struct array *array, struct member *member, const struct survey *survey,
-                   bool force, struct error *err)
+                   enum asker asker, struct error *err)
 {
     const char *address = member->address.text;
     if (survey->content == CONTENT_LABEL && shape_equal(&survey->label.shape, &array->shape))
-        return readmit_labelled(array, member, survey, force, err);
-    if (!force && survey_expect_blank(survey, address, err))
+        return readmit_labelled(array, member, survey, asker, err);
+    struct mirror *mirror;
+    struct arrival arrival = {0};
+    bool is_known = array_locate(array, &member->address, &mirror, &arrival.member);
+    if (asker != BY_FORCE && !(is_known && survey->content == CONTENT_DAMAGED) &&
+        survey_expect_blank(survey, address, err))
         return FAIL(
             err, EEXIST,
             "%s, and is left alone; to erase it, run 'jbodctl --control SOCKET add --force %s'",
             err->text, address);
-    struct mirror *mirror;
-    struct arrival arrival = {0};
-    if (!array_locate(array, &member->address, &mirror, &arrival.member))
+    if (!is_known)
         return FAIL(
             err, ENOENT,
             "%s has no label; name it with spare=, or run 'jbodctl --control SOCKET add %s'",
             address, address);
+    if (check_not_held(array, member, mirror, &arrival.member, asker, err))
+        return err->code;
     return join(array, member, mirror, arrival, err);
 }
 
@@ -81,7 +125,7 @@ static bool has_successor(const struct mirror_report *report, const struct id *m
 bool array_find_vacancy(struct array *array, int64_t before, struct mirror **mirror,
                         struct id *replaces)
 {
-    for (size_t i = 0; i < array->shape.mirrors; i++) {
+    for (size_t i = 0; i < array->mirror_count; i++) {
         struct mirror_report report;
         *mirror = array->mirrors[i];
         *replaces = (struct id){0};

@@ -1,58 +1,32 @@
-/* An array's life as a block, and its address lists. */
+/* An array's life as a block. */
 #include "array/internal.h"
-#include "transport/tcp.h"
 
 #include <stdlib.h>
 
-int address_list_add(struct address_list *list, const char *text, struct error *err)
-{
-    if (list->count == MAX_MEMBERS)
-        return FAIL(err, EINVAL, "an array has at most %d members", MAX_MEMBERS);
-    int rc = address_parse(text, &list->items[list->count], err);
-    list->count += !rc;
-    return rc;
-}
-
-static const struct address *nth_address(const struct address_list *first,
-                                         const struct address_list *second, size_t n)
-{
-    return n < first->count ? &first->items[n] : &second->items[n - first->count];
-}
-
-int address_list_check(const struct address_list *first, const struct address_list *second,
-                       struct error *err)
-{
-    size_t count = first->count + (second ? second->count : 0);
-    for (size_t i = 0; i < count; i++) {
-        for (size_t j = 0; j < i; j++) {
-            const struct address *a = nth_address(first, second, i),
-                                 *b = nth_address(first, second, j);
-            if (tcp_same_endpoint(a, b))
-                return FAIL(err, EINVAL, "%s is a duplicate of %s; list each JBOD once", a->text,
-                            b->text);
-        }
-    }
-    return 0;
-}
-
-/* A member that lost writes must refuse reads until it is dropped or the user hears of it. So a
- * flush is internal at first, and counts as the report only once it is known to fail. */
 static int array_submit(struct block *block, const struct block_request *request, struct error *err)
 {
-    struct block *spread = ((struct array *)block)->spread;
-    if (request->op != BLOCK_FLUSH)
-        return block_submit(spread, request, err);
-    struct error ignored;
-    int rc = block_submit(spread, &INTERNAL_FLUSH, err);
-    if (rc && !block_is_unreachable(rc))
-        block_submit(spread, request, &ignored);
-    return rc;
+    struct array *array = (struct array *)block;
+    const struct view *view = array->view;
+    if (!array->is_in_demand)
+        array->is_in_demand = true;
+    return block_submit(request->op == BLOCK_FLUSH ? view->row : view->whole, request, err);
 }
 
 static unsigned array_traits(struct block *block)
 {
-    struct block *spread = ((struct array *)block)->spread;
-    return spread->ops->traits(spread);
+    struct block *row = ((struct array *)block)->view->row;
+    return row->ops->traits(row);
+}
+
+static int64_t array_lease(struct block *block)
+{
+    struct array *array = (struct array *)block;
+    int64_t least = INT64_MAX;
+    for (size_t i = 0; i < array->mirror_count; i++) {
+        int64_t lease = block_lease(mirror_block(array->mirrors[i]));
+        least = lease < least ? lease : least;
+    }
+    return least;
 }
 
 static void array_close(struct block *block)
@@ -61,34 +35,55 @@ static void array_close(struct block *block)
     bool was_started = array->worker.running;
     routine_stop(&array->monitor);
     routine_stop(&array->worker);
-    block_close(array->spread);
-    for (size_t i = 0; i < MAX_MEMBERS && array->mirrors[i]; i++) {
-        if (was_started)
-            mirror_settle(array->mirrors[i]);
-        block_close(mirror_block(array->mirrors[i]));
-    }
+    for (size_t i = 0; was_started && i < array->mirror_count; i++)
+        mirror_settle(array->mirrors[i]);
+    /* The remotes go first, since their keepers ask the mirrors about members that return. */
     for (size_t i = 0; i < MAX_JBODS; i++)
         block_close(array->members[i].remote);
+    view_close(array->view);
+    for (size_t i = 0; i < MAX_MEMBERS && array->mirrors[i]; i++)
+        block_close(mirror_block(array->mirrors[i]));
     free(array);
 }
 
 int array_new(const struct array_options *options, struct array **out, struct error *err)
 {
     static const struct block_ops OPS = {
-        .submit = array_submit, .traits = array_traits, .close = array_close};
+        .submit = array_submit, .traits = array_traits, .close = array_close, .lease = array_lease};
     struct array *array = calloc(1, sizeof *array);
     if (!array)
         return FAIL_MEMORY(err);
     array->block.ops = &OPS;
     array->options = *options;
-    array->options.remote.backlog_size /= options->servers->count;
-    array->options.remote.changes = &array->member_changes;
+    array->tenure = options->remote.tenure;
     routine_init(&array->monitor, array_monitor, array);
     routine_init(&array->worker, array_work, array);
     pthread_mutex_init(&array->admin, NULL);
     pthread_mutex_init(&array->lock, NULL);
     *out = array;
     return 0;
+}
+
+int array_open_mirror(struct array *array, const struct label *label, struct mirror **mirror,
+                      struct error *err)
+{
+    struct mirror_options options = {array->options.remote.reconnect_ms, array->options.pool,
+                                     array->tenure, array->options.damage};
+    return mirror_open(label, &options, mirror, err);
+}
+
+int array_open_view(struct array *array, size_t count, struct view **view, struct error *err)
+{
+    struct block *parts[MAX_MEMBERS];
+    uint64_t bases[MAX_MEMBERS];
+    struct label label = {0};
+    for (size_t i = count; i--;) {
+        mirror_label(array->mirrors[i], &label);
+        parts[i] = mirror_block(array->mirrors[i]);
+        bases[i] = label.has_growth ? label.growth.base_size : label.data_size;
+    }
+    return view_open(parts, bases, count, array->shape.chunk, &label.growth, array->options.pool,
+                     view, err);
 }
 
 int array_start(struct array *array, struct error *err)

@@ -3,29 +3,28 @@
 #ifndef JBOD_ARRAY_ARRAY_H
 #define JBOD_ARRAY_ARRAY_H
 
+#include "array/address_list.h"
 #include "mirror/mirror.h"
 #include "remote/remote.h"
-
-struct address_list {
-    size_t count;
-    struct address items[MAX_MEMBERS];
-};
 
 struct array_options {
     struct remote_options remote; /* For every member; the address is ignored. */
     const struct address_list *servers, *spares;
-    const struct address_list *sources; /* Whose data wins if copies have diverged. */
-    bool degraded;                      /* Start without a member that was last known in sync. */
+    const struct address_list *sources;  /* Whose data wins if copies have diverged. */
+    const struct address_list *salvages; /* To start from, although they are not in sync. */
+    bool continues;       /* The labels are this tenure's own, and any other is a successor's. */
+    uint64_t resync_rate; /* Bytes a second, or 0 for no limit. */
+    struct damage *damage;
+    bool degraded; /* Start without a member that was last known in sync. */
     struct workers *pool;
 };
-
-enum array_state { ARRAY_CLEAN, ARRAY_RESYNCING, ARRAY_DEGRADED, ARRAY_FAILED };
 
 struct member_report {
     char address[ADDRESS_TEXT_SIZE];
     const char *state;
-    int mirror;   /* -1 for a JBOD that is in none. */
-    bool is_open; /* Whether `remote` is filled in. */
+    int mirror;        /* -1 for a JBOD that is in none. */
+    bool is_open;      /* Whether `remote` is filled in. */
+    unsigned dropouts; /* In a row. */
     struct remote_report remote;
     char detail[sizeof(struct error)];
 };
@@ -33,20 +32,28 @@ struct member_report {
 enum { MAX_JBODS = 2 * MAX_MEMBERS };
 
 struct array_report {
-    enum array_state state;
+    enum health state;
     bool is_resyncing; /* Some part is, even if another is in a worse state. */
     struct array_shape shape;
     uint64_t resync_total, resync_left, resync_copied;
+    int64_t resync_left_ms; /* 0 if unknown. */
+    struct error hold_up;   /* Its code is 0 unless a resync cannot finish. */
     size_t count;
     struct member_report members[2 * MAX_JBODS];
 };
 
-struct array;
+/* The offsets are the export's. */
+struct scrub_request {
+    bool repair;
+    const struct address *source; /* Optional. */
+    void *context;
+    void (*found)(void *context, const char *finding);
+    void (*found_lost)(void *context, uint64_t offset, uint64_t length);
+    /* Called often. False stops the scrub, with ECANCELED. */
+    bool (*progress)(void *context, uint64_t done, uint64_t total);
+};
 
-int address_list_add(struct address_list *list, const char *text, struct error *err);
-/* Fails if two of the addresses in the lists, the second optional, are the same endpoint. */
-int address_list_check(const struct address_list *first, const struct address_list *second,
-                       struct error *err);
+struct array;
 
 /* No thread of the array's runs until array_start. Close it through its block. */
 int array_assemble(const struct array_options *options, struct array **array, struct error *err);
@@ -59,8 +66,11 @@ int array_add(struct array *array, const struct address *address, const struct a
               bool force, struct error *err);
 int array_fail(struct array *array, const struct address *address, struct error *err);
 int array_remove(struct array *array, const struct address *address, struct error *err);
-/* Calls `progress` often, and stops with ECANCELED if it returns false. */
-int array_scrub(struct array *array, struct scrub *scrub, const struct address *source,
-                bool (*progress)(void *context, uint64_t done, uint64_t total), struct error *err);
+int array_scrub(struct array *array, const struct scrub_request *request,
+                struct scrub_totals *totals, struct error *err);
+/* Takes its members' spare space into use, and appends `newcomers` to a linear array. `size` is
+ * the size to reach, or 0 for the most. */
+int array_grow(struct array *array, const struct address_list *newcomers, uint64_t size, bool force,
+               struct error *err);
 
 #endif

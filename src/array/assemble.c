@@ -1,39 +1,10 @@
 /* Builds an array from whatever the named JBODs say about themselves. Nothing is written until
  * every reason to refuse has been ruled out. */
-#include "array/internal.h"
-#include "block/spread.h"
-#include "label/lineage.h"
+#include "array/assembly.h"
+#include "util/numbers.h"
 #include "util/parse.h"
 
-#include <stdio.h>
 #include <stdlib.h>
-
-/* About array->members[i]. */
-struct finding {
-    struct error failure; /* Its code is 0 if the survey is valid. */
-    struct survey survey;
-    bool active;
-    bool overruled; /* It has diverged, and the operator chose another. */
-};
-
-struct assembly {
-    struct array *array;
-    size_t count;
-    struct finding findings[MAX_JBODS];
-};
-
-static const char *address_of(const struct assembly *assembly, size_t i)
-{
-    return assembly->array->members[i].address.text;
-}
-
-static const struct label *label_of(const struct assembly *assembly, size_t i)
-{
-    const struct finding *finding = &assembly->findings[i];
-    return !finding->failure.code && finding->survey.content == CONTENT_LABEL
-               ? &finding->survey.label
-               : NULL;
-}
 
 static void survey_one(void *context, size_t i)
 {
@@ -49,7 +20,8 @@ static int refuse_unlabelled(const struct assembly *assembly, struct error *err)
         const struct finding *finding = &assembly->findings[i];
         if (finding->failure.code)
             return FAIL(err, finding->failure.code, "%s", finding->failure.text);
-        if (finding->survey.content == CONTENT_UNREADABLE_LABEL)
+        if (finding->survey.content == CONTENT_UNREADABLE_LABEL ||
+            finding->survey.content == CONTENT_DAMAGED)
             return survey_expect_blank(&finding->survey, address_of(assembly, i), err);
     }
     const struct address_list *servers = assembly->array->options.servers;
@@ -63,7 +35,14 @@ static int refuse_unlabelled(const struct assembly *assembly, struct error *err)
 /* A JBOD that is busy or refuses the key is not missing: the command line needs correcting. */
 static bool is_merely_unreachable(const struct error *failure)
 {
-    return failure->code != EBUSY && failure->code != EACCES && failure->code != EINVAL;
+    return failure->code != EBUSY && failure->code != EACCES && failure->code != EINVAL &&
+           failure->code != ENOTRECOVERABLE;
+}
+
+/* The operator chose nothing here, so a JBOD that has become something else is only left out. */
+static bool is_in_service(const struct array *array)
+{
+    return array->tenure->is_resuming || array->options.continues;
 }
 
 static int check_belongs(const struct assembly *assembly, size_t i, size_t first, struct error *err)
@@ -72,9 +51,12 @@ static int check_belongs(const struct assembly *assembly, size_t i, size_t first
     const struct label *label = label_of(assembly, i);
     const char *address = address_of(assembly, i);
     if (finding->failure.code)
-        return is_merely_unreachable(&finding->failure)
+        return is_merely_unreachable(&finding->failure) ||
+                       (is_in_service(assembly->array) && finding->failure.code != ENOTRECOVERABLE)
                    ? 0
                    : FAIL(err, finding->failure.code, "%s", finding->failure.text);
+    if (is_in_service(assembly->array) || finding->survey.content == CONTENT_DAMAGED)
+        return 0;
     if (!(label && shape_equal(&label->shape, &assembly->array->shape)) &&
         survey_expect_blank(&finding->survey, address, err))
         return FAIL(err, EEXIST,
@@ -92,9 +74,20 @@ static int check_belongs(const struct assembly *assembly, size_t i, size_t first
 
 static int check_members(struct assembly *assembly, struct error *err)
 {
+    const struct tenure *tenure = assembly->array->tenure;
     size_t first = 0;
-    while (first < assembly->count && !label_of(assembly, first))
+    while (first < assembly->count &&
+           !(label_of(assembly, first) &&
+             (!tenure->is_resuming ||
+              id_equal(&label_of(assembly, first)->shape.array, &tenure->handover->array))))
         first++;
+    bool all_answered = true;
+    for (size_t i = 0; i < assembly->count; i++)
+        all_answered &= !assembly->findings[i].failure.code;
+    if (first == assembly->count && tenure->is_resuming && all_answered) {
+        error_set(err, ESTALE, "no member has the array's label any more");
+        return handover_refuse(err);
+    }
     if (first == assembly->count)
         return refuse_unlabelled(assembly, err);
     assembly->array->shape = label_of(assembly, first)->shape;
@@ -104,168 +97,55 @@ static int check_members(struct assembly *assembly, struct error *err)
     return 0;
 }
 
-static const struct label *label_in(const struct assembly *assembly, size_t i, uint32_t mirror)
+static struct arrival arrival_of(const struct assembly *assembly, size_t i)
 {
-    const struct label *label = label_of(assembly, i);
-    return label && label->mirror == mirror ? label : NULL;
+    const struct finding *finding = &assembly->findings[i];
+    return (struct arrival){assembly->array->members[i].remote, address_of(assembly, i),
+                            &finding->survey, .member = finding->survey.label.member,
+                            .rebuild = finding->fate == FATE_RESTORED};
 }
 
-/* Returns a member that has diverged from `newest`, or assembly->count. */
-static size_t find_diverged(const struct assembly *assembly, const struct label *newest)
-{
-    size_t i = 0;
-    for (; i < assembly->count; i++) {
-        const struct label *label = label_in(assembly, i, newest->mirror);
-        if (label && label != newest && lineage_judge(newest, label) == LINEAGE_DIVERGED)
-            break;
-    }
-    return i;
-}
-
-/* Returns NULL unless the i-th source is a labelled member of that mirror. */
-static const struct label *label_of_source(const struct assembly *assembly, size_t i,
-                                           uint32_t mirror)
+/* A stripe that was stopped while it grew has the size of its smallest part. */
+static int open_mirrors(struct assembly *assembly, struct error *err)
 {
     struct array *array = assembly->array;
-    const struct member *member = member_find(array, &array->options.sources->items[i]);
-    return member ? label_in(assembly, (size_t)(member - array->members), mirror) : NULL;
-}
-
-static const struct label *find_source(struct assembly *assembly, uint32_t mirror)
-{
-    for (size_t i = 0; i < assembly->array->options.sources->count; i++) {
-        const struct label *label = label_of_source(assembly, i, mirror);
-        if (label && label_is_in_sync(label))
-            return label;
+    struct label first;
+    if (choose_copies(assembly, 0, &first, err))
+        return err->code;
+    memcpy(assembly->origins, first.growth.origins, sizeof assembly->origins);
+    uint32_t count = array->shape.mirrors = first.shape.mirrors;
+    struct label *labels = malloc(count * sizeof *labels);
+    if (!labels)
+        return FAIL_MEMORY(err);
+    labels[0] = first;
+    uint64_t smallest = first.data_size;
+    int rc = 0;
+    for (uint32_t i = 1; i < count && !(rc = choose_copies(assembly, i, &labels[i], err)); i++)
+        smallest = min_u64(smallest, labels[i].data_size);
+    for (uint32_t i = 0; !rc && i < count; i++) {
+        if (array->shape.chunk)
+            labels[i].data_size = smallest;
+        labels[i].shape.mirrors = count;
+        rc = array_open_mirror(array, &labels[i], &array->mirrors[i], err);
     }
-    return NULL;
+    free(labels);
+    array->mirror_count = rc ? 0 : count;
+    return rc;
 }
 
-static int refuse_missing(const struct assembly *assembly, struct error *err)
+static int activate_copies(struct assembly *assembly, struct error *err)
 {
-    for (size_t i = 0; i < assembly->count; i++)
-        if (assembly->findings[i].failure.code && !assembly->array->members[i].spare)
-            return FAIL(err, ENXIO, "%s (%s)", err->text, assembly->findings[i].failure.text);
-    return ENXIO;
-}
-
-/* Going on would overwrite the very member that the operator asked to keep. */
-static int check_sources_are_current(const struct assembly *assembly, const struct label *newest,
-                                     struct error *err)
-{
-    const struct address_list *sources = assembly->array->options.sources;
-    for (size_t i = 0; i < sources->count; i++) {
-        const struct label *label = label_of_source(assembly, i, newest->mirror);
-        const struct roster_entry *entry = label ? label_find(newest, &label->member) : NULL;
-        if (label && (!entry || entry->state != COPY_IN_SYNC))
-            return FAIL(err, EINVAL,
-                        "source %s is only behind the others, and has no writes of its own to "
-                        "keep; leave out source=",
-                        sources->items[i].text);
-    }
-    return 0;
-}
-
-static int choose_newest(struct assembly *assembly, uint32_t mirror, const struct label **newest,
-                         struct error *err)
-{
-    size_t best = 0;
-    *newest = NULL;
+    struct array *array = assembly->array;
     for (size_t i = 0; i < assembly->count; i++) {
-        const struct label *label = label_in(assembly, i, mirror);
-        if (label && (!*newest || label->events > (*newest)->events)) {
-            *newest = label;
-            best = i;
-        }
-    }
-    if (!*newest) {
-        error_set(err, ENXIO, "this %s array lacks part %u of %u; list every member with server=",
-                  level_name(assembly->array->shape.level), mirror + 1,
-                  assembly->array->shape.mirrors);
-        return error_nonzero(refuse_missing(assembly, err));
-    }
-    size_t rival = find_diverged(assembly, *newest);
-    if (rival == assembly->count)
-        return check_sources_are_current(assembly, *newest, err);
-    if (!(*newest = find_source(assembly, mirror)))
-        return FAIL(err, EEXIST,
-                    "%s and %s have diverged: each may hold writes that the other lacks; keep one "
-                    "and rebuild the other by adding source=%s or source=%s",
-                    address_of(assembly, best), address_of(assembly, rival),
-                    address_of(assembly, best), address_of(assembly, rival));
-    for (size_t i = 0; i < assembly->count; i++)
-        assembly->findings[i].overruled |= label_in(assembly, i, mirror) != NULL;
-    return 0;
-}
-
-/* Returns the finding that holds `entry` as the newest label describes it, or assembly->count. */
-static size_t find_current(const struct assembly *assembly, const struct label *newest,
-                           const struct roster_entry *entry)
-{
-    size_t i = 0;
-    for (; i < assembly->count; i++) {
-        const struct label *label = label_in(assembly, i, newest->mirror);
-        if (label && id_equal(&label->member, &entry->member) &&
-            lineage_judge(newest, label) == LINEAGE_KNOWN)
-            break;
-    }
-    return i;
-}
-
-static int activate_copies(struct assembly *assembly, const struct label *newest, bool was_chosen,
-                           struct error *err)
-{
-    struct array *array = assembly->array;
-    struct mirror *mirror = array->mirrors[newest->mirror];
-    const struct roster_entry *missing = NULL;
-    size_t active = 0;
-    for (const struct roster_entry *entry = newest->roster;
-         entry < newest->roster + newest->roster_size; entry++) {
-        size_t i = find_current(assembly, newest, entry);
-        if (entry->state != COPY_IN_SYNC)
+        if (assembly->findings[i].fate != FATE_ACTIVE)
             continue;
-        if (i == assembly->count) {
-            missing = entry;
-            continue;
-        }
-        struct arrival arrival = {array->members[i].remote, address_of(assembly, i),
-                                  &assembly->findings[i].survey, .member = entry->member};
+        struct mirror *mirror = array->mirrors[label_of(assembly, i)->mirror];
+        struct arrival arrival = arrival_of(assembly, i);
         if (mirror_activate(mirror, &arrival, err))
             return err->code;
-        member_place(array, &array->members[i], mirror, &entry->member);
-        assembly->findings[i].active = true;
-        active++;
+        member_place(array, &array->members[i], mirror, &arrival.member);
     }
-    if (active && (!missing || array->options.degraded || was_chosen))
-        return 0;
-    if (active)
-        error_set(err, ENXIO,
-                  "member %s was last known in sync but is missing or blank, so the others may be "
-                  "stale; bring it back, or start with degraded=true",
-                  missing->address);
-    else
-        error_set(err, ENXIO, "only stale members are present; bring back %s, which is in sync",
-                  missing ? missing->address : "the member");
-    return refuse_missing(assembly, err);
-}
-
-static int assemble_mirror(struct assembly *assembly, uint32_t index, struct error *err)
-{
-    struct array *array = assembly->array;
-    const struct label *newest;
-    int rc = choose_newest(assembly, index, &newest, err);
-    if (rc)
-        return rc;
-    bool was_chosen = false;
-    for (size_t i = 0; i < assembly->count; i++)
-        was_chosen |= label_in(assembly, i, index) && assembly->findings[i].overruled;
-    struct mirror_options options = {array->options.remote.reconnect_ms, array->options.pool,
-                                     array->options.remote.log, &array->member_changes};
-    if ((rc = mirror_open(newest, &options, &array->mirrors[index], err)))
-        return rc;
-    if (array->shape.chunk && newest->data_size != mirror_block(array->mirrors[0])->size)
-        return FAIL(err, EINVAL, "the labels disagree about the size of the stripe");
-    return activate_copies(assembly, newest, was_chosen, err);
+    return 0;
 }
 
 static int check_blank(const struct assembly *assembly, size_t i, struct error *err)
@@ -275,14 +155,14 @@ static int check_blank(const struct assembly *assembly, size_t i, struct error *
     const struct finding *finding = &assembly->findings[i];
     struct mirror *mirror;
     struct id id;
-    if (finding->failure.code || finding->survey.content != CONTENT_BLANK)
+    if (finding->failure.code || finding->survey.content != CONTENT_BLANK || is_in_service(array))
         return 0;
     if (!member->spare && !array_locate(array, &member->address, &mirror, &id))
         return FAIL(err, EINVAL,
                     "%s has no label; name it with spare=, or leave it out and run 'jbodctl "
                     "--control SOCKET add %s'",
                     member->address.text, member->address.text);
-    for (size_t m = 0; member->spare && m < array->shape.mirrors; m++) {
+    for (size_t m = 0; member->spare && m < array->mirror_count; m++) {
         uint64_t needed = array->shape.data_offset + mirror_block(array->mirrors[m])->size;
         if (member->remote->size < needed)
             return FAIL(err, EINVAL, "spare %s is too small: a member needs %s; leave it out",
@@ -291,61 +171,149 @@ static int check_blank(const struct assembly *assembly, size_t i, struct error *
     return 0;
 }
 
+static int fence(struct assembly *assembly, size_t i, struct error *err)
+{
+    struct array *array = assembly->array;
+    struct finding *finding = &assembly->findings[i];
+    struct arrival arrival = arrival_of(assembly, i);
+    if (mirror_fence(array->mirrors[finding->survey.label.mirror], &arrival, err))
+        return err->code;
+    survey_one(assembly, i);
+    return 0;
+}
+
+static bool may_write(const struct assembly *assembly)
+{
+    bool may = true;
+    for (size_t i = 0; i < assembly->count; i++)
+        may &= assembly->findings[i].fate != FATE_ACTIVE ||
+               block_has(assembly->array->members[i].remote, BLOCK_WRITABLE);
+    return may;
+}
+
+static void settle_member(struct assembly *assembly, size_t i)
+{
+    const struct array *array = assembly->array;
+    struct block *remote = array->members[i].remote;
+    struct error ignored; /* A scrub will find it again. */
+    if (assembly->findings[i].survey.marker_is_damaged)
+        header_write_marker(remote, &ignored);
+    if (array->tenure->retain_size || array->tenure->is_resuming || array->shape.copies > 1)
+        remote_flush_inheritance(remote);
+    remote_vouch(remote);
+}
+
+/* A member that is in sync and cannot be labelled is as good as missing. */
+static int take_over(struct assembly *assembly, struct error *err)
+{
+    struct array *array = assembly->array;
+    bool writes = may_write(assembly), may_leave_out = array->options.degraded;
+    int rc = 0;
+    for (size_t i = 0; writes && (!rc || may_leave_out) && i < assembly->count; i++)
+        if (assembly->findings[i].fate >= FATE_BEHIND)
+            rc = fence(assembly, i, err);
+    rc = may_leave_out ? 0 : rc;
+    for (size_t i = 0; !rc && i < array->mirror_count; i++) {
+        mirror_begin(array->mirrors[i]);
+        if (writes)
+            rc = mirror_take_over(array->mirrors[i], may_leave_out, err);
+    }
+    if (rc)
+        return FAIL(
+            err, rc, "a member that is in sync cannot be labelled (%s); mend it%s", err->text,
+            array->shape.copies > 1 && !may_leave_out ? ", or start with degraded=true" : "");
+    for (size_t i = 0; writes && i < assembly->count; i++)
+        if (assembly->findings[i].fate == FATE_ACTIVE)
+            settle_member(assembly, i);
+    return 0;
+}
+
 static void admit_the_rest(struct assembly *assembly)
 {
     for (size_t i = 0; i < assembly->count; i++) {
         struct member *member = &assembly->array->members[i];
         struct finding *finding = &assembly->findings[i];
-        if (finding->active ||
-            (!finding->failure.code && !member_readmit(assembly->array, member, &finding->survey,
-                                                       finding->overruled, &finding->failure)))
+        if (finding->fate == FATE_ACTIVE ||
+            (!finding->failure.code &&
+             !member_readmit(assembly->array, member, &finding->survey,
+                             finding->overruled ? BY_FORCE : BY_ARRAY, &finding->failure)))
             continue;
         if (!member->spare || finding->failure.code != ENOENT)
             member_complain(assembly->array, member, &finding->failure);
-        member_close(assembly->array, member);
+        if (finding->failure.code != EPERM)
+            member_close(assembly->array, member);
     }
 }
 
-static int assemble(struct assembly *assembly, struct error *err)
+static int name_members(struct assembly *assembly, struct error *err)
 {
     struct array *array = assembly->array;
     const struct array_options *options = &array->options;
     for (size_t i = 0; i < options->servers->count; i++)
         member_new(array, &options->servers->items[i]);
     for (size_t i = 0; i < options->spares->count; i++)
-        member_new(array, &options->spares->items[i])->spare = true;
-    assembly->count = options->servers->count + options->spares->count;
+        member_make_spare(array, member_new(array, &options->spares->items[i]));
     for (size_t i = 0; i < options->sources->count; i++)
         if (!member_find(array, &options->sources->items[i]))
             return FAIL(err, EINVAL, "source %s is not among the servers",
                         options->sources->items[i].text);
-    workers_run(options->pool, assembly->count, survey_one, assembly);
+    return 0;
+}
 
-    int rc = check_members(assembly, err);
-    if (!rc && options->spares->count && array->shape.copies == 1)
-        rc = FAIL(err, EINVAL, "a %s array has no copies to rebuild a spare from; leave out spare=",
-                  level_name(array->shape.level));
-    struct block *row[MAX_MEMBERS];
-    for (uint32_t i = 0; !rc && i < array->shape.mirrors; i++)
-        if (!(rc = assemble_mirror(assembly, i, err)))
-            row[i] = mirror_block(array->mirrors[i]);
-    for (size_t i = 0; !rc && i < assembly->count; i++)
-        rc = check_blank(assembly, i, err);
-    if (rc || (rc = spread_open(row, array->shape.mirrors, array->shape.chunk, options->pool,
-                                &array->spread, err)))
-        return rc;
-    array->block.size = array->spread->size;
-    for (uint32_t i = 0; i < array->shape.mirrors; i++)
-        mirror_begin(array->mirrors[i]);
+static int check_salvages(const struct assembly *assembly, struct error *err)
+{
+    struct array *array = assembly->array;
+    for (size_t i = 0; i < array->options.salvages->count; i++) {
+        const struct address *address = &array->options.salvages->items[i];
+        const struct member *member = member_find(array, address);
+        if (!member)
+            return FAIL(err, EINVAL, "salvage %s is not among the servers", address->text);
+        const struct finding *finding = &assembly->findings[member - array->members];
+        if (finding->failure.code)
+            return FAIL(err, finding->failure.code, "%s", finding->failure.text);
+        if (finding->survey.content != CONTENT_LABEL)
+            return FAIL(err, EINVAL, "%s has no label to salvage it by", address->text);
+    }
+    return 0;
+}
+
+static int assemble(struct assembly *assembly, struct error *err)
+{
+    struct array *array = assembly->array;
+    if (name_members(assembly, err))
+        return err->code;
+    workers_run(array->options.pool, assembly->count, survey_one, assembly);
+    if (check_salvages(assembly, err) || check_members(assembly, err))
+        return err->code;
+    if (array->options.spares->count && array->shape.copies == 1)
+        return FAIL(err, EINVAL,
+                    "a %s array has no copies to rebuild a spare from; leave out spare=",
+                    level_name(array->shape.level));
+    if (open_mirrors(assembly, err) || activate_copies(assembly, err))
+        return err->code;
+    for (size_t i = 0; i < assembly->count; i++)
+        if (check_blank(assembly, i, err))
+            return err->code;
+    struct view *view;
+    if (array_open_view(array, array->mirror_count, &view, err))
+        return err->code;
+    array->view = view;
+    array->block.size = view->whole->size;
+    if (take_over(assembly, err))
+        return err->code;
+    if (array->tenure->handover)
+        array->tenure->handover->array = array->shape.array;
     admit_the_rest(assembly);
     return 0;
 }
 
 int array_assemble(const struct array_options *options, struct array **array, struct error *err)
 {
-    struct assembly *assembly = calloc(1, sizeof *assembly);
+    size_t count = options->servers->count + options->spares->count;
+    struct assembly *assembly = calloc(1, sizeof *assembly + count * sizeof *assembly->findings);
     if (!assembly)
         return FAIL_MEMORY(err);
+    assembly->count = count;
     int rc = address_list_check(options->servers, options->spares, err);
     if (!rc && !(rc = array_new(options, &assembly->array, err)) && (rc = assemble(assembly, err)))
         block_close(array_block(assembly->array));

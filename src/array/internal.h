@@ -3,28 +3,44 @@
 #define JBOD_ARRAY_INTERNAL_H
 
 #include "array/array.h"
+#include "array/view.h"
 
 /* A JBOD that the operator has named. */
 struct member {
+    struct array *array;
+    struct handover_place *place;
     bool used;
     struct address address;
     struct block *remote;  /* NULL while it is not open. */
     struct mirror *mirror; /* With `id`, its place, once that is known. */
     struct id id;
     bool spare;
-    bool held;       /* The operator failed it, so it does not rejoin by itself. */
     bool distrusted; /* It was changed behind the array's back. */
     struct error complaint;
     int64_t retry_at, backoff_ms;
+    int64_t working_since; /* 0 while it is out. */
+    unsigned dropouts;
+};
+
+/* The worker's own. */
+struct watch {
+    int64_t tended_at, failed_since;
+    int64_t resync_at_us, demanded_at;
+    uint64_t drops;
+    enum health announced;
 };
 
 struct array {
     struct block block;
     struct array_options options; /* The lists are valid during assembly only. */
-    struct array_shape shape;
-    atomic_uint member_changes;
+    struct tenure *tenure;
+    struct array_shape shape; /* Its count of mirrors is as it was at assembly. */
     struct mirror *mirrors[MAX_MEMBERS];
-    struct block *spread;
+    atomic_uint mirror_count;
+    struct view *_Atomic view;
+    bool is_growing;          /* The mirrors have a shape that the view does not yet. */
+    atomic_bool is_in_demand; /* A user's request has come since the worker last looked. */
+    struct watch watch;
     struct routine monitor, worker;
     pthread_mutex_t admin; /* Held, during I/O too, by whoever changes `members`. */
     pthread_mutex_t lock;  /* Held as well for the change itself, and by reports. */
@@ -41,18 +57,25 @@ void member_close(struct array *array, struct member *member);
 void member_forget(struct array *array, struct member *member);
 void member_place(struct array *array, struct member *member, struct mirror *mirror,
                   const struct id *id);
+void member_make_spare(struct array *array, struct member *member);
 /* Logs a problem unless it is the one logged last. */
 void member_complain(struct array *array, struct member *member, const struct error *problem);
 bool member_is_in_use(const struct member *member);
 /* Finds the roster entry that was last at `address`. */
 bool array_locate(struct array *array, const struct address *address, struct mirror **mirror,
                   struct id *id);
+/* The same, with an explanation. */
+int array_find_place(struct array *array, const struct address *address, struct mirror **mirror,
+                     struct id *id, struct error *err);
 
 /* admit.c; likewise. */
+/* Whether the label is of a part that the array has, and not left by a growth that never ended. */
+bool array_has_part(struct array *array, const struct label *label);
 /* Gives it back its place. ENOENT means that it has none and may be erased; EEXIST, that it holds
- * something that only `force` may erase. */
+ * something that only `force` may erase; EPERM, that only the operator may ask. */
+enum asker { BY_ARRAY, BY_OPERATOR, BY_FORCE };
 int member_readmit(struct array *array, struct member *member, const struct survey *survey,
-                   bool force, struct error *err);
+                   enum asker asker, struct error *err);
 /* Erases it and makes it a new copy in `mirror`. */
 int member_enlist(struct array *array, struct member *member, struct mirror *mirror,
                   const struct id *replaces, struct error *err);
@@ -62,9 +85,15 @@ bool array_find_vacancy(struct array *array, int64_t before, struct mirror **mir
 
 /* monitor.c */
 int64_t array_monitor(void *array);
+
+/* worker.c */
 int64_t array_work(void *array);
 
 /* array.c */
+int array_open_mirror(struct array *array, const struct label *label, struct mirror **mirror,
+                      struct error *err);
+/* Lays the export over the first `count` mirrors, as their labels now say. */
+int array_open_view(struct array *array, size_t count, struct view **view, struct error *err);
 int array_new(const struct array_options *options, struct array **array, struct error *err);
 
 #endif

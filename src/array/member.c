@@ -8,7 +8,10 @@ struct member *member_new(struct array *array, const struct address *address)
         if (member->used)
             continue;
         pthread_mutex_lock(&array->lock);
-        *member = (struct member){.used = true, .address = *address};
+        *member = (struct member){.array = array,
+                                  .used = true,
+                                  .address = *address,
+                                  .place = handover_take_place(array->tenure->handover, address)};
         pthread_mutex_unlock(&array->lock);
         return member;
     }
@@ -37,7 +40,26 @@ void member_forget(struct array *array, struct member *member)
     member_close(array, member);
     pthread_mutex_lock(&array->lock);
     member->used = false;
+    handover_leave_place(member->place);
     pthread_mutex_unlock(&array->lock);
+}
+
+/* Runs on the remote's keeper. */
+static int judge(void *context, struct block *jbod, struct error *err)
+{
+    struct member *member = context;
+    pthread_mutex_lock(&member->array->lock);
+    struct mirror *mirror = member->mirror;
+    struct id id = member->id;
+    pthread_mutex_unlock(&member->array->lock);
+    struct survey survey;
+    if (!mirror)
+        return 0;
+    if (header_read(jbod, &survey, err))
+        return err->code;
+    if (mirror_recognise(mirror, &id, &survey, err))
+        return FAIL_WITHIN(err, "%s no longer holds the same data", member->address.text);
+    return 0;
 }
 
 static int member_open(struct array *array, struct member *member, struct error *err)
@@ -45,6 +67,9 @@ static int member_open(struct array *array, struct member *member, struct error 
     struct remote_options options = array->options.remote;
     options.target.address = member->address;
     options.reconnect_ms = 0;
+    options.place = member->place;
+    options.judge = judge;
+    options.judge_context = member;
     struct block *remote;
     if (remote_open(&options, &array->monitor.stopping, &remote, err))
         return error_nonzero(err->code);
@@ -85,8 +110,19 @@ void member_place(struct array *array, struct member *member, struct mirror *mir
             other->id = id_random();
     member->mirror = mirror;
     member->id = *id;
-    member->spare = member->held = member->distrusted = false;
+    member->spare = member->distrusted = false;
     member->complaint.code = 0;
+    if (member->place)
+        member->place->spare = false;
+    pthread_mutex_unlock(&array->lock);
+}
+
+void member_make_spare(struct array *array, struct member *member)
+{
+    pthread_mutex_lock(&array->lock);
+    member->spare = true;
+    if (member->place)
+        member->place->spare = true;
     pthread_mutex_unlock(&array->lock);
 }
 
@@ -94,7 +130,7 @@ void member_complain(struct array *array, struct member *member, const struct er
 {
     /* The remote has already logged that it is down. */
     if (problem->code != member->complaint.code && problem->code != ENOTCONN)
-        log_line(array->options.remote.log, "%s", problem->text);
+        log_line(array->tenure->log, "%s", problem->text);
     pthread_mutex_lock(&array->lock);
     member->complaint = *problem;
     pthread_mutex_unlock(&array->lock);
@@ -109,7 +145,7 @@ bool array_locate(struct array *array, const struct address *address, struct mir
                   struct id *id)
 {
     const struct member *member = member_find(array, address);
-    for (size_t i = 0; i < array->shape.mirrors; i++) {
+    for (size_t i = 0; i < array->mirror_count; i++) {
         struct label label;
         *mirror = array->mirrors[i];
         mirror_label(*mirror, &label);
@@ -122,4 +158,14 @@ bool array_locate(struct array *array, const struct address *address, struct mir
         }
     }
     return false;
+}
+
+int array_find_place(struct array *array, const struct address *address, struct mirror **mirror,
+                     struct id *id, struct error *err)
+{
+    if (array_locate(array, address, mirror, id))
+        return 0;
+    const struct member *known = member_find(array, address);
+    return FAIL(err, ENOENT, "%s is not a member; %s", address->text,
+                known ? "it is a spare or unused, and 'remove' drops it" : "status lists them");
 }

@@ -1,9 +1,11 @@
-/* The array's two threads. The monitor brings members back and calls in spares; it may wait long
- * on a hung server, so resynchronisation has a thread of its own. */
+/* Brings members back and calls in spares. It may wait long on a hung server, so the rest of the
+ * background work has a thread of its own. */
 #include "array/internal.h"
 #include "label/lineage.h"
+#include "util/numbers.h"
 
 enum { TICK_MS = 50, FIRST_BACKOFF_MS = 100, RETRY_MS = 500, LAST_BACKOFF_MS = 30000 };
+enum { STEADY_MS = 60000 }; /* After so long in service, its dropouts are forgotten. */
 
 static const struct copy_report *find_copy(const struct mirror_report *report, const struct id *id)
 {
@@ -24,6 +26,29 @@ static void schedule_retry(struct member *member, bool answered)
     member->retry_at = now_ms() + (answered ? member->backoff_ms : member->remote ? 0 : RETRY_MS);
 }
 
+/* One that keeps dropping out waits ever longer before it is let back in. */
+static void follow_dropouts(struct array *array, struct member *member,
+                            const struct copy_report *copy)
+{
+    int64_t now = now_ms();
+    pthread_mutex_lock(&array->lock);
+    if (copy->role != ROLE_ABSENT) {
+        member->working_since = member->working_since ? member->working_since : now;
+        if (copy->role == ROLE_ACTIVE)
+            member->backoff_ms = 0;
+        if (now - member->working_since >= STEADY_MS)
+            member->dropouts = 0;
+    } else if (member->working_since) {
+        member->working_since = 0;
+        member->dropouts += !copy->entry.held;
+        int64_t delay =
+            member->dropouts < 2 ? 0 : (int64_t)FIRST_BACKOFF_MS << min_u64(member->dropouts, 10);
+        int64_t retry_at = now + (delay < LAST_BACKOFF_MS ? delay : LAST_BACKOFF_MS);
+        member->retry_at = retry_at > member->retry_at ? retry_at : member->retry_at;
+    }
+    pthread_mutex_unlock(&array->lock);
+}
+
 static void try_to_readmit(struct array *array, struct member *member)
 {
     struct survey survey;
@@ -31,12 +56,15 @@ static void try_to_readmit(struct array *array, struct member *member)
     int rc = member_survey(array, member, &survey, &err);
     bool answered = !rc;
     if (!rc)
-        rc = member_readmit(array, member, &survey, false, &err);
+        rc = member_readmit(array, member, &survey, BY_ARRAY, &err);
     if (rc)
         member_complain(array, member, &err);
     if (rc == ENOENT || rc == EEXIST)
         member_close(array, member); /* It is not ours to hold. */
+    pthread_mutex_lock(&array->lock);
+    member->working_since = rc ? 0 : now_ms();
     schedule_retry(member, answered && rc != ENOTCONN);
+    pthread_mutex_unlock(&array->lock);
 }
 
 static void tend_member(struct array *array, struct member *member)
@@ -47,13 +75,13 @@ static void tend_member(struct array *array, struct member *member)
         mirror_report(member->mirror, &report);
         copy = find_copy(&report, &member->id);
     }
-    if (copy && copy->role == ROLE_ACTIVE)
-        member->backoff_ms = 0;
+    if (copy)
+        follow_dropouts(array, member, copy);
     if (member_is_in_use(member))
         return;
     if (member->mirror && !copy)
         member_forget(array, member);
-    else if (!member->held && !member->spare && now_ms() >= member->retry_at)
+    else if (!(copy && copy->entry.held) && now_ms() >= member->retry_at)
         try_to_readmit(array, member);
 }
 
@@ -70,20 +98,24 @@ static void tend_spare(struct array *array, struct member *spare)
     struct error err;
     int rc = member_survey(array, spare, &survey, &err);
     /* One that once was in sync may be the last with some writes, so the operator must decide. */
-    if (!rc && (rc = member_readmit(array, spare, &survey, false, &err)) == ENOENT &&
+    if (!rc && (rc = member_readmit(array, spare, &survey, BY_ARRAY, &err)) == ENOENT &&
         !(survey.content == CONTENT_LABEL && label_is_in_sync(&survey.label)) &&
         !(rc = member_enlist(array, spare, mirror, &replaces, &err)))
-        log_line(array->options.remote.log, "spare %s takes over", spare->address.text);
+        log_line(array->tenure->log, "spare %s takes over", spare->address.text);
     if (rc) {
         member_complain(array, spare, &err);
         member_close(array, spare);
+        pthread_mutex_lock(&array->lock);
         spare->retry_at = now_ms() + RETRY_MS;
+        pthread_mutex_unlock(&array->lock);
     }
 }
 
 int64_t array_monitor(void *argument)
 {
     struct array *array = argument;
+    if (array->tenure->read_only || array->tenure->deposed)
+        return LAST_BACKOFF_MS;
     for (size_t i = 0; i < MAX_JBODS && !array->monitor.stopping; i++) {
         struct member *member = &array->members[i];
         pthread_mutex_lock(&array->admin);
@@ -92,13 +124,4 @@ int64_t array_monitor(void *argument)
         pthread_mutex_unlock(&array->admin);
     }
     return TICK_MS;
-}
-
-int64_t array_work(void *argument)
-{
-    struct array *array = argument;
-    bool more = false;
-    for (size_t i = 0; i < array->shape.mirrors; i++)
-        more |= mirror_work(array->mirrors[i], &array->worker.stopping);
-    return more ? 0 : TICK_MS;
 }

@@ -16,11 +16,28 @@ static struct member_report *add_row(struct array_report *report, const char *ad
     if (row->is_open)
         remote_report(member->remote, &row->remote);
     const char *detail = row->is_open && row->remote.state != REMOTE_UP ? row->remote.why.text
-                         : member && member->held                       ? "failed by the operator"
                          : member && member->complaint.code             ? member->complaint.text
                                                                         : "";
     snprintf(row->detail, sizeof row->detail, "%s", detail);
     return row;
+}
+
+static void explain_absence(struct member_report *row, const struct copy_report *copy,
+                            const struct member *member)
+{
+    char cause[sizeof row->detail];
+    memcpy(cause, row->detail, sizeof cause);
+    row->dropouts = member ? member->dropouts : 0;
+    if (copy->entry.held) {
+        snprintf(row->detail, sizeof row->detail, "failed by the operator");
+    } else if (member && member->dropouts > 1 && copy->role == ROLE_ABSENT) {
+        int64_t delay_ms = member->retry_at - now_ms();
+        snprintf(row->detail, sizeof row->detail,
+                 "it keeps dropping out (%u times), so its return is delayed; next try in %.1f "
+                 "s%s%.600s",
+                 member->dropouts, delay_ms > 0 ? (double)delay_ms / 1000 : 0, *cause ? "; " : "",
+                 cause);
+    }
 }
 
 static const struct member *holder_of(const struct array *array, const struct copy_report *copy)
@@ -42,32 +59,27 @@ static const char *state_of(const struct copy_report *copy, const struct member 
     return "resyncing";
 }
 
-static enum array_state report_mirror(struct array *array, int index, bool shown[MAX_JBODS],
-                                      struct array_report *report)
+static enum health report_mirror(struct array *array, int index, bool shown[MAX_JBODS],
+                                 struct array_report *report)
 {
     struct mirror_report mirror;
     mirror_report(array->mirrors[index], &mirror);
     report->resync_total += mirror.resync_total;
     report->resync_left += mirror.resync_left;
     report->resync_copied += mirror.resync_copied;
-    size_t active = 0;
-    bool resyncing = mirror.resync_left;
+    if (mirror.resync_left_ms > report->resync_left_ms)
+        report->resync_left_ms = mirror.resync_left_ms;
+    if (mirror.hold_up.code)
+        report->hold_up = mirror.hold_up;
     for (const struct copy_report *copy = mirror.copies; copy < mirror.copies + mirror.count;
          copy++) {
         const struct member *member = holder_of(array, copy);
         if (member)
             shown[member - array->members] = true;
-        add_row(report, copy->entry.address, member, state_of(copy, member), index);
-        active += copy->role == ROLE_ACTIVE && copy->live;
-        /* A replacement is not over until its predecessor has left. */
-        resyncing |= copy->role == ROLE_ACTIVE ? !id_is_none(&copy->entry.replaces)
-                                               : copy->role != ROLE_ABSENT;
+        explain_absence(add_row(report, copy->entry.address, member, state_of(copy, member), index),
+                        copy, member);
     }
-    if (active == 0)
-        return ARRAY_FAILED;
-    if (resyncing)
-        return ARRAY_RESYNCING;
-    return active < max_u64(mirror.count, array->shape.copies) ? ARRAY_DEGRADED : ARRAY_CLEAN;
+    return mirror.health;
 }
 
 void array_report(struct array *array, struct array_report *report)
@@ -76,9 +88,9 @@ void array_report(struct array *array, struct array_report *report)
     memset(report, 0, offsetof(struct array_report, members));
     report->shape = array->shape;
     pthread_mutex_lock(&array->lock);
-    for (int i = 0; i < (int)array->shape.mirrors; i++) {
-        enum array_state state = report_mirror(array, i, shown, report);
-        report->is_resyncing |= state == ARRAY_RESYNCING;
+    for (int i = 0; i < (int)array->mirror_count; i++) {
+        enum health state = report_mirror(array, i, shown, report);
+        report->is_resyncing |= state == HEALTH_RESYNCING;
         report->state = state > report->state ? state : report->state;
     }
     for (size_t i = 0; i < MAX_JBODS; i++) {

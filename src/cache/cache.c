@@ -57,6 +57,8 @@ int cache_open(struct block *below, const struct cache_options *options, struct 
         return FAIL(err, ENOMEM, "not enough memory for the cache; choose a smaller one");
     }
     cache->block = (struct block){&OPS, below->size};
+    if (options->dirty_count)
+        lines_count_dirty_in(cache->lines, options->dirty_count);
     cache->below = below;
     cache->options = *options;
     range_lock_init(&cache->ranges);
@@ -81,9 +83,28 @@ int cache_start(struct block *block, struct error *err)
     uint64_t window =
         min_u64(cache->options.capacity * cache->options.line_size / 16, MAX_READAHEAD);
     if (window >= MIN_READAHEAD &&
-        readahead_start(block->size, window, fetch_ahead, cache, &cache->readahead, err))
+        readahead_start(&block->size, window, fetch_ahead, cache, &cache->readahead, err))
         return err->code;
     return cache->options.dirty_limit ? routine_start(&cache->cleaner, err) : 0;
+}
+
+/* A short last line is about to become a whole one, so it must not be in the cache. */
+int cache_grow(struct block *block, struct error *err)
+{
+    struct cache *cache = (struct cache *)block;
+    uint64_t last = block->size / cache->options.line_size;
+    for (bool is_grown = false; !is_grown;) {
+        if (cache_clean_range(cache, block->size - 1, 1, err))
+            return err->code;
+        struct range_hold hold;
+        range_acquire(&cache->ranges, &hold, last, last + 1);
+        if ((is_grown = lines_peek(cache->lines, last, NULL) != LINE_DIRTY)) {
+            lines_drop(cache->lines, last, last + 1, LINE_CLEAN);
+            block->size = cache->below->size;
+        }
+        range_release(&cache->ranges, &hold);
+    }
+    return 0;
 }
 
 uint64_t cache_dirty_bytes(struct block *block)

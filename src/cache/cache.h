@@ -16,6 +16,7 @@ struct cache_options {
     uint64_t dirty_limit; /* In lines; 0 is write-through. */
     struct workers *pool; /* Optional; writes dirty runs back in parallel. */
     log_sink log;
+    _Atomic uint64_t *dirty_count; /* Optional; where to count the dirty lines, from 0. */
 };
 
 int cache_open(struct block *below, const struct cache_options *options, struct block **cache,
@@ -27,6 +28,8 @@ int cache_start(struct block *cache, struct error *err);
 int cache_prefetch(struct block *cache, uint64_t offset, uint64_t length, struct error *err);
 /* Writes the dirty lines back without flushing the block beneath. */
 int cache_clean(struct block *cache, struct error *err);
+/* Follows the block beneath to its larger size. */
+int cache_grow(struct block *cache, struct error *err);
 uint64_t cache_dirty_bytes(struct block *cache);
 struct lines *cache_lines(struct block *cache);
 

@@ -48,7 +48,7 @@ struct lines {
     unsigned bucket_bits;
     void *memory;
     size_t memory_size;
-    _Atomic uint64_t dirty;
+    _Atomic uint64_t *dirty, own_dirty;
     struct shard shards[MAX_SHARDS];
 };
 
@@ -94,7 +94,7 @@ static struct line *line_at(struct list *node)
 static void move(struct lines *lines, struct shard *shard, struct line *line, enum place place)
 {
     if ((line->place == DIRTY) != (place == DIRTY))
-        lines->dirty += place == DIRTY ? 1 : UINT64_MAX;
+        *lines->dirty += place == DIRTY ? 1 : UINT64_MAX;
     list_remove(&line->node);
     shard->lengths[line->place]--;
     line->place = (uint8_t)place;
@@ -148,6 +148,7 @@ struct lines *lines_new(uint64_t capacity, uint32_t line_size, enum cache_policy
         return NULL;
     *lines = (struct lines){
         .line_size = line_size, .policy = policy, .shard_count = 1, .bucket_bits = 1};
+    lines->dirty = &lines->own_dirty;
     while (policy == CACHE_SEGMENTED && lines->shard_count < MAX_SHARDS &&
            capacity / lines->shard_count / 2 >= MIN_SHARD_LINES)
         lines->shard_count *= 2;
@@ -176,6 +177,11 @@ struct lines *lines_new(uint64_t capacity, uint32_t line_size, enum cache_policy
         shard->buckets = (void *)(index + i * index_size + lines_size);
     }
     return lines;
+}
+
+void lines_count_dirty_in(struct lines *lines, _Atomic uint64_t *count)
+{
+    lines->dirty = count;
 }
 
 void lines_free(struct lines *lines)
@@ -297,7 +303,7 @@ void lines_drop(struct lines *lines, uint64_t first, uint64_t end, enum line_sta
 
 uint64_t lines_dirty_count(struct lines *lines)
 {
-    return lines->dirty;
+    return *lines->dirty;
 }
 
 static int compare_numbers(const void *a, const void *b)

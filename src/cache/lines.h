@@ -29,6 +29,8 @@ struct lines;
 
 /* Returns NULL without memory. Pages are touched only as lines fill. */
 struct lines *lines_new(uint64_t capacity, uint32_t line_size, enum cache_policy policy);
+/* Counts the dirty lines in `*count` from now on. There must be none yet. */
+void lines_count_dirty_in(struct lines *lines, _Atomic uint64_t *count);
 void lines_free(struct lines *lines);
 
 /* Copies out a line that is at least `least`, counting a query and a hit; a miss counts nothing.

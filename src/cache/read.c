@@ -30,11 +30,19 @@ static int fill(struct cache *cache, uint64_t offset, uint64_t end, uint8_t *out
     return rc;
 }
 
-/* While the block beneath is not live, another client may have changed it. Then only dirty lines,
- * which are newer than anything there, can be served. */
-static enum line_state least_trusted(const struct cache *cache)
+/* Without a live lease another client may have changed the block beneath. */
+static bool is_trusted(const struct cache *cache)
 {
-    return block_has(cache->below, BLOCK_LIVE) ? LINE_CLEAN : LINE_DIRTY;
+    return block_has(cache->below, BLOCK_LIVE) &&
+           (!cache->below->ops->lease || lease_clock_ms() < block_lease(cache->below));
+}
+
+/* A dirty line has no other source, so any answer from beneath must show that it is still ours. */
+static int confirm_ownership(struct cache *cache, uint64_t offset, struct error *err)
+{
+    uint8_t byte;
+    int rc = block_do(cache->below, BLOCK_READ, offset, 1, &byte, err);
+    return block_is_unreadable(rc) || rc == EREMOTEIO ? 0 : rc;
 }
 
 /* Returns where the hits end. */
@@ -67,7 +75,11 @@ int cache_load(struct cache *cache, uint64_t offset, uint64_t length, uint8_t *o
 {
     for (uint64_t at = offset, end = offset + length; at < end;) {
         bool unused = false;
-        enum line_state least = least_trusted(cache);
+        enum line_state least = is_trusted(cache) ? LINE_CLEAN : LINE_DIRTY;
+        if (least == LINE_DIRTY &&
+            lines_peek(cache->lines, at / cache->options.line_size, NULL) == LINE_DIRTY &&
+            confirm_ownership(cache, at, err))
+            return err->code;
         at = read_hits(cache, at, end, least, out ? out + (at - offset) : NULL, &unused);
         if (at == end)
             break;
@@ -94,8 +106,9 @@ int cache_read(struct cache *cache, const struct block_request *request, struct 
 {
     bool was_prefetched = false;
     uint64_t end = request->offset + request->length;
-    uint64_t at = read_hits(cache, request->offset, end, least_trusted(cache), request->data,
-                            &was_prefetched);
+    uint64_t at = is_trusted(cache) ? read_hits(cache, request->offset, end, LINE_CLEAN,
+                                                request->data, &was_prefetched)
+                                    : request->offset;
     if (cache->readahead && (at < end || was_prefetched))
         readahead_notice(cache->readahead, request->offset, request->length);
     if (at == end)

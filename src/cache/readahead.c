@@ -20,7 +20,8 @@ struct stream_guess {
 };
 
 struct readahead {
-    uint64_t size, window;
+    const _Atomic uint64_t *size;
+    uint64_t window;
     void (*fetch)(void *context, uint64_t offset, uint64_t length);
     void *context;
     struct routine fetchers[THREADS];
@@ -72,7 +73,7 @@ void readahead_notice(struct readahead *self, uint64_t offset, uint64_t length)
     uint64_t lead = min_u64(4 * stream->streak * length, self->window), fetches = 0;
     if (stream->streak >= STREAK && stream->wanted < stream->next + lead / 2) {
         stream->fetched = max_u64(stream->fetched, stream->next);
-        stream->wanted = min_u64(stream->next + lead, self->size);
+        stream->wanted = min_u64(stream->next + lead, *self->size);
         fetches = min_u64(divide_up(stream->wanted - stream->fetched, FETCH_SIZE), THREADS);
     }
     while (fetches--)
@@ -80,7 +81,7 @@ void readahead_notice(struct readahead *self, uint64_t offset, uint64_t length)
     pthread_mutex_unlock(&self->lock);
 }
 
-int readahead_start(uint64_t size, uint64_t window,
+int readahead_start(const _Atomic uint64_t *size, uint64_t window,
                     void (*fetch)(void *context, uint64_t offset, uint64_t length), void *context,
                     struct readahead **out, struct error *err)
 {

@@ -8,8 +8,8 @@
 
 struct readahead;
 
-/* `fetch` gets ranges within `size`, at most `window` ahead of a reader. */
-int readahead_start(uint64_t size, uint64_t window,
+/* `fetch` gets ranges within `*size`, at most `window` ahead of a reader. */
+int readahead_start(const _Atomic uint64_t *size, uint64_t window,
                     void (*fetch)(void *context, uint64_t offset, uint64_t length), void *context,
                     struct readahead **readahead, struct error *err);
 /* Reports a read that missed, or that used something fetched ahead. */

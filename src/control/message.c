@@ -6,8 +6,8 @@
 #include <string.h>
 #include <sys/socket.h>
 
-static const char *const COMMAND_NAMES[] = {"status",  "add",   "fail",    "remove",
-                                            "replace", "scrub", "snapshot"};
+static const char *const COMMAND_NAMES[] = {"status",  "add",   "fail",     "remove",
+                                            "replace", "scrub", "snapshot", "grow"};
 
 static int read_address(json_object *object, const char *key, bool required,
                         struct address *address, struct error *err)
@@ -31,6 +31,13 @@ static int read_request(json_object *object, struct control_request *request, st
                                         .repair = json_flag(object, "repair"),
                                         .deleting = json_flag(object, "delete")};
     snprintf(request->name, sizeof request->name, "%s", json_text(object, "name"));
+    request->size = json_number(object, "size");
+    json_object *newcomers = json_field(object, "members", json_type_array);
+    for (size_t i = 0; i < json_length(newcomers); i++) {
+        const char *text = json_object_get_string(json_object_array_get_idx(newcomers, i));
+        if (address_list_add(&request->newcomers, text ? text : "", err))
+            return err->code;
+    }
     bool needs_member = command >= CONTROL_ADD && command <= CONTROL_REPLACE;
     int rc = read_address(object, "member", needs_member, &request->member, err);
     return rc ? rc : read_address(object, "old", command == CONTROL_REPLACE, &request->old, err);
@@ -57,6 +64,10 @@ json_object *control_request_format(const struct control_request *request)
     json_put_flag(object, "repair", request->repair);
     json_put_text(object, "name", request->name);
     json_put_flag(object, "delete", request->deleting);
+    json_put_number(object, "size", request->size);
+    json_object *newcomers = json_put(object, "members", json_object_new_array());
+    for (size_t i = 0; i < request->newcomers.count; i++)
+        json_append(newcomers, json_object_new_string(request->newcomers.items[i].text));
     return object;
 }
 

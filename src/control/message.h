@@ -2,7 +2,7 @@
 #ifndef JBOD_CONTROL_MESSAGE_H
 #define JBOD_CONTROL_MESSAGE_H
 
-#include "transport/address.h"
+#include "array/address_list.h"
 #include "transport/stream.h"
 #include "util/json.h"
 
@@ -18,6 +18,7 @@ enum control_command {
     CONTROL_REPLACE,
     CONTROL_SCRUB,
     CONTROL_SNAPSHOT,
+    CONTROL_GROW,
 };
 
 struct control_request {
@@ -27,6 +28,8 @@ struct control_request {
     bool force, repair;
     char name[256]; /* A snapshot's. It has room for one that is too long, to be refused whole. */
     bool deleting;
+    struct address_list newcomers; /* For a growth, as is the next. */
+    uint64_t size;
 };
 
 int control_request_parse(const char *line, size_t size, struct control_request *request,

@@ -13,13 +13,14 @@
 
 /* Several, so that a long scrub or an idle client does not hold up status. */
 enum { ATTENDANTS = 4, REQUEST_PATIENCE_MS = 2000, PROGRESS_INTERVAL_MS = 100, MAX_FINDINGS = 100 };
+enum { MAX_LOSSES = 100000 };
 
 struct control_service {
     struct sockaddr_un address;
     int listener;
     struct volume *volume;
     struct block *snapshots;
-    atomic_bool stopping, scrubbing;
+    atomic_bool stopping;
     struct routine attendants[ATTENDANTS];
 };
 
@@ -27,7 +28,8 @@ struct call {
     struct control_service *service;
     struct stream stream;
     int64_t reported_at;
-    unsigned findings;
+    unsigned findings, losses;
+    struct block_range loss; /* Not yet reported, since it may go on. */
 };
 
 static bool report_progress(void *context, uint64_t done, uint64_t total)
@@ -54,24 +56,44 @@ static void report_finding(void *context, const char *finding)
     control_send(&call->stream, message, &ignored);
 }
 
+static void report_pending_loss(struct call *call)
+{
+    if (!call->loss.length || call->losses++ >= MAX_LOSSES)
+        return;
+    char finding[128];
+    snprintf(finding, sizeof finding, "unreadable at offset %ju: %ju bytes",
+             (uintmax_t)call->loss.offset, (uintmax_t)call->loss.length);
+    json_object *message = json_object_new_object();
+    json_put_text(message, "finding", finding);
+    json_put_number(message, "offset", call->loss.offset);
+    json_put_number(message, "length", call->loss.length);
+    struct error ignored;
+    control_send(&call->stream, message, &ignored);
+}
+
+static void report_loss(void *context, uint64_t offset, uint64_t length)
+{
+    struct call *call = context;
+    if (offset != call->loss.offset + call->loss.length) {
+        report_pending_loss(call);
+        call->loss = (struct block_range){offset, 0};
+    }
+    call->loss.length += length;
+}
+
 static int run_scrub(struct call *call, const struct control_request *request, json_object *result,
                      struct error *err)
 {
-    struct volume *volume = call->service->volume;
-    if (atomic_exchange(&call->service->scrubbing, true))
-        return FAIL(err, EBUSY, "a scrub is already running");
-    struct scrub scrub = {.repair = request->repair, .found = report_finding, .context = call};
-    int rc = array_scrub(volume->array, &scrub, *request->member.text ? &request->member : NULL,
-                         report_progress, err);
-    if (scrub.repaired)
-        volume_forget_clean(volume);
-    call->service->scrubbing = false;
-    if (scrub.mismatched)
-        log_line(volume->options->log, "scrub: %ju bytes differ, %ju repaired",
-                 (uintmax_t)scrub.mismatched, (uintmax_t)scrub.repaired);
-    json_put_number(result, "checked_bytes", scrub.checked);
-    json_put_number(result, "mismatched_bytes", scrub.mismatched);
-    json_put_number(result, "repaired_bytes", scrub.repaired);
+    struct scrub_request scrub = {request->repair,
+                                  *request->member.text ? &request->member : NULL,
+                                  call,
+                                  report_finding,
+                                  report_loss,
+                                  report_progress};
+    struct scrub_totals totals;
+    int rc = volume_scrub(call->service->volume, &scrub, &totals, err);
+    report_pending_loss(call);
+    status_put_scrub(result, &totals);
     return rc;
 }
 
@@ -101,17 +123,20 @@ static int execute(struct call *call, const struct control_request *request, jso
         return 0;
     if (request->command == CONTROL_SNAPSHOT)
         return run_snapshot(snapshots, request, *result, err);
-    if (!volume->array)
-        return FAIL(err, EINVAL, "the export is one raw JBOD, not an array; see jbodctl create");
+    if (request->command == CONTROL_GROW) {
+        int rc = volume_grow(volume, &request->newcomers, request->size, request->force, err);
+        json_put_number(*result, "size", volume->device.top->size);
+        return rc;
+    }
     if (request->command == CONTROL_SCRUB)
         return run_scrub(call, request, *result, err);
     if (request->command == CONTROL_FAIL)
-        return array_fail(volume->array, &request->member, err);
+        return volume_fail(volume, &request->member, err);
     if (request->command == CONTROL_REMOVE)
-        return array_remove(volume->array, &request->member, err);
-    return array_add(volume->array, &request->member,
-                     request->command == CONTROL_REPLACE ? &request->old : NULL, request->force,
-                     err);
+        return volume_remove(volume, &request->member, err);
+    return volume_add(volume, &request->member,
+                      request->command == CONTROL_REPLACE ? &request->old : NULL, request->force,
+                      err);
 }
 
 static void serve(struct control_service *service, int fd)

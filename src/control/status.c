@@ -10,19 +10,6 @@ static const char *const STATE_NAMES[] = {"clean", "resyncing", "degraded", "fai
 static const char *const OP_NAMES[COUNTED_OPS] = {"read", "write", "zero",
                                                   "trim", "flush", "extent"};
 
-static void report_raw(struct volume *volume, struct array_report *report)
-{
-    struct member_report *row = &report->members[0];
-    remote_report(volume->storage, &row->remote);
-    bool up = row->remote.state == REMOTE_UP;
-    report->count = 1;
-    report->state = up ? ARRAY_CLEAN : ARRAY_FAILED;
-    row->is_open = true;
-    row->state = up ? "active" : row->remote.state == REMOTE_LOST ? "faulty" : "unreachable";
-    snprintf(row->address, sizeof row->address, "%s", volume->options->servers.items[0].text);
-    snprintf(row->detail, sizeof row->detail, "%s", up ? "" : row->remote.why.text);
-}
-
 static void put_member(json_object *members, const struct member_report *row)
 {
     json_object *member = json_append(members, json_object_new_object());
@@ -33,9 +20,12 @@ static void put_member(json_object *members, const struct member_report *row)
     if (row->is_open) {
         json_put_text(member, "dialect", dialect_format(&row->remote.dialect).text);
         json_put_flag(member, "extension", row->remote.extension);
+        json_put_flag(member, "checksums", row->remote.summed);
     }
     json_put_number(member, "errors", row->remote.errors);
     json_put_number(member, "reconnections", row->remote.reconnections);
+    json_put_number(member, "dropouts", row->dropouts);
+    json_put_number(member, "retained_bytes", row->remote.retained);
     json_put_text(member, "detail", row->detail);
 }
 
@@ -95,21 +85,48 @@ static void put_snapshot(void *snapshots, const struct snapshot_report *report)
     json_put_text(snapshot, "detail", report->failure.text);
 }
 
+void status_put_scrub(json_object *object, const struct scrub_totals *totals)
+{
+    json_put_number(object, "checked_bytes", totals->checked);
+    json_put_number(object, "mismatched_bytes", totals->mismatched);
+    json_put_number(object, "repaired_bytes", totals->repaired);
+    json_put_number(object, "unreadable_bytes", totals->unreadable);
+}
+
+static void put_damage(json_object *status, struct volume *volume,
+                       const struct scrub_record *record)
+{
+    const struct scrub_totals *totals = &record->totals;
+    json_put_number(status, "blocks_healed", volume->damage.healed);
+    json_put_number(status, "blocks_lost", volume->damage.lost);
+    if (!record->ended_at)
+        return;
+    json_object *scrub = json_put(status, "last_scrub", json_object_new_object());
+    json_put_number(scrub, "time", (uint64_t)record->ended_at);
+    json_put_text(scrub, "result",
+                  totals->unreadable || totals->mismatched > totals->repaired ? "damaged"
+                  : !record->is_complete                                      ? "interrupted"
+                  : totals->repaired                                          ? "repaired"
+                                                                              : "clean");
+    status_put_scrub(scrub, totals);
+}
+
 json_object *status_of(struct volume *volume, struct block *snapshots)
 {
     struct array_report *report = calloc(1, sizeof *report);
     if (!report)
         return NULL;
-    if (volume->array)
-        array_report(volume->array, report);
-    else
-        report_raw(volume, report);
+    struct scrub_record scrub;
+    volume_report(volume, report, &scrub);
+    bool is_array = report->shape.level;
     json_object *status = json_object_new_object();
     json_put_text(status, "state", STATE_NAMES[report->state]);
-    json_put_text(status, "level", volume->array ? level_name(report->shape.level) : "raw");
-    if (volume->array)
+    json_put_text(status, "level", is_array ? level_name(report->shape.level) : "raw");
+    if (volume->tenure.deposed)
+        json_put_text(status, "deposed", volume->tenure.why.text);
+    if (is_array)
         json_put_text(status, "array", id_format(&report->shape.array).text);
-    json_put_number(status, "size", volume->storage->size);
+    json_put_number(status, "size", volume->device.top->size);
     json_object *members = json_put(status, "members", json_object_new_array());
     for (size_t i = 0; i < report->count; i++)
         put_member(members, &report->members[i]);
@@ -118,6 +135,11 @@ json_object *status_of(struct volume *volume, struct block *snapshots)
     json_put_number(resync, "done_bytes", report->resync_total - report->resync_left);
     json_put_number(resync, "total_bytes", report->resync_total);
     json_put_number(resync, "copied_bytes", report->resync_copied);
+    if (report->resync_left_ms)
+        json_put_number(resync, "seconds_left", (uint64_t)(report->resync_left_ms + 999) / 1000);
+    if (report->hold_up.code)
+        json_put_text(resync, "held_up", report->hold_up.text);
+    put_damage(status, volume, &scrub);
     if (snapshots)
         snapshots_list(snapshots, put_snapshot,
                        json_put(status, "snapshots", json_object_new_array()));

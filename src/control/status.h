@@ -7,5 +7,6 @@
 
 /* `snapshots` is optional. Returns NULL without memory. */
 json_object *status_of(struct volume *volume, struct block *snapshots);
+void status_put_scrub(json_object *object, const struct scrub_totals *totals);
 
 #endif

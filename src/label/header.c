@@ -25,7 +25,7 @@ static int holds(struct block *disk, uint64_t offset, const void *bytes, uint64_
     return 0;
 }
 
-int header_has_marker(struct block *disk, bool *has_marker, struct error *err)
+static int find_marker(struct block *disk, bool *has_marker, struct error *err)
 {
     uint8_t marker[MARKER_SIZE];
     marker_encode(marker);
@@ -57,38 +57,73 @@ static int is_blank_from(struct block *disk, uint64_t offset, bool *blank, struc
 /* Leaves survey->content as CONTENT_DATA if neither slot holds anything but a torn label. */
 static int read_labels(struct block *disk, struct survey *survey, struct error *err)
 {
+    bool is_unreadable = false;
     for (unsigned slot = 0; slot < 2; slot++) {
-        uint8_t bytes[LABEL_SIZE];
+        uint8_t bytes[2 * LABEL_SIZE];
         struct label label;
-        if (block_do(disk, BLOCK_READ, slot_offset(slot), sizeof bytes, bytes, err))
-            return err->code;
-        int rc = label_decode(bytes, &label, &survey->why);
+        int rc = block_do(disk, BLOCK_READ, slot_offset(slot), sizeof bytes, bytes, err);
+        if (rc && !block_is_unreadable(rc))
+            return rc;
+        if (rc) {
+            is_unreadable = survey->slot_is_damaged = true;
+            continue;
+        }
+        if (!(rc = label_decode(bytes, &label, &survey->why)) && label.has_growth)
+            rc = growth_decode(bytes + LABEL_SIZE, &label, &survey->why);
         if (rc && rc != ENODATA) {
             survey->content = CONTENT_UNREADABLE_LABEL;
-            break;
+            return 0;
         }
+        survey->slot_is_damaged |= rc && !is_all_zero(bytes, sizeof bytes);
         if (!rc && (survey->content != CONTENT_LABEL || label.events > survey->label.events)) {
             survey->content = CONTENT_LABEL;
             survey->label = label;
             survey->free_slot = !slot;
         }
     }
+    if (is_unreadable && survey->content == CONTENT_DATA) {
+        survey->content = CONTENT_DAMAGED;
+        error_set(&survey->why, EIO, "its label cannot be read: %s", err->text);
+    }
     return 0;
+}
+
+/* A vendor server's RAM does not rot, so there the marker alone decides. */
+int header_read(struct block *disk, struct survey *survey, struct error *err)
+{
+    bool has_marker;
+    *survey = (struct survey){.content = CONTENT_DATA};
+    int rc = find_marker(disk, &has_marker, err);
+    if (rc && !block_is_unreadable(rc))
+        return rc;
+    survey->marker_is_damaged = !has_marker;
+    if (disk->size < HEADER_SIZE || (!has_marker && !block_has(disk, BLOCK_BYTEWISE)))
+        return rc;
+    return read_labels(disk, survey, err);
+}
+
+int header_has_marker(struct block *disk, bool *has_marker, struct error *err)
+{
+    struct survey survey;
+    int rc = find_marker(disk, has_marker, err);
+    if (block_is_unreadable(rc) && !(rc = header_read(disk, &survey, err)))
+        *has_marker = survey.content == CONTENT_LABEL || survey.content == CONTENT_UNREADABLE_LABEL;
+    return rc;
 }
 
 int header_survey(struct block *disk, struct survey *survey, struct error *err)
 {
-    bool has_marker, blank;
-    *survey = (struct survey){.content = CONTENT_DATA};
-    int rc = header_has_marker(disk, &has_marker, err);
-    if (!rc && has_marker)
-        rc = read_labels(disk, survey, err);
+    int rc = header_read(disk, survey, err);
     if (rc || survey->content != CONTENT_DATA)
         return rc;
     /* A marker with no label and no data is what an interrupted labelling leaves. */
-    if ((rc = is_blank_from(disk, has_marker ? HEADER_SIZE : 0, &blank, err)))
+    bool has_marker = !survey->marker_is_damaged, blank;
+    rc = is_blank_from(disk, has_marker ? HEADER_SIZE : 0, &blank, err);
+    if (rc && !block_is_unreadable(rc))
         return rc;
-    survey->content = blank ? CONTENT_BLANK : has_marker ? CONTENT_UNREADABLE_LABEL : CONTENT_DATA;
+    survey->content = blank && !rc ? CONTENT_BLANK
+                      : has_marker ? CONTENT_UNREADABLE_LABEL
+                                   : CONTENT_DATA;
     return 0;
 }
 
@@ -97,34 +132,69 @@ int survey_expect_blank(const struct survey *survey, const char *address, struct
     if (survey->content == CONTENT_LABEL)
         return FAIL(err, EEXIST, "%s has the label of array %s", address,
                     id_format(&survey->label.shape.array).text);
-    if (survey->content == CONTENT_UNREADABLE_LABEL)
+    if (survey->content == CONTENT_UNREADABLE_LABEL || survey->content == CONTENT_DAMAGED)
         return FAIL(err, EEXIST, "%s: %s", address, survey->why.text);
     if (survey->content == CONTENT_DATA)
         return FAIL(err, EEXIST, "%s has no label and holds data", address);
     return 0;
 }
 
-int header_write(struct block *disk, uint64_t offset, const void *bytes, size_t size,
-                 struct error *err)
+/* A whole page cures a bad sector, which part of one would not. A vendor server has none. */
+static struct block_request page_request(struct block *disk, uint64_t offset, uint64_t used,
+                                         uint8_t page[HEADER_PAGE])
 {
-    struct block_request request = {
-        .op = BLOCK_WRITE, .fua = true, .offset = offset, .length = size, .data = (void *)bytes};
-    return block_submit(disk, &request, err);
+    return (struct block_request){.op = BLOCK_WRITE,
+                                  .fua = true,
+                                  .offset = offset,
+                                  .length = block_has(disk, BLOCK_BYTEWISE) ? HEADER_PAGE : used,
+                                  .data = page};
 }
 
 /* Real zeros, not a hole, so that labels can still be rewritten when the disk is full. */
+int header_erase(struct block *disk, struct error *err)
+{
+    uint8_t zeros[HEADER_SIZE] = {0};
+    struct block_request request = {
+        .op = BLOCK_WRITE, .fua = true, .length = sizeof zeros, .data = zeros};
+    return block_submit(disk, &request, err);
+}
+
+int header_write_marker(struct block *disk, struct error *err)
+{
+    uint8_t page[HEADER_PAGE] = {0};
+    marker_encode(page);
+    struct block_request request = page_request(disk, 0, MARKER_SIZE, page);
+    return block_submit(disk, &request, err);
+}
+
 int header_format(struct block *disk, struct error *err)
 {
-    uint8_t header[HEADER_SIZE] = {0};
-    int rc = header_write(disk, 0, header, sizeof header, err);
-    marker_encode(header);
-    return rc ? rc : header_write(disk, 0, header, MARKER_SIZE, err);
+    int rc = header_erase(disk, err);
+    return rc ? rc : header_write_marker(disk, err);
+}
+
+struct block_request header_label_request(struct block *disk, const struct label *label,
+                                          unsigned slot, uint8_t page[HEADER_PAGE])
+{
+    memset(page, 0, HEADER_PAGE);
+    label_encode(label, page);
+    if (label->has_growth)
+        growth_encode(label, page + LABEL_SIZE);
+    return page_request(disk, slot_offset(slot), label->has_growth ? HEADER_PAGE : LABEL_SIZE,
+                        page);
+}
+
+struct block_request header_bitmap_request(struct block *disk, const struct regions *set,
+                                           uint32_t region_count, uint8_t page[HEADER_PAGE])
+{
+    bitmap_encode(set, MAX_REGIONS, page);
+    return page_request(disk, BITMAP_OFFSET, bitmap_size(region_count), page);
 }
 
 int header_write_label(struct block *disk, const struct label *label, unsigned slot,
                        struct error *err)
 {
-    uint8_t bytes[LABEL_SIZE];
-    label_encode(label, bytes);
-    return header_write(disk, slot_offset(slot), bytes, sizeof bytes, err);
+    uint8_t page[HEADER_PAGE];
+    struct block_request request = header_label_request(disk, label, slot, page);
+    return block_submit(disk, &request, err);
 }

@@ -3,7 +3,9 @@
 #include "util/numbers.h"
 #include "util/seal.h"
 
-enum { MAGIC_SIZE = 8, FORMAT_VERSION = 1 };
+enum { MAGIC_SIZE = 8, PLAIN_VERSION = 1, GROWN_VERSION = 2 };
+/* What follows the roster is optional: the first release writes zeros there, which are safe. */
+enum { NOTES_OFFSET = 1616, NOTE_HELD = 1 };
 static const char MAGIC[] = "JBODLABL";
 static const char *const LEVEL_NAMES[] = {"", "linear", "stripe", "mirror", "raid10"};
 
@@ -31,8 +33,9 @@ int level_parse(const char *name, enum array_level *level, struct error *err)
 
 bool shape_equal(const struct array_shape *a, const struct array_shape *b)
 {
-    return id_equal(&a->array, &b->array) && a->level == b->level && a->mirrors == b->mirrors &&
-           a->copies == b->copies && a->chunk == b->chunk && a->data_offset == b->data_offset;
+    return id_equal(&a->array, &b->array) && a->level == b->level &&
+           (a->mirrors == b->mirrors || a->level == LEVEL_LINEAR) && a->copies == b->copies &&
+           a->chunk == b->chunk && a->data_offset == b->data_offset;
 }
 
 const struct roster_entry *label_find(const struct label *label, const struct id *member)
@@ -52,7 +55,7 @@ void label_encode(const struct label *label, uint8_t bytes[LABEL_SIZE])
 {
     uint8_t *at = memset(bytes, 0, LABEL_SIZE);
     put_bytes(&at, MAGIC_SIZE, MAGIC);
-    put_number(&at, 4, FORMAT_VERSION);
+    put_number(&at, 4, label->has_growth ? GROWN_VERSION : PLAIN_VERSION);
     put_bytes(&at, ID_SIZE, &label->shape.array);
     put_number(&at, 4, label->shape.level);
     put_number(&at, 4, label->shape.mirrors);
@@ -75,6 +78,15 @@ void label_encode(const struct label *label, uint8_t bytes[LABEL_SIZE])
         put_number(&at, 8, entry->seen_events);
         put_number(&at, 8, entry->tried_run);
         put_text(&at, LABEL_ADDRESS_SIZE, entry->address);
+    }
+    at = bytes + NOTES_OFFSET;
+    for (size_t i = 0; i < MAX_ANCESTORS; i++) {
+        put_number(&at, 8, label->ancestors[i].run);
+        put_number(&at, 8, label->ancestors[i].events);
+    }
+    for (size_t i = 0; i < label->roster_size; i++) {
+        put_number(&at, 1, label->roster[i].held ? NOTE_HELD : 0);
+        put_number(&at, 4, label->roster[i].rebuilt);
     }
     seal(bytes, LABEL_SIZE);
 }
@@ -125,10 +137,11 @@ int label_decode(const uint8_t bytes[LABEL_SIZE], struct label *label, struct er
     if (!get_magic(&at, MAGIC_SIZE, MAGIC) || !is_sealed(bytes, LABEL_SIZE))
         return FAIL(err, ENODATA, "its label is damaged");
     unsigned version = (unsigned)get_number(&at, 4);
-    if (version != FORMAT_VERSION)
+    if (version != PLAIN_VERSION && version != GROWN_VERSION)
         return FAIL(err, ENOTSUP,
                     "its label has format version %u, which is unknown to this release", version);
     memset(label, 0, sizeof *label);
+    label->has_growth = version == GROWN_VERSION;
     get_bytes(&at, ID_SIZE, &label->shape.array);
     label->shape.level = (enum array_level)get_number(&at, 4);
     label->shape.mirrors = (uint32_t)get_number(&at, 4);
@@ -143,5 +156,56 @@ int label_decode(const uint8_t bytes[LABEL_SIZE], struct label *label, struct er
     label->events = get_number(&at, 8);
     if (!decode_roster(at, label) || !geometry_is_possible(label))
         return FAIL(err, EINVAL, "its label describes an impossible array");
+    at = bytes + NOTES_OFFSET;
+    for (size_t i = 0; i < MAX_ANCESTORS; i++) {
+        label->ancestors[i].run = get_number(&at, 8);
+        label->ancestors[i].events = get_number(&at, 8);
+    }
+    for (size_t i = 0; i < label->roster_size; i++) {
+        label->roster[i].held = get_number(&at, 1) & NOTE_HELD;
+        label->roster[i].rebuilt = (uint32_t)get_number(&at, 4);
+    }
     return 0;
+}
+
+void growth_encode(const struct label *label, uint8_t bytes[LABEL_SIZE])
+{
+    const struct growth *growth = &label->growth;
+    uint8_t *at = memset(bytes, 0, LABEL_SIZE);
+    put_number(&at, 8, label->run);
+    put_number(&at, 8, label->events);
+    put_number(&at, 8, growth->base_size);
+    put_number(&at, 8, growth->origin);
+    for (size_t i = 0; i < MAX_MEMBERS; i++)
+        put_number(&at, 8, growth->origins[i]);
+    put_number(&at, 4, growth->extra_count);
+    for (size_t i = 0; i < growth->extra_count; i++) {
+        put_number(&at, 1, growth->extra_parts[i]);
+        put_number(&at, 8, growth->extra_sizes[i]);
+    }
+    seal(bytes, LABEL_SIZE);
+}
+
+int growth_decode(const uint8_t bytes[LABEL_SIZE], struct label *label, struct error *err)
+{
+    struct growth *growth = &label->growth;
+    const uint8_t *at = bytes;
+    if (!is_sealed(bytes, LABEL_SIZE) || get_number(&at, 8) != label->run ||
+        get_number(&at, 8) != label->events)
+        return FAIL(err, ENODATA, "its label is damaged");
+    growth->base_size = get_number(&at, 8);
+    growth->origin = get_number(&at, 8);
+    for (size_t i = 0; i < MAX_MEMBERS; i++)
+        growth->origins[i] = get_number(&at, 8);
+    growth->extra_count = (uint32_t)get_number(&at, 4);
+    bool is_possible = label->shape.level == LEVEL_LINEAR && growth->extra_count <= MAX_EXTRAS &&
+                       growth->base_size <= label->data_size &&
+                       growth->base_size % HEADER_PAGE == 0;
+    for (size_t i = 0; is_possible && i < growth->extra_count; i++) {
+        growth->extra_parts[i] = (uint8_t)get_number(&at, 1);
+        growth->extra_sizes[i] = get_number(&at, 8);
+        is_possible = growth->extra_parts[i] < label->shape.mirrors && growth->extra_sizes[i] &&
+                      growth->extra_sizes[i] % HEADER_PAGE == 0;
+    }
+    return is_possible ? 0 : FAIL(err, EINVAL, "its label describes an impossible array");
 }

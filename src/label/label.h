@@ -19,6 +19,8 @@ enum {
     MAX_MEMBERS = 32,
     MAX_REGIONS = 8 * 504 * 8,
     LABEL_ADDRESS_SIZE = 128,
+    MAX_ANCESTORS = 24,
+    MAX_EXTRAS = 128,
 };
 
 enum array_level { LEVEL_LINEAR = 1, LEVEL_STRIPE, LEVEL_MIRROR, LEVEL_RAID10 };
@@ -44,6 +46,25 @@ struct roster_entry {
     /* The member's own label is known to have reached `seen_*`, and may be from `tried_run`. */
     uint64_t seen_run, seen_events, tried_run;
     char address[LABEL_ADDRESS_SIZE];
+    bool held; /* The operator failed it, so it does not rejoin by itself. */
+    uint32_t
+        rebuilt; /* While it is empty: below this region it lacks only what the bitmap marks. */
+};
+
+/* An earlier run, and the newest of its labels that the next one started from. */
+struct ancestor {
+    uint64_t run, events;
+};
+
+/* How a linear array has grown. Its export is each part's base, in order, and then the extras. */
+struct growth {
+    uint64_t base_size; /* Of this part; 0 if it was appended. */
+    uint64_t origin;    /* Random if it was appended. */
+    /* The first part's label alone has the rest, so one label decides what a growth has done. */
+    uint32_t extra_count;
+    uint8_t extra_parts[MAX_EXTRAS];
+    uint64_t extra_sizes[MAX_EXTRAS];
+    uint64_t origins[MAX_MEMBERS];
 };
 
 struct label {
@@ -55,11 +76,15 @@ struct label {
     uint64_t events; /* Counts label writes. */
     uint32_t roster_size;
     struct roster_entry roster[MAX_COPIES];
+    struct ancestor ancestors[MAX_ANCESTORS]; /* Newest first. */
+    bool has_growth;                          /* That makes it version 2, and twice as long. */
+    struct growth growth;
 };
 
 const char *level_name(enum array_level level);
 const char *copy_state_name(enum copy_state state);
 int level_parse(const char *name, enum array_level *level, struct error *err);
+/* A linear array stays the same array when parts are appended. */
 bool shape_equal(const struct array_shape *a, const struct array_shape *b);
 const struct roster_entry *label_find(const struct label *label, const struct id *member);
 
@@ -67,5 +92,8 @@ void marker_encode(uint8_t bytes[MARKER_SIZE]);
 void label_encode(const struct label *label, uint8_t bytes[LABEL_SIZE]);
 /* ENODATA: no label, or a torn one. ENOTSUP: an unknown version. EINVAL: impossible contents. */
 int label_decode(const uint8_t bytes[LABEL_SIZE], struct label *label, struct error *err);
+/* The second half of a label that has growth. They fail as above. */
+void growth_encode(const struct label *label, uint8_t bytes[LABEL_SIZE]);
+int growth_decode(const uint8_t bytes[LABEL_SIZE], struct label *label, struct error *err);
 
 #endif

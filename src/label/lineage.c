@@ -19,16 +19,36 @@ static bool has_passed_on_its_writes(const struct label *newest, const struct la
     return false;
 }
 
+void lineage_begin_run(struct label *label, uint64_t run)
+{
+    if (label->run == run)
+        return;
+    memmove(label->ancestors + 1, label->ancestors, (MAX_ANCESTORS - 1) * sizeof *label->ancestors);
+    label->ancestors[0] = (struct ancestor){label->run, label->events};
+    label->run = run;
+}
+
+/* Whether `other` is one of the labels that led to `newest`. */
+static bool is_in_history(const struct label *newest, const struct label *other)
+{
+    bool found = other->run == newest->run && other->events <= newest->events;
+    for (size_t i = 0; i < MAX_ANCESTORS; i++)
+        found |=
+            other->run == newest->ancestors[i].run && other->events <= newest->ancestors[i].events;
+    return found;
+}
+
 enum lineage lineage_judge(const struct label *newest, const struct label *other)
 {
-    if (label_is_in_sync(other) && !has_passed_on_its_writes(newest, other))
+    bool may_have_own_writes = label_is_in_sync(other) && !is_in_history(newest, other);
+    if (may_have_own_writes && !has_passed_on_its_writes(newest, other))
         return LINEAGE_DIVERGED;
     const struct roster_entry *entry = label_find(newest, &other->member);
     if (!entry)
         return LINEAGE_UNLISTED;
     if (other->events > newest->events ||
         (other->run != entry->seen_run && other->run != entry->tried_run))
-        return label_is_in_sync(other) ? LINEAGE_DIVERGED : LINEAGE_SUSPECT;
+        return may_have_own_writes ? LINEAGE_DIVERGED : LINEAGE_SUSPECT;
     /* Older than it was known to be: it has been restored from a backup. */
     return other->events < entry->seen_events ? LINEAGE_SUSPECT : LINEAGE_KNOWN;
 }

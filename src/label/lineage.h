@@ -16,6 +16,8 @@ enum lineage {
 };
 
 enum lineage lineage_judge(const struct label *newest, const struct label *other);
+/* Makes `label` that of a new run, which descends from the one that it had. */
+void lineage_begin_run(struct label *label, uint64_t run);
 bool label_is_in_sync(const struct label *label);
 
 #endif

@@ -10,7 +10,7 @@
 
 #include <stdlib.h>
 
-enum { WATCH_MS = 1000 };
+enum { WATCH_MS = 250 };
 
 struct classic_link {
     struct link link;
@@ -158,7 +158,10 @@ static int classic_submit(struct block *block, const struct block_request *reque
         return block_write_zeros(block, request, err);
     if (request->op == BLOCK_EXTENT)
         return block_report_data(request);
+    if (request->op > BLOCK_CHECKSUM)
+        return FAIL(err, ENOTSUP, "a vendor server keeps no sums");
     struct signature unused;
+    int64_t sent_at = lease_clock_ms();
     pthread_mutex_lock(&self->lock);
     /* There is nothing to sync, but a flush must not succeed if the server, and its RAM, is gone.
      */
@@ -166,15 +169,25 @@ static int classic_submit(struct block *block, const struct block_request *reque
              : request->op == BLOCK_CHECKSUM ? checksum(self, request, err)
                                              : transfer(self, request, err);
     pthread_mutex_unlock(&self->lock);
+    if (!rc)
+        link_renew(&self->link, sent_at);
     return rc;
 }
 
+/* The server takes one client at a time, so the open connection is the lease. After a gap in the
+ * watch, in which its end may have gone unseen, only an answer renews it. */
 static void classic_watch(struct link *link)
 {
     struct classic_link *self = (struct classic_link *)link;
-    if (!tcp_peer_has_left(link->fd, WATCH_MS))
-        return;
     struct error err;
+    int64_t began = lease_clock_ms();
+    if (!tcp_peer_has_left(link->fd, WATCH_MS)) {
+        if (lease_clock_ms() < *link->lease)
+            link_renew(link, began);
+        else
+            block_flush(&link->block, &err);
+        return;
+    }
     error_set(&err, EPIPE, "the connection was closed");
     pthread_mutex_lock(&self->lock); /* A request under way may know a better reason. */
     link_break(link, &err);
@@ -247,7 +260,10 @@ int classic_link_sign_all(struct link *link, struct signature signatures[CLASSIC
 {
     struct classic_link *self = (struct classic_link *)link;
     pthread_mutex_lock(&self->lock);
+    int64_t sent_at = lease_clock_ms();
     int rc = sign_blocks(self, 0, CLASSIC_BLOCKS, signatures, err);
+    if (!rc)
+        link_renew(link, sent_at);
     pthread_mutex_unlock(&self->lock);
     return rc;
 }

@@ -1,5 +1,6 @@
 #include "link/extension.h"
 
+#include "block/sums_codec.h"
 #include "link/greeting.h"
 #include "link/lane.h"
 #include "transport/tcp.h"
@@ -16,6 +17,7 @@ struct extension_link {
     struct link link;
     struct lane control;
     struct id client;
+    unsigned claim_flags;
     pid_t named_pid; /* In the holder's name, which a fork outdates. */
     pthread_mutex_t lock;
     pthread_cond_t lane_freed;
@@ -109,27 +111,38 @@ static void return_lane(struct extension_link *self, struct lane *lane)
     pthread_cond_signal(&self->lane_freed);
 }
 
+/* Under a claim the heartbeats judge the server, so a slow disk is worth waiting for. */
+static void arm(struct extension_link *self, struct lane *lane, const atomic_bool *dispensable)
+{
+    static const atomic_bool NEVER = false;
+    link_arm(&self->link, lane->stream,
+             !self->link.info.session ? NULL
+             : dispensable            ? dispensable
+                                      : &NEVER);
+}
+
 static int send_request(struct extension_link *self, struct lane *lane,
                         const struct block_request *request, struct error *err)
 {
     static const enum ext_command COMMANDS[] = {
-        [BLOCK_READ] = EXT_READ,        [BLOCK_WRITE] = EXT_WRITE, [BLOCK_ZERO] = EXT_ZERO,
-        [BLOCK_TRIM] = EXT_TRIM,        [BLOCK_FLUSH] = EXT_FLUSH, [BLOCK_EXTENT] = EXT_EXTENT,
-        [BLOCK_CHECKSUM] = EXT_CHECKSUM};
+        [BLOCK_READ] = EXT_READ,         [BLOCK_WRITE] = EXT_WRITE, [BLOCK_ZERO] = EXT_ZERO,
+        [BLOCK_TRIM] = EXT_TRIM,         [BLOCK_FLUSH] = EXT_FLUSH, [BLOCK_EXTENT] = EXT_EXTENT,
+        [BLOCK_CHECKSUM] = EXT_CHECKSUM, [BLOCK_SUMS] = EXT_SUMS,   [BLOCK_SPOIL] = EXT_SPOIL,
+        [BLOCK_DOUBT] = EXT_DOUBT};
     struct ext_request message = {.command = COMMANDS[request->op],
                                   .flags = (request->fua ? EXT_FLAG_FUA : 0) |
-                                           (request->by_signature ? EXT_FLAG_BY_SIGNATURE : 0),
+                                           (request->by_signature ? EXT_FLAG_BY_SIGNATURE : 0) |
+                                           (request->verify ? EXT_FLAG_VERIFY : 0) |
+                                           (request->adopt ? EXT_FLAG_ADOPT : 0),
                                   .offset = request->offset,
                                   .length = request->length};
-    bool syncs = request->fua || request->op == BLOCK_FLUSH || request->op == BLOCK_ZERO ||
-                 request->op == BLOCK_TRIM;
-    link_arm(&self->link, lane->stream, syncs && self->link.info.session);
+    arm(self, lane, request->dispensable);
     if (lane_send(lane, &message, request->data, err))
         return link_break(&self->link, err);
     if (request->meanwhile) {
         request->meanwhile(request->context);
         /* That time was not this server's doing. */
-        link_arm(&self->link, lane->stream, syncs && self->link.info.session);
+        arm(self, lane, request->dispensable);
     }
     return 0;
 }
@@ -144,6 +157,16 @@ static int receive_reply(struct extension_link *self, struct lane *lane,
         rc = lane_receive(lane, bytes, sizeof bytes, &refusal, err);
         if (!rc && !refusal)
             rc = ext_extent_decode(bytes, request->length, &extent->length, &extent->hole, err);
+    } else if (request->op == BLOCK_DOUBT) {
+        uint8_t bytes[EXT_RANGE_SIZE];
+        rc = lane_receive(lane, bytes, sizeof bytes, &refusal, err);
+        if (!rc && !refusal)
+            rc = doubt_decode(bytes, request, err);
+    } else if (request->op == BLOCK_SUMS) {
+        size_t count = divide_up(request->length, SUM_BLOCK);
+        rc = lane_receive(lane, request->data, count * EXT_SUM_SIZE, &refusal, err);
+        if (!rc && !refusal)
+            rc = sums_decode(request->data, count, err);
     } else {
         size_t size = request->op == BLOCK_READ       ? request->length
                       : request->op == BLOCK_CHECKSUM ? ID_SIZE
@@ -157,7 +180,8 @@ static uint64_t longest_request(struct block *block, enum block_op op)
 {
     if (op == BLOCK_ZERO || op == BLOCK_TRIM)
         return block_has(block, BLOCK_FAST_ZERO) ? EXT_MAX_ZERO : 32 * MIB;
-    return op == BLOCK_EXTENT ? UINT64_MAX : EXT_MAX_TRANSFER;
+    return op == BLOCK_EXTENT || op == BLOCK_DOUBT || op == BLOCK_SUMS ? UINT64_MAX
+                                                                       : EXT_MAX_TRANSFER;
 }
 
 static int extension_submit(struct block *block, const struct block_request *request,
@@ -168,6 +192,7 @@ static int extension_submit(struct block *block, const struct block_request *req
     if (!lane)
         return error_nonzero(err->code);
     uint64_t step = longest_request(block, request->op), done = 0;
+    int64_t sent_at = lease_clock_ms();
     int rc;
     do {
         struct block_request part =
@@ -177,7 +202,36 @@ static int extension_submit(struct block *block, const struct block_request *req
         done += part.length;
     } while (!rc && done < request->length);
     return_lane(self, lane);
+    if (!rc)
+        link_renew(&self->link, sent_at);
     return rc;
+}
+
+/* For a command that waits for the server's disk and has an empty reply. */
+static int call_on_lane(struct extension_link *self, struct ext_request request,
+                        const void *payload, struct error *err)
+{
+    struct lane *lane = take_lane(self, err);
+    if (!lane)
+        return error_nonzero(err->code);
+    int refusal = 0;
+    arm(self, lane, NULL);
+    int rc = call(lane, request, payload, NULL, 0, &refusal, err);
+    rc = conclude(self, rc, refusal, err);
+    return_lane(self, lane);
+    return rc;
+}
+
+int extension_link_mark(struct link *link, uint64_t count, struct error *err)
+{
+    struct ext_request request = {.command = EXT_MARK, .offset = count};
+    return call_on_lane((struct extension_link *)link, request, NULL, err);
+}
+
+int extension_link_prepend(struct link *link, const void *header, size_t size, struct error *err)
+{
+    struct ext_request request = {.command = EXT_PREPEND, .length = size};
+    return call_on_lane((struct extension_link *)link, request, header, err);
 }
 
 static int send_claim(struct extension_link *self, struct ext_info *info, struct error *err)
@@ -190,13 +244,17 @@ static int send_claim(struct extension_link *self, struct ext_info *info, struct
              (int)self->named_pid, host);
     uint8_t payload[EXT_CLAIM_SIZE], reply[EXT_INFO_SIZE];
     ext_claim_encode(&claim, payload);
-    link_arm(&self->link, self->control.stream, false);
-    struct ext_request request = {.command = EXT_CLAIM, .length = sizeof payload};
+    link_arm(&self->link, self->control.stream, NULL);
+    struct ext_request request = {
+        .command = EXT_CLAIM, .flags = self->claim_flags, .length = sizeof payload};
+    int64_t sent_at = lease_clock_ms();
     int refusal = 0;
     int rc = call(&self->control, request, payload, reply, sizeof reply, &refusal, err);
     if (!rc && !refusal && !(rc = ext_info_decode(reply, info, err)) &&
         (!info->session || info->size != self->link.block.size))
         rc = FAIL(err, EPROTO, "it granted the claim with no session or another size");
+    if (!rc && !refusal)
+        link_renew(&self->link, sent_at);
     if (refusal == EBUSY)
         error_set(err, EBUSY, "%s; %s", err->text,
                   strstr(err->text, claim.name) ? "it is a duplicate: list each JBOD once"
@@ -204,11 +262,13 @@ static int send_claim(struct extension_link *self, struct ext_info *info, struct
     return conclude(self, rc, refusal, err);
 }
 
-int extension_link_claim(struct link *link, const struct id *client, struct error *err)
+int extension_link_claim(struct link *link, const struct id *client, unsigned flags,
+                         struct error *err)
 {
     struct extension_link *self = (struct extension_link *)link;
     struct ext_info info;
     self->client = *client;
+    self->claim_flags = flags;
     int rc = send_claim(self, &info, err);
     if (rc)
         return rc;
@@ -226,12 +286,15 @@ static void extension_watch(struct link *link)
     tcp_peer_has_left(link->fd, HEARTBEAT_MS);
     if (link->broken || (self->named_pid != getpid() && send_claim(self, &unused, &err)))
         return;
-    link_arm(link, self->control.stream, false);
+    link_arm(link, self->control.stream, NULL);
     int refusal = 0;
+    int64_t sent_at = lease_clock_ms();
     if (call(&self->control, (struct ext_request){.command = EXT_PING}, NULL, NULL, 0, &refusal,
              &err) ||
         refusal)
         link_break(link, &err);
+    else
+        link_renew(link, sent_at);
 }
 
 static void extension_close(struct block *block)

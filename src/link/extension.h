@@ -9,7 +9,12 @@
 /* On success it owns `stream`, which came from malloc. Until it claims, the link can only read. */
 int extension_link_open(const struct target *target, struct stream *stream, struct link **link,
                         struct error *err);
-/* Becomes the JBOD's one writer and refreshes link->info. Fails with EBUSY if there is another. */
-int extension_link_claim(struct link *link, const struct id *client, struct error *err);
+/* Becomes the JBOD's one holder and refreshes link->info. Fails with EBUSY if there is another. */
+int extension_link_claim(struct link *link, const struct id *client, unsigned flags,
+                         struct error *err);
+/* Has the server record the client, with that count, as its last writer. Needs EXT_REVISED. */
+int extension_link_mark(struct link *link, uint64_t count, struct error *err);
+/* Puts `header` before the JBOD's bytes, which ends the session. Needs EXT_REVISED. */
+int extension_link_prepend(struct link *link, const void *header, size_t size, struct error *err);
 
 #endif

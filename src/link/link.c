@@ -8,6 +8,7 @@ void link_init(struct link *link, const struct link_ops *ops, const struct targe
     link->block.size = link->info.size;
     link->target = target;
     link->fd = fd;
+    link->lease = &link->own_lease;
     pthread_mutex_init(&link->why_lock, NULL);
 }
 
@@ -31,12 +32,28 @@ int link_check(struct link *link, struct error *err)
     return link->broken ? FAIL(err, ENOTCONN, "%s", link->why.text) : 0;
 }
 
-void link_arm(struct link *link, struct stream *stream, bool waits_for_disk)
+void link_arm(struct link *link, struct stream *stream, const atomic_bool *impatient)
 {
     int64_t timeout = link->target->timeout_ms;
     stream->cancel = &link->broken;
     stream->deadline = now_ms() + SLOW_REQUEST_TIMEOUTS * timeout;
-    stream->patience_ms = waits_for_disk ? 0 : timeout;
+    stream->patience_ms = timeout;
+    stream->impatient = impatient;
+}
+
+void link_renew(struct link *link, int64_t sent_at)
+{
+    /* The margin allows for clocks that run apart, and the step spares most requests a store. */
+    enum { MARGIN_MS = 50, STEP_MS = 50 };
+    int64_t until = sent_at + EXT_CACHE_LEASE_MS - MARGIN_MS;
+    if (until - *link->lease >= STEP_MS)
+        *link->lease = until;
+}
+
+void link_lend_lease(struct link *link, _Atomic int64_t *lease)
+{
+    *lease = *link->lease;
+    link->lease = lease;
 }
 
 unsigned link_traits(struct block *block)
@@ -45,5 +62,6 @@ unsigned link_traits(struct block *block)
     uint32_t flags = link->info.flags;
     return (link->broken ? 0 : BLOCK_LIVE) | (flags & EXT_READ_ONLY ? 0 : BLOCK_WRITABLE) |
            (flags & EXT_SPARSE ? BLOCK_SPARSE : 0) | (flags & EXT_FAST_ZERO ? BLOCK_FAST_ZERO : 0) |
-           (link->extension ? BLOCK_BYTEWISE : 0);
+           (link->extension ? BLOCK_BYTEWISE : 0) | (flags & EXT_SUMMED ? BLOCK_SUMMED : 0) |
+           (flags & EXT_GIVES_SUMS ? BLOCK_GIVES_SUMS : 0);
 }

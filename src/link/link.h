@@ -22,6 +22,7 @@ struct link {
     struct ext_info info; /* On a classic link, only the geometry and dialect. */
     int fd;               /* Of the first connection. */
     atomic_bool broken;
+    _Atomic int64_t *lease, own_lease; /* The first points to the second until it is lent. */
     pthread_mutex_t why_lock;
     struct error why; /* The first failure. */
 };
@@ -31,8 +32,12 @@ void link_init(struct link *link, const struct link_ops *ops, const struct targe
 int link_break(struct link *link, struct error *err);
 /* Returns 0 if the link is whole, or ENOTCONN and why it broke. */
 int link_check(struct link *link, struct error *err);
-/* Sets the stream's time limits for one request. */
-void link_arm(struct link *link, struct stream *stream, bool waits_for_disk);
+/* Sets the stream's time limits for one request. See struct stream for `impatient`. */
+void link_arm(struct link *link, struct stream *stream, const atomic_bool *impatient);
+/* Notes that the server has answered, as holder, a request sent at that lease_clock_ms(). */
+void link_renew(struct link *link, int64_t sent_at);
+/* Keeps the lease in `*lease` from now on. No request may be under way. */
+void link_lend_lease(struct link *link, _Atomic int64_t *lease);
 unsigned link_traits(struct block *block);
 
 static inline void link_watch(struct link *link)

@@ -32,7 +32,7 @@ int pipeline_send(struct pipeline *pipeline, struct error *err)
 {
     int rc = link_check(pipeline->link, err);
     if (!rc) {
-        link_arm(pipeline->link, pipeline->stream, false);
+        link_arm(pipeline->link, pipeline->stream, NULL);
         pipeline->stream->quick_ack = pipeline->count > 1;
         pipeline->in_doubt = true;
         if (stream_write(pipeline->stream, pipeline->packets, pipeline->size, NULL, 0, err))

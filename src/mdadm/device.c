@@ -21,6 +21,49 @@ static void count(struct op_counts *counts, uint64_t bytes, uint64_t microsecond
         counts->bytes += bytes;
 }
 
+/* A layer that lost writes refuses to read them until a flush that is not internal has failed.
+ * The count must rise before that, and again after, for a loss that came in between. */
+static int flush(struct mdadm_device *device, _Atomic uint64_t *losses_seen, struct error *err)
+{
+    uint64_t seen = losses_seen ? *losses_seen : 0;
+    int rc = block_submit(device->top, &INTERNAL_FLUSH, err);
+    if (rc == EREMOTEIO) {
+        struct error ignored;
+        if (device->tenure && device->tenure->handover)
+            device->tenure->handover->has_lost_writes = true;
+        device->losses++;
+        block_flush(device->top, &ignored);
+        device->losses++;
+    }
+    uint64_t losses = device->losses;
+    if (!losses_seen || losses == seen || (rc && rc != EREMOTEIO))
+        return rc;
+    *losses_seen = losses;
+    return rc ? rc
+              : FAIL(err, EREMOTEIO, "a server has lost writes since this connection's last flush");
+}
+
+static int submit(struct mdadm_device *device, const struct block_request *request,
+                  _Atomic uint64_t *losses_seen, struct error *err)
+{
+    int64_t start = now_us();
+    struct tenure *tenure = device->tenure;
+    int rc = tenure ? tenure_check(tenure, err) : 0;
+    if (!rc)
+        rc = request->op == BLOCK_FLUSH ? flush(device, losses_seen, err)
+                                        : block_submit(device->top, request, err);
+    if (!rc && tenure && (block_op_changes(request->op) || request->op == BLOCK_FLUSH))
+        tenure_await_grace(tenure);
+    count(&device->counts[request->op], request->length, (uint64_t)(now_us() - start), rc);
+    return rc;
+}
+
+int mdadm_device_flush(struct mdadm_device *device, _Atomic uint64_t *losses_seen,
+                       struct error *err)
+{
+    return submit(device, &(struct block_request){.op = BLOCK_FLUSH}, losses_seen, err);
+}
+
 int mdadm_device_submit(struct mdadm_device *device, const struct block_request *request,
                         struct error *err)
 {
@@ -31,10 +74,7 @@ int mdadm_device_submit(struct mdadm_device *device, const struct block_request 
     /* Checked here because a write-back cache would accept the write and never place it. */
     if (block_op_changes(request->op) && !block_has(device->top, BLOCK_WRITABLE))
         return FAIL(err, EROFS, "the JBOD is read-only");
-    int64_t start = now_us();
-    int rc = block_submit(device->top, request, err);
-    count(&device->counts[request->op], request->length, (uint64_t)(now_us() - start), rc);
-    return rc;
+    return submit(device, request, NULL, err);
 }
 
 int mdadm_device_read(struct mdadm_device *device, uint64_t offset, uint64_t length, void *bytes,

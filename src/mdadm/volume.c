@@ -7,44 +7,52 @@
 #include <stdlib.h>
 
 enum {
-    BACKLOG_SIZE = 8 * MIB,
     SMALL_DEVICE = 32 * MIB,
     SMALL_CACHE = 64 * KIB,
     MAX_DIRTY = GIB, /* A flush must fit in the kernel's 30 seconds on a gigabit link. */
 };
 
-static struct remote_options remote_options_of(const struct volume_options *options)
+/* The predecessor knows what was added and replaced since the parameters were written. */
+static void list_inherited(const struct handover *handover, struct address_list *servers,
+                           struct address_list *spares)
 {
-    return (struct remote_options){options->target, options->reconnect_ms, BACKLOG_SIZE,
-                                   .log = options->log};
-}
-
-/* Leaves volume->storage NULL if the JBOD turns out to belong to an array. */
-static int open_raw(struct volume *volume, struct error *err)
-{
-    struct remote_options options = remote_options_of(volume->options);
-    options.target.address = volume->options->servers.items[0];
-    bool is_member = false;
-    int rc = remote_open(&options, NULL, &volume->storage, err);
-    if (!rc)
-        rc = header_has_marker(volume->storage, &is_member, err);
-    if (is_member) {
-        block_close(volume->storage);
-        volume->storage = NULL;
+    for (const struct handover_place *place = handover->places;
+         place < handover->places + HANDOVER_PLACES; place++) {
+        struct address_list *list = place->spare ? spares : servers;
+        if (place->used && list->count < MAX_MEMBERS)
+            list->items[list->count++] = place->address;
     }
-    return rc;
 }
 
 static int open_storage(struct volume *volume, struct error *err)
 {
-    const struct volume_options *options = volume->options;
-    int rc = options->servers.count == 1 && !options->spares.count ? open_raw(volume, err) : 0;
-    if (rc || volume->storage)
-        return rc;
-    struct array_options array = {remote_options_of(options), &options->servers, &options->spares,
-                                  &options->sources,          options->degraded, volume->pool};
-    if (!(rc = array_assemble(&array, &volume->array, err)))
-        volume->storage = array_block(volume->array);
+    static const struct address_list NONE;
+    const struct volume_options *given = volume->options;
+    struct address_list servers = {0}, spares = {0};
+    struct array_options options = {.remote = {given->target, given->reconnect_ms, &volume->tenure},
+                                    .servers = &given->servers,
+                                    .spares = &given->spares,
+                                    .sources = &given->sources,
+                                    .salvages = &given->salvages,
+                                    .resync_rate = given->resync_rate,
+                                    .damage = &volume->damage,
+                                    .degraded = given->degraded,
+                                    .pool = volume->pool};
+    bool may_be_raw = given->servers.count == 1 && !given->spares.count && !given->salvages.count;
+    if (volume->tenure.is_resuming) { /* What the operator accepted at the first start is past. */
+        list_inherited(given->handover, &servers, &spares);
+        options.servers = &servers;
+        options.spares = &spares;
+        options.sources = options.salvages = &NONE;
+        options.degraded = false;
+        may_be_raw = id_is_none(&given->handover->array);
+    }
+    int rc = may_be_raw ? raw_open(&options, &volume->raw, err) : 0;
+    if (!rc && !volume->raw)
+        rc = array_assemble(&options, &volume->array, err);
+    if (!rc)
+        volume->storage = volume->raw ? &volume->raw->block : array_block(volume->array);
+    volume->tenure.is_resuming = false;
     return rc;
 }
 
@@ -60,6 +68,8 @@ static int open_cache(struct volume *volume, struct error *err)
                                     .policy = CACHE_SEGMENTED,
                                     .pool = volume->pool,
                                     .log = volume->options->log};
+    if (volume->options->handover)
+        options.dirty_count = &volume->options->handover->dirty_lines;
     if (volume->options->write_back)
         options.dirty_limit = min_u64(lines - lines / 8, MAX_DIRTY / line_size);
     return cache_open(volume->storage, &options, &volume->cache, err);
@@ -71,8 +81,22 @@ int volume_open(const struct volume_options *options, struct volume **out, struc
     if (!volume)
         return FAIL_MEMORY(err);
     volume->options = options;
+    volume->tenure = (struct tenure){.name = random_token(),
+                                     .read_only = options->read_only,
+                                     .caches = options->cache_size,
+                                     .retain_size = options->retain_size,
+                                     .log = options->log,
+                                     .event = options->event,
+                                     .handover = options->handover};
+    volume->damage.tenure = volume->device.tenure = &volume->tenure;
+    pthread_mutex_init(&volume->reshaping, NULL);
+    pthread_mutex_init(&volume->lock, NULL);
     volume->pool = workers_new();
-    int rc = volume->pool ? open_storage(volume, err) : FAIL_MEMORY(err);
+    int rc = volume->pool ? 0 : FAIL_MEMORY(err);
+    if (!rc && options->handover)
+        rc = handover_inherit(options->handover, &volume->tenure.is_resuming, err);
+    if (!rc)
+        rc = open_storage(volume, err);
     if (!rc && options->cache_size)
         rc = open_cache(volume, err);
     if (rc) {
@@ -87,7 +111,9 @@ int volume_open(const struct volume_options *options, struct volume **out, struc
 
 int volume_start(struct volume *volume, struct error *err)
 {
-    int rc = volume->array ? array_start(volume->array, err) : remote_start(volume->storage, err);
+    if (volume->options->handover)
+        volume->options->handover->has_served = true;
+    int rc = volume->raw ? remote_start(volume->raw->remote, err) : array_start(volume->array, err);
     return !rc && volume->cache ? cache_start(volume->cache, err) : rc;
 }
 
@@ -100,11 +126,12 @@ static bool has_changed(const struct volume *volume)
 void volume_finish(struct volume *volume)
 {
     struct error err, ignored;
-    if (!has_changed(volume) || !block_flush(volume->device.top, &err))
+    if (!has_changed(volume) || !block_submit(volume->device.top, &INTERNAL_FLUSH, &err))
         return;
     uint64_t unwritten = volume->cache ? cache_dirty_bytes(volume->cache) : 0;
     if (unwritten) {
-        block_flush(volume->storage, &ignored); /* For the part that was written. */
+        block_submit(volume->storage, &INTERNAL_FLUSH,
+                     &ignored); /* For the part that was written. */
         log_line(volume->options->log,
                  "%" PRIu64 " bytes of write-back data are unwritten at shutdown and are lost: %s",
                  unwritten, err.text);
@@ -125,11 +152,24 @@ void volume_close(struct volume *volume)
 
 int volume_prefetch(struct volume *volume, uint64_t offset, uint64_t length, struct error *err)
 {
+    if (!range_fits(offset, length, volume->device.top->size))
+        return FAIL(err, EINVAL, "the request passes the end of the device");
     return volume->cache ? cache_prefetch(volume->cache, offset, length, err) : 0;
 }
 
-void volume_forget_clean(struct volume *volume)
+struct array *volume_array(struct volume *volume)
 {
-    if (volume->cache)
-        lines_drop(cache_lines(volume->cache), 0, UINT64_MAX, LINE_CLEAN);
+    return volume->raw ? volume->raw->array : volume->array;
+}
+
+void volume_report(struct volume *volume, struct array_report *report, struct scrub_record *scrub)
+{
+    struct array *array = volume_array(volume);
+    if (array)
+        array_report(array, report);
+    else
+        raw_report(volume->raw, report);
+    pthread_mutex_lock(&volume->lock);
+    *scrub = volume->last_scrub;
+    pthread_mutex_unlock(&volume->lock);
 }

@@ -2,17 +2,19 @@
 #ifndef JBOD_MDADM_VOLUME_H
 #define JBOD_MDADM_VOLUME_H
 
-#include "array/array.h"
 #include "mdadm/device.h"
-#include "util/event.h"
+#include "mdadm/raw.h"
 
 #define DEFAULT_CACHE_SIZE (UINT64_C(64) << 20)
+#define DEFAULT_RETAIN_SIZE (UINT64_C(64) << 20)
 enum { MIN_CACHE_SIZE = CLASSIC_BLOCK_SIZE };
 
 struct volume_options {
     struct target target; /* For every server; the address is ignored. */
-    struct address_list servers, spares, sources;
-    bool degraded;
+    struct address_list servers, spares, sources, salvages;
+    bool degraded, read_only;
+    uint64_t retain_size, resync_rate;
+    struct handover *handover; /* Optional. */
     int64_t reconnect_ms;
     uint64_t cache_size; /* 0 for none. */
     bool write_back;
@@ -20,13 +22,26 @@ struct volume_options {
     event_sink event;
 };
 
+struct scrub_record {
+    int64_t ended_at; /* Unix time, or 0 if there has been no scrub. */
+    bool is_complete;
+    struct scrub_totals totals;
+};
+
 struct volume {
     const struct volume_options *options;
+    struct tenure tenure;
+    struct damage damage;
     struct mdadm_device device;
     struct workers *pool;
-    struct block *storage;
-    struct array *array; /* NULL if `storage` is a raw remote JBOD. */
-    struct block *cache; /* Optional. */
+    struct block *storage; /* That of `raw` or of `array`, whichever it was opened as. */
+    struct raw *raw;
+    struct array *array;
+    struct block *cache;       /* Optional. */
+    pthread_mutex_t reshaping; /* Held while it grows or becomes a mirror. */
+    atomic_bool is_scrubbing;
+    pthread_mutex_t lock; /* For the next field. */
+    struct scrub_record last_scrub;
 };
 
 /* `options` must outlive the volume. It has no threads until it is started, so the process may
@@ -38,7 +53,18 @@ void volume_finish(struct volume *volume);
 void volume_close(struct volume *volume);
 
 int volume_prefetch(struct volume *volume, uint64_t offset, uint64_t length, struct error *err);
-/* Empties the cache of what it read, which a repair may have shown to be wrong. */
-void volume_forget_clean(struct volume *volume);
+/* NULL while it is a raw JBOD. */
+struct array *volume_array(struct volume *volume);
+void volume_report(struct volume *volume, struct array_report *report, struct scrub_record *scrub);
+
+/* operations.c: what an operator can ask. The arguments are those of array/array.h. */
+int volume_add(struct volume *volume, const struct address *address, const struct address *old,
+               bool force, struct error *err);
+int volume_fail(struct volume *volume, const struct address *address, struct error *err);
+int volume_remove(struct volume *volume, const struct address *address, struct error *err);
+int volume_scrub(struct volume *volume, const struct scrub_request *request,
+                 struct scrub_totals *totals, struct error *err);
+int volume_grow(struct volume *volume, const struct address_list *newcomers, uint64_t size,
+                bool force, struct error *err);
 
 #endif

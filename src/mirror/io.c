@@ -22,63 +22,109 @@ static int persevere(struct mirror *mirror, attempt_fn *attempt,
     }
 }
 
-static int try_read(struct mirror *mirror, const struct block_request *request, struct error *err)
+static void hold_blocks(struct mirror *mirror, struct range_hold *hold,
+                        const struct block_request *request)
+{
+    range_acquire(&mirror->ranges, hold, round_down(request->offset, SUM_BLOCK),
+                  round_up(request->offset + request->length, SUM_BLOCK));
+}
+
+static bool may_differ(struct mirror *mirror, const struct block_request *request)
+{
+    if (!mirror->has_unequal)
+        return false;
+    pthread_mutex_lock(&mirror->lock);
+    struct region_span span = mirror_span(mirror, request->offset, request->length);
+    bool differ = regions_first(&mirror->unequal, span) < span.end;
+    pthread_mutex_unlock(&mirror->lock);
+    return differ;
+}
+
+/* With nothing writable, unequal copies can only be kept from disagreeing by asking one first. */
+static int read_any_copy(struct mirror *mirror, const struct block_request *request,
+                         bool *met_damage, struct error *err)
 {
     struct fanout fanout;
+    bool in_order = mirror->has_unequal && !block_has(&mirror->block, BLOCK_WRITABLE);
     fanout_gather(&fanout, mirror, ROLE_ACTIVE);
-    fanout_ask_one(&fanout, request);
-    fanout_mark_unreadable(&fanout, request->offset, request->length);
+    *met_damage = fanout_read(&fanout, request, in_order);
     return fanout_finish(&fanout, err);
+}
+
+static int read_by_blocks(struct mirror *mirror, const struct block_request *request,
+                          struct error *err)
+{
+    bool unused;
+    int rc = 0;
+    for (uint64_t done = 0, size; !rc && done < request->length; done += size) {
+        size = min_u64(SUM_BLOCK - (request->offset + done) % SUM_BLOCK, request->length - done);
+        struct block_request part = block_request_part(request, done, size);
+        rc = read_any_copy(mirror, &part, &unused, err);
+    }
+    return rc;
+}
+
+static int try_read(struct mirror *mirror, const struct block_request *request, struct error *err)
+{
+    bool met_damage;
+    int rc = read_any_copy(mirror, request, &met_damage, err);
+    if (!met_damage)
+        return rc;
+    struct range_hold hold;
+    hold_blocks(mirror, &hold, request);
+    mirror_heal(mirror, hold.start, hold.end - hold.start);
+    range_release(&mirror->ranges, &hold);
+    if (block_is_unreadable(rc))
+        rc = read_any_copy(mirror, request, &met_damage, err);
+    /* Each copy may lack a different block, and healing needs a writable mirror. */
+    return block_is_unreadable(rc) ? read_by_blocks(mirror, request, err) : rc;
 }
 
 /* Levelling first means that no later read, from any copy, can contradict this one. */
 static int try_level_and_read(struct mirror *mirror, const struct block_request *request,
                               struct error *err)
 {
-    for (uint64_t done = 0, length; done < request->length; done += length) {
-        length = request->length - done;
-        if (mirror_level(mirror, request->offset + done, &length, err))
-            return err->code;
+    struct range_hold hold;
+    hold_blocks(mirror, &hold, request);
+    int rc = 0;
+    for (uint64_t at = hold.start, length, copied = 0; !rc && at < hold.end; at += length) {
+        length = hold.end - at;
+        rc = mirror_level(mirror, at, &length, &copied, err);
     }
-    int rc = mirror_record(mirror, err);
+    range_release(&mirror->ranges, &hold);
+    if (!rc)
+        rc = mirror_record(mirror, err);
     return rc ? rc : try_read(mirror, request, err);
-}
-
-/* With nothing writable, the copies can only be kept from disagreeing by always asking one. */
-static int try_read_first(struct mirror *mirror, const struct block_request *request,
-                          struct error *err)
-{
-    struct fanout fanout;
-    fanout_gather(&fanout, mirror, ROLE_ACTIVE);
-    for (size_t i = 1; i < fanout.count; i++)
-        fanout.legs[i].chosen = false;
-    fanout_submit(&fanout, request);
-    return fanout_finish(&fanout, err);
-}
-
-static bool may_differ(struct mirror *mirror, struct region_span span)
-{
-    if (!mirror->has_unequal)
-        return false;
-    pthread_mutex_lock(&mirror->lock);
-    bool differ = regions_first(&mirror->unequal, span) < span.end;
-    pthread_mutex_unlock(&mirror->lock);
-    return differ;
 }
 
 static int read_range(struct mirror *mirror, const struct block_request *request, struct error *err)
 {
-    if (!may_differ(mirror, mirror_span(mirror, request->offset, request->length)))
-        return persevere(mirror, try_read, request, err);
-    if (request->op == BLOCK_EXTENT)
+    bool differ = may_differ(mirror, request);
+    if (differ && request->op == BLOCK_EXTENT)
         return block_report_data(request);
-    if (!block_has(&mirror->block, BLOCK_WRITABLE))
-        return persevere(mirror, try_read_first, request, err);
-    struct range_hold hold;
-    range_acquire(&mirror->ranges, &hold, request->offset, request->offset + request->length);
-    int rc = persevere(mirror, try_level_and_read, request, err);
-    range_release(&mirror->ranges, &hold);
-    return rc;
+    bool levels = differ && block_has(&mirror->block, BLOCK_WRITABLE);
+    return persevere(mirror, levels ? try_level_and_read : try_read, request, err);
+}
+
+/* Part of a damaged block cannot be changed until the rest of it is healed. */
+static bool heal_edges(struct fanout *fanout, const struct block_request *request)
+{
+    uint64_t start = request->offset, end = start + request->length;
+    bool is_needed = false;
+    EACH_LEG (leg, fanout) {
+        leg->excused =
+            (start | end) % SUM_BLOCK && leg->asked && block_is_unreadable(leg->outcome.code);
+        is_needed |= leg->excused;
+    }
+    if (!is_needed)
+        return false;
+    struct error ignored;
+    fanout_finish(fanout, &ignored);
+    if (start % SUM_BLOCK)
+        mirror_heal(fanout->mirror, round_down(start, SUM_BLOCK), SUM_BLOCK);
+    if (end % SUM_BLOCK && round_down(end, SUM_BLOCK) >= start)
+        mirror_heal(fanout->mirror, round_down(end, SUM_BLOCK), SUM_BLOCK);
+    return true;
 }
 
 static int try_broadcast(struct mirror *mirror, const struct block_request *request,
@@ -87,6 +133,10 @@ static int try_broadcast(struct mirror *mirror, const struct block_request *requ
     struct fanout fanout;
     fanout_gather(&fanout, mirror, ROLE_RESYNCING);
     fanout_submit(&fanout, request);
+    if (heal_edges(&fanout, request)) {
+        fanout_gather(&fanout, mirror, ROLE_RESYNCING);
+        fanout_submit(&fanout, request);
+    }
     int rc = fanout_finish(&fanout, err);
     return rc ? rc : mirror_record(mirror, err);
 }
@@ -108,10 +158,10 @@ static int try_marked_change(struct mirror *mirror, const struct block_request *
 static int change_range(struct mirror *mirror, const struct block_request *request,
                         struct error *err)
 {
-    struct region_span span = mirror_span(mirror, request->offset, request->length);
     struct range_hold hold;
-    range_acquire(&mirror->ranges, &hold, request->offset, request->offset + request->length);
+    hold_blocks(mirror, &hold, request);
     pthread_mutex_lock(&mirror->lock);
+    struct region_span span = mirror_span(mirror, request->offset, request->length);
     mirror->must_record = true;
     mirror->has_changed = true;
     /* A lone copy needs no bitmap, since any that joins it is rebuilt in full. */
@@ -130,6 +180,7 @@ static int change_range(struct mirror *mirror, const struct block_request *reque
         mirror->writers[region]--;
     if (rc)
         mirror_mark_unequal(mirror, span);
+    mirror->needs_stamp = true;
     pthread_mutex_unlock(&mirror->lock);
     range_release(&mirror->ranges, &hold);
     return rc;

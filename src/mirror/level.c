@@ -1,54 +1,211 @@
-/* Makes the copies equal over one range. */
+/* Makes the copies equal over one range: a hole by trimming, and data by copying the blocks whose
+ * sums differ. A block that no copy can supply is made unreadable on the others too. */
 #include "mirror/internal.h"
 
-#include <stdlib.h>
+/* A disk that fails every read may be unplugged, not worn, so it gets a while to come back. */
+enum { DEAD_DISK_PATIENCE_MS = 60000 };
 
-/* Chooses the legs other than `source` that may differ from it in `span`. */
-static size_t choose_targets(struct fanout *fanout, const struct leg *source,
-                             struct region_span span)
+struct levelling {
+    struct comparison *comparison;
+    bool is_unequal;
+    unsigned targets;  /* The legs that may differ from the active ones. */
+    unsigned doubtful; /* Those whose recorded sums may not be of what they hold. */
+};
+
+static void choose_targets(struct levelling *job, uint64_t offset, uint64_t length)
 {
+    struct fanout *fanout = &job->comparison->fanout;
     struct mirror *mirror = fanout->mirror;
-    size_t count = 0;
     pthread_mutex_lock(&mirror->lock);
-    bool unequal = regions_first(&mirror->unequal, span) < span.end;
-    for (struct leg *leg = fanout->legs; leg < fanout->legs + fanout->count; leg++) {
+    struct region_span span = mirror_span(mirror, offset, length);
+    job->is_unequal = regions_first(&mirror->unequal, span) < span.end;
+    for (size_t i = 0; i < fanout->count; i++) {
+        const struct leg *leg = &fanout->legs[i];
         bool lacks =
             leg->role == ROLE_RESYNCING && regions_first(&leg->copy->lacks, span) < span.end;
-        leg->chosen = leg != source && !leg->asked && (unequal || lacks);
-        count += leg->chosen;
+        job->targets |= (unsigned)(job->is_unequal || lacks) << i;
+        job->doubtful |= (unsigned)(lacks && leg->copy->entry.state == COPY_EMPTY &&
+                                    block_has(leg->copy->disk, BLOCK_GIVES_SUMS))
+                         << i;
     }
     pthread_mutex_unlock(&mirror->lock);
-    return count;
 }
 
-int mirror_level(struct mirror *mirror, uint64_t offset, uint64_t *length, struct error *err)
+static void choose_legs(struct fanout *fanout, unsigned legs)
 {
-    uint8_t *buffer = malloc(min_u64(*length, COPY_STEP));
-    if (!buffer)
+    EACH_LEG (leg, fanout)
+        leg->chosen = legs >> (leg - fanout->legs) & 1;
+}
+
+/* Returns the length of the hole that every active copy has at the start, if any. */
+static uint64_t find_hole(struct comparison *comparison, uint64_t length)
+{
+    struct fanout *fanout = &comparison->fanout;
+    struct block_extent extents[MAX_COPIES];
+    EACH_LEG (leg, fanout)
+        leg_aim(fanout, leg,
+                &(struct block_request){.op = BLOCK_EXTENT,
+                                        .offset = comparison->offset,
+                                        .length = length,
+                                        .data = &extents[leg - fanout->legs]});
+    choose_legs(fanout, comparison_active(comparison));
+    fanout_send(fanout);
+    unsigned active = comparison_active(comparison);
+    for (size_t i = 0; i < fanout->count; i++)
+        if (active >> i & 1)
+            length = extents[i].hole ? min_u64(length, extents[i].length) : 0;
+    return active ? round_down(length, SUM_BLOCK) : 0;
+}
+
+/* A copy that is behind still has the block, if its sum is the one that an active copy recorded. */
+static unsigned find_unchanged(const struct comparison *comparison, size_t block, unsigned active)
+{
+    unsigned readable = comparison->known & ~comparison_in_state(comparison, block, SUM_UNREADABLE);
+    unsigned found = 0;
+    for (size_t i = 0; i < comparison->fanout.count; i++)
+        for (size_t j = 0; active >> i & 1 && j < comparison->fanout.count; j++)
+            found |= (unsigned)(readable >> j & 1 && comparison->sums[j][block].value ==
+                                                         comparison->sums[i][block].value)
+                     << j;
+    return found;
+}
+
+/* Returns whether some block has no source. Such a block's plan names no leg. */
+static bool plan_copies(const struct levelling *job)
+{
+    struct comparison *comparison = job->comparison;
+    unsigned active = comparison_active(comparison);
+    bool has_lost = false;
+    for (size_t block = 0; block < comparison->blocks; block++) {
+        unsigned sources = comparison_most_trusted(comparison, block, active);
+        if (!sources)
+            sources = find_unchanged(comparison, block, active);
+        has_lost |= !sources;
+        comparison->plans[block] = (struct plan){.source = MAX_COPIES};
+        if (!sources)
+            continue;
+        unsigned source = (unsigned)__builtin_ctz(sources);
+        unsigned targets = (job->targets & comparison_differing(comparison, block, source)) |
+                           comparison_in_state(comparison, block, SUM_UNREADABLE);
+        comparison->plans[block] = (struct plan){(uint8_t)source, (uint8_t)targets};
+    }
+    return has_lost;
+}
+
+static int probe(struct leg *leg, uint64_t offset)
+{
+    uint8_t byte;
+    struct error ignored;
+    return block_do(leg->copy->disk, BLOCK_READ, offset, 1, &byte, &ignored);
+}
+
+static bool is_lost_for_good(struct mirror *mirror, struct leg *leg, uint64_t offset, uint64_t end)
+{
+    uint64_t base = mirror->label.shape.data_offset;
+    int rc = probe(leg, base + offset);
+    if (rc != EIO)
+        return rc == EBADMSG;
+    int64_t stuck_since = mirror->stuck_since;
+    return probe(leg, base + offset - SUM_BLOCK) != EIO ||
+           (end < mirror->block.size && probe(leg, base + end) != EIO) ||
+           (stuck_since && now_ms() - stuck_since > DEAD_DISK_PATIENCE_MS && !probe(leg, 0));
+}
+
+static int pass_on_loss(const struct levelling *job, size_t first, size_t end, struct error *err)
+{
+    struct comparison *comparison = job->comparison;
+    struct fanout *fanout = &comparison->fanout;
+    struct block_request spoil = {.op = BLOCK_SPOIL,
+                                  .offset = comparison->offset + first * SUM_BLOCK,
+                                  .length = (end - first) * SUM_BLOCK};
+    EACH_LEG (leg, fanout)
+        if (leg->role == ROLE_ACTIVE &&
+            (leg_has_failed(leg) ||
+             !is_lost_for_good(fanout->mirror, leg, spoil.offset, spoil.offset + spoil.length)))
+            return FAIL(err, EIO, "%s cannot be read for now", leg->copy->entry.address);
+    for (size_t block = first; block < end; block++)
+        comparison_note_lost(comparison, block);
+    int rc = 0;
+    choose_legs(fanout, job->targets & ~comparison_active(comparison));
+    EACH_LEG (leg, fanout) {
+        if (!leg->chosen || block_has(leg->copy->disk, BLOCK_SUMMED))
+            continue;
+        leg->chosen = false;
+        rc = FAIL(err, EBADMSG,
+                  "a block is lost, and %s keeps no checksums to mark it with; rewrite the "
+                  "blocks that scrub lists",
+                  leg->copy->entry.address);
+    }
+    fanout_submit(fanout, &spoil);
+    return rc;
+}
+
+static int pass_on_losses(const struct levelling *job, struct error *err)
+{
+    const struct comparison *comparison = job->comparison;
+    int rc = 0;
+    for (size_t first = 0, end; (!rc || rc == EBADMSG) && first < comparison->blocks;
+         first = end + 1) {
+        for (end = first; end < comparison->blocks && comparison->plans[end].source == MAX_COPIES;)
+            end++;
+        int outcome = end > first ? pass_on_loss(job, first, end, err) : 0;
+        rc = outcome ? outcome : rc;
+    }
+    return rc;
+}
+
+/* The first round trusts the recorded sums. If it meets damage, the second reads everything. */
+static int level_data(const struct levelling *job, struct error *err)
+{
+    struct comparison *comparison = job->comparison;
+    int rc = 0;
+    for (unsigned verified = job->doubtful;; verified = ~0U) {
+        comparison_take_sums(comparison, job->targets | comparison_active(comparison), verified);
+        if (!comparison_active(comparison))
+            return 0; /* The fanout's end explains it. */
+        bool has_lost = plan_copies(job);
+        if (has_lost && verified != ~0U)
+            continue;
+        rc = comparison_copy(comparison, err);
+        if (block_is_unreadable(rc) && verified != ~0U)
+            continue;
+        if (rc)
+            return FAIL(err, rc == EBADMSG ? EIO : rc, "%s", err->text);
+        rc = has_lost ? pass_on_losses(job, err) : 0;
+        break;
+    }
+    if (job->is_unequal)
+        comparison_adopt(comparison);
+    return rc;
+}
+
+int mirror_level(struct mirror *mirror, uint64_t offset, uint64_t *length, uint64_t *copied,
+                 struct error *err)
+{
+    struct levelling job = {.comparison =
+                                comparison_begin(mirror, ROLE_RESYNCING, offset, *length)};
+    struct comparison *comparison = job.comparison;
+    if (!comparison)
         return FAIL_MEMORY(err);
-    struct fanout fanout;
-    struct block_extent extent;
-    struct block_request request = {
-        .op = BLOCK_EXTENT, .offset = offset, .length = *length, .data = &extent};
-    fanout_gather(&fanout, mirror, ROLE_RESYNCING);
-    struct leg *source = fanout_ask_one(&fanout, &request);
-    if (source && !extent.hole) {
-        request = (struct block_request){
-            .offset = offset, .length = min_u64(extent.length, COPY_STEP), .data = buffer};
-        source = fanout_ask_one(&fanout, &request);
+    int rc = 0;
+    uint64_t hole = find_hole(comparison, *length);
+    *length = hole ? hole : comparison->length;
+    choose_targets(&job, offset, *length);
+    if (hole) {
+        choose_legs(&comparison->fanout, job.targets & ~comparison_active(comparison));
+        fanout_submit(&comparison->fanout,
+                      &(struct block_request){.op = BLOCK_TRIM, .offset = offset, .length = hole});
+    } else if (job.targets && comparison_active(comparison)) {
+        rc = level_data(&job, err);
     }
-    uint64_t copied = 0;
-    if (source) {
-        *length = request.length = extent.hole ? extent.length : request.length;
-        /* A vendor server reports no holes, so its zeros stand in for them. */
-        request.op = extent.hole || is_all_zero(buffer, *length) ? BLOCK_TRIM : BLOCK_WRITE;
-        if (choose_targets(&fanout, source, mirror_span(mirror, offset, *length)) && !extent.hole)
-            copied = *length;
-        fanout_submit(&fanout, &request);
-    }
-    free(buffer);
+    *copied += comparison->copied;
     pthread_mutex_lock(&mirror->lock);
-    mirror->resync_copied += copied;
+    mirror->resync_copied += comparison->copied;
     pthread_mutex_unlock(&mirror->lock);
-    return fanout_finish(&fanout, err);
+    struct error failure;
+    if (!comparison_end(comparison, &failure))
+        /* A source that went away has been dropped, so another attempt will use another. */
+        return rc && !block_is_unreadable(rc) && rc != ENOMEM ? FAIL(err, ENOTCONN, "%s", err->text)
+                                                              : rc;
+    return FAIL(err, failure.code == EBADMSG ? EIO : failure.code, "%s", failure.text);
 }

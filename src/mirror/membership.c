@@ -20,6 +20,7 @@ static void seat(struct mirror *mirror, struct copy *copy, const struct arrival 
     const struct survey *survey = arrival->survey;
     copy->disk = arrival->disk;
     copy->role = role;
+    copy->pace = (struct pace){0};
     copy->free_slot = survey ? survey->free_slot : 0;
     copy->entry.seen_run = survey ? survey->label.run : 0;
     copy->entry.seen_events = survey ? survey->label.events : mirror->label.events;
@@ -36,6 +37,23 @@ int mirror_activate(struct mirror *mirror, const struct arrival *arrival, struct
     seat(mirror, mirror_find(mirror, &arrival->member), arrival, ROLE_ACTIVE);
     pthread_mutex_unlock(&mirror->lock);
     return 0;
+}
+
+/* Rule 5: its own label is the first to call it stale. */
+int mirror_fence(struct mirror *mirror, const struct arrival *arrival, struct error *err)
+{
+    struct label label;
+    pthread_mutex_lock(&mirror->lock);
+    struct copy *copy = mirror_find(mirror, &arrival->member);
+    seat(mirror, copy, arrival, ROLE_ABSENT);
+    copy->entry.state = arrival->rebuild ? COPY_EMPTY : COPY_STALE;
+    copy->entry.rebuilt = 0;
+    copy->entry.tried_run = mirror->label.run;
+    mirror->label.events++;
+    mirror_snapshot(mirror, &label);
+    pthread_mutex_unlock(&mirror->lock);
+    label.member = arrival->member;
+    return header_write_label(arrival->disk, &label, copy->free_slot, err);
 }
 
 /* The caller holds `lock`. */
@@ -72,6 +90,8 @@ static int prepare_disk(struct mirror *mirror, const struct arrival *arrival, st
         return err->code;
     if (!arrival->survey)
         return header_format(arrival->disk, err);
+    if (arrival->survey->marker_is_damaged && header_write_marker(arrival->disk, err))
+        return err->code;
     return arrival->rebuild ? 0 : mirror_load_intent(mirror, arrival->disk, err);
 }
 
@@ -81,14 +101,18 @@ static void start_resync(struct mirror *mirror, struct copy *copy)
     bool rebuild = copy->entry.state == COPY_EMPTY;
     copy->lacks = mirror->intent;
     if (rebuild)
-        regions_add(&copy->lacks, mirror_whole(mirror));
+        regions_add(&copy->lacks, (struct region_span){copy->entry.rebuilt, mirror->region_count});
     copy->role = ROLE_RESYNCING;
     mirror->work_version++;
+    mirror->options.tenure->changes++;
     mirror_publish_traits(mirror);
     uint64_t size = regions_count(&copy->lacks, mirror_whole(mirror)) * mirror->label.region_size;
-    log_line(mirror->options.log, "member %s is resyncing: %s %s", copy->entry.address,
-             rebuild ? "a full rebuild of" : "the bitmap marks",
+    log_line(mirror->options.tenure->log, "member %s is resyncing: %s %s", copy->entry.address,
+             !rebuild              ? "the bitmap marks"
+             : copy->entry.rebuilt ? "its rebuild goes on with"
+                                   : "a full rebuild of",
              size_format(min_u64(size, mirror->block.size)).text);
+    event_raise(mirror->options.tenure->event, EVENT_REBUILD_STARTED, copy->entry.address);
 }
 
 static int join(struct mirror *mirror, const struct arrival *arrival, struct error *err)
@@ -107,8 +131,11 @@ static int join(struct mirror *mirror, const struct arrival *arrival, struct err
     if (is_new)
         copy->entry =
             (struct roster_entry){arrival->member, arrival->replaces, .state = COPY_EMPTY};
-    if (arrival->rebuild || !arrival->survey)
+    if (arrival->rebuild || !arrival->survey) {
         copy->entry.state = COPY_EMPTY;
+        copy->entry.rebuilt = 0;
+    }
+    copy->entry.held = false;
     copy->listed = true;
     seat(mirror, copy, arrival, ROLE_JOINING);
     mirror_roster_changed(mirror);
@@ -155,15 +182,17 @@ static void promote(struct mirror *mirror, struct copy *copy)
     if (mirror_flush_quietly(mirror))
         return;
     pthread_mutex_lock(&mirror->lock);
-    if (copy->role == ROLE_RESYNCING)
+    if (copy->role == ROLE_RESYNCING) {
         copy->entry.state = COPY_IN_SYNC;
+        copy->entry.rebuilt = 0;
+    }
     pthread_mutex_unlock(&mirror->lock);
     if (mirror_commit(mirror, &ignored))
         return;
     pthread_mutex_lock(&mirror->lock);
     if (copy->role == ROLE_RESYNCING) {
         copy->role = ROLE_ACTIVE;
-        log_line(mirror->options.log, "member %s is in sync", copy->entry.address);
+        log_line(mirror->options.tenure->log, "member %s is in sync", copy->entry.address);
     }
     pthread_mutex_unlock(&mirror->lock);
 }
@@ -182,6 +211,11 @@ static void strike_off(struct mirror *mirror, struct copy *leaver)
 static void retire_predecessor(struct mirror *mirror, struct copy *copy)
 {
     pthread_mutex_lock(&mirror->lock);
+    if (copy->listed && !id_is_none(&copy->entry.replaces) &&
+        !mirror_find(mirror, &copy->entry.replaces)) {
+        copy->entry.replaces = (struct id){0}; /* Another successor was quicker. */
+        mirror_roster_changed(mirror);
+    }
     struct copy *old = copy->role == ROLE_ACTIVE && block_has(copy->disk, BLOCK_LIVE)
                            ? mirror_find(mirror, &copy->entry.replaces)
                            : NULL;
@@ -189,8 +223,9 @@ static void retire_predecessor(struct mirror *mirror, struct copy *copy)
     if (old) {
         old->users++;
         strike_off(mirror, old);
-        log_line(mirror->options.log, "member %s has replaced %s; name it in server= from now on",
-                 copy->entry.address, old->entry.address);
+        log_line(mirror->options.tenure->log,
+                 "member %s has replaced %s; name it in server= from now on", copy->entry.address,
+                 old->entry.address);
     }
     pthread_mutex_unlock(&mirror->lock);
     if (!old)
@@ -210,7 +245,8 @@ static void retire_predecessor(struct mirror *mirror, struct copy *copy)
 
 void mirror_promote(struct mirror *mirror)
 {
-    pthread_mutex_lock(&mirror->membership);
+    if (pthread_mutex_trylock(&mirror->membership)) /* A join may be waiting for a hung disk. */
+        return;
     EACH_COPY (copy, mirror) {
         if (has_caught_up(mirror, copy))
             promote(mirror, copy);
@@ -231,6 +267,8 @@ static int fail_copy(struct mirror *mirror, struct copy *victim, struct error *e
                     victim->entry.address);
     if (victim->role != ROLE_ABSENT)
         mirror_drop(mirror, victim, "failed by the operator");
+    victim->entry.held = true;
+    mirror_roster_changed(mirror);
     return 0;
 }
 
@@ -240,7 +278,7 @@ static int remove_copy(struct mirror *mirror, struct copy *victim, struct error 
     if (victim->role != ROLE_ABSENT)
         return FAIL(err, EBUSY, "%s is in use; fail it first", victim->entry.address);
     strike_off(mirror, victim);
-    log_line(mirror->options.log, "member %s is removed", victim->entry.address);
+    log_line(mirror->options.tenure->log, "member %s is removed", victim->entry.address);
     return 0;
 }
 

@@ -1,4 +1,5 @@
 /* A mirror's life as a block, and its reports. */
+#include "label/lineage.h"
 #include "mirror/internal.h"
 
 #include <stdio.h>
@@ -8,12 +9,23 @@
 static unsigned mirror_traits(struct block *block)
 {
     struct mirror *mirror = (struct mirror *)block;
-    if (mirror->disk_changes_seen != *mirror->options.disk_changes) {
+    if (mirror->disk_changes_seen != mirror->options.tenure->changes) {
         pthread_mutex_lock(&mirror->lock);
         mirror_publish_traits(mirror);
         pthread_mutex_unlock(&mirror->lock);
     }
     return mirror->traits;
+}
+
+static int64_t mirror_lease(struct block *block)
+{
+    struct mirror *mirror = (struct mirror *)block;
+    if (mirror->lease <= lease_clock_ms()) {
+        pthread_mutex_lock(&mirror->lock);
+        mirror_publish_traits(mirror);
+        pthread_mutex_unlock(&mirror->lock);
+    }
+    return mirror->lease;
 }
 
 static void mirror_close(struct block *block)
@@ -24,8 +36,10 @@ static void mirror_close(struct block *block)
 int mirror_open(const struct label *newest, const struct mirror_options *options,
                 struct mirror **out, struct error *err)
 {
-    static const struct block_ops OPS = {
-        .submit = mirror_submit, .traits = mirror_traits, .close = mirror_close};
+    static const struct block_ops OPS = {.submit = mirror_submit,
+                                         .traits = mirror_traits,
+                                         .close = mirror_close,
+                                         .lease = mirror_lease};
     struct mirror *mirror = calloc(1, sizeof *mirror);
     if (!mirror)
         return FAIL_MEMORY(err);
@@ -33,9 +47,10 @@ int mirror_open(const struct label *newest, const struct mirror_options *options
     mirror->options = *options;
     mirror->region_count = (uint32_t)divide_up(newest->data_size, newest->region_size);
     mirror->label = *newest;
-    mirror->label.run = random_token();
+    lineage_begin_run(&mirror->label, options->tenure->name);
+    mirror->first_events = newest->events;
     mirror->roster_version = 1;
-    mirror->swept_at = now_ms();
+    mirror->upkeep.swept_at = now_ms();
     for (size_t i = 0; i < newest->roster_size; i++) {
         mirror->copies[i].listed = true;
         mirror->copies[i].entry = newest->roster[i];
@@ -52,12 +67,21 @@ int mirror_open(const struct label *newest, const struct mirror_options *options
 void mirror_begin(struct mirror *mirror)
 {
     pthread_mutex_lock(&mirror->lock);
-    EACH_COPY (copy, mirror)
-        if (copy->role == ROLE_ABSENT && copy->entry.state == COPY_IN_SYNC)
+    EACH_COPY (copy, mirror) {
+        if (!copy->listed || copy->role != ROLE_ABSENT)
+            continue;
+        if (copy->entry.state == COPY_IN_SYNC)
             copy->entry.state = COPY_STALE;
+        mirror->drops++;
+        event_raise(mirror->options.tenure->event, EVENT_DEGRADED, copy->entry.address);
+    }
+    if (!mirror->drops && mirror_count(mirror, ROLE_ACTIVE) < mirror->label.shape.copies) {
+        mirror->drops++;
+        event_raise(mirror->options.tenure->event, EVENT_DEGRADED, "");
+    }
     mirror_mark_unequal(mirror, mirror_whole(mirror));
-    if (mirror->has_unequal)
-        log_line(mirror->options.log,
+    if (mirror->has_unequal && !mirror->options.tenure->read_only)
+        log_line(mirror->options.tenure->log,
                  "the array was not stopped cleanly; making its copies equal again");
     mirror_publish_traits(mirror);
     pthread_mutex_unlock(&mirror->lock);
@@ -85,10 +109,45 @@ void mirror_label(struct mirror *mirror, struct label *label)
     pthread_mutex_unlock(&mirror->lock);
 }
 
+enum health mirror_health(struct mirror *mirror, char address[LABEL_ADDRESS_SIZE], uint64_t *drops)
+{
+    pthread_mutex_lock(&mirror->lock);
+    enum health health = mirror_judge_health(mirror);
+    const struct copy *latest = NULL;
+    EACH_COPY (copy, mirror)
+        if (copy->role == ROLE_ACTIVE && (!latest || copy->absent_since > latest->absent_since))
+            latest = copy;
+    snprintf(address, LABEL_ADDRESS_SIZE, "%s", latest ? latest->entry.address : "");
+    *drops = mirror->drops;
+    pthread_mutex_unlock(&mirror->lock);
+    return health;
+}
+
+int mirror_recognise(struct mirror *mirror, const struct id *member, const struct survey *survey,
+                     struct error *err)
+{
+    const struct label *label = &survey->label;
+    int rc = 0;
+    pthread_mutex_lock(&mirror->lock);
+    const struct copy *copy = mirror_find(mirror, member);
+    if (survey->content == CONTENT_DAMAGED)
+        rc = 0;
+    else if (survey->content != CONTENT_LABEL ||
+             !id_equal(&label->shape.array, &mirror->label.shape.array))
+        rc = FAIL(err, ESTALE, "its label is gone");
+    else if (label->run != mirror->label.run && label->events > mirror->first_events)
+        rc = FAIL(err, EOWNERDEAD, "another writer has started on it");
+    else if (copy && label->events + survey->slot_is_damaged < copy->entry.seen_events)
+        rc = FAIL(err, ESTALE, "it was restored from a backup or a snapshot");
+    pthread_mutex_unlock(&mirror->lock);
+    return rc;
+}
+
 void mirror_report(struct mirror *mirror, struct mirror_report *report)
 {
     struct regions pending;
     pthread_mutex_lock(&mirror->lock);
+    report->health = mirror_judge_health(mirror);
     report->count = 0;
     EACH_COPY (copy, mirror)
         if (copy->listed)
@@ -101,5 +160,11 @@ void mirror_report(struct mirror *mirror, struct mirror_report *report)
                 mirror->block.size);
     report->resync_total = max_u64(mirror->resync_total, report->resync_left);
     report->resync_copied = mirror->resync_copied;
+    report->hold_up = mirror->hold_up;
+    report->hold_up.code = mirror->stuck_since ? report->hold_up.code : 0;
+    double done = (double)(report->resync_total - report->resync_left);
+    double taken_ms = (double)(now_ms() - mirror->resync_began_at);
+    report->resync_left_ms =
+        done > 0 ? (int64_t)(taken_ms * (double)report->resync_left / done) : 0;
     pthread_mutex_unlock(&mirror->lock);
 }

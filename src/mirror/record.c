@@ -1,16 +1,36 @@
 /* Keeps the copies' labels and write-intent bitmaps up to date. */
 #include "mirror/internal.h"
 
-static int write_label(struct copy *copy, const void *context, struct error *err)
+/* Sends the label to the chosen legs, and notes which now have it. Returns whether any does. */
+static bool write_labels(struct fanout *fanout, struct label *label)
 {
-    struct label label = *(const struct label *)context;
-    label.member = copy->entry.member;
-    return header_write_label(copy->disk, &label, copy->free_slot, err);
+    uint8_t pages[MAX_COPIES][HEADER_PAGE];
+    EACH_LEG (leg, fanout) {
+        label->member = leg->copy->entry.member;
+        if (leg->chosen)
+            leg->request = header_label_request(leg->copy->disk, label, leg->copy->free_slot,
+                                                pages[leg - fanout->legs]);
+    }
+    fanout_send(fanout);
+    bool reached_one = false;
+    pthread_mutex_lock(&fanout->mirror->lock);
+    EACH_LEG (leg, fanout) {
+        if (!leg->chosen || leg->outcome.code)
+            continue;
+        leg->copy->entry.seen_run = label->run;
+        leg->copy->entry.seen_events = label->events;
+        leg->copy->free_slot = !leg->copy->free_slot;
+        reached_one = true;
+    }
+    pthread_mutex_unlock(&fanout->mirror->lock);
+    return reached_one;
 }
 
 /* Active copies go first. If a newcomer's label called it in sync while theirs did not, it could
- * later carry on alone, and they would start without it and serve stale data. */
-static int commit_once(struct mirror *mirror, struct error *err)
+ * later carry on alone, and they would start without it and serve stale data.
+ *
+ * The caller holds header_lock. With `strict`, any failure is the result and drops nobody. */
+static int commit_once(struct mirror *mirror, bool strict, struct error *err)
 {
     struct fanout fanout;
     struct label label;
@@ -18,35 +38,32 @@ static int commit_once(struct mirror *mirror, struct error *err)
     uint64_t version = mirror->roster_version;
     mirror->label.events++;
     fanout_gather_locked(&fanout, mirror, ROLE_JOINING);
-    struct leg *end = fanout.legs + fanout.count;
-    for (struct leg *leg = fanout.legs; leg < end; leg++) {
+    EACH_LEG (leg, &fanout) {
         leg->copy->entry.tried_run = mirror->label.run;
         leg->chosen = leg->role == ROLE_ACTIVE;
     }
     mirror_snapshot(mirror, &label);
     pthread_mutex_unlock(&mirror->lock);
 
-    fanout_act(&fanout, write_label, &label);
-    bool reached_one = false;
-    for (struct leg *leg = fanout.legs; leg < end; leg++)
-        reached_one |= leg->asked && !leg->outcome.code;
-    for (struct leg *leg = fanout.legs; leg < end; leg++)
+    bool reached_one = write_labels(&fanout, &label);
+    EACH_LEG (leg, &fanout)
         leg->chosen = reached_one && !leg->asked;
-    fanout_act(&fanout, write_label, &label);
+    write_labels(&fanout, &label);
 
-    pthread_mutex_lock(&mirror->lock);
-    for (struct leg *leg = fanout.legs; leg < end; leg++) {
-        if (!leg->asked || leg->outcome.code)
-            continue;
-        leg->copy->entry.seen_run = label.run;
-        leg->copy->entry.seen_events = label.events;
-        leg->copy->free_slot = !leg->copy->free_slot;
+    const struct leg *refuser = NULL;
+    EACH_LEG (leg, &fanout) {
+        leg->excused = strict;
+        refuser = strict && leg_has_failed(leg) ? leg : refuser;
     }
-    pthread_mutex_unlock(&mirror->lock);
     int rc = fanout_finish(&fanout, err);
+    if (refuser)
+        return FAIL(err, refuser->outcome.code, "%s", refuser->outcome.text);
+    /* A roster goes to both slots, so that a damaged one cannot bring back the roster before. */
     pthread_mutex_lock(&mirror->lock);
-    if (!rc)
+    if (!rc && mirror->written_version == version)
         mirror->recorded_version = version;
+    if (!rc)
+        mirror->written_version = version;
     pthread_mutex_unlock(&mirror->lock);
     return rc;
 }
@@ -68,7 +85,7 @@ int mirror_record(struct mirror *mirror, struct error *err)
     int rc = 0;
     pthread_mutex_lock(&mirror->header_lock);
     while (!rc && labels_are_behind(mirror))
-        rc = commit_once(mirror, err);
+        rc = commit_once(mirror, false, err);
     pthread_mutex_unlock(&mirror->header_lock);
     return rc;
 }
@@ -81,15 +98,23 @@ int mirror_commit(struct mirror *mirror, struct error *err)
     return mirror_record(mirror, err);
 }
 
-struct bitmap {
-    size_t size;
-    uint8_t bytes[HEADER_PAGE];
-};
-
-static int write_bitmap(struct copy *copy, const void *context, struct error *err)
+static int commit_and_record(struct mirror *mirror, bool strict, struct error *err)
 {
-    const struct bitmap *bitmap = context;
-    return header_write(copy->disk, BITMAP_OFFSET, bitmap->bytes, bitmap->size, err);
+    pthread_mutex_lock(&mirror->header_lock);
+    int rc = commit_once(mirror, strict, err);
+    pthread_mutex_unlock(&mirror->header_lock);
+    return rc ? rc : mirror_record(mirror, err);
+}
+
+int mirror_stamp(struct mirror *mirror, struct error *err)
+{
+    return commit_and_record(mirror, false, err);
+}
+
+int mirror_take_over(struct mirror *mirror, bool may_drop, struct error *err)
+{
+    mirror->must_record = true;
+    return commit_and_record(mirror, !may_drop, err);
 }
 
 int mirror_write_bitmaps(struct mirror *mirror, struct error *err)
@@ -97,11 +122,13 @@ int mirror_write_bitmaps(struct mirror *mirror, struct error *err)
     struct fanout fanout;
     pthread_mutex_lock(&mirror->lock);
     struct regions intent = mirror->intent;
+    uint32_t region_count = mirror->region_count;
     fanout_gather_locked(&fanout, mirror, ROLE_JOINING);
     pthread_mutex_unlock(&mirror->lock);
-    struct bitmap bitmap = {.size = bitmap_size(mirror->region_count)};
-    bitmap_encode(&intent, mirror->region_count, bitmap.bytes);
-    fanout_act(&fanout, write_bitmap, &bitmap);
+    uint8_t page[HEADER_PAGE];
+    EACH_LEG (leg, &fanout)
+        leg->request = header_bitmap_request(leg->copy->disk, &intent, region_count, page);
+    fanout_send(&fanout);
     int rc = fanout_finish(&fanout, err);
     pthread_mutex_lock(&mirror->lock);
     if (!rc)
@@ -133,8 +160,12 @@ int mirror_load_intent(struct mirror *mirror, struct block *disk, struct error *
 {
     uint8_t bytes[HEADER_PAGE];
     struct regions found;
-    if (block_do(disk, BLOCK_READ, BITMAP_OFFSET, bitmap_size(mirror->region_count), bytes, err))
-        return err->code;
+    int rc =
+        block_do(disk, BLOCK_READ, BITMAP_OFFSET, bitmap_size(mirror->region_count), bytes, err);
+    if (rc && !block_is_unreadable(rc))
+        return rc;
+    if (rc) /* Every bit then counts as set, and clearing them rewrites the page. */
+        memset(bytes, 0, sizeof bytes);
     bitmap_decode(bytes, mirror->region_count, &found);
     pthread_mutex_lock(&mirror->lock);
     regions_merge(&mirror->intent, &found);

@@ -1,37 +1,13 @@
-/* A mirror's background work: noticing dead copies, and copying what others lack. Each turn does
- * the first of these that applies:
+/* Copies what some copy lacks, in short steps, so that its caller can set the pace.
  *
- *     a copy is not live         flush, which drops it if another copy succeeds
- *     a region is pending        level it, and cross it off unless more work came meanwhile
- *     a copy lacks nothing       flush, label it as in sync, then let it serve reads
- *     five seconds have passed   sweep the bitmap */
+ *     choose the next pending region --> level it, step by step --> cross it off
+ *        ^                                   |                      unless more work came meanwhile
+ *        '-- it has an unreadable block -----'
+ *
+ * A pass that skipped a region is followed by a pause, and then another. */
 #include "mirror/internal.h"
-#include "util/parse.h"
 
-enum { SWEEP_INTERVAL_MS = 5000 };
-
-/* Holds a short range after copying data and a long one after a hole, so that writers wait little
- * and an empty terabyte still passes quickly. */
-static int level_region(struct mirror *mirror, uint32_t region, const atomic_bool *stopping,
-                        struct error *err)
-{
-    uint64_t offset = region * mirror->label.region_size;
-    uint64_t end = min_u64(offset + mirror->label.region_size, mirror->block.size);
-    for (uint64_t reach = end - offset; offset < end;) {
-        if (*stopping)
-            return FAIL(err, ECANCELED, "stopping");
-        uint64_t held = min_u64(reach, end - offset), length = held;
-        struct range_hold hold;
-        range_acquire(&mirror->ranges, &hold, offset, offset + held);
-        int rc = mirror_level(mirror, offset, &length, err);
-        range_release(&mirror->ranges, &hold);
-        if (rc)
-            return rc;
-        offset += length;
-        reach = max_u64(2 * length, COPY_STEP);
-    }
-    return 0;
-}
+enum { STUCK_RETRY_MS = 2000 };
 
 static void cross_off(struct mirror *mirror, uint32_t region, uint64_t work_version)
 {
@@ -42,63 +18,90 @@ static void cross_off(struct mirror *mirror, uint32_t region, uint64_t work_vers
         regions_put(&mirror->unequal, region, false);
         if (mirror->has_unequal && is_all_zero(&mirror->unequal, sizeof mirror->unequal)) {
             mirror->has_unequal = false;
-            log_line(mirror->options.log, "the copies are equal again");
+            log_line(mirror->options.tenure->log, "the copies are equal again");
         }
     }
     pthread_mutex_unlock(&mirror->lock);
 }
 
-/* Returns whether it made progress. */
-static bool resync_one_region(struct mirror *mirror, const atomic_bool *stopping)
+/* The caller holds `lock`. */
+static bool choose_region(struct mirror *mirror)
 {
+    struct upkeep *upkeep = &mirror->upkeep;
+    uint64_t region_size = mirror->label.region_size;
     struct regions pending;
-    pthread_mutex_lock(&mirror->lock);
-    mirror_pending(mirror, &pending);
-    uint64_t work_version = mirror->work_version;
-    uint32_t region = regions_first(&pending, mirror_whole(mirror));
-    uint64_t left = regions_count(&pending, mirror_whole(mirror)) * mirror->label.region_size;
-    mirror->resync_total =
-        left ? min_u64(max_u64(mirror->resync_total, left), mirror->block.size) : 0;
-    pthread_mutex_unlock(&mirror->lock);
-    if (!left)
+    struct region_span rest = mirror_whole(mirror);
+    if (!mirror->has_unequal &&
+        mirror_count(mirror, ROLE_RESYNCING) == mirror_count(mirror, ROLE_ACTIVE)) {
+        mirror->stuck_since = 0;
+        mirror->resync_total = upkeep->region = 0;
         return false;
-    struct error err;
-    int rc = level_region(mirror, region, stopping, &err);
-    if (!rc)
-        cross_off(mirror, region, work_version);
-    else if (!mirror->resync_failed && rc != ECANCELED)
-        log_line(mirror->options.log, "resync is held up: %s", err.text);
-    mirror->resync_failed = rc;
-    return !rc;
-}
-
-/* Finds a copy that died while the mirror was idle. The flush decides whether to drop it. */
-static void check_copies(struct mirror *mirror)
-{
-    bool troubled = false;
-    pthread_mutex_lock(&mirror->lock);
-    mirror_publish_traits(mirror);
-    EACH_COPY (copy, mirror)
-        troubled |= copy->role >= ROLE_RESYNCING && !block_has(copy->disk, BLOCK_LIVE);
-    if (mirror->traits & BLOCK_LIVE)
-        mirror->outage_since = 0;
-    pthread_mutex_unlock(&mirror->lock);
-    if (troubled && block_has(&mirror->block, BLOCK_LIVE))
-        mirror_flush_quietly(mirror);
-}
-
-bool mirror_work(struct mirror *mirror, const atomic_bool *stopping)
-{
-    struct error ignored;
-    check_copies(mirror);
-    if (!block_has(&mirror->block, BLOCK_LIVE | BLOCK_WRITABLE) || mirror_record(mirror, &ignored))
-        return false;
-    if (resync_one_region(mirror, stopping))
-        return true;
-    mirror_promote(mirror);
-    if (now_ms() - mirror->swept_at >= SWEEP_INTERVAL_MS) {
-        mirror_sweep(mirror, false);
-        mirror->swept_at = now_ms();
     }
-    return false;
+    mirror_pending(mirror, &pending);
+    uint64_t left = min_u64(regions_count(&pending, rest) * region_size, mirror->block.size);
+    if (left > mirror->resync_total)
+        mirror->resync_began_at = now_ms();
+    mirror->resync_total = left ? max_u64(mirror->resync_total, left) : 0;
+    rest.first = upkeep->region;
+    if ((upkeep->region = regions_first(&pending, rest)) == rest.end) {
+        upkeep->region = 0;
+        upkeep->retry_at = upkeep->pass_is_stuck ? now_ms() + STUCK_RETRY_MS : 0;
+        if (!upkeep->pass_is_stuck)
+            mirror->stuck_since = 0;
+        upkeep->pass_is_stuck = false;
+        return false;
+    }
+    upkeep->offset = upkeep->region * region_size;
+    upkeep->end = min_u64(upkeep->offset + region_size, mirror->block.size);
+    upkeep->reach = region_size;
+    upkeep->work_version = mirror->work_version;
+    upkeep->region_is_stuck = false;
+    return true;
+}
+
+static void note_hold_up(struct mirror *mirror, const struct error *why)
+{
+    if (!mirror->upkeep.is_held_up && !mirror->stuck_since)
+        log_line(mirror->options.tenure->log, "resync is held up: %s", why->text);
+    if (!block_is_unreadable(why->code))
+        return;
+    mirror->upkeep.region_is_stuck = mirror->upkeep.pass_is_stuck = true;
+    pthread_mutex_lock(&mirror->lock);
+    mirror->hold_up = *why;
+    if (!mirror->stuck_since)
+        mirror->stuck_since = now_ms();
+    pthread_mutex_unlock(&mirror->lock);
+}
+
+bool mirror_resync(struct mirror *mirror, uint64_t *copied)
+{
+    struct upkeep *upkeep = &mirror->upkeep;
+    struct error err;
+    if (now_ms() < upkeep->retry_at || !block_has(&mirror->block, BLOCK_LIVE | BLOCK_WRITABLE) ||
+        mirror_record(mirror, &err))
+        return false;
+    pthread_mutex_lock(&mirror->lock);
+    bool has_work = upkeep->offset < upkeep->end || choose_region(mirror);
+    pthread_mutex_unlock(&mirror->lock);
+    if (!has_work)
+        return false;
+    /* It holds a short range after data and a long one after a hole, so that writers wait little
+     * and an empty terabyte still passes quickly. */
+    uint64_t length = min_u64(upkeep->reach, upkeep->end - upkeep->offset);
+    struct range_hold hold;
+    range_acquire(&mirror->ranges, &hold, upkeep->offset, upkeep->offset + length);
+    int rc = mirror_level(mirror, upkeep->offset, &length, copied, &err);
+    range_release(&mirror->ranges, &hold);
+    if (rc)
+        note_hold_up(mirror, &err);
+    if ((upkeep->is_held_up = rc && !block_is_unreadable(rc)))
+        return false;
+    upkeep->offset += length;
+    upkeep->reach = length > VERIFY_STEP ? 2 * length : 2 * (uint64_t)VERIFY_STEP;
+    if (upkeep->offset < upkeep->end)
+        return true;
+    if (!upkeep->region_is_stuck)
+        cross_off(mirror, upkeep->region, upkeep->work_version);
+    upkeep->region++;
+    return true;
 }

@@ -1,113 +1,68 @@
-/* Compares a mirror's copies by checksums that their servers compute, and repairs by majority. */
+/* Has every copy verify its blocks, and compares them. The operator's source is right; failing
+ * that, the copies whose sums vouch for them; failing that, the majority. */
 #include "mirror/internal.h"
 
-#include <inttypes.h>
 #include <stdio.h>
 
-enum { SCRUB_STEP = 256 * KIB, REPAIR_UNIT = HEADER_PAGE };
-
-struct comparison {
-    const struct mirror *mirror;
-    struct block_request request;
-    struct id *checksums; /* By place in mirror->copies. */
-};
-
-static int take_checksum(struct copy *copy, const void *context, struct error *err)
+static const char *address_of(const struct comparison *comparison, unsigned legs)
 {
-    const struct comparison *comparison = context;
-    struct block_request request = comparison->request;
-    request.data = &comparison->checksums[copy - comparison->mirror->copies];
-    return copy_submit(comparison->mirror, copy, &request, err);
+    return comparison->fanout.legs[__builtin_ctz(legs)].copy->entry.address;
 }
 
-static int first_failure(const struct fanout *fanout, struct error *err)
+/* Returns the leg, as a bit, or 0. */
+static unsigned choose_winner(const struct comparison *comparison, const struct scrub *scrub,
+                              size_t block, unsigned readable)
 {
-    for (const struct leg *leg = fanout->legs; leg < fanout->legs + fanout->count; leg++)
-        if (leg->asked && leg->outcome.code) {
-            *err = leg->outcome;
-            return err->code;
-        }
+    for (size_t i = 0; scrub->source && i < comparison->fanout.count; i++)
+        if (readable >> i & 1 && strcmp(scrub->source, address_of(comparison, 1U << i)) == 0)
+            return 1U << i;
+    unsigned voters = comparison_most_trusted(comparison, block, readable);
+    for (unsigned i = 0; i < comparison->fanout.count; i++)
+        if (voters >> i & 1 &&
+            2 * __builtin_popcount(voters & ~comparison_differing(comparison, block, i)) >
+                __builtin_popcount(voters))
+            return 1U << i;
     return 0;
 }
 
-/* votes[i] becomes the set of legs, as bits, that agree with leg i. */
-static int compare(struct fanout *fanout, uint64_t offset, uint64_t length,
-                   unsigned votes[MAX_COPIES], struct error *err)
+/* Returns whether the copies that can be read will agree. */
+static bool judge_block(struct comparison *comparison, struct scrub *scrub, size_t block)
 {
-    struct mirror *mirror = fanout->mirror;
-    struct id checksums[MAX_COPIES];
-    struct comparison comparison = {
-        mirror, {.op = BLOCK_CHECKSUM, .offset = offset, .length = length}, checksums};
-    for (size_t i = 0; i < fanout->count; i++) {
-        fanout->legs[i].chosen = true;
-        comparison.request.by_signature |= !block_has(fanout->legs[i].copy->disk, BLOCK_BYTEWISE);
+    uint64_t offset = comparison->offset + block * SUM_BLOCK;
+    unsigned damaged = comparison_in_state(comparison, block, SUM_UNREADABLE);
+    unsigned readable = comparison->known & ~damaged;
+    if (!readable) {
+        comparison_note_lost(comparison, block);
+        scrub->totals.unreadable += SUM_BLOCK;
+        scrub->found_lost(scrub, offset, SUM_BLOCK);
+        return true;
     }
-    fanout_act(fanout, take_checksum, &comparison);
-    int rc = first_failure(fanout, err);
-    memset(votes, 0, MAX_COPIES * sizeof *votes);
-    for (size_t i = 0; !rc && i < fanout->count; i++)
-        for (size_t j = 0; j < fanout->count; j++)
-            votes[i] |= (unsigned)id_equal(&checksums[fanout->legs[i].copy - mirror->copies],
-                                           &checksums[fanout->legs[j].copy - mirror->copies])
-                        << j;
-    return rc;
+    unsigned winner = choose_winner(comparison, scrub, block, readable);
+    unsigned model = (unsigned)__builtin_ctz(winner ? winner : readable);
+    unsigned wrong = comparison_differing(comparison, block, model);
+    if (!wrong)
+        return true;
+    bool repairs = winner && scrub->repair;
+    if (repairs)
+        comparison->plans[block] = (struct plan){(uint8_t)model, (uint8_t)wrong};
+    scrub->totals.mismatched += SUM_BLOCK;
+    scrub->totals.repaired += repairs ? SUM_BLOCK : 0;
+    char what[512];
+    const char *outcome = repairs ? "repaired" : winner ? "not repaired" : "no majority";
+    if (wrong & readable)
+        snprintf(what, sizeof what, "%s differs from %s", address_of(comparison, wrong & readable),
+                 address_of(comparison, 1U << model));
+    else
+        snprintf(what, sizeof what, "%s is damaged", address_of(comparison, wrong));
+    scrub->found(scrub, what, offset, outcome);
+    return repairs || !(wrong & readable);
 }
 
-static bool is_unanimous(const struct fanout *fanout, const unsigned votes[MAX_COPIES])
+static int first_failure(struct fanout *fanout, struct error *err)
 {
-    return (size_t)__builtin_popcount(votes[0]) == fanout->count;
-}
-
-/* Returns fanout->count if there is neither a majority nor a source. */
-static size_t choose_winner(const struct fanout *fanout, const struct scrub *scrub,
-                            const unsigned votes[MAX_COPIES])
-{
-    size_t winner = fanout->count;
-    for (size_t i = 0; i < fanout->count; i++) {
-        if (2 * (size_t)__builtin_popcount(votes[i]) > fanout->count)
-            return i;
-        if (scrub->source && strcmp(scrub->source, fanout->legs[i].copy->entry.address) == 0)
-            winner = i;
-    }
-    return winner;
-}
-
-static int repair(struct fanout *fanout, size_t winner, unsigned agreeing, uint64_t offset,
-                  struct error *err)
-{
-    uint8_t bytes[REPAIR_UNIT];
-    struct block_request request = {.offset = offset, .length = sizeof bytes, .data = bytes};
-    if (copy_submit(fanout->mirror, fanout->legs[winner].copy, &request, err))
-        return err->code;
-    for (size_t i = 0; i < fanout->count; i++)
-        fanout->legs[i].chosen = !(agreeing >> i & 1);
-    request.op = is_all_zero(bytes, sizeof bytes) ? BLOCK_TRIM : BLOCK_WRITE;
-    fanout_submit(fanout, &request);
-    return first_failure(fanout, err);
-}
-
-static int scrub_unit(struct fanout *fanout, struct scrub *scrub, uint64_t offset,
-                      struct error *err)
-{
-    unsigned votes[MAX_COPIES];
-    int rc = compare(fanout, offset, REPAIR_UNIT, votes, err);
-    if (rc || is_unanimous(fanout, votes))
-        return rc;
-    size_t winner = choose_winner(fanout, scrub, votes);
-    bool repairing = winner < fanout->count && scrub->repair;
-    if (repairing && (rc = repair(fanout, winner, votes[winner], offset, err)))
-        return rc;
-    scrub->mismatched += REPAIR_UNIT;
-    scrub->repaired += repairing ? REPAIR_UNIT : 0;
-    unsigned agreeing = winner < fanout->count ? votes[winner] : votes[0];
-    char finding[512];
-    snprintf(finding, sizeof finding, "%s differs from %s at offset %" PRIu64 ": %s",
-             fanout->legs[__builtin_ctz(~agreeing)].copy->entry.address,
-             fanout->legs[__builtin_ctz(agreeing)].copy->entry.address, offset,
-             repairing                 ? "repaired"
-             : winner == fanout->count ? "no majority"
-                                       : "not repaired");
-    scrub->found(scrub->context, finding);
+    EACH_LEG (leg, fanout)
+        if (leg_has_failed(leg))
+            return FAIL(err, leg->outcome.code, "%s", leg->outcome.text);
     return 0;
 }
 
@@ -115,53 +70,168 @@ static int scrub_unit(struct fanout *fanout, struct scrub *scrub, uint64_t offse
 static uint64_t common_hole(struct fanout *fanout, uint64_t offset)
 {
     uint64_t length = fanout->mirror->block.size - offset;
-    for (size_t i = 0; length && i < fanout->count; i++) {
+    EACH_LEG (leg, fanout) {
         struct block_extent extent;
-        struct error ignored; /* The checksums will meet the same failure. */
         struct block_request request = {
             .op = BLOCK_EXTENT, .offset = offset, .length = length, .data = &extent};
-        bool hole =
-            !copy_submit(fanout->mirror, fanout->legs[i].copy, &request, &ignored) && extent.hole;
-        length = hole ? round_down(extent.length, REPAIR_UNIT) : 0;
+        bool hole = length && !leg_submit(fanout, leg, &request) && extent.hole;
+        length = hole ? round_down(extent.length, SUM_BLOCK) : 0;
     }
     return length;
 }
 
-static int scrub_range(struct fanout *fanout, struct scrub *scrub, uint64_t offset,
-                       uint64_t *length, struct error *err)
+/* A server that gives no sums can still show that a range is the same without sending it. */
+static bool checksums_agree(struct comparison *comparison)
 {
-    if (fanout->count < 2)
-        return FAIL(err, EINVAL, "a scrub needs two copies that are in sync");
+    struct fanout *fanout = &comparison->fanout;
+    struct id checksums[MAX_COPIES];
+    bool by_signature = !block_has(&fanout->mirror->block, BLOCK_BYTEWISE), agree = true;
+    EACH_LEG (leg, fanout) {
+        leg_aim(fanout, leg,
+                &(struct block_request){.op = BLOCK_CHECKSUM,
+                                        .by_signature = by_signature,
+                                        .offset = comparison->offset,
+                                        .length = comparison->length,
+                                        .data = &checksums[leg - fanout->legs]});
+        leg->chosen = true;
+    }
+    fanout_send(fanout);
+    EACH_LEG (leg, fanout) {
+        agree = agree && !leg->outcome.code && id_equal(checksums, &checksums[leg - fanout->legs]);
+        if (block_is_unreadable(leg->outcome.code))
+            leg->outcome.code = 0;
+    }
+    return agree;
+}
+
+static bool has_summed_copy(struct fanout *fanout)
+{
+    bool has = false;
+    EACH_LEG (leg, fanout)
+        has |= block_has(leg->copy->disk, BLOCK_SUMMED);
+    return has;
+}
+
+static int scrub_range(struct comparison *comparison, struct scrub *scrub, uint64_t *length,
+                       struct error *err)
+{
+    struct fanout *fanout = &comparison->fanout;
     if (fanout->mirror->has_unequal)
         return FAIL(err, EBUSY, "a resync is under way; scrub when it has ended");
-    uint64_t hole = common_hole(fanout, offset);
-    if (hole) {
-        *length = hole;
+    if ((*length = common_hole(fanout, comparison->offset)))
         return 0;
+    *length = comparison->length;
+    bool compares_whole =
+        !block_has(&fanout->mirror->block, BLOCK_GIVES_SUMS) && !has_summed_copy(fanout);
+    if (compares_whole && checksums_agree(comparison))
+        return 0;
+    comparison_take_sums(comparison, ~0U, ~0U);
+    if (first_failure(fanout, err))
+        return err->code;
+    bool agree = true;
+    for (size_t block = 0; block < comparison->blocks; block++)
+        agree &= judge_block(comparison, scrub, block);
+    if (comparison_copy(comparison, err))
+        return err->code;
+    if (agree)
+        comparison_adopt(comparison);
+    return first_failure(fanout, err);
+}
+
+/* Verifies, and gives sums to, a part of a member that holds no data. Returns whether it is sound.
+ */
+static bool verify_margin(struct block *disk, uint64_t offset, uint64_t end)
+{
+    struct verdict verdict;
+    struct error ignored;
+    bool is_sound = true;
+    for (; offset < end && !verify_step(disk, offset, end, true, &verdict, &ignored);
+         offset += verdict.length)
+        for (size_t i = 0; i < verdict.count; i++)
+            is_sound &= verdict.sums[i].state != SUM_UNREADABLE;
+    return is_sound;
+}
+
+static bool header_is_sound(struct block *disk)
+{
+    struct survey survey;
+    struct error ignored;
+    return verify_margin(disk, 0, HEADER_SIZE) && !header_read(disk, &survey, &ignored) &&
+           survey.content == CONTENT_LABEL && !survey.marker_is_damaged && !survey.slot_is_damaged;
+}
+
+static int scrub_headers(struct mirror *mirror, struct scrub *scrub, struct error *err)
+{
+    struct fanout fanout;
+    const char *damaged[MAX_COPIES];
+    size_t count = 0;
+    pthread_mutex_lock(&mirror->header_lock);
+    fanout_gather(&fanout, mirror, ROLE_ACTIVE);
+    EACH_LEG (leg, &fanout) {
+        struct block *disk = leg->copy->disk;
+        leg->asked = true;
+        leg->outcome.code = 0;
+        if (!block_has(disk, BLOCK_LIVE) || header_is_sound(disk) || !block_has(disk, BLOCK_LIVE))
+            continue;
+        damaged[count++] = leg->copy->entry.address;
+        if (scrub->repair)
+            leg->outcome.code = header_write_marker(disk, &leg->outcome);
     }
-    unsigned votes[MAX_COPIES];
-    int rc = compare(fanout, offset, *length, votes, err);
-    for (uint64_t done = 0; !rc && !is_unanimous(fanout, votes) && done < *length;
-         done += REPAIR_UNIT)
-        rc = scrub_unit(fanout, scrub, offset + done, err);
-    return rc;
+    int rc = fanout_finish(&fanout, err);
+    if (!rc && count && scrub->repair)
+        rc = mirror_write_bitmaps(mirror, err);
+    pthread_mutex_unlock(&mirror->header_lock);
+    if (rc || (count && scrub->repair && (rc = mirror_commit(mirror, err))))
+        return rc;
+    for (size_t i = 0; i < count; i++) {
+        char what[512];
+        snprintf(what, sizeof what, "the label or bitmap of %s is damaged", damaged[i]);
+        scrub->found(scrub, what, NO_OFFSET, scrub->repair ? "repaired" : "not repaired");
+        scrub->totals.mismatched += HEADER_PAGE;
+        scrub->totals.repaired += scrub->repair ? HEADER_PAGE : 0;
+        if (scrub->repair)
+            damage_note_healed(mirror->options.damage, damaged[i], 0, HEADER_PAGE);
+    }
+    return 0;
+}
+
+/* A server protects its holes as a scrub passes them in order, so none may be left out. */
+static void pass_margin(struct mirror *mirror, uint64_t offset, uint64_t end)
+{
+    struct fanout fanout;
+    struct error ignored;
+    fanout_gather(&fanout, mirror, ROLE_ACTIVE);
+    EACH_LEG (leg, &fanout)
+        if (block_has(leg->copy->disk, BLOCK_SUMMED))
+            verify_margin(leg->copy->disk, offset, min_u64(end, leg->copy->disk->size));
+    fanout_finish(&fanout, &ignored);
 }
 
 int mirror_scrub(struct mirror *mirror, struct scrub *scrub, uint64_t *offset, struct error *err)
 {
-    uint64_t length = min_u64(SCRUB_STEP, mirror->block.size - *offset);
+    uint64_t base = mirror->label.shape.data_offset, size = mirror->block.size;
+    uint64_t length = min_u64(VERIFY_STEP, size - *offset);
+    if (*offset == 0) {
+        if (scrub_headers(mirror, scrub, err))
+            return err->code;
+        pass_margin(mirror, HEADER_SIZE, base);
+    }
     struct range_hold hold;
-    struct fanout fanout;
     struct error ignored;
     range_acquire(&mirror->ranges, &hold, *offset, *offset + length);
-    fanout_gather(&fanout, mirror, ROLE_ACTIVE);
-    int rc = scrub_range(&fanout, scrub, *offset, &length, err);
-    fanout_mark_unreadable(&fanout, *offset, length);
-    fanout_finish(&fanout, &ignored);
+    struct comparison *comparison = comparison_begin(mirror, ROLE_ACTIVE, *offset, length);
+    int rc = comparison ? scrub_range(comparison, scrub, &length, err) : FAIL_MEMORY(err);
+    if (comparison)
+        comparison_end(comparison, &ignored);
     range_release(&mirror->ranges, &hold);
+    if (rc)
+        return rc;
     *offset += length;
-    scrub->checked += length;
-    if (!rc && *offset == mirror->block.size && scrub->repaired && mirror_flush_quietly(mirror))
-        rc = FAIL(err, EIO, "the repairs could not be flushed");
-    return rc;
+    scrub->totals.checked += length;
+    if (*offset < size)
+        return 0;
+    pass_margin(mirror, base + size, UINT64_MAX);
+    return scrub->totals.repaired && mirror_flush_quietly(mirror)
+               ? FAIL(err, EIO, "the repairs could not be flushed")
+               : 0;
 }

@@ -36,14 +36,19 @@ void mirror_snapshot(struct mirror *mirror, struct label *label)
 
 void mirror_publish_traits(struct mirror *mirror)
 {
-    unsigned changes = *mirror->options.disk_changes;
+    unsigned changes = mirror->options.tenure->changes;
     unsigned shared = BLOCK_ALL_TRAITS & ~(unsigned)BLOCK_LIVE, live = 0;
+    int64_t lease = 0;
     EACH_COPY (copy, mirror) {
         unsigned traits =
             copy->role >= ROLE_RESYNCING ? copy->disk->ops->traits(copy->disk) : shared;
         shared &= traits;
         live |= copy->role == ROLE_ACTIVE ? traits & BLOCK_LIVE : 0;
+        /* A successor needs every active copy, so a lease on one keeps it out. */
+        if (copy->role == ROLE_ACTIVE && traits & BLOCK_LIVE && block_lease(copy->disk) > lease)
+            lease = block_lease(copy->disk);
     }
+    mirror->lease = lease;
     mirror->traits = shared | live;
     mirror->disk_changes_seen = changes;
 }
@@ -62,8 +67,10 @@ void mirror_drop(struct mirror *mirror, struct copy *copy, const char *why)
     if (copy->entry.state == COPY_IN_SYNC)
         copy->entry.state = COPY_STALE;
     mirror_roster_changed(mirror);
-    log_line(mirror->options.log, "member %s is faulty and the array is degraded: %s",
+    log_line(mirror->options.tenure->log, "member %s is faulty and the array is degraded: %s",
              copy->entry.address, why);
+    mirror->drops++;
+    event_raise(mirror->options.tenure->event, EVENT_DEGRADED, copy->entry.address);
 }
 
 void mirror_mark_unequal(struct mirror *mirror, struct region_span span)
@@ -75,6 +82,25 @@ void mirror_mark_unequal(struct mirror *mirror, struct region_span span)
         mirror->has_unequal = true;
     }
     mirror->work_version++;
+}
+
+enum health mirror_judge_health(struct mirror *mirror)
+{
+    size_t active = 0;
+    bool resyncing = mirror->has_unequal;
+    EACH_COPY (copy, mirror) {
+        active += copy->role == ROLE_ACTIVE && block_has(copy->disk, BLOCK_LIVE);
+        /* A replacement is not over until its predecessor has left. */
+        resyncing |= copy->role == ROLE_ACTIVE ? !id_is_none(&copy->entry.replaces)
+                                               : copy->role != ROLE_ABSENT;
+    }
+    if (active == 0)
+        return HEALTH_FAILED;
+    if (resyncing && mirror->traits & BLOCK_WRITABLE)
+        return HEALTH_RESYNCING;
+    return active < max_u64(mirror_count(mirror, ROLE_ABSENT), mirror->label.shape.copies)
+               ? HEALTH_DEGRADED
+               : HEALTH_CLEAN;
 }
 
 void mirror_pending(struct mirror *mirror, struct regions *pending)

@@ -29,11 +29,10 @@ void mirror_sweep(struct mirror *mirror, bool all)
     if (!block_has(&mirror->block, BLOCK_WRITABLE) ||
         !find_idle(mirror, all, &idle, &work_version) || mirror_flush_quietly(mirror))
         return;
-    /* A backup of a copy taken before now must show as too old for the bitmap. The first commit
-     * raises every copy's event count, and the second records that it did. */
-    for (int commits = 0; commits < 2; commits++)
-        if (mirror_commit(mirror, &ignored))
-            return;
+    /* A backup of a copy taken before now must show as too old for the bitmap. A commit's first
+     * label raises every copy's event count, and its second records that it did. */
+    if (mirror_commit(mirror, &ignored))
+        return;
     pthread_mutex_lock(&mirror->header_lock);
     pthread_mutex_lock(&mirror->lock);
     bool undisturbed = is_clean(mirror) && work_version == mirror->work_version;
@@ -52,5 +51,7 @@ void mirror_settle(struct mirror *mirror)
 {
     struct error ignored;
     mirror_sweep(mirror, true);
+    if (mirror->needs_stamp)
+        mirror_stamp(mirror, &ignored);
     mirror_record(mirror, &ignored);
 }

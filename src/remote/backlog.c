@@ -5,65 +5,64 @@
 #include <stdlib.h>
 #include <string.h>
 
-struct entry {
+struct backlog_entry {
     struct list node;
-    uint64_t number, size;
+    uint64_t number;
     struct block_request change;
     uint8_t bytes[];
 };
 
-void backlog_init(struct backlog *backlog, uint64_t budget)
+uint64_t backlog_cost(const struct block_request *change)
 {
-    *backlog = (struct backlog){.budget = budget};
+    return sizeof(struct backlog_entry) + (change->op == BLOCK_WRITE ? change->length : 0);
+}
+
+struct backlog_entry *backlog_copy(const struct block_request *change)
+{
+    struct backlog_entry *entry = malloc(backlog_cost(change));
+    if (!entry)
+        return NULL;
+    entry->change = (struct block_request){
+        .op = change->op, .offset = change->offset, .length = change->length};
+    if (change->op == BLOCK_WRITE)
+        entry->change.data = memcpy(entry->bytes, change->data, change->length);
+    return entry;
+}
+
+void backlog_init(struct backlog *backlog)
+{
+    *backlog = (struct backlog){0};
     list_init(&backlog->entries);
 }
 
-static void drop_through(struct backlog *backlog, uint64_t number)
-{
-    for (struct list *node = backlog->entries.next, *next; node != &backlog->entries; node = next) {
-        struct entry *entry = CONTAINER_OF(node, struct entry, node);
-        if (entry->number > number)
-            break;
-        next = node->next;
-        backlog->used -= entry->size;
-        list_remove(node);
-        free(entry);
-    }
-}
-
-void backlog_add(struct backlog *backlog, const struct block_request *change)
+void backlog_add(struct backlog *backlog, const struct block_request *change,
+                 struct backlog_entry *entry)
 {
     bool empty = backlog->newest == backlog->flushed;
     backlog->start = min_u64(empty ? UINT64_MAX : backlog->start, change->offset);
     backlog->end = max_u64(empty ? 0 : backlog->end, change->offset + change->length);
     backlog->newest++;
-    uint64_t payload = change->op == BLOCK_WRITE ? change->length : 0;
-    uint64_t size = sizeof(struct entry) + payload;
-    struct entry *entry =
-        backlog->overflowed || backlog->used + size > backlog->budget ? NULL : malloc(size);
     if (!entry) {
-        drop_through(backlog, backlog->newest);
         backlog->forgotten = backlog->newest;
-        backlog->overflowed = true;
         return;
     }
-    *entry = (struct entry){.number = backlog->newest, .size = size, .change = *change};
-    entry->change.data = payload ? memcpy(entry->bytes, change->data, payload) : NULL;
-    entry->change.meanwhile = NULL;
-    backlog->used += size;
+    entry->number = backlog->newest;
+    backlog->used += backlog_cost(change);
     list_append(&backlog->entries, &entry->node);
-}
-
-uint64_t backlog_mark(struct backlog *backlog)
-{
-    backlog->overflowed = false;
-    return backlog->newest;
 }
 
 void backlog_flushed(struct backlog *backlog, uint64_t mark)
 {
     backlog->flushed = max_u64(backlog->flushed, mark);
-    drop_through(backlog, mark);
+    for (struct list *node = backlog->entries.next, *next; node != &backlog->entries; node = next) {
+        struct backlog_entry *entry = CONTAINER_OF(node, struct backlog_entry, node);
+        if (entry->number > mark)
+            break;
+        next = node->next;
+        backlog->used -= backlog_cost(&entry->change);
+        list_remove(node);
+        free(entry);
+    }
 }
 
 bool backlog_overlaps(const struct backlog *backlog, uint64_t offset, uint64_t length)
@@ -71,7 +70,8 @@ bool backlog_overlaps(const struct backlog *backlog, uint64_t offset, uint64_t l
     if (offset >= backlog->end || offset + length <= backlog->start)
         return false;
     LIST_EACH (node, &backlog->entries) {
-        const struct block_request *change = &CONTAINER_OF(node, struct entry, node)->change;
+        const struct block_request *change =
+            &CONTAINER_OF(node, struct backlog_entry, node)->change;
         if (offset < change->offset + change->length && change->offset < offset + length)
             return true;
     }
@@ -83,10 +83,32 @@ bool backlog_is_complete(const struct backlog *backlog)
     return backlog->forgotten <= backlog->flushed;
 }
 
+/* Part of a block that has since been damaged cannot be changed. That block stays unreadable, so
+ * its loss is not silent, and the rest of the change must still arrive. */
+static int replay_around_damage(const struct block_request *change, struct block *block,
+                                struct error *err)
+{
+    uint64_t end = change->offset + change->length;
+    for (uint64_t at = change->offset, stop; at < end; at = stop) {
+        stop = min_u64(end, round_down(at, SUM_BLOCK) + SUM_BLOCK);
+        if (at % SUM_BLOCK == 0)
+            stop = max_u64(stop, round_down(end, SUM_BLOCK));
+        struct block_request part = block_request_part(change, at - change->offset, stop - at);
+        int rc = block_submit(block, &part, err);
+        if (rc && (rc != EBADMSG || part.length >= SUM_BLOCK))
+            return rc;
+    }
+    return 0;
+}
+
 int backlog_replay(const struct backlog *backlog, struct block *block, struct error *err)
 {
-    LIST_EACH (node, &backlog->entries)
-        if (block_submit(block, &CONTAINER_OF(node, struct entry, node)->change, err))
-            return err->code;
+    LIST_EACH (node, &backlog->entries) {
+        const struct block_request *change =
+            &CONTAINER_OF(node, struct backlog_entry, node)->change;
+        int rc = block_submit(block, change, err);
+        if (rc && (rc != EBADMSG || (rc = replay_around_damage(change, block, err))))
+            return rc;
+    }
     return 0;
 }

@@ -1,6 +1,5 @@
 /* Changes that a server has acknowledged and no flush has covered, kept so that they can be sent
- * again if it restarts. Past its budget it keeps only the fact that it is incomplete.
- * The caller provides the locking. */
+ * again if it restarts. Of a change that is not kept, only its span is. The caller locks. */
 #ifndef JBOD_REMOTE_BACKLOG_H
 #define JBOD_REMOTE_BACKLOG_H
 
@@ -9,18 +8,25 @@
 
 struct backlog {
     struct list entries; /* Oldest first. */
-    uint64_t budget, used;
+    uint64_t used;       /* Their memory. */
     uint64_t newest;     /* Changes are numbered from 1. */
     uint64_t flushed;    /* Up to this one they are durable. */
     uint64_t forgotten;  /* The newest that is not among the entries. */
-    bool overflowed;     /* Copying more is pointless until a flush starts. */
     uint64_t start, end; /* The span of all unflushed changes. */
 };
 
-void backlog_init(struct backlog *backlog, uint64_t budget);
-void backlog_add(struct backlog *backlog, const struct block_request *change);
-/* Call before a flush, and pass the result to backlog_flushed if it succeeds. */
-uint64_t backlog_mark(struct backlog *backlog);
+struct backlog_entry;
+
+/* The memory that keeping it takes. */
+uint64_t backlog_cost(const struct block_request *change);
+/* Needs no lock. Returns NULL without memory; an entry that is not added is released with free. */
+struct backlog_entry *backlog_copy(const struct block_request *change);
+
+void backlog_init(struct backlog *backlog);
+/* `entry` is the change's copy, or NULL. */
+void backlog_add(struct backlog *backlog, const struct block_request *change,
+                 struct backlog_entry *entry);
+/* `mark` is what `newest` was before a flush that has succeeded. */
 void backlog_flushed(struct backlog *backlog, uint64_t mark);
 
 /* Whether a replay would touch the range. */

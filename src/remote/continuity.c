@@ -2,8 +2,7 @@
 
 #include "link/classic.h"
 #include "link/extension.h"
-
-#include <stdlib.h>
+#include "util/numbers.h"
 
 static int differs(const struct link *link, const char *how, struct error *err)
 {
@@ -18,22 +17,41 @@ static int mount_or_adopt(struct link *link, struct error *err)
     return rc == EIO ? 0 : rc;
 }
 
-int continuity_begin(struct continuity *continuity, struct link *link, struct error *err)
+static int claim(struct continuity *continuity, struct link *link, uint64_t count, unsigned flags,
+                 struct error *err)
 {
-    *continuity = (struct continuity){.client = id_random(), .named_for = link->info.boot};
+    struct id client = ext_client_id(continuity->name, count);
+    int rc = extension_link_claim(link, &client, flags, err);
+    if (!rc)
+        continuity->claimed_count = count;
+    return rc;
+}
+
+int continuity_begin(struct continuity *continuity, struct ledger *ledger, struct link *link,
+                     uint64_t name, unsigned flags, struct error *err)
+{
+    continuity->has_begun = continuity->has_written = false;
+    continuity->has_unflushed = continuity->has_unreported_loss = false;
+    continuity->name = name;
+    continuity->recorded_count = 0;
+    continuity->count =
+        ext_client_name(&link->info.writer) == name ? ext_client_count(&link->info.writer) : 0;
     int rc;
     if (link->extension) {
-        rc = extension_link_claim(link, &continuity->client, err);
+        rc = claim(continuity, link, link->info.flags & EXT_REVISED ? 0 : continuity->count, flags,
+                   err);
     } else {
         struct signature found[CLASSIC_BLOCKS];
-        continuity->ledger = malloc(sizeof *continuity->ledger);
-        if (!continuity->ledger)
-            return FAIL_MEMORY(err);
         if (!(rc = mount_or_adopt(link, err)) && !(rc = classic_link_sign_all(link, found, err)))
-            ledger_reset(continuity->ledger, found);
-        classic_link_keep_ledger(link, continuity->ledger);
+            ledger_reset(ledger, found);
+        classic_link_keep_ledger(link, ledger);
     }
-    continuity->info = link->info;
+    continuity->is_classic = !link->extension;
+    continuity->identity = link->info.identity;
+    continuity->first_writer = link->info.writer;
+    continuity->size = link->info.size;
+    continuity_note_boot(continuity, link);
+    continuity->has_begun = !rc;
     return rc;
 }
 
@@ -58,44 +76,62 @@ static int resume_classic(struct ledger *ledger, struct link *link, struct error
 
 static int compare(const struct continuity *continuity, const struct link *link, struct error *err)
 {
-    const struct ext_info *before = &continuity->info, *now = &link->info;
-    if (!id_equal(&before->identity, &now->identity) || before->size != now->size)
+    const struct ext_info *now = &link->info;
+    if (!id_equal(&continuity->identity, &now->identity) || now->size < continuity->size)
         return differs(link, "it was restarted blank, or serves other disks", err);
-    bool forgot = now->flags & EXT_FORGETS_WRITER && id_is_none(&now->writer);
-    bool unchanged = !continuity->has_written && id_equal(&now->writer, &before->writer);
-    if (!forgot && !unchanged && !id_equal(&now->writer, &continuity->client))
-        return differs(link, "another client has written to it, or it was restored", err);
+    if (now->flags & EXT_FORGETS_WRITER && id_is_none(&now->writer))
+        return 0;
+    bool is_ours = ext_client_name(&now->writer) == continuity->name;
+    if (!is_ours && !id_equal(&now->writer, &continuity->first_writer)) {
+        differs(link, "another client has written to it, or it was restored", err);
+        return err->code = EOWNERDEAD;
+    }
+    if (is_ours ? ext_client_count(&now->writer) < continuity->recorded_count
+                : continuity->has_written)
+        return differs(link, "it was restored from a backup or a snapshot", err);
     return 0;
 }
 
-/* A backup taken while the server was stopped then names a writer that later changes outdate. */
-static void rename_for_new_process(struct continuity *continuity, const struct ext_info *now)
+/* A server without MARK learns a higher count only from a claim. If it is still held, that may be
+ * by this client's last session, which only the same id can end. */
+static int claim_again(struct continuity *continuity, struct link *link, unsigned flags,
+                       struct error *err)
 {
-    if (id_equal(&continuity->named_for, &now->boot))
-        return;
-    continuity->client = id_random();
-    continuity->named_for = now->boot;
-    continuity->has_written = false;
-    continuity->info.writer = now->writer;
+    int rc = link->info.flags & EXT_REVISED
+                 ? EBUSY
+                 : claim(continuity, link, ++continuity->count, flags, err);
+    return rc == EBUSY ? claim(continuity, link, continuity->claimed_count, flags, err) : rc;
 }
 
-int continuity_resume(struct continuity *continuity, struct link *link, struct error *err)
+int continuity_resume(struct continuity *continuity, struct ledger *ledger, struct link *link,
+                      unsigned flags, struct error *err)
 {
-    if (link->extension == (continuity->ledger != NULL))
+    if (link->extension == continuity->is_classic)
         return differs(link, "it is another kind of server", err);
     if (!link->extension)
-        return resume_classic(continuity->ledger, link, err);
+        return resume_classic(ledger, link, err);
     /* Look before claiming, to leave a stranger's JBOD alone, and after, to close the gap. */
     int rc = compare(continuity, link, err);
-    if (rc)
+    if (rc || (rc = claim_again(continuity, link, flags | EXT_FLAG_RETURNING, err)))
         return rc;
-    rename_for_new_process(continuity, &link->info);
-    rc = extension_link_claim(link, &continuity->client, err);
-    return rc ? rc : compare(continuity, link, err);
+    return compare(continuity, link, err);
 }
 
-void continuity_end(struct continuity *continuity)
+void continuity_note_boot(struct continuity *continuity, const struct link *link)
 {
-    free(continuity->ledger);
-    continuity->ledger = NULL;
+    continuity->host_boot = link->info.host_boot;
+    continuity->boot = link->info.boot;
+}
+
+void continuity_note_change(struct continuity *continuity, const struct link *link)
+{
+    continuity_note_mark(continuity,
+                         link->info.flags & EXT_REVISED ? 0 : continuity->claimed_count);
+}
+
+void continuity_note_mark(struct continuity *continuity, uint64_t count)
+{
+    continuity->recorded_count = max_u64(continuity->recorded_count, count);
+    if (!continuity->has_written)
+        continuity->has_written = true;
 }

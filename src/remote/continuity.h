@@ -1,22 +1,35 @@
-/* Decides whether the JBOD at the end of a new link still has the data of the last one. */
+/* Decides whether the JBOD at the end of a new link still has the data of the last one.
+ *
+ * Our server remembers its last writer as a name and a count. This client keeps its name and
+ * raises the count now and then, so another name means a successor, and a lower count a restore. */
 #ifndef JBOD_REMOTE_CONTINUITY_H
 #define JBOD_REMOTE_CONTINUITY_H
 
 #include "link/ledger.h"
 #include "link/link.h"
 
+/* Part of the handover file, so it holds no pointers. */
 struct continuity {
-    struct id client;      /* This side's name, as a writer. */
-    struct id named_for;   /* The server process for which that name was chosen. */
-    bool has_written;      /* A change under that name was acknowledged. */
-    struct ext_info info;  /* From the last link. */
-    struct ledger *ledger; /* For a vendor server only. */
+    struct id identity, first_writer; /* As they were found. */
+    struct id boot, host_boot;        /* Of the server that has the unflushed changes. */
+    _Atomic uint64_t size;            /* In use; the JBOD may have grown. */
+    uint64_t name, count, claimed_count;
+    uint64_t recorded_count; /* The server is known to have reached it, if `has_written`. */
+    atomic_bool has_begun, is_classic, has_written;
+    atomic_bool has_unflushed, has_unreported_loss;
+    atomic_bool is_broken; /* It was begun anew, and no label yet says what it may lack. */
 };
 
-/* Claims or mounts the JBOD and takes it as it is. */
-int continuity_begin(struct continuity *continuity, struct link *link, struct error *err);
-/* Claims the JBOD again, or fails with ESTALE. The caller then updates `info`. */
-int continuity_resume(struct continuity *continuity, struct link *link, struct error *err);
-void continuity_end(struct continuity *continuity);
+/* Claims or mounts the JBOD and takes it as it is. `ledger` is for a vendor server, and `flags`
+ * are those of a claim. */
+int continuity_begin(struct continuity *continuity, struct ledger *ledger, struct link *link,
+                     uint64_t name, unsigned flags, struct error *err);
+/* Claims the JBOD again. Fails with EOWNERDEAD if it names an unknown writer, and with ESTALE if
+ * it differs in another way. */
+int continuity_resume(struct continuity *continuity, struct ledger *ledger, struct link *link,
+                      unsigned flags, struct error *err);
+void continuity_note_boot(struct continuity *continuity, const struct link *link);
+void continuity_note_change(struct continuity *continuity, const struct link *link);
+void continuity_note_mark(struct continuity *continuity, uint64_t count);
 
 #endif

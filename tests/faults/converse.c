@@ -35,7 +35,7 @@ static int parse_line(char *line, struct script *script, struct error *err)
 static int take_jbod(struct link *link, const struct id *client, struct error *err)
 {
     if (link->extension)
-        return extension_link_claim(link, client, err);
+        return extension_link_claim(link, client, 0, err);
     int rc = classic_link_command(link, COMMAND_MOUNT, err);
     return rc == EIO ? 0 : rc; /* It was mounted already. */
 }

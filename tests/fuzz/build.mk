@@ -8,7 +8,7 @@ COMPILE := -std=c11 -Wall -Wextra -D_GNU_SOURCE -I$(ROOT)/src $(shell pkg-config
 
 SOURCES := $(wildcard $(ROOT)/tests/fuzz/*.c $(ROOT)/tests/faults/volatile_block.c \
 	$(patsubst %,$(ROOT)/src/%/*.c,util wire transport block integrity store server link remote) \
-	$(patsubst %,$(ROOT)/src/%.c,label/label label/lineage label/regions control/message tester/trace))
+	$(patsubst %,$(ROOT)/src/%.c,label/label label/lineage label/regions array/address_list control/message tester/trace))
 OBJECTS := $(SOURCES:$(ROOT)/%.c=%.o)
 
 fuzzer: $(OBJECTS)

@@ -90,7 +90,7 @@ static bool converse(int (*dial)(void *, int *, struct error *), void *context)
         return false;
     assert(dialect_is_valid(&link->info.dialect) && link->block.size <= INT64_MAX);
 
-    bool ok = accepted(link->extension ? extension_link_claim(link, &(struct id){{1}}, &err)
+    bool ok = accepted(link->extension ? extension_link_claim(link, &(struct id){{1}}, 0, &err)
                                        : classic_link_command(link, COMMAND_MOUNT, &err),
                        &err);
     for (enum block_op op = BLOCK_READ; op <= BLOCK_CHECKSUM; op++) {

@@ -21,7 +21,7 @@ static struct server_options options_for(uint8_t flags)
         options.store = (struct store_options){.disks = 3, .disk_size = 1001};
     options.store.read_only = flags & READ_ONLY;
     options.verbose = flags & VERBOSE;
-    options.log = check_line;
+    options.log = options.transcript = check_line;
     return options;
 }
 
@@ -45,7 +45,7 @@ static void check_next_client_is_served(struct server *server)
     struct link *link;
     struct error err;
     if (link_open(&target, true, NULL, &link, &err) ||
-        (link->extension && extension_link_claim(link, &(struct id){{2}}, &err)))
+        (link->extension && extension_link_claim(link, &(struct id){{2}}, 0, &err)))
         abort();
     block_close(&link->block);
 }

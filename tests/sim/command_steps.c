@@ -16,7 +16,7 @@ static struct jbod *pick(bool involved)
 static bool give(int (*run)(struct order *), struct jbod *jbod, struct jbod *other, bool force)
 {
     struct nbdkit *nbdkit = cluster.newest;
-    if (!jbod || !is_serving(nbdkit) || !nbdkit->volume->array || nbdkit->commands)
+    if (!jbod || !is_serving(nbdkit) || !volume_array(nbdkit->volume) || nbdkit->commands)
         return false;
     return nbdkit_order((struct order){run, nbdkit, jbod, other, .force = force});
 }

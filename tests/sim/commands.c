@@ -46,7 +46,7 @@ void create_array(void)
 
 static struct array *array_of(const struct order *order)
 {
-    return order->nbdkit->volume->array;
+    return volume_array(order->nbdkit->volume);
 }
 
 int command_status(struct order *order)
@@ -112,6 +112,12 @@ static void note_finding(void *context, const char *finding)
     paths_log(finding);
 }
 
+static void note_loss(void *context, uint64_t offset, uint64_t length)
+{
+    (void)context;
+    TRACE("scrub: unreadable %" PRIu64 "+%" PRIu64, offset, length);
+}
+
 static bool goes_on(void *context, uint64_t done, uint64_t total)
 {
     (void)context, (void)done, (void)total;
@@ -121,10 +127,10 @@ static bool goes_on(void *context, uint64_t done, uint64_t total)
 int command_scrub(struct order *order)
 {
     TRACE("jbodctl scrub%s", order->force ? " --repair" : "");
-    struct scrub scrub = {.repair = order->force, .found = note_finding};
-    int rc = array_scrub(array_of(order), &scrub, NULL, goes_on, &order->err);
-    if (scrub.repaired)
-        volume_forget_clean(order->nbdkit->volume);
+    struct scrub_request request = {order->force, .found = note_finding, .found_lost = note_loss,
+                                    .progress = goes_on};
+    struct scrub_totals scrub;
+    int rc = volume_scrub(order->nbdkit->volume, &request, &scrub, &order->err);
     if (!rc && scrub.mismatched > scrub.repaired)
         rc = FAIL(&order->err, EILSEQ, "%" PRIu64 " bytes differ", scrub.mismatched);
     return rc;

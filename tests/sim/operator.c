@@ -45,14 +45,15 @@ static void start_degraded(struct nbdkit *nbdkit)
     if (since != NEVER)
         model_accept_loss(since, &nbdkit->view);
     nbdkit_await_start(nbdkit);
-    if (since != NEVER) note_fork();
+    if (since != NEVER)
+        note_fork();
 }
 
 static void choose_source(struct nbdkit *nbdkit)
 {
     if (!may_have_diverged())
-violation("members have diverged by themselves: %s", cluster.refusal.text);
-note_fork();
+        violation("members have diverged by themselves: %s", cluster.refusal.text);
+    note_fork();
     const char *choices = strstr(cluster.refusal.text, "source=");
     const struct jbod *source = jbod_named_in(one_in(2) ? choices : strstr(choices, " or "));
     TRACE("with source=%s", source->address.text);
@@ -72,11 +73,12 @@ static void leave_out_stranger(void)
 /* Labels cannot show that a JBOD is merely old once all of its peers have left as well. */
 static void leave_out_former_member(void)
 {
-struct jbod *older = jbod_named_in(strstr(cluster.refusal.text, " and "));
-if (!older->has_left || cluster.forked_since != NEVER) return;
-TRACE("leave out %s", older->address.text);
-older->listing = UNLISTED;
-cluster.refusal.code = 0;
+    struct jbod *older = jbod_named_in(strstr(cluster.refusal.text, " and "));
+    if (!older->has_left || cluster.forked_since != NEVER)
+        return;
+    TRACE("leave out %s", older->address.text);
+    older->listing = UNLISTED;
+    cluster.refusal.code = 0;
 }
 
 struct nbdkit *operator_start(unsigned slot, bool bold)
@@ -135,7 +137,7 @@ static void start_until_it_serves(int64_t deadline)
 static int flush_and_report(struct order *order)
 {
     int rc = load_flush(order->nbdkit, &order->err);
-    return rc || !order->nbdkit->volume->array ? rc : command_status(order);
+    return rc || !volume_array(order->nbdkit->volume) ? rc : command_status(order);
 }
 
 static int run(int (*verb)(struct order *), struct jbod *jbod, bool force)
@@ -153,7 +155,7 @@ static void make_decision(void)
         struct jbod *jbod = jbod_named_in(row.address);
         if (row.mirror < 0)
             continue;
-        
+
         placed |= 1U << jbod->host->number;
         if (strcmp(row.state, "faulty") != 0 && strcmp(row.state, "missing") != 0)
             continue;
@@ -167,7 +169,7 @@ static void make_decision(void)
         }
     }
     unsigned first = below(cluster.jbod_count);
-    for (unsigned i = 0; i < cluster.jbod_count && last_status.state == ARRAY_DEGRADED; i++) {
+    for (unsigned i = 0; i < cluster.jbod_count && last_status.state == HEALTH_DEGRADED; i++) {
         struct jbod *jbod = &cluster.jbods[(first + i) % cluster.jbod_count];
         bool all_active = true;
         for (size_t j = 0; j < last_status.count; j++)
@@ -184,13 +186,13 @@ static void note_all_is_well(void)
 {
     TRACE("all is well");
     cluster.forked_since = NEVER;
-cluster.started_degraded = false;
+    cluster.started_degraded = false;
     EACH_JBOD (jbod) {
         const struct member_report *row = NULL;
-        for (size_t i = 0; cluster.newest->volume->array && i < last_status.count; i++)
+        for (size_t i = 0; volume_array(cluster.newest->volume) && i < last_status.count; i++)
             if (jbod_named_in(last_status.members[i].address) == jbod)
                 row = &last_status.members[i];
-        if (cluster.newest->volume->array)
+        if (volume_array(cluster.newest->volume))
             jbod->is_member = row && row->mirror >= 0;
         bool is_spare = row && !strcmp(row->state, "spare");
         jbod->listing = jbod->is_member ? AS_SERVER : is_spare ? AS_SPARE : UNLISTED;
@@ -252,7 +254,7 @@ void operator_settle(void)
         struct order *check =
             nbdkit_order((struct order){.run = flush_and_report, .nbdkit = cluster.newest});
         int rc = nbdkit_await_order(check);
-        bool is_clean = !cluster.newest->volume->array || last_status.state == ARRAY_CLEAN;
+        bool is_clean = !volume_array(cluster.newest->volume) || last_status.state == HEALTH_CLEAN;
         if (!rc && is_clean && commands_are_over)
             break;
         if (now > deadline)

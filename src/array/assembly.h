@@ -1,0 +1,47 @@
+/* Internal to an array's assembly: what each named JBOD turned out to hold. */
+#ifndef JBOD_ARRAY_ASSEMBLY_H
+#define JBOD_ARRAY_ASSEMBLY_H
+
+#include "array/internal.h"
+
+enum fate {
+    FATE_NONE, /* It may join later. */
+    FATE_ACTIVE,
+    FATE_BEHIND,   /* Listed as in sync, yet it may lack what the bitmap marks. */
+    FATE_RESTORED, /* Listed as in sync, yet it may lack anything. */
+};
+
+/* About array->members[i]. */
+struct finding {
+    struct error failure; /* Its code is 0 if the survey is valid. */
+    struct survey survey;
+    enum fate fate;
+    bool overruled; /* It has diverged, and the operator chose another. */
+};
+
+struct assembly {
+    struct array *array;
+    uint64_t origins[MAX_MEMBERS]; /* From the first part's label. */
+    size_t count;
+    struct finding findings[];
+};
+
+static inline const char *address_of(const struct assembly *assembly, size_t i)
+{
+    return assembly->array->members[i].address.text;
+}
+
+static inline const struct label *label_of(const struct assembly *assembly, size_t i)
+{
+    const struct finding *finding = &assembly->findings[i];
+    return !finding->failure.code && finding->survey.content == CONTENT_LABEL
+               ? &finding->survey.label
+               : NULL;
+}
+
+/* choice.c */
+/* Decides which label one mirror goes on from, and the fate of its members. */
+int choose_copies(struct assembly *assembly, uint32_t mirror, struct label *newest,
+                  struct error *err);
+
+#endif

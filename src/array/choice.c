@@ -1,0 +1,270 @@
+/* Chooses, for one mirror, the label to go on from and the copies to serve from. It refuses
+ * whenever another choice might hold newer data, unless the operator has said which to take. */
+#include "array/assembly.h"
+#include "array/create.h"
+#include "label/lineage.h"
+#include "util/numbers.h"
+
+static const struct label *label_in(const struct assembly *assembly, size_t i, uint32_t mirror)
+{
+    const struct label *label = label_of(assembly, i);
+    return label && label->mirror == mirror &&
+                   shape_equal(&label->shape, &assembly->array->shape) &&
+                   label->growth.origin == assembly->origins[mirror]
+               ? label
+               : NULL;
+}
+
+/* Returns a member that has diverged from `newest`, or assembly->count. */
+static size_t find_diverged(const struct assembly *assembly, const struct label *newest)
+{
+    size_t i = 0;
+    for (; i < assembly->count; i++) {
+        const struct label *label = label_in(assembly, i, newest->mirror);
+        if (label && label != newest && lineage_judge(newest, label) == LINEAGE_DIVERGED)
+            break;
+    }
+    return i;
+}
+
+/* Returns NULL unless the address is that of a labelled member of that mirror. */
+static const struct label *label_at(const struct assembly *assembly, const struct address *address,
+                                    uint32_t mirror)
+{
+    struct array *array = assembly->array;
+    const struct member *member = member_find(array, address);
+    return member ? label_in(assembly, (size_t)(member - array->members), mirror) : NULL;
+}
+
+static const struct label *label_of_source(const struct assembly *assembly, size_t i,
+                                           uint32_t mirror)
+{
+    return label_at(assembly, &assembly->array->options.sources->items[i], mirror);
+}
+
+static const struct label *find_source(struct assembly *assembly, uint32_t mirror)
+{
+    for (size_t i = 0; i < assembly->array->options.sources->count; i++) {
+        const struct label *label = label_of_source(assembly, i, mirror);
+        if (label && label_is_in_sync(label))
+            return label;
+    }
+    return NULL;
+}
+
+static int refuse_missing(const struct assembly *assembly, struct error *err)
+{
+    for (size_t i = 0; i < assembly->count; i++)
+        if (assembly->findings[i].failure.code && !assembly->array->members[i].spare)
+            return FAIL(err, ENXIO, "%s (%s)", err->text, assembly->findings[i].failure.text);
+    return ENXIO;
+}
+
+/* Going on would overwrite the very member that the operator asked to keep. */
+static int check_sources_are_current(const struct assembly *assembly, const struct label *newest,
+                                     struct error *err)
+{
+    const struct address_list *sources = assembly->array->options.sources;
+    for (size_t i = 0; i < sources->count; i++) {
+        const struct label *label = label_of_source(assembly, i, newest->mirror);
+        const struct roster_entry *entry = label ? label_find(newest, &label->member) : NULL;
+        if (label && (!entry || entry->state != COPY_IN_SYNC))
+            return FAIL(err, EINVAL,
+                        "source %s is only behind the others, and has no writes of its own to "
+                        "keep; leave out source=",
+                        sources->items[i].text);
+    }
+    return 0;
+}
+
+static int choose_newest(struct assembly *assembly, uint32_t mirror, const struct label **newest,
+                         struct error *err)
+{
+    size_t best = 0;
+    *newest = NULL;
+    for (size_t i = 0; i < assembly->count; i++) {
+        const struct label *label = label_in(assembly, i, mirror);
+        if (label && (!*newest || label->events > (*newest)->events)) {
+            *newest = label;
+            best = i;
+        }
+    }
+    if (!*newest) {
+        error_set(err, ENXIO, "this %s array lacks part %u of %u; list every member with server=",
+                  level_name(assembly->array->shape.level), mirror + 1,
+                  assembly->array->shape.mirrors);
+        return error_nonzero(refuse_missing(assembly, err));
+    }
+    size_t rival = find_diverged(assembly, *newest);
+    if (rival == assembly->count)
+        return check_sources_are_current(assembly, *newest, err);
+    if (assembly->array->tenure->is_resuming) {
+        error_set(err, ESTALE, "another writer has used %s or %s", address_of(assembly, best),
+                  address_of(assembly, rival));
+        return handover_refuse(err);
+    }
+    if (!(*newest = find_source(assembly, mirror)))
+        return FAIL(err, EEXIST,
+                    "%s and %s have diverged: each may hold writes that the other lacks; keep one "
+                    "and rebuild the other by adding source=%s or source=%s",
+                    address_of(assembly, best), address_of(assembly, rival),
+                    address_of(assembly, best), address_of(assembly, rival));
+    for (size_t i = 0; i < assembly->count; i++)
+        assembly->findings[i].overruled |= label_in(assembly, i, mirror) != NULL;
+    return 0;
+}
+
+/* Returns the finding that holds `entry`, or assembly->count. */
+static size_t find_holder(const struct assembly *assembly, const struct label *newest,
+                          const struct roster_entry *entry)
+{
+    size_t i = 0;
+    for (; i < assembly->count; i++) {
+        const struct label *label = label_in(assembly, i, newest->mirror);
+        if (label && id_equal(&label->member, &entry->member) &&
+            lineage_judge(newest, label) != LINEAGE_DIVERGED)
+            break;
+    }
+    return i;
+}
+
+struct census {
+    const struct roster_entry *missing;
+    size_t active;
+    struct error broken; /* Why a copy that would have served cannot carry on a predecessor's. */
+};
+
+/* Labels are stamped after writes, so a copy with an older one than its peers may be a snapshot. */
+static void decide_fates(struct assembly *assembly, const struct label *newest,
+                         struct census *census)
+{
+    size_t holders[MAX_COPIES], count = 0;
+    uint64_t most_events = 0;
+    *census = (struct census){0};
+    for (const struct roster_entry *entry = newest->roster;
+         entry < newest->roster + newest->roster_size; entry++) {
+        size_t i = find_holder(assembly, newest, entry);
+        if (entry->state != COPY_IN_SYNC)
+            continue;
+        if (i == assembly->count) {
+            census->missing = entry;
+        } else if (lineage_judge(newest, label_of(assembly, i)) == LINEAGE_KNOWN) {
+            holders[count++] = i;
+            most_events = max_u64(most_events, label_of(assembly, i)->events);
+        } else {
+            assembly->findings[i].fate = FATE_RESTORED;
+            log_line(assembly->array->tenure->log,
+                     "member %s was restored from a backup or a snapshot, and is out of date",
+                     address_of(assembly, i));
+        }
+    }
+    while (count--) {
+        size_t i = holders[count];
+        enum fate fate = label_of(assembly, i)->events < most_events ? FATE_BEHIND : FATE_ACTIVE;
+        if (remote_check_inheritance(assembly->array->members[i].remote, &census->broken))
+            fate = census->broken.code == EREMOTEIO ? FATE_BEHIND : FATE_RESTORED;
+        assembly->findings[i].fate = fate;
+        census->active += fate == FATE_ACTIVE;
+    }
+}
+
+static const struct address *find_salvage(const struct assembly *assembly, uint32_t mirror)
+{
+    const struct address_list *salvages = assembly->array->options.salvages;
+    for (size_t i = 0; i < salvages->count; i++)
+        if (label_at(assembly, &salvages->items[i], mirror))
+            return &salvages->items[i];
+    return NULL;
+}
+
+static void warn_of_salvage(const struct assembly *assembly, const char *address,
+                            const struct roster_entry *entry)
+{
+    log_line(assembly->array->tenure->log,
+             "warning: salvaging %s, which %s; check the filesystem before you trust it", address,
+             !entry ? "was replaced or removed: every write since then is missing"
+             : entry->state == COPY_EMPTY ? "was never fully rebuilt: any data may be missing"
+             : entry->state == COPY_STALE ? "is stale: writes since it dropped out may be missing, "
+                                            "and a resync may have left old and new data mixed"
+                                          : "may be stale: any writes that the other members took "
+                                            "without it are missing");
+}
+
+/* It becomes the first copy of a new line, with a new id and no past. So the members that it left
+ * behind count as diverged, and none is overwritten unasked if it turns up after all. */
+static void salvage(struct assembly *assembly, size_t i, struct label *newest)
+{
+    struct label *own = &assembly->findings[i].survey.label;
+    const struct roster_entry *by_others = label_find(newest, &own->member);
+    const struct roster_entry *by_itself = label_find(own, &own->member);
+    warn_of_salvage(assembly, address_of(assembly, i),
+                    label_is_in_sync(own) ? by_others : by_itself);
+    for (size_t j = 0; j < assembly->count; j++)
+        if (label_in(assembly, j, own->mirror))
+            assembly->findings[j].fate = j == i ? FATE_ACTIVE : FATE_NONE;
+    own->events = newest->events;
+    own->run = assembly->array->tenure->name;
+    memset(own->ancestors, 0, sizeof own->ancestors);
+    own->roster_size = 0;
+    own->member = create_roster_entry(own, address_of(assembly, i))->member;
+    *newest = *own;
+}
+
+static int refuse_copies(const struct assembly *assembly, const struct census *census,
+                         struct error *err)
+{
+    if (census->broken.code && !census->active) {
+        *err = census->broken;
+        if (!census->missing)
+            return handover_refuse(err);
+    } else if (census->active) {
+        error_set(err, ENXIO,
+                  "member %s was last known in sync but is missing or blank, so the others may be "
+                  "stale; bring it back, or start with degraded=true",
+                  census->missing->address);
+    } else {
+        error_set(err, ENXIO,
+                  "only stale members are present; bring back %s, which is in sync, or as a last "
+                  "resort start with salvage=HOST:PORT",
+                  census->missing ? census->missing->address : "the member");
+    }
+    return refuse_missing(assembly, err);
+}
+
+int choose_copies(struct assembly *assembly, uint32_t mirror, struct label *out, struct error *err)
+{
+    struct array *array = assembly->array;
+    const struct label *newest;
+    if (choose_newest(assembly, mirror, &newest, err))
+        return error_nonzero(err->code);
+    if (array->options.continues && newest->run != array->tenure->name) {
+        error_set(err, ESTALE, "another writer has started on the array");
+        tenure_depose(array->tenure, "", err);
+        return ESTALE;
+    }
+    *out = *newest;
+    struct census census;
+    decide_fates(assembly, newest, &census);
+    bool may_miss = array->options.degraded;
+    for (size_t i = 0; i < assembly->count; i++)
+        may_miss |= label_in(assembly, i, mirror) && assembly->findings[i].overruled;
+    const struct address *address = find_salvage(assembly, mirror);
+    if (address) {
+        size_t i = (size_t)(member_find(array, address) - array->members);
+        if (!census.active) {
+            salvage(assembly, i, out);
+            return 0;
+        }
+        if (assembly->findings[i].fate == FATE_NONE || assembly->findings[i].fate == FATE_RESTORED)
+            return FAIL(
+                err, EINVAL,
+                "a member that is in sync is present, so %s needs no salvage; leave out salvage=",
+                address->text);
+        if (census.missing)
+            warn_of_salvage(assembly, address->text,
+                            label_find(newest, &label_of(assembly, i)->member));
+        may_miss = true;
+    }
+    return census.active && (!census.missing || may_miss) ? 0
+                                                          : refuse_copies(assembly, &census, err);
+}

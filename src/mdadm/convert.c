@@ -1,0 +1,116 @@
+#include "mdadm/convert.h"
+
+#include "array/create.h"
+#include "transport/tcp.h"
+#include "util/parse.h"
+
+#include <inttypes.h>
+
+static const char REMEDY[] = "copy the data with nbdcopy to a mirror made by jbodctl create";
+
+static int check_first(struct raw *raw, const struct address *newcomer, struct error *err)
+{
+    const struct target *target = &raw->options.remote.target;
+    if (target->dial)
+        return FAIL(
+            err, EINVAL,
+            "an embedded JBOD cannot join a mirror; serve its directory with jbod_server --dir");
+    if (tcp_same_endpoint(&target->address, newcomer))
+        return FAIL(err, EEXIST, "%s is the JBOD that is exported", newcomer->text);
+    int rc = remote_prepend(raw->remote, NULL, 0, err);
+    if (rc)
+        return rc == ENOTSUP ? FAIL(err, rc, "%s; %s", err->text, REMEDY) : rc;
+    if (raw->block.size % HEADER_PAGE)
+        return FAIL(err, EINVAL,
+                    "a mirror's size is a multiple of %d bytes, and %" PRIu64 " is not; %s",
+                    HEADER_PAGE, (uint64_t)raw->block.size, REMEDY);
+    if (raw->block.size != remote_capacity(raw->remote))
+        return FAIL(err, EINVAL, "%s has space that is not in use yet; run grow first",
+                    target->address.text);
+    return 0;
+}
+
+/* A newcomer that is only as large as the data gets its header from its server too. */
+static int make_blank(struct block *disk, const char *address, uint64_t size, bool force,
+                      struct error *err)
+{
+    static const uint8_t BLANK[HEADER_SIZE];
+    struct survey survey;
+    if (header_survey(disk, &survey, err))
+        return err->code;
+    bool is_blank = !survey_expect_blank(&survey, address, err),
+         is_tight = disk->size < size + HEADER_SIZE;
+    if (!is_blank && !force)
+        return FAIL(err, EEXIST, "%s; to erase it, give add --force", err->text);
+    if (!block_has(disk, BLOCK_WRITABLE))
+        return FAIL(err, EROFS, "%s is read-only", address);
+    if (disk->size < size || (is_tight && remote_prepend(disk, NULL, 0, err)))
+        return FAIL(err, ENOSPC,
+                    "%s is too small: it has %" PRIu64 " bytes, and needs %" PRIu64 " (%s)",
+                    address, (uint64_t)disk->size, disk->size < size ? size : size + HEADER_SIZE,
+                    size_format(size).text);
+    if (!is_blank && create_blank(disk, NULL, NULL, err))
+        return err->code;
+    return is_tight ? remote_prepend(disk, BLANK, sizeof BLANK, err) : 0;
+}
+
+static int prepare_newcomer(struct raw *raw, const struct address *newcomer, bool force,
+                            struct error *err)
+{
+    struct tenure tenure = {.name = raw->options.remote.tenure->name};
+    struct remote_options options = {.target = raw->options.remote.target, .tenure = &tenure};
+    options.target.address = *newcomer;
+    struct block *disk;
+    if (remote_open(&options, NULL, &disk, err))
+        return error_nonzero(err->code);
+    int rc = remote_start(disk, err);
+    if (!rc)
+        rc = make_blank(disk, newcomer->text, raw->block.size, force, err);
+    block_close(disk);
+    return rc;
+}
+
+static void draft_header(struct raw *raw, const struct address *newcomer,
+                         uint8_t header[HEADER_SIZE])
+{
+    struct array_shape shape = {id_random(), LEVEL_MIRROR, 1, 2, .data_offset = HEADER_SIZE};
+    struct label label;
+    create_label(&shape, 0, raw->block.size, raw->options.remote.tenure->name, &label);
+    label.member = create_roster_entry(&label, raw->options.remote.target.address.text)->member;
+    create_roster_entry(&label, newcomer->text)->state = COPY_EMPTY;
+    memset(header, 0, HEADER_SIZE);
+    marker_encode(header);
+    for (size_t slot = 1; slot <= 2; slot++)
+        label_encode(&label, header + slot * HEADER_PAGE);
+    bitmap_encode(&(struct regions){0}, MAX_REGIONS, header + BITMAP_OFFSET);
+}
+
+/* Without a reply, the server's return shows whether it took the header. */
+static bool has_changed_unseen(struct raw *raw)
+{
+    struct block_extent unused;
+    struct error ignored;
+    int rc = block_do(raw->remote, BLOCK_EXTENT, 0, 1, &unused, &ignored);
+    if (!rc)
+        raw->may_be_member = false;
+    return rc == ESTALE;
+}
+
+int convert_to_mirror(struct raw *raw, const struct address *newcomer, bool force,
+                      struct error *err)
+{
+    if (check_first(raw, newcomer, err) || prepare_newcomer(raw, newcomer, force, err) ||
+        block_submit(raw->remote, &INTERNAL_FLUSH, err))
+        return err->code;
+    uint8_t header[HEADER_SIZE];
+    draft_header(raw, newcomer, header);
+    pthread_mutex_lock(&raw->lock);
+    raw->newcomer = *newcomer;
+    raw->labelled_at = now_ms();
+    pthread_mutex_unlock(&raw->lock);
+    raw->may_be_member = true;
+    int rc = remote_prepend(raw->remote, header, sizeof header, err);
+    if (rc && !has_changed_unseen(raw))
+        return rc;
+    return raw_become_array(raw, err);
+}

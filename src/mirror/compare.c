@@ -1,0 +1,195 @@
+/* Compares the copies block by block, through sums that their servers keep or compute, and copies
+ * only what a plan asks for. Healing, levelling and scrubbing differ in how they plan. */
+#include "mirror/internal.h"
+
+#include <stdlib.h>
+#include <xxhash.h>
+
+struct comparison *comparison_begin(struct mirror *mirror, enum role least, uint64_t offset,
+                                    uint64_t length)
+{
+    struct comparison *comparison =
+        malloc(sizeof *comparison + MAX_COPIES * sizeof *comparison->sums);
+    if (!comparison)
+        return NULL;
+    fanout_gather(&comparison->fanout, mirror, least);
+    comparison->offset = offset;
+    comparison->length = min_u64(length, VERIFY_STEP);
+    comparison->blocks = comparison->length / SUM_BLOCK;
+    comparison->known = 0;
+    comparison->copied = 0;
+    memset(comparison->plans, 0, comparison->blocks * sizeof *comparison->plans);
+    return comparison;
+}
+
+static unsigned bit_of(const struct comparison *comparison, const struct leg *leg)
+{
+    return 1U << (leg - comparison->fanout.legs);
+}
+
+static struct block_request sums_request(struct comparison *comparison, const struct leg *leg)
+{
+    return (struct block_request){.op = BLOCK_SUMS,
+                                  .offset = comparison->offset,
+                                  .length = comparison->length,
+                                  .data = comparison->sums[leg - comparison->fanout.legs]};
+}
+
+void comparison_take_sums(struct comparison *comparison, unsigned legs, unsigned verified)
+{
+    struct fanout *fanout = &comparison->fanout;
+    EACH_LEG (leg, fanout) {
+        struct block_request request = sums_request(comparison, leg);
+        request.verify = verified & bit_of(comparison, leg);
+        leg_aim(fanout, leg, &request);
+        leg->chosen =
+            legs & bit_of(comparison, leg) && block_has(leg->copy->disk, BLOCK_GIVES_SUMS);
+    }
+    fanout_send(fanout);
+    comparison->known = 0;
+    EACH_LEG (leg, fanout) {
+        if (!leg->chosen && legs & verified & bit_of(comparison, leg) && !leg_has_failed(leg)) {
+            leg->chosen = leg->asked = true;
+            leg->outcome.code =
+                verify_by_reading(leg->copy->disk, leg->request.offset, comparison->length,
+                                  leg->request.data, &leg->outcome);
+        }
+        if (leg->chosen && !leg->outcome.code)
+            comparison->known |= bit_of(comparison, leg);
+    }
+}
+
+unsigned comparison_active(const struct comparison *comparison)
+{
+    unsigned legs = 0;
+    for (size_t i = 0; i < comparison->fanout.count; i++) {
+        const struct leg *leg = &comparison->fanout.legs[i];
+        legs |= (unsigned)(leg->role == ROLE_ACTIVE && !leg_has_failed(leg)) << i;
+    }
+    return legs;
+}
+
+unsigned comparison_in_state(const struct comparison *comparison, size_t block,
+                             enum sum_state state)
+{
+    unsigned legs = 0;
+    for (size_t i = 0; i < comparison->fanout.count; i++)
+        legs |= (unsigned)(comparison->known >> i & 1 && comparison->sums[i][block].state == state)
+                << i;
+    return legs;
+}
+
+unsigned comparison_differing(const struct comparison *comparison, size_t block, unsigned leg)
+{
+    unsigned readable = comparison->known & ~comparison_in_state(comparison, block, SUM_UNREADABLE);
+    unsigned same = 1U << leg;
+    for (size_t i = 0; readable >> leg & 1 && i < comparison->fanout.count; i++)
+        same |= (unsigned)(readable >> i & 1 &&
+                           comparison->sums[i][block].value == comparison->sums[leg][block].value)
+                << i;
+    return ((1U << comparison->fanout.count) - 1) & ~same;
+}
+
+unsigned comparison_most_trusted(const struct comparison *comparison, size_t block, unsigned legs)
+{
+    unsigned recorded = legs & comparison_in_state(comparison, block, SUM_RECORDED);
+    return recorded ? recorded : legs & ~comparison_in_state(comparison, block, SUM_UNREADABLE);
+}
+
+/* Neighbouring blocks that are alike in all of this are copied together. */
+struct run {
+    struct plan plan;
+    uint8_t damaged; /* Among the targets. */
+    bool is_zero;
+};
+
+static struct run run_at(const struct comparison *comparison, size_t block, uint64_t sum_of_zeros)
+{
+    struct plan plan = comparison->plans[block];
+    return (struct run){
+        plan, (uint8_t)(plan.targets & comparison_in_state(comparison, block, SUM_UNREADABLE)),
+        comparison->known >> plan.source & 1 &&
+            comparison->sums[plan.source][block].value == sum_of_zeros};
+}
+
+static int copy_run(struct comparison *comparison, struct run run, struct block_request request,
+                    struct error *err)
+{
+    struct fanout *fanout = &comparison->fanout;
+    struct leg *source = &fanout->legs[run.plan.source];
+    int rc = leg_has_failed(source) ? source->outcome.code : leg_submit(fanout, source, &request);
+    if (rc) {
+        *err = source->outcome;
+        source->outcome.code = block_is_unreadable(rc) ? 0 : rc;
+        return rc;
+    }
+    /* Zeros stand in for a hole, but only a write makes a disk replace a bad sector. */
+    request.op =
+        !run.damaged && is_all_zero(request.data, request.length) ? BLOCK_TRIM : BLOCK_WRITE;
+    EACH_LEG (leg, fanout)
+        leg->chosen = run.plan.targets & bit_of(comparison, leg);
+    fanout_submit(fanout, &request);
+    comparison->copied += run.is_zero ? 0 : request.length;
+    EACH_LEG (leg, fanout)
+        if (run.damaged & bit_of(comparison, leg) && !leg->outcome.code)
+            damage_note_healed(fanout->mirror->options.damage, leg->copy->entry.address,
+                               leg->request.offset, request.length);
+    return 0;
+}
+
+int comparison_copy(struct comparison *comparison, struct error *err)
+{
+    static const uint8_t ZEROS[SUM_BLOCK];
+    uint64_t sum_of_zeros = XXH3_64bits(ZEROS, sizeof ZEROS);
+    void *buffer = NULL;
+    int rc = 0;
+    for (size_t first = 0, end; !rc && first < comparison->blocks; first = end) {
+        end = first + 1;
+        if (!comparison->plans[first].targets)
+            continue;
+        struct run run = run_at(comparison, first, sum_of_zeros);
+        for (; end < comparison->blocks; end++) {
+            struct run next = run_at(comparison, end, sum_of_zeros);
+            if (memcmp(&run, &next, sizeof run) != 0)
+                break;
+        }
+        if (!buffer && !(buffer = malloc(comparison->length)))
+            return FAIL_MEMORY(err);
+        struct block_request request = {.offset = comparison->offset + first * SUM_BLOCK,
+                                        .length = (end - first) * SUM_BLOCK,
+                                        .data = buffer};
+        rc = copy_run(comparison, run, request, err);
+    }
+    free(buffer);
+    return rc;
+}
+
+void comparison_adopt(struct comparison *comparison)
+{
+    unsigned legs = 0;
+    for (size_t block = 0; block < comparison->blocks; block++)
+        legs |= comparison_in_state(comparison, block, SUM_COMPUTED);
+    EACH_LEG (leg, &comparison->fanout) {
+        struct block_request request = sums_request(comparison, leg);
+        request.adopt = true;
+        leg_aim(&comparison->fanout, leg, &request);
+        leg->chosen = legs & bit_of(comparison, leg) &&
+                      block_has(leg->copy->disk, BLOCK_SUMMED | BLOCK_WRITABLE);
+    }
+    fanout_send(&comparison->fanout);
+}
+
+void comparison_note_lost(struct comparison *comparison, size_t block)
+{
+    struct mirror *mirror = comparison->fanout.mirror;
+    const struct leg *leg = &comparison->fanout.legs[__builtin_ctz(comparison_active(comparison))];
+    damage_note_lost(mirror->options.damage, mirror->label.mirror, leg->copy->entry.address,
+                     mirror->label.shape.data_offset + comparison->offset + block * SUM_BLOCK);
+}
+
+int comparison_end(struct comparison *comparison, struct error *err)
+{
+    int rc = fanout_finish(&comparison->fanout, err);
+    free(comparison);
+    return rc;
+}

@@ -1,0 +1,81 @@
+/* Enlarges a mirror in service. */
+#include "mirror/internal.h"
+
+int mirror_prepare_space(struct mirror *mirror, uint64_t offset, uint64_t end, struct error *err)
+{
+    struct fanout fanout;
+    pthread_mutex_lock(&mirror->lock);
+    bool is_clean = mirror_judge_health(mirror) == HEALTH_CLEAN;
+    fanout_gather_locked(&fanout, mirror, ROLE_ACTIVE);
+    pthread_mutex_unlock(&mirror->lock);
+    if (is_clean) {
+        fanout_submit(&fanout, &(struct block_request){
+                                   .op = BLOCK_TRIM, .offset = offset, .length = end - offset});
+        fanout_submit(&fanout, &INTERNAL_FLUSH);
+    }
+    int rc = is_clean ? 0 : FAIL(err, EBUSY, "only a clean array can grow; see status");
+    EACH_LEG (leg, &fanout)
+        if (leg_has_failed(leg))
+            rc = FAIL(err, leg->outcome.code, "%s", leg->outcome.text);
+    struct error ignored;
+    fanout_finish(&fanout, &ignored);
+    return rc;
+}
+
+/* A page with no seals marks every region, whatever size the label that survives gives them. */
+static int mark_everything(struct mirror *mirror, struct error *err)
+{
+    static const uint8_t UNSEALED[HEADER_PAGE];
+    struct fanout fanout;
+    fanout_gather(&fanout, mirror, ROLE_JOINING);
+    EACH_LEG (leg, &fanout)
+        leg->request = (struct block_request){.op = BLOCK_WRITE,
+                                              .fua = true,
+                                              .offset = BITMAP_OFFSET,
+                                              .length = HEADER_PAGE,
+                                              .data = (void *)UNSEALED};
+    fanout_send(&fanout);
+    return fanout_finish(&fanout, err);
+}
+
+/* The caller holds `lock`, and no change is under way. */
+static void take_shape(struct mirror *mirror, const struct label *model, uint64_t region_size)
+{
+    mirror->label.shape.mirrors = model->shape.mirrors;
+    mirror->label.has_growth = model->has_growth;
+    mirror->label.growth = model->growth;
+    mirror->block.size = mirror->label.data_size = model->data_size;
+    mirror->region_count = (uint32_t)divide_up(model->data_size, region_size);
+    if (region_size != mirror->label.region_size) {
+        mirror->label.region_size = region_size;
+        mirror->intent = mirror->unequal = (struct regions){0};
+        regions_add(&mirror->intent, mirror_whole(mirror));
+        mirror->stored_intent = mirror->touched = mirror->intent;
+        if (mirror->has_unequal)
+            mirror->unequal = mirror->intent;
+    }
+    mirror->work_version++;
+    mirror_roster_changed(mirror);
+}
+
+int mirror_reshape(struct mirror *mirror, const struct label *model, struct error *err)
+{
+    uint64_t region_size = model->region_size;
+    while (divide_up(model->data_size, region_size) > MAX_REGIONS)
+        region_size *= 2;
+    struct range_hold hold;
+    pthread_mutex_lock(&mirror->membership);
+    range_acquire(&mirror->ranges, &hold, 0, UINT64_MAX);
+    pthread_mutex_lock(&mirror->header_lock);
+    int rc = region_size == model->region_size ? 0 : mark_everything(mirror, err);
+    pthread_mutex_lock(&mirror->lock);
+    if (!rc)
+        take_shape(mirror, model, region_size);
+    pthread_mutex_unlock(&mirror->lock);
+    pthread_mutex_unlock(&mirror->header_lock);
+    range_release(&mirror->ranges, &hold);
+    if (!rc)
+        rc = mirror_record(mirror, err);
+    pthread_mutex_unlock(&mirror->membership);
+    return rc;
+}

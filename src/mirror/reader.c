@@ -1,0 +1,109 @@
+/* Chooses the copy that serves a read: the least busy of those that are not much slower than the
+ * fastest. A slow one gets a read now and then, which shows when it has recovered. */
+#include "mirror/internal.h"
+
+enum {
+    SLOW_FACTOR = 2,
+    SLOW_MARGIN_US = 3000,
+    PROBE_AFTER_READS = 100,
+    PROBE_AFTER_MS = 500,
+    MAX_FAILED_READS = 1000,
+    FAILURE_PERIOD_MS = 60000,
+};
+
+static uint64_t latency_us(const struct pace *pace)
+{
+    uint64_t least = UINT32_MAX;
+    for (size_t i = 0; i < COUNT_OF(pace->recent_us); i++)
+        least = min_u64(least, pace->recent_us[i]);
+    return least;
+}
+
+static void note_latency(struct pace *pace, int64_t began_us)
+{
+    int64_t now = now_us();
+    pace->recent_us[pace->samples++ % COUNT_OF(pace->recent_us)] =
+        (unsigned)min_u64((uint64_t)(now - began_us), UINT32_MAX);
+    pace->sampled_at = now / 1000;
+}
+
+static bool is_due_for_a_probe(struct pace *pace)
+{
+    if (++pace->passed_over < PROBE_AFTER_READS || now_ms() - pace->sampled_at < PROBE_AFTER_MS)
+        return false;
+    pace->passed_over = 0;
+    return true;
+}
+
+static uint64_t load_of(struct copy *copy, uint64_t fastest_us)
+{
+    if (!block_has(copy->disk, BLOCK_LIVE))
+        return UINT32_MAX;
+    if (latency_us(&copy->pace) <= SLOW_FACTOR * fastest_us + SLOW_MARGIN_US)
+        return copy->reads + 1;
+    return is_due_for_a_probe(&copy->pace) ? 0 : UINT16_MAX;
+}
+
+static bool can_serve(const struct leg *leg)
+{
+    return leg->role == ROLE_ACTIVE && !leg->asked;
+}
+
+/* They take turns on a tie, and one in known trouble is the last resort. */
+static struct leg *choose_reader(struct fanout *fanout, bool in_order)
+{
+    uint64_t fastest_us = UINT32_MAX, best_load = UINT64_MAX;
+    EACH_LEG (leg, fanout)
+        if (can_serve(leg) && leg->copy->pace.samples >= COUNT_OF(leg->copy->pace.recent_us) &&
+            block_has(leg->copy->disk, BLOCK_LIVE))
+            fastest_us = min_u64(fastest_us, latency_us(&leg->copy->pace));
+    struct leg *best = NULL;
+    for (size_t i = 0, turn = in_order ? 0 : fanout->mirror->turn++; i < fanout->count; i++) {
+        struct leg *leg = &fanout->legs[(turn + i) % fanout->count];
+        if (!can_serve(leg))
+            continue;
+        uint64_t load = in_order ? 0 : load_of(leg->copy, fastest_us);
+        if (load < best_load) {
+            best = leg;
+            best_load = load;
+        }
+    }
+    return best;
+}
+
+static void judge_unreadable(struct mirror *mirror, struct leg *leg)
+{
+    struct copy *copy = leg->copy;
+    pthread_mutex_lock(&mirror->lock);
+    if (!copy->failed_reads || now_ms() - copy->failing_since > FAILURE_PERIOD_MS) {
+        copy->failing_since = now_ms();
+        copy->failed_reads = 0;
+    }
+    leg->excused = ++copy->failed_reads <= MAX_FAILED_READS;
+    if (!leg->excused) {
+        copy->failed_reads = 0;
+        error_prepend(&leg->outcome, "over %d reads failed within a minute", MAX_FAILED_READS);
+    }
+    pthread_mutex_unlock(&mirror->lock);
+}
+
+bool fanout_read(struct fanout *fanout, const struct block_request *request, bool in_order)
+{
+    bool met_damage = false, is_served = false;
+    for (struct leg *leg; !is_served && (leg = choose_reader(fanout, in_order));) {
+        int64_t began_us = now_us();
+        leg->copy->reads++;
+        int rc = leg_submit(fanout, leg, request);
+        leg->copy->reads--;
+        is_served = !rc;
+        if (is_served && request->op == BLOCK_READ)
+            note_latency(&leg->copy->pace, began_us);
+        leg->excused = request->op == BLOCK_READ && block_is_unreadable(rc);
+        met_damage |= leg->excused;
+    }
+    /* Only what another copy could supply counts against one. */
+    EACH_LEG (leg, fanout)
+        if (leg->excused && is_served)
+            judge_unreadable(fanout->mirror, leg);
+    return met_damage;
+}

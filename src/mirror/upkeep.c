@@ -1,0 +1,113 @@
+/* What a mirror does by itself, besides a resync:
+ *
+ *     when                           it
+ *     a copy is not live             flushes, which drops that copy if another succeeds
+ *     a server has come back         asks what a crash left unverified, and has that levelled
+ *     a copy lacks nothing           flushes, labels it as in sync, then lets it serve reads
+ *     a rebuild has moved on         flushes, and notes in the labels how far it has come
+ *     a second has had writes        stamps the labels
+ *     five seconds have passed       sweeps the bitmap */
+#include "mirror/internal.h"
+
+enum { STAMP_INTERVAL_MS = 1000, CHECKPOINT_INTERVAL_MS = 2000, SWEEP_INTERVAL_MS = 5000 };
+
+static void check_copies(struct mirror *mirror)
+{
+    bool troubled = false;
+    pthread_mutex_lock(&mirror->lock);
+    mirror_publish_traits(mirror);
+    EACH_COPY (copy, mirror)
+        troubled |= copy->role >= ROLE_RESYNCING && !block_has(copy->disk, BLOCK_LIVE);
+    if (mirror->traits & BLOCK_LIVE)
+        mirror->outage_since = 0;
+    pthread_mutex_unlock(&mirror->lock);
+    if (troubled && block_has(&mirror->block, BLOCK_LIVE))
+        mirror_flush_quietly(mirror);
+}
+
+static void take_up_doubts(struct fanout *fanout, struct leg *leg)
+{
+    struct mirror *mirror = fanout->mirror;
+    uint64_t base = mirror->label.shape.data_offset, size = mirror->block.size;
+    for (uint64_t at = 0; at < size;) {
+        struct block_range doubt;
+        struct block_request request = {
+            .op = BLOCK_DOUBT, .offset = at, .length = size - at, .data = &doubt};
+        if (leg_submit(fanout, leg, &request) || !doubt.length)
+            return;
+        pthread_mutex_lock(&mirror->lock);
+        struct region_span span = mirror_span(mirror, doubt.offset - base, doubt.length);
+        regions_add(&mirror->intent, span);
+        mirror_mark_unequal(mirror, span);
+        at = span.end * mirror->label.region_size;
+        pthread_mutex_unlock(&mirror->lock);
+    }
+}
+
+static void check_doubts(struct mirror *mirror)
+{
+    unsigned changes = mirror->options.tenure->changes;
+    if (changes == mirror->upkeep.doubts_seen)
+        return;
+    mirror->upkeep.doubts_seen = changes;
+    struct fanout fanout;
+    struct error ignored;
+    fanout_gather(&fanout, mirror, ROLE_RESYNCING);
+    EACH_LEG (leg, &fanout) {
+        if (fanout.count > 1 && block_has(leg->copy->disk, BLOCK_SUMMED))
+            take_up_doubts(&fanout, leg);
+        leg->excused = true;
+    }
+    fanout_finish(&fanout, &ignored);
+}
+
+static void checkpoint_rebuilds(struct mirror *mirror)
+{
+    uint32_t reached[MAX_COPIES] = {0};
+    bool has_moved = false;
+    pthread_mutex_lock(&mirror->lock);
+    uint64_t work_version = mirror->work_version;
+    EACH_COPY (copy, mirror) {
+        if (copy->role == ROLE_RESYNCING && copy->entry.state == COPY_EMPTY)
+            reached[copy - mirror->copies] = regions_first(&copy->lacks, mirror_whole(mirror));
+        has_moved |= reached[copy - mirror->copies] > copy->entry.rebuilt;
+    }
+    pthread_mutex_unlock(&mirror->lock);
+    if (!has_moved || mirror_flush_quietly(mirror))
+        return;
+    pthread_mutex_lock(&mirror->lock);
+    EACH_COPY (copy, mirror)
+        if (copy->role == ROLE_RESYNCING && work_version == mirror->work_version)
+            copy->entry.rebuilt =
+                (uint32_t)max_u64(copy->entry.rebuilt, reached[copy - mirror->copies]);
+    pthread_mutex_unlock(&mirror->lock);
+    mirror->needs_stamp = true;
+}
+
+static bool is_time(int64_t *last, int64_t interval_ms)
+{
+    if (now_ms() - *last < interval_ms)
+        return false;
+    *last = now_ms();
+    return true;
+}
+
+void mirror_tend(struct mirror *mirror)
+{
+    struct upkeep *upkeep = &mirror->upkeep;
+    struct error ignored;
+    check_copies(mirror);
+    if (!block_has(&mirror->block, BLOCK_LIVE | BLOCK_WRITABLE) || mirror_record(mirror, &ignored))
+        return;
+    check_doubts(mirror);
+    mirror_promote(mirror);
+    if (is_time(&upkeep->checkpointed_at, CHECKPOINT_INTERVAL_MS))
+        checkpoint_rebuilds(mirror);
+    if (mirror->needs_stamp && is_time(&upkeep->stamped_at, STAMP_INTERVAL_MS)) {
+        mirror->needs_stamp = false;
+        if (mirror_stamp(mirror, &ignored))
+            mirror->needs_stamp = true;
+    }
+    if (is_time(&upkeep->swept_at, SWEEP_INTERVAL_MS))
+        mirror_sweep(mirror, false);
+}

@@ -1,0 +1,98 @@
+#include "remote/handover.h"
+
+#include <fcntl.h>
+#include <sys/file.h>
+#include <sys/mman.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+static const char MAGIC[] = "JBODHAND";
+
+/* The space is taken now, since a store into a hole on a full filesystem would be fatal. */
+static int prepare_file(int fd, struct error *err)
+{
+    struct stat status;
+    struct {
+        char magic[sizeof MAGIC - 1];
+        uint32_t version;
+    } start = {.version = HANDOVER_VERSION};
+    if (flock(fd, LOCK_EX | LOCK_NB))
+        return FAIL_ERRNO(err, "cannot lock it; does another nbdkit have it");
+    if (fstat(fd, &status))
+        return FAIL_ERRNO(err, "cannot examine it");
+    if (status.st_size == 0) {
+        memcpy(start.magic, MAGIC, sizeof start.magic);
+        if (pwrite(fd, &start, sizeof start, 0) != sizeof start)
+            return FAIL_ERRNO(err, "cannot write it");
+    } else if (pread(fd, &start, sizeof start, 0) != sizeof start ||
+               memcmp(start.magic, MAGIC, sizeof start.magic) != 0) {
+        return FAIL(err, EINVAL, "it is not a handover file; name one that does not exist");
+    } else if (start.version != HANDOVER_VERSION) {
+        error_set(err, ENOTSUP, "version %u is unknown to this release", start.version);
+        return handover_refuse(err);
+    }
+    errno = posix_fallocate(fd, 0, sizeof(struct handover));
+    return errno ? FAIL_ERRNO(err, "cannot extend it") : 0;
+}
+
+int handover_map(const char *path, struct handover **handover, struct error *err)
+{
+    int fd = open(path, O_RDWR | O_CREAT | O_CLOEXEC, 0600);
+    if (fd < 0)
+        return FAIL_ERRNO(err, "cannot open %s", path);
+    int rc = prepare_file(fd, err);
+    if (!rc) {
+        *handover = mmap(NULL, sizeof **handover, PROT_READ | PROT_WRITE, MAP_SHARED, fd, 0);
+        rc = *handover == MAP_FAILED ? FAIL_ERRNO(err, "cannot map it") : 0;
+    }
+    close(fd); /* The mapping keeps the lock. */
+    return rc ? FAIL_WITHIN(err, "%s", path) : 0;
+}
+
+int handover_inherit(struct handover *handover, bool *is_resuming, struct error *err)
+{
+    if (!(*is_resuming = handover->has_served)) {
+        handover->array = (struct id){0};
+        for (size_t i = 0; i < HANDOVER_PLACES; i++)
+            handover->places[i].used = false;
+        return 0;
+    }
+    if (handover->deposed)
+        error_set(err, ESTALE, "another writer has taken over");
+    else if (handover->dirty_lines)
+        error_set(err, EIO, "write-back data was lost with the last nbdkit");
+    else if (handover->has_lost_writes)
+        error_set(err, EIO, "a server has lost writes that were not flushed");
+    else
+        return 0;
+    return handover_refuse(err);
+}
+
+struct handover_place *handover_take_place(struct handover *handover, const struct address *address)
+{
+    struct handover_place *vacant = NULL;
+    for (size_t i = 0; handover && i < HANDOVER_PLACES; i++) {
+        struct handover_place *place = &handover->places[i];
+        if (place->used && strcmp(place->address.text, address->text) == 0)
+            return place;
+        vacant = vacant || place->used ? vacant : place;
+    }
+    if (vacant) {
+        vacant->address = *address;
+        vacant->spare = false;
+        vacant->continuity = (struct continuity){0};
+        vacant->used = true;
+    }
+    return vacant;
+}
+
+void handover_leave_place(struct handover_place *place)
+{
+    if (place)
+        place->used = false;
+}
+
+int handover_refuse(struct error *err)
+{
+    return FAIL(err, ENOTRECOVERABLE, "cannot resume: %s", err->text);
+}

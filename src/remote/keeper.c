@@ -1,0 +1,274 @@
+/* Makes a remote's links and watches them. A new link is used only after these steps:
+ *
+ *     resume     claim it, if its identity and last writer are as they were left
+ *     judge      let the owner look at what it holds
+ *     mark       raise the count, so that a reader in between sees that the writer is back
+ *     replay     if the server has restarted, send the unflushed changes again */
+#include "link/extension.h"
+#include "link/open.h"
+#include "remote/internal.h"
+
+#include <stdlib.h>
+
+enum { FIRST_BACKOFF_MS = 20, LAST_BACKOFF_MS = 500, LOST_BACKOFF_MS = 2000, BLIP_MS = 1000 };
+
+static unsigned claim_flags(const struct remote *remote)
+{
+    const struct tenure *tenure = remote->options.tenure;
+    return (tenure->read_only ? EXT_FLAG_READER : 0) | (tenure->caches ? EXT_FLAG_CACHES : 0);
+}
+
+/* The same whenever this tenure opens this address, so that a new claim ends a lingering one, and
+ * different for another address, so that one JBOD under two names shows as a duplicate. */
+static uint64_t name_of(const struct remote *remote)
+{
+    const char *address = remote->options.target.address.text;
+    struct id hash = id_derive(address, strlen(address));
+    return (remote->options.tenure->name ^ ext_client_name(&hash)) | 1;
+}
+
+static bool shares_page_cache(const struct remote *remote, const struct link *link)
+{
+    const struct id *now = &link->info.host_boot;
+    return !id_is_none(now) && id_equal(now, &remote->continuity->host_boot);
+}
+
+static bool has_kept_its_changes(const struct remote *remote, const struct link *link)
+{
+    const struct id *before = &remote->continuity->boot;
+    return id_equal(&link->info.boot, before) || id_equal(&link->info.synced_boot, before);
+}
+
+static void note_loss(struct remote *remote, const struct link *link)
+{
+    struct loss *loss = &remote->loss;
+    struct error message;
+    remote_fail_for_loss(remote, &message);
+    log_line(remote->options.tenure->log, "%s; the next flush will fail", message.text);
+    pthread_mutex_lock(&remote->lock);
+    remote->continuity->has_unreported_loss = loss->unreported = true;
+    if (!shares_page_cache(remote, link)) { /* Otherwise reads still see the writes. */
+        bool is_first = loss->start == loss->end;
+        if (is_first || remote->backlog.start < loss->start)
+            loss->start = remote->backlog.start;
+        if (remote->backlog.end > loss->end)
+            loss->end = remote->backlog.end;
+    }
+    pthread_mutex_unlock(&remote->lock);
+}
+
+static int recover_unflushed(struct remote *remote, struct link *link, struct error *err)
+{
+    if (id_equal(&link->info.boot, &remote->continuity->boot))
+        return 0;
+    if (has_kept_its_changes(remote, link)) {
+        pthread_mutex_lock(&remote->lock);
+        backlog_flushed(&remote->backlog, remote->backlog.newest);
+        remote->continuity->has_unflushed = false;
+        pthread_mutex_unlock(&remote->lock);
+        return 0;
+    }
+    if (backlog_replay(&remote->backlog, &link->block, err))
+        return FAIL_WITHIN(err, "cannot send the unflushed writes again");
+    if (!list_is_empty(&remote->backlog.entries))
+        continuity_note_change(remote->continuity, link);
+    if (!backlog_is_complete(&remote->backlog))
+        note_loss(remote, link);
+    return 0;
+}
+
+static int resume_and_judge(struct remote *remote, struct link *link, struct error *err)
+{
+    const struct remote_options *options = &remote->options;
+    int rc = continuity_resume(remote->continuity, remote->ledger, link, claim_flags(remote), err);
+    if (!options->judge || (rc && rc != EOWNERDEAD && rc != ESTALE && rc != EBUSY) ||
+        (rc == EOWNERDEAD && options->tenure->read_only))
+        return rc;
+    struct error finding;
+    int verdict = options->judge(options->judge_context, &link->block, &finding);
+    if (verdict && (!rc || verdict != ESTALE))
+        return FAIL(err, verdict, "%s", finding.text);
+    return rc == EOWNERDEAD ? FAIL(err, ESTALE, "%s", err->text) : rc;
+}
+
+static int mark_return(struct remote *remote, struct link *link, struct error *err)
+{
+    if (!remote->continuity->has_written || !(link->info.flags & EXT_REVISED) ||
+        link->info.flags & EXT_READ_ONLY)
+        return 0;
+    uint64_t count = ++remote->continuity->count;
+    int rc = extension_link_mark(link, count, err);
+    if (!rc)
+        continuity_note_mark(remote->continuity, count);
+    return rc;
+}
+
+/* The caller holds `lock`, or is alone. */
+static void adopt_link(struct remote *remote, struct link *link)
+{
+    /* A server that cannot say is given the longest grace, unless the last holder was this one. */
+    bool cannot_say = link->extension && !(link->info.flags & EXT_REVISED) && !remote->block.size;
+    tenure_extend_grace(remote->options.tenure,
+                        cannot_say ? EXT_CACHE_LEASE_MS : link->info.grace_ms);
+    continuity_note_boot(remote->continuity, link);
+    link_lend_lease(link, &remote->lease);
+    remote->link = link;
+    remote->info = link->info;
+    remote->state = REMOTE_UP;
+    remote_publish_traits(remote);
+}
+
+static void note_reconnection(struct remote *remote, struct link *link, const struct error *err)
+{
+    log_sink log = remote->options.tenure->log;
+    pthread_mutex_lock(&remote->lock);
+    if (remote->is_retired) {
+        remote->link = link;
+    } else if (link) {
+        log_line(log, "%s is connected again", remote->options.target.address.text);
+        adopt_link(remote, link);
+        remote->reconnections++;
+    } else if (err->code == ESTALE && remote->state != REMOTE_LOST) {
+        log_line(log, "%s; refusing to use it", err->text);
+        remote->state = REMOTE_LOST;
+        remote->why = *err;
+        remote_publish_traits(remote);
+    } else if (remote->state == REMOTE_DOWN) {
+        remote->why = *err;
+    }
+    remote_notice_break(remote);
+    pthread_cond_broadcast(&remote->changed);
+    pthread_mutex_unlock(&remote->lock);
+}
+
+/* An array raises these itself, since one member says little about the whole. */
+static void raise_events(struct remote *remote, bool is_up)
+{
+    bool has_failed =
+        !is_up && (remote->failure_is_raised || now_ms() - remote->down_since >= BLIP_MS);
+    if (!remote->options.judge && !remote->keeper.stopping &&
+        has_failed != remote->failure_is_raised)
+        event_raise(remote->options.tenure->event, has_failed ? EVENT_FAILED : EVENT_CLEAN,
+                    remote->options.target.address.text);
+    remote->failure_is_raised = has_failed;
+}
+
+static int64_t reconnect(struct remote *remote)
+{
+    const struct target *target = &remote->options.target;
+    struct link *link = NULL;
+    struct error err;
+    int rc = link_open(target, true, &remote->keeper.stopping, &link, &err);
+    if (!rc &&
+        ((rc = resume_and_judge(remote, link, &err)) ||
+         (rc = tenure_check(remote->options.tenure, &err)) ||
+         (rc = mark_return(remote, link, &err)) || (rc = recover_unflushed(remote, link, &err)))) {
+        block_close(&link->block);
+        link = NULL;
+    }
+    if (rc == EOWNERDEAD)
+        tenure_depose(remote->options.tenure, target->address.text, &err);
+    note_reconnection(remote, link, &err);
+    raise_events(remote, link);
+    if (link)
+        return 0;
+    remote->backoff_ms =
+        2 * remote->backoff_ms < LAST_BACKOFF_MS ? 2 * remote->backoff_ms : LAST_BACKOFF_MS;
+    return rc == ESTALE ? LOST_BACKOFF_MS : remote->backoff_ms;
+}
+
+void remote_close_link(struct remote *remote)
+{
+    pthread_mutex_lock(&remote->lock);
+    remote_notice_break(remote);
+    while (remote->users)
+        pthread_cond_wait(&remote->changed, &remote->lock);
+    struct link *link = remote->link;
+    remote->link = NULL;
+    pthread_mutex_unlock(&remote->lock);
+    if (link)
+        block_close(&link->block);
+}
+
+int64_t remote_keep(void *argument)
+{
+    struct remote *remote = argument;
+    struct error why;
+    if (tenure_check(remote->options.tenure, &why)) { /* The successor may want this JBOD too. */
+        if (remote->link)
+            link_break(remote->link, &why);
+        remote_close_link(remote);
+        return LOST_BACKOFF_MS;
+    }
+    if (!remote->link)
+        return reconnect(remote);
+    link_watch(remote->link);
+    if (!remote->link->broken)
+        return 0;
+    remote_close_link(remote);
+    remote->backoff_ms = FIRST_BACKOFF_MS;
+    return FIRST_BACKOFF_MS;
+}
+
+/* Carries on from a predecessor, whose backlog is gone. An embedded server ends with it, but its
+ * writes are with the kernel. */
+static int inherit(struct remote *remote, struct link *link, struct error *err)
+{
+    struct continuity *continuity = remote->continuity;
+    int rc = continuity_resume(continuity, remote->ledger, link, claim_flags(remote), err);
+    if (rc)
+        return rc;
+    bool is_safe = has_kept_its_changes(remote, link) ||
+                   (remote->options.target.dial && shares_page_cache(remote, link));
+    if (continuity->has_unreported_loss || (continuity->has_unflushed && !is_safe))
+        return remote_fail_for_loss(remote, err);
+    if (continuity->has_unflushed)
+        backlog_add(&remote->backlog, &(struct block_request){.length = continuity->size}, NULL);
+    return 0;
+}
+
+static int connect_once(struct remote *remote, const atomic_bool *cancel, bool inherits,
+                        struct error *err)
+{
+    struct link *link;
+    int rc = link_open(&remote->options.target, true, cancel, &link, err);
+    if (rc)
+        return rc;
+    if (!link->extension && !remote->ledger && !(remote->ledger = malloc(sizeof *remote->ledger)))
+        rc = FAIL_MEMORY(err);
+    else
+        rc = inherits ? inherit(remote, link, err)
+                      : continuity_begin(remote->continuity, remote->ledger, link, name_of(remote),
+                                         claim_flags(remote), err);
+    if (rc)
+        block_close(&link->block);
+    else
+        adopt_link(remote, link);
+    return rc;
+}
+
+int remote_connect(struct remote *remote, const atomic_bool *cancel, struct error *err)
+{
+    struct continuity *continuity = remote->continuity;
+    if (!remote->options.tenure->is_resuming) {
+        continuity->is_broken = remote->options.judge;
+        return connect_once(remote, cancel, false, err);
+    }
+    int rc = ESTALE;
+    if (continuity->has_begun && !continuity->is_broken)
+        rc = connect_once(remote, cancel, true, err);
+    else
+        error_set(err, rc, "%s may lack acknowledged writes", remote->options.target.address.text);
+    if (rc != ESTALE && rc != EOWNERDEAD && rc != EREMOTEIO)
+        return rc;
+    remote->broken_by = *err;
+    /* Only an array may have another copy to go on with. */
+    if (remote->options.judge) {
+        bool has_rival = rc == EOWNERDEAD;
+        continuity->is_broken = true;
+        if ((rc = connect_once(remote, cancel, false, err)) != EBUSY || !has_rival)
+            return rc;
+    }
+    *err = remote->broken_by;
+    return handover_refuse(err);
+}

@@ -1,0 +1,239 @@
+/* A remote's requests. Each is a series of attempts that lasts while the link keeps breaking.
+ *
+ * A change is kept until a flush covers it. The flusher starts when half of the room for that is
+ * used, and a change that finds no room flushes first, which makes it wait. */
+#include "link/extension.h"
+#include "remote/internal.h"
+#include "util/numbers.h"
+
+#include <stdlib.h>
+
+enum { MARK_INTERVAL_MS = 1000, FLUSH_RETRY_MS = 500 };
+
+struct attempt {
+    struct block_request request; /* Or the flush that must precede it. */
+    bool is_preliminary;
+    struct link *link;
+    uint64_t backlog_mark, loss_reports;
+    uint64_t reserved;
+    struct backlog_entry *copy;
+};
+
+static uint64_t room_of(const struct remote *remote)
+{
+    const struct tenure *tenure = remote->options.tenure;
+    return tenure->retain_size / max_u64(tenure->remotes, 1);
+}
+
+static bool is_volatile(const struct link *link, const struct block_request *request)
+{
+    return block_op_changes(request->op) && !request->fua && link->info.flags & EXT_DURABLE;
+}
+
+/* One change always fits, so that any size of room makes progress. */
+static bool has_room(const struct remote *remote, uint64_t cost)
+{
+    uint64_t taken = remote->backlog.used + remote->reserved;
+    return !taken || taken + cost <= room_of(remote);
+}
+
+/* Returns whether a flush must come first. */
+static bool reserve_room(struct remote *remote, struct attempt *attempt)
+{
+    uint64_t cost = backlog_cost(&attempt->request);
+    remote->waiting_for_room++;
+    while (!has_room(remote, cost) && !remote->backlog.used)
+        pthread_cond_wait(&remote->changed, &remote->lock);
+    remote->waiting_for_room--;
+    if (!has_room(remote, cost))
+        return true;
+    remote->reserved += attempt->reserved = cost;
+    return false;
+}
+
+static void plan_attempt(struct remote *remote, struct attempt *attempt)
+{
+    struct block_request *request = &attempt->request;
+    /* A replay that was cut short could leave an older change on top of a durable one. */
+    if (request->fua)
+        attempt->is_preliminary =
+            backlog_overlaps(&remote->backlog, request->offset, request->length);
+    else if (remote->options.tenure->retain_size && is_volatile(attempt->link, request))
+        attempt->is_preliminary = reserve_room(remote, attempt);
+    if (attempt->is_preliminary)
+        *request = (struct block_request){.op = BLOCK_FLUSH,
+                                          .internal = true,
+                                          .dispensable = request->dispensable,
+                                          .meanwhile = request->meanwhile,
+                                          .context = request->context};
+    attempt->backlog_mark = remote->backlog.newest;
+    attempt->loss_reports = remote->loss.reports;
+}
+
+static int begin_attempt(struct remote *remote, int64_t give_up, struct attempt *attempt,
+                         struct error *err)
+{
+    const struct block_request *request = &attempt->request;
+    const struct loss *loss = &remote->loss;
+    pthread_mutex_lock(&remote->lock);
+    int rc = remote_hold_link(remote, give_up, &attempt->link, err);
+    if (!rc && !block_op_changes(request->op) && request->offset < loss->end &&
+        request->offset + request->length > loss->start) {
+        rc = remote_fail_for_loss(remote, err);
+        remote_let_link_go(remote);
+    }
+    if (!rc)
+        plan_attempt(remote, attempt);
+    pthread_mutex_unlock(&remote->lock);
+    return rc;
+}
+
+static int note_flush(struct remote *remote, const struct attempt *attempt, struct error *err)
+{
+    backlog_flushed(&remote->backlog, attempt->backlog_mark);
+    remote->continuity->has_unflushed = remote->backlog.newest != remote->backlog.flushed;
+    if (remote->loss.unreported) {
+        if (attempt->request.internal)
+            return remote_fail_for_loss(remote, err);
+        remote->loss = (struct loss){.reports = remote->loss.reports + 1};
+        remote->continuity->has_unreported_loss = false;
+        remote_publish_traits(remote);
+    }
+    return remote->loss.reports == attempt->loss_reports ? 0 : remote_fail_for_loss(remote, err);
+}
+
+static void note_change(struct remote *remote, struct attempt *attempt)
+{
+    continuity_note_change(remote->continuity, attempt->link);
+    remote->needs_mark = true;
+    if (!is_volatile(attempt->link, &attempt->request))
+        return;
+    if (!remote->continuity->has_unflushed)
+        remote->continuity->has_unflushed = true;
+    backlog_add(&remote->backlog, &attempt->request, attempt->copy);
+    attempt->copy = NULL;
+    if (remote->backlog.used > room_of(remote) / 2 && !remote->flusher_is_called) {
+        remote->flusher_is_called = true;
+        routine_wake(&remote->flusher);
+    }
+}
+
+/* A change enters the backlog while the link is still in use, so no replay can miss it. */
+static int end_attempt(struct remote *remote, struct attempt *attempt, int rc, struct error *err)
+{
+    pthread_mutex_lock(&remote->lock);
+    remote->reserved -= attempt->reserved;
+    if (!rc && attempt->request.op == BLOCK_FLUSH)
+        rc = note_flush(remote, attempt, err);
+    if (!rc && block_op_changes(attempt->request.op))
+        note_change(remote, attempt);
+    remote->errors += rc != 0;
+    remote_let_link_go(remote);
+    pthread_mutex_unlock(&remote->lock);
+    free(attempt->copy);
+    if (rc == ENOSPC)
+        event_raise(remote->options.tenure->event, EVENT_OUT_OF_SPACE,
+                    remote->options.target.address.text);
+    return rc;
+}
+
+static int persevere(struct remote *remote, const struct block_request *request, struct error *err)
+{
+    /* The request has its own limit, in case the link keeps coming back only to fail again. */
+    for (int64_t give_up = NO_DEADLINE;;) {
+        struct attempt attempt = {.request = *request};
+        int rc = begin_attempt(remote, give_up, &attempt, err);
+        if (rc)
+            return rc;
+        if (attempt.reserved && !(attempt.copy = backlog_copy(request)))
+            rc = FAIL_MEMORY(err);
+        else
+            rc = block_submit(&attempt.link->block, &attempt.request, err);
+        rc = end_attempt(remote, &attempt, rc, err);
+        if (!rc && attempt.is_preliminary)
+            continue;
+        if (rc != ENOTCONN)
+            return rc;
+        if (give_up == NO_DEADLINE)
+            give_up = now_ms() + remote->options.reconnect_ms;
+        if (now_ms() >= give_up)
+            return rc;
+    }
+}
+
+/* A large write goes in pieces, so that some can be flushed while others are sent. */
+static int change_in_pieces(struct remote *remote, const struct block_request *request,
+                            struct error *err)
+{
+    uint64_t piece = max_u64(round_down(room_of(remote) / 4, SUM_BLOCK), SUM_BLOCK);
+    if (request->op != BLOCK_WRITE || request->fua || request->length <= piece)
+        return persevere(remote, request, err);
+    int rc = 0;
+    for (uint64_t done = 0, size; !rc && done < request->length; done += size) {
+        size = min_u64(piece - (request->offset + done) % SUM_BLOCK, request->length - done);
+        struct block_request part = block_request_part(request, done, size);
+        rc = persevere(remote, &part, err);
+    }
+    return rc;
+}
+
+int remote_submit(struct block *block, const struct block_request *request, struct error *err)
+{
+    struct remote *remote = (struct remote *)block;
+    const struct tenure *tenure = remote->options.tenure;
+    if (block_op_changes(request->op) && tenure->read_only)
+        return FAIL(err, EROFS, "the export is read-only");
+    if (!block_op_changes(request->op) || !tenure->retain_size)
+        return persevere(remote, request, err);
+    struct range_hold hold;
+    range_acquire(&remote->ranges, &hold, request->offset, request->offset + request->length);
+    int rc = change_in_pieces(remote, request, err);
+    range_release(&remote->ranges, &hold);
+    return rc;
+}
+
+int remote_mark(struct block *block, struct error *err)
+{
+    struct remote *remote = (struct remote *)block;
+    struct link *link;
+    if (!block_has(block, BLOCK_WRITABLE))
+        return 0;
+    pthread_mutex_lock(&remote->lock);
+    int rc = remote_hold_link(remote, 0, &link, err);
+    if (!rc) {
+        remote->needs_mark = false;
+        remote->marked_at = now_ms();
+        if (link->info.flags & EXT_REVISED) {
+            uint64_t count = ++remote->continuity->count;
+            pthread_mutex_unlock(&remote->lock);
+            rc = extension_link_mark(link, count, err);
+            pthread_mutex_lock(&remote->lock);
+            if (!rc)
+                continuity_note_mark(remote->continuity, count);
+        }
+        remote_let_link_go(remote);
+    }
+    pthread_mutex_unlock(&remote->lock);
+    return rc;
+}
+
+/* Failures are left for the writers to meet. An array's members have labels in place of marks. */
+int64_t remote_flush_in_background(void *argument)
+{
+    struct remote *remote = argument;
+    struct error ignored;
+    pthread_mutex_lock(&remote->lock);
+    bool is_due = remote->flusher_is_called = remote->backlog.used > room_of(remote) / 2;
+    bool needs_mark = remote->needs_mark && !remote->options.judge &&
+                      now_ms() - remote->marked_at >= MARK_INTERVAL_MS;
+    pthread_mutex_unlock(&remote->lock);
+    if (needs_mark)
+        remote_mark(&remote->block, &ignored);
+    if (!is_due)
+        return MARK_INTERVAL_MS / 2;
+    struct attempt attempt = {.request = INTERNAL_FLUSH};
+    if (begin_attempt(remote, 0, &attempt, &ignored))
+        return FLUSH_RETRY_MS;
+    int rc = block_submit(&attempt.link->block, &attempt.request, &ignored);
+    return end_attempt(remote, &attempt, rc, &ignored) ? FLUSH_RETRY_MS : 0;
+}

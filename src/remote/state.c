@@ -1,0 +1,68 @@
+/*     UP --the link breaks--> DOWN --a new link, with the same data--> UP
+ *                              |                                        ^
+ *                              '--other data--> LOST --the same data----'
+ *
+ * Requests wait while it is DOWN, and fail at once while it is LOST. Once the tenure has ended it
+ * is LOST for good, whatever it was. */
+#include "remote/internal.h"
+
+void remote_publish_traits(struct remote *remote)
+{
+    struct tenure *tenure = remote->options.tenure;
+    unsigned traits = remote->link ? link_traits(&remote->link->block) : remote->traits;
+    if (remote->state != REMOTE_UP || remote->loss.unreported)
+        traits &= ~(unsigned)BLOCK_LIVE;
+    if (tenure->read_only)
+        traits &= ~(unsigned)BLOCK_WRITABLE;
+    remote->traits = traits;
+    tenure->changes++;
+}
+
+void remote_notice_break(struct remote *remote)
+{
+    struct tenure *tenure = remote->options.tenure;
+    if (tenure->deposed) {
+        remote->state = REMOTE_LOST;
+        remote->why = tenure->why;
+        remote_publish_traits(remote);
+        pthread_cond_broadcast(&remote->changed);
+    }
+    if (remote->state != REMOTE_UP || !link_check(remote->link, &remote->why))
+        return;
+    remote->state = REMOTE_DOWN;
+    remote->down_since = now_ms();
+    remote_publish_traits(remote);
+    if (!remote->keeper.stopping && !remote->is_prepending)
+        log_line(tenure->log, "%s; reconnecting", remote->why.text);
+}
+
+int remote_hold_link(struct remote *remote, int64_t give_up, struct link **link, struct error *err)
+{
+    remote_notice_break(remote);
+    while (remote->state == REMOTE_DOWN && remote->keeper.running) {
+        int64_t deadline = remote->down_since + remote->options.reconnect_ms;
+        if (deadline > give_up)
+            deadline = give_up;
+        if (now_ms() >= deadline)
+            break;
+        cond_wait_until(&remote->changed, &remote->lock, deadline);
+    }
+    if (remote->state != REMOTE_UP)
+        return FAIL(err, remote->state == REMOTE_LOST ? ESTALE : ENOTCONN, "%s", remote->why.text);
+    remote->users++;
+    *link = remote->link;
+    return 0;
+}
+
+void remote_let_link_go(struct remote *remote)
+{
+    remote_notice_break(remote);
+    if ((--remote->users == 0 && remote->state != REMOTE_UP) || remote->waiting_for_room)
+        pthread_cond_broadcast(&remote->changed);
+}
+
+int remote_fail_for_loss(const struct remote *remote, struct error *err)
+{
+    return FAIL(err, EREMOTEIO, "%s restarted and may have lost writes that were not flushed",
+                remote->options.target.address.text);
+}
