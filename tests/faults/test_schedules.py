@@ -1,4 +1,4 @@
-"""Seeded schedules of faults on a mirror, against a model.
+"""A few seeded schedules of faults on a mirror of real processes. tests/sim plays the many.
 
 JBOD_SCHEDULES=N runs seeds 0 to N - 1, and JBOD_SEED=S replays one. A seed fixes the requests and
 the faults that are tried; the timing is the machine's.
@@ -18,7 +18,7 @@ import nbd
 import pytest
 
 from arrays import create, member_states
-from harness import SANITIZER, Rig, wait_for
+from harness import Rig, wait_for
 from proxy import Relay
 
 BLOCK, BLOCKS = 4096, 60
@@ -140,7 +140,6 @@ class Schedule:
         else:
             self.harm(victim, fault)
         self.counts[fault] += 1
-        self.counts[f"{fault} in resync"] += "resyncing" in states
         self.work()
 
     def run(self):
@@ -175,17 +174,16 @@ def play(seed):
 
 
 @pytest.mark.concurrent
-@pytest.mark.schedules
 def test_no_schedule_loses_a_flushed_write_or_serves_a_stale_one():
-    count = int(os.environ.get("JBOD_SCHEDULES", 12 if SANITIZER else 200))
+    count = int(os.environ.get("JBOD_SCHEDULES", 10))
     seeds = [int(os.environ["JBOD_SEED"])] if "JBOD_SEED" in os.environ else range(count)
     totals = collections.Counter()
-    with multiprocessing.Pool(4 if SANITIZER else 14) as pool:  # They mostly wait for timeouts.
+    with multiprocessing.Pool(5) as pool:  # They mostly wait for timeouts.
         outcomes = pool.map(play, seeds, chunksize=1)
     failures = [outcome for outcome in outcomes if isinstance(outcome, str)]
     assert not failures, f"{len(failures)} schedules failed\n" + "\n".join(failures[:3])
     for outcome in outcomes:
         totals += outcome
     print(dict(totals))
-    if len(seeds) >= 200:
-        assert all(totals[fault] and totals[f"{fault} in resync"] for fault in FAULTS), totals
+    if len(seeds) >= 10:
+        assert all(totals[fault] for fault in FAULTS), totals

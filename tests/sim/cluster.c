@@ -53,7 +53,7 @@ void cluster_plan(void)
     plan->flush_odds = (unsigned)ONE_OF(4, 12, 60);
     plan->fua_odds = (unsigned)ONE_OF(3, 10, 60);
     plan->has_snapshots = one_in(3);
-plan->trickles = one_in(2);
+    plan->trickles = one_in(2);
     dice_fill(plan->hot_spots, sizeof plan->hot_spots);
     cluster.jbod_count = plan->members + plan->extras;
     EACH_JBOD (jbod) {
@@ -91,9 +91,25 @@ struct jbod *jbod_named_in(const char *text)
 void suspect(struct jbod *only)
 {
     cluster.disturbed_at = now;
-    EACH_JBOD (jbod)
-        if ((!only || jbod == only) && jbod->suspect_since == NEVER)
+    EACH_JBOD (jbod) {
+        if (only && jbod != only)
+            continue;
+        jbod->troubled = true;
+        if (jbod->suspect_since == NEVER)
             jbod->suspect_since = now;
+    }
+}
+
+bool damage_may_show(void)
+{
+    EACH_JBOD (jbod) {
+        if (jbod->damaged && (cluster.plan.copies == 1 || cluster.forked_since != NEVER))
+            return true;
+        EACH_JBOD (other)
+            if (jbod->damaged && other != jbod && other->troubled)
+                return true;
+    }
+    return false;
 }
 
 struct jbod *any_jbod(void)
@@ -101,4 +117,3 @@ struct jbod *any_jbod(void)
     struct jbod *jbod = &cluster.jbods[below(cluster.jbod_count)];
     return jbod->involved ? jbod : &cluster.jbods[below(cluster.jbod_count)];
 }
-

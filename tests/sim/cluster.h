@@ -19,7 +19,7 @@ struct plan {
     int64_t lease_ms, timeout_ms, reconnect_ms;
     unsigned flush_odds, fua_odds;
     bool has_snapshots;
-bool trickles; /* Requests go on between bursts. */
+    bool trickles; /* Requests go on between bursts. */
     uint32_t hot_spots[HOT_SPOTS];
 };
 
@@ -30,6 +30,10 @@ struct jbod {
     struct address address;
     struct process *process; /* The latest. */
     bool listening;
+    int64_t mended_at;
+    bool damaged; /* Its disks, since the last scrub. */
+    bool sums_are_damaged;
+    bool troubled; /* By anything else, since the array was last seen clean. */
     /* What the operator knows. */
     enum listing listing;
     bool involved;                             /* It may be in a roster. */
@@ -48,10 +52,10 @@ struct nbdkit {
     struct volume_options options;
     struct volume *volume;
     struct block *snapshots; /* The layer, if it has one. */
-struct view view;
+    struct view view;
     bool serving, deposed;
     bool challenged; /* Another writable start has been tried in its lifetime. */
-    bool has_failed_a_request, suspended, complained_at_shutdown;
+    bool saw_damage, has_failed_a_request, suspended, complained_at_shutdown;
     unsigned connections, commands, backups;
     unsigned budget; /* Requests that its connections are still to make. */
 };
@@ -66,12 +70,14 @@ extern struct cluster {
     struct error refusal;                 /* Of the last start, if it failed. */
     int64_t forked_since; /* The operator's choices have left two histories since then; or NEVER. */
     bool started_degraded; /* Since the array was last seen clean. */
-int64_t disturbed_at;
+    int64_t disturbed_at;
+    uint64_t data_offset, mirror_size; /* As last seen. */
+    unsigned mirrors;
 } cluster;
 
-#define EACH_JBOD(jbod)                                                                            \
-    for (struct jbod * (jbod) = cluster.jbods; (jbod) < cluster.jbods + cluster.jbod_count;        \
-         (jbod)++)
+#define EACH_JBOD(each)                                                                            \
+    for (struct jbod * (each) = cluster.jbods; (each) < cluster.jbods + cluster.jbod_count;        \
+         (each)++)
 
 /* The director waits for `condition`, for `limit` at most. Whoever changes it calls announce. */
 #define AWAIT(condition, limit)                                                                    \
@@ -88,6 +94,8 @@ struct jbod *any_jbod(void);
 struct jbod *jbod_named_in(const char *text);
 /* From now on it may fall behind the others. NULL is all of them. */
 void suspect(struct jbod *jbod);
+/* Whether some damaged block may have no good copy within reach. */
+bool damage_may_show(void);
 
 static inline bool is_alive(const struct nbdkit *nbdkit)
 {

@@ -1,8 +1,12 @@
 /* Faults of the disks under a server that runs on. */
+#include "integrity/summary.h"
 #include "jbod.h"
+#include "operator.h"
 #include "os/dice.h"
 #include "os/trace.h"
 #include "steps.h"
+
+#include <inttypes.h>
 
 static struct disk_health *disks_that(const char *ailment)
 {
@@ -34,9 +38,108 @@ static bool fill(void)
     return true;
 }
 
+/* Damage begins from a clean array, where it is known which copies are good. */
+static struct jbod *damage_victim(void)
+{
+    if (cluster.plan.classic)
+        return NULL;
+    operator_settle();
+    struct jbod *jbod;
+    do
+        jbod = any_jbod();
+    while (!jbod->is_member);
+    return jbod;
+}
+
+static void note_damage(struct jbod *jbod)
+{
+    suspect(jbod);
+    jbod->troubled = false;
+    jbod->damaged = cluster.newest->saw_damage = true;
+}
+
+/* Nothing could stand in for the label of an only copy. */
+static uint64_t first_victim(void)
+{
+    return cluster.plan.copies == 1 ? cluster.data_offset : 0;
+}
+
+/* Each page on one member at most, so that a mirror keeps a good copy of all. */
+static bool spoil_pages(void (*spoil)(struct inode *image, uint64_t offset), const char *how)
+{
+    struct jbod *jbod = damage_victim();
+    if (!jbod)
+        return false;
+    uint64_t pages = (cluster.data_offset + cluster.mirror_size - first_victim()) / PAGE;
+    uint64_t stride = 1 + below(3);
+    for (uint64_t page = below(pages), left = 1 + below(4); left && page < pages;
+         page += stride, left--) {
+        uint64_t offset = first_victim() + page * PAGE + below(PAGE);
+        struct jbod *other = any_jbod();
+        if (other->is_member && offset >= cluster.data_offset + stride * PAGE && one_in(2))
+            jbod = other;
+        TRACE("byte %" PRIu64 " of %s %s", offset, jbod->process->name, how);
+        struct inode *image = jbod_image(jbod, &offset);
+        spoil(image, offset);
+        note_damage(jbod);
+    }
+    return true;
+}
+
+static bool rot(void)
+{
+    return spoil_pages(inode_rot, "rots");
+}
+
+static bool break_sectors(void)
+{
+    return spoil_pages(inode_break_sector, "is on a bad sector");
+}
+
+static bool misplace_write(bool drops)
+{
+    struct jbod *jbod = damage_victim();
+    if (!jbod)
+        return false;
+    uint64_t disk_start = below(cluster.plan.disks) * cluster.plan.disk_size, offset = disk_start;
+    struct inode *image = jbod_image(jbod, &offset);
+    image->mischief = drops ? WRITE_IS_DROPPED : WRITE_GOES_ASTRAY;
+    image->victims_start = disk_start ? 0 : one_in(2) ? first_victim() : cluster.data_offset;
+    note_damage(jbod);
+    return true;
+}
+
+static bool drop_write(void)
+{
+    return misplace_write(true);
+}
+
+static bool misdirect_write(void)
+{
+    return misplace_write(false);
+}
+
+/* The first page of entries covers 55 blocks, which is most of a JBOD here. */
+static bool rot_sums(void)
+{
+    struct jbod *jbod = cluster.plan.copies > 1 ? damage_victim() : NULL;
+    if (!jbod)
+        return false;
+    TRACE("the sums of %s rot", jbod->process->name);
+    inode_rot(jbod_sums(jbod), PAGES_START + below(PAGE_BYTES));
+    jbod->sums_are_damaged = true;
+    note_damage(jbod);
+    return true;
+}
+
 const struct step DISK_STEPS[] = {
     {"slow-disk", 3, slow_down},
     {"hung-disk", 3, hang},
     {"full-disk", 3, fill},
+    {"rot", 3, rot},
+    {"rot-sums", 1, rot_sums},
+    {"bad-sector", 3, break_sectors},
+    {"drop-write", 2, drop_write},
+    {"misdirect-write", 2, misdirect_write},
     {0},
 };

@@ -8,6 +8,7 @@
 #include "transport/tcp.h"
 
 #define DIRECTORY "/jbod"
+#define UNVERIFIED_WINDOW (4 * SECOND)
 
 static void *server_main(void *argument)
 {
@@ -70,16 +71,57 @@ void jbod_terminate(struct jbod *jbod)
         wake_all(jbod->process, jbod->host->listener);
 }
 
+static uint64_t jbod_size(void)
+{
+    return cluster.plan.disks * cluster.plan.disk_size;
+}
+
+unsigned jbod_damaged_pages(const struct jbod *jbod, void (*visit)(uint64_t offset))
+{
+    unsigned count = 0;
+    for (uint64_t at = 0; jbod->damaged && at < jbod_size(); at += PAGE) {
+        uint64_t offset = at;
+        const struct inode *image = jbod_image(jbod, &offset);
+        if (!image || !inode_was_damaged(image, offset))
+            continue;
+        count++;
+        if (visit)
+            visit(at);
+    }
+    return count;
+}
+
+/* In whichever mirror the JBOD is. */
+static void distrust(uint64_t offset)
+{
+    uint64_t chunk = cluster.plan.chunk ? cluster.plan.chunk : cluster.mirror_size;
+    offset -= cluster.data_offset;
+    for (unsigned i = 0; i < cluster.mirrors && offset < cluster.mirror_size; i++)
+        model_distrust((offset / chunk * cluster.mirrors + i) * chunk + offset % chunk);
+}
+
+/* Checksums cannot tell damage from a torn write in what was changing just before a crash. */
+static void note_crash(const struct jbod *jbod)
+{
+    filesystem_end_mischief(jbod->host);
+    if (!jbod_is_well(jbod) || now - jbod->mended_at < UNVERIFIED_WINDOW ||
+        now - filesystem_last_change(jbod->host) < UNVERIFIED_WINDOW)
+        jbod_damaged_pages(jbod, distrust);
+}
+
 void jbod_kill(struct jbod *jbod)
 {
+    note_crash(jbod);
     jbod->listening = false;
     process_kill(jbod->process);
 }
 
 void jbod_cut_power(struct jbod *jbod)
 {
+    note_crash(jbod);
     jbod->host->off = true;
-    jbod_kill(jbod);
+    jbod->listening = false;
+    process_kill(jbod->process);
     filesystem_lose_power(jbod->host);
 }
 
@@ -94,7 +136,7 @@ bool jbod_is_well(const struct jbod *jbod)
         if (!jbod_answers(jbod, nbdkit_host(slot)))
             return false;
     const struct disk_health *disk = &jbod->host->disk;
-return !jbod->process->terminating && !disk->hung && !disk->full && !disk->delay;
+    return !jbod->process->terminating && !disk->hung && !disk->full && !disk->delay;
 }
 
 void jbod_mend(struct jbod *jbod)
@@ -102,7 +144,7 @@ void jbod_mend(struct jbod *jbod)
     if (jbod_is_well(jbod))
         return;
     TRACE("mend %s", jbod->process->name);
-    cluster.disturbed_at = now;
+    cluster.disturbed_at = jbod->mended_at = now;
     jbod->host->disk = (struct disk_health){0};
     wake_all(jbod->process, &jbod->host->disk);
     if (jbod->process->paused)
@@ -125,4 +167,9 @@ struct inode *jbod_image(const struct jbod *jbod, uint64_t *offset)
              (unsigned)(*offset / cluster.plan.disk_size));
     *offset %= cluster.plan.disk_size;
     return filesystem_find(jbod->host, path);
+}
+
+struct inode *jbod_sums(const struct jbod *jbod)
+{
+    return filesystem_find(jbod->host, DIRECTORY "/jbod.sums");
 }

@@ -19,4 +19,8 @@ void jbod_mend(struct jbod *jbod);
 /* The image that holds a JBOD's byte, with `*offset` made relative to it; NULL past the end. */
 struct inode *jbod_image(const struct jbod *jbod, uint64_t *offset);
 
+/* Counts them, and gives each one's offset to `visit` unless that is NULL. */
+unsigned jbod_damaged_pages(const struct jbod *jbod, void (*visit)(uint64_t offset));
+struct inode *jbod_sums(const struct jbod *jbod);
+
 #endif

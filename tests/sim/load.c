@@ -23,7 +23,7 @@ static int submit(struct nbdkit *nbdkit, const struct block_request *request, st
           request->offset, request->length, rc ? err->text : "done");
     paths_count(rc ? TALLY_FAILED_REQUESTS : TALLY_REQUESTS);
     nbdkit->has_failed_a_request |= rc != 0;
-if (rc && cluster.plan.patient && nbdkit->view.retains)
+    if (rc && cluster.plan.patient && nbdkit->view.retains && !damage_may_show())
         violation("needless failure: a %s could have waited: %s", NAMES[request->op], err->text);
     if (!rc && was_deposed)
         violation("a deposed writer answers a %s", NAMES[request->op]);
@@ -55,17 +55,25 @@ int load_read(struct nbdkit *nbdkit, uint64_t offset, uint64_t length, struct er
     return rc;
 }
 
-static void change(struct nbdkit *nbdkit, enum block_op op, uint64_t offset, uint64_t length)
+static int change(struct nbdkit *nbdkit, struct block_request request, struct error *err)
 {
-    struct block_request request = {.op = op,
-                                    .fua = one_in(cluster.plan.fua_odds),
-                                    .offset = offset,
-                                    .length = length,
-                                    .data = op == BLOCK_WRITE ? sim_malloc(length) : NULL};
-    struct error err;
-    struct fact *fact = model_change_begins(&nbdkit->view, offset, length, request.data);
-    model_change_ends(fact, request.fua, !submit(nbdkit, &request, &err));
+    request.data = request.op == BLOCK_WRITE ? sim_malloc(request.length) : NULL;
+    struct fact *fact =
+        model_change_begins(&nbdkit->view, request.offset, request.length, request.data);
+    int rc = submit(nbdkit, &request, err);
+    model_change_ends(fact, request.fua, !rc);
     sim_free(request.data);
+    return rc;
+}
+
+int load_rewrite(struct nbdkit *nbdkit, uint64_t offset, uint64_t length, struct error *err)
+{
+    return change(nbdkit,
+                  (struct block_request){.op = one_in(4) ? BLOCK_TRIM : BLOCK_WRITE,
+                                         .fua = true,
+                                         .offset = offset,
+                                         .length = length},
+                  err);
 }
 
 static void find_extent(struct nbdkit *nbdkit, uint64_t offset, uint64_t length)
@@ -115,10 +123,13 @@ static void make_request(struct connection *connection)
         volume_prefetch(nbdkit->volume, offset, length, &err);
     else
         change(nbdkit,
-               kind == 10   ? BLOCK_ZERO
-               : kind == 11 ? BLOCK_TRIM
-                            : BLOCK_WRITE,
-               offset, length);
+               (struct block_request){.op = kind == 10   ? BLOCK_ZERO
+                                            : kind == 11 ? BLOCK_TRIM
+                                                         : BLOCK_WRITE,
+                                      .fua = one_in(cluster.plan.fua_odds),
+                                      .offset = offset,
+                                      .length = length},
+               &err);
 }
 
 static void *connection_main(void *argument)

@@ -13,4 +13,6 @@ void load_burst(unsigned requests);
 int load_flush(struct nbdkit *nbdkit, struct error *err);
 int load_read(struct nbdkit *nbdkit, uint64_t offset, uint64_t length, struct error *err);
 
+int load_rewrite(struct nbdkit *nbdkit, uint64_t offset, uint64_t length, struct error *err);
+
 #endif

@@ -2,19 +2,20 @@
 EXTRA_PROGRAMS = tests/sim/sim
 tests_sim_sim_SOURCES = \
 	tests/sim/audit.c tests/sim/audit.h tests/sim/cluster.c tests/sim/cluster.h \
-	tests/sim/command_steps.c tests/sim/commands.c tests/sim/commands.h tests/sim/jbod.c \
-	tests/sim/jbod.h tests/sim/load.c tests/sim/load.h tests/sim/main.c tests/sim/model.c \
-	tests/sim/model.h tests/sim/nbdkit.c tests/sim/nbdkit.h tests/sim/operator.c \
-	tests/sim/operator.h tests/sim/paths.c tests/sim/paths.h tests/sim/schedule.c \
-	tests/sim/schedule.h tests/sim/server_steps.c tests/sim/steps.h \
-	tests/sim/writer_steps.c tests/sim/os/dice.c tests/sim/os/dice.h tests/sim/os/fiber.c \
-	tests/sim/os/fiber.h tests/sim/os/filesystem.c tests/sim/os/filesystem.h \
-	tests/sim/os/heap.c tests/sim/os/heap.h tests/sim/os/inode.c tests/sim/os/inode.h \
-	tests/sim/os/libc.h tests/sim/os/libc_files.c tests/sim/os/libc_process.c \
-	tests/sim/os/libc_sockets.c tests/sim/os/libc_threads.c tests/sim/os/network.c \
-	tests/sim/os/network.h tests/sim/os/process.c tests/sim/os/process.h \
-	tests/sim/os/scheduler.c tests/sim/os/scheduler.h tests/sim/os/trace.c \
-	tests/sim/os/trace.h
+	tests/sim/command_steps.c tests/sim/commands.c tests/sim/commands.h \
+	tests/sim/disk_steps.c tests/sim/jbod.c tests/sim/jbod.h tests/sim/load.c \
+	tests/sim/load.h tests/sim/main.c tests/sim/model.c tests/sim/model.h \
+	tests/sim/nbdkit.c tests/sim/nbdkit.h tests/sim/operator.c tests/sim/operator.h \
+	tests/sim/paths.c tests/sim/paths.h tests/sim/repair.c tests/sim/repair.h \
+	tests/sim/schedule.c tests/sim/schedule.h tests/sim/server_steps.c \
+	tests/sim/snapshot_steps.c tests/sim/steps.h tests/sim/writer_steps.c \
+	tests/sim/os/dice.c tests/sim/os/dice.h tests/sim/os/fiber.c tests/sim/os/fiber.h \
+	tests/sim/os/filesystem.c tests/sim/os/filesystem.h tests/sim/os/heap.c \
+	tests/sim/os/heap.h tests/sim/os/inode.c tests/sim/os/inode.h tests/sim/os/libc.h \
+	tests/sim/os/libc_files.c tests/sim/os/libc_process.c tests/sim/os/libc_sockets.c \
+	tests/sim/os/libc_threads.c tests/sim/os/network.c tests/sim/os/network.h \
+	tests/sim/os/process.c tests/sim/os/process.h tests/sim/os/scheduler.c \
+	tests/sim/os/scheduler.h tests/sim/os/trace.c tests/sim/os/trace.h
 tests_sim_sim_LDADD = tests/sim/product.o libcli.la $(DEPS_LIBS)
 
 SIM_REPLACEMENTS = \

@@ -10,6 +10,7 @@
 #include "model.h"
 
 #include "os/heap.h"
+#include "os/inode.h"
 #include "os/scheduler.h"
 #include "os/trace.h"
 
@@ -36,6 +37,7 @@ struct entry {
 static struct {
     struct entry *cells[MAX_EXPORT / CELL];
     size_t cells_used;
+    moment distrusted_until[MAX_EXPORT / PAGE];
     struct view *views;
     moment last;
     uint32_t writes;
@@ -47,6 +49,7 @@ void model_reset(void)
 {
     memset(model.cells, 0, model.cells_used * sizeof(struct entry *));
     model.cells_used = model.spare_count = model.writes = 0;
+    memset(model.distrusted_until, 0, sizeof model.distrusted_until);
     model.views = NULL;
     model.last = 0;
 }
@@ -103,6 +106,23 @@ void model_accept_loss(int64_t since, const struct view *newcomer)
             if (fact->durable >= since * MOMENTS_PER_MICROSECOND)
                 fact->durable = NEVER;
     }
+}
+
+void model_distrust(uint64_t offset)
+{
+    model.distrusted_until[offset / PAGE] = NEVER;
+}
+
+void model_trust_all(void)
+{
+    moment time = model_now();
+    for (size_t page = 0; page < MAX_EXPORT / PAGE; page++)
+        model.distrusted_until[page] = earlier_of(model.distrusted_until[page], time);
+}
+
+bool model_distrusts(uint64_t offset)
+{
+    return model.distrusted_until[offset / PAGE] == NEVER;
 }
 
 static struct fact *new_fact(struct view *view, moment start)
@@ -283,6 +303,8 @@ void model_check_read(struct view *view, moment start, uint64_t offset, uint64_t
     struct fact *sighting = NULL;
     for (uint64_t done = 0; done < length; done += CELL) {
         size_t cell = (offset + done) / CELL;
+        if (start < model.distrusted_until[cell * CELL / PAGE])
+            continue;
         uint32_t value = bytes ? decode(cell, (const char *)bytes + done) : 0;
         scheduler_digest(value);
         if (!check_cell(cell, value, &read) || !bytes || view->read_only)
@@ -298,10 +320,13 @@ void model_check_read(struct view *view, moment start, uint64_t offset, uint64_t
     }
 }
 
-void model_check_past(const struct view *view, moment start, moment end, uint64_t offset, uint64_t length, const void *bytes)
+void model_check_past(const struct view *view, moment start, moment end, uint64_t offset,
+                      uint64_t length, const void *bytes)
 {
     for (uint64_t done = 0; done < length; done += CELL) {
         size_t cell = (offset + done) / CELL;
-        check_cell(cell, bytes ? decode(cell, (const char *)bytes + done) : 0, &(struct read){view, start, end});
+        if (start > model.distrusted_until[cell * CELL / PAGE])
+            check_cell(cell, bytes ? decode(cell, (const char *)bytes + done) : 0,
+                       &(struct read){view, start, end});
     }
 }

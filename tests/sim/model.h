@@ -35,6 +35,11 @@ void model_ended(struct view *view);
 /* The operator gives up what became durable after `since`, a virtual time, by starting `view`. */
 void model_accept_loss(int64_t since, const struct view *view);
 
+/* The page at `offset` may read as anything, until it is trusted again. */
+void model_distrust(uint64_t offset);
+void model_trust_all(void);
+bool model_distrusts(uint64_t offset);
+
 /* Fills `bytes` with what is to be written; NULL stands for zeros. */
 struct fact *model_change_begins(struct view *view, uint64_t offset, uint64_t length, void *bytes);
 void model_change_ends(struct fact *change, bool fua, bool succeeded);
@@ -47,6 +52,7 @@ void model_check_read(struct view *view, moment start, uint64_t offset, uint64_t
                       const void *bytes);
 
 /* The same for a snapshot that was taken between `start` and `end`. */
-void model_check_past(const struct view *view, moment start, moment end, uint64_t offset, uint64_t length, const void *bytes);
+void model_check_past(const struct view *view, moment start, moment end, uint64_t offset,
+                      uint64_t length, const void *bytes);
 
 #endif

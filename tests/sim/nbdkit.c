@@ -76,15 +76,16 @@ static void *nbdkit_main(void *argument)
     int rc = volume_open(&nbdkit->options, &nbdkit->volume, &err);
     if (!rc)
         rc = volume_start(nbdkit->volume, &err);
-    if (!rc && cluster.plan.has_snapshots) rc = stack_snapshots(nbdkit, &err);
-cluster.refusal = rc ? err : (struct error){0};
+    if (!rc && cluster.plan.has_snapshots)
+        rc = stack_snapshots(nbdkit, &err);
+    cluster.refusal = rc ? err : (struct error){0};
     if (rc)
         paths_log(err.text);
     else
         serve(nbdkit);
     nbdkit->serving = false;
     block_close(nbdkit->snapshots);
-volume_close(nbdkit->volume);
+    volume_close(nbdkit->volume);
     TRACE("exits");
     model_ended(&nbdkit->view);
     process_exit();
@@ -119,6 +120,8 @@ struct nbdkit *nbdkit_start(unsigned slot, bool read_only)
              read_only ? "reader" : "writer", nbdkit->process->pid % 100);
     nbdkit->process->only_reads = nbdkit->view.read_only = read_only;
     choose_options(nbdkit);
+    EACH_JBOD (jbod)
+        nbdkit->saw_damage |= jbod->damaged;
     for (unsigned i = 0; i < NBDKIT_HOSTS; i++) {
         struct nbdkit *other = cluster.nbdkits[i];
         if (!is_alive(other) || other->deposed)

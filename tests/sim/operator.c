@@ -5,6 +5,7 @@
 #include "load.h"
 #include "os/dice.h"
 #include "os/trace.h"
+#include "repair.h"
 
 /* By then the network has delivered what it held back, and what that broke has shown. */
 #define QUIET (1200 * MS)
@@ -137,7 +138,9 @@ static void start_until_it_serves(int64_t deadline)
 static int flush_and_report(struct order *order)
 {
     int rc = load_flush(order->nbdkit, &order->err);
-    return rc || !volume_array(order->nbdkit->volume) ? rc : command_status(order);
+    if (order->nbdkit->volume->array)
+        command_status(order);
+    return rc;
 }
 
 static int run(int (*verb)(struct order *), struct jbod *jbod, bool force)
@@ -169,7 +172,7 @@ static void make_decision(void)
         }
     }
     unsigned first = below(cluster.jbod_count);
-    for (unsigned i = 0; i < cluster.jbod_count && last_status.state == HEALTH_DEGRADED; i++) {
+    for (unsigned i = 0; i < cluster.jbod_count && last_status.state == ARRAY_DEGRADED; i++) {
         struct jbod *jbod = &cluster.jbods[(first + i) % cluster.jbod_count];
         bool all_active = true;
         for (size_t j = 0; j < last_status.count; j++)
@@ -187,17 +190,20 @@ static void note_all_is_well(void)
     TRACE("all is well");
     cluster.forked_since = NEVER;
     cluster.started_degraded = false;
+    cluster.mirrors = cluster.newest->volume->array ? last_status.shape.mirrors : 1;
+    cluster.data_offset = cluster.newest->volume->array ? last_status.shape.data_offset : 0;
+    cluster.mirror_size = cluster.newest->volume->device.top->size / cluster.mirrors;
     EACH_JBOD (jbod) {
         const struct member_report *row = NULL;
-        for (size_t i = 0; volume_array(cluster.newest->volume) && i < last_status.count; i++)
+        for (size_t i = 0; cluster.newest->volume->array && i < last_status.count; i++)
             if (jbod_named_in(last_status.members[i].address) == jbod)
                 row = &last_status.members[i];
-        if (volume_array(cluster.newest->volume))
+        if (cluster.newest->volume->array)
             jbod->is_member = row && row->mirror >= 0;
         bool is_spare = row && !strcmp(row->state, "spare");
         jbod->listing = jbod->is_member ? AS_SERVER : is_spare ? AS_SPARE : UNLISTED;
         jbod->involved = jbod->listing != UNLISTED;
-        jbod->held = jbod->may_be_held = jbod->was_replaced = false;
+        jbod->troubled = jbod->held = jbod->may_be_held = jbod->was_replaced = false;
         jbod->was_added &= !jbod->is_member;
         jbod->has_left &= !jbod->is_member;
         if (jbod->is_member)
@@ -209,8 +215,10 @@ static void end_faults(void)
 {
     for (unsigned slot = 0; slot < NBDKIT_HOSTS; slot++)
         nbdkit_resume(cluster.nbdkits[slot]);
-    EACH_JBOD (jbod)
+    EACH_JBOD (jbod) {
         jbod_mend(jbod);
+        filesystem_end_mischief(jbod->host);
+    }
     for (unsigned slot = 0; slot < NBDKIT_HOSTS; slot++) {
         struct nbdkit *nbdkit = cluster.nbdkits[slot];
         if (is_alive(nbdkit) && nbdkit->process->terminating)
@@ -218,6 +226,7 @@ static void end_faults(void)
         else if (is_alive(nbdkit))
             nbdkit_await_start(nbdkit);
     }
+
     load_burst(4);
 }
 
@@ -254,8 +263,10 @@ void operator_settle(void)
         struct order *check =
             nbdkit_order((struct order){.run = flush_and_report, .nbdkit = cluster.newest});
         int rc = nbdkit_await_order(check);
-        bool is_clean = !volume_array(cluster.newest->volume) || last_status.state == HEALTH_CLEAN;
-        if (!rc && is_clean && commands_are_over)
+        bool is_clean = !cluster.newest->volume->array || last_status.state == ARRAY_CLEAN;
+        /* A part of a lost block cannot be written back, so until the repair a flush may fail. */
+        if ((!rc || rc == EBADMSG || rc == EIO) && is_clean && commands_are_over &&
+            !repair_damage() && !rc)
             break;
         if (now > deadline)
             violation("no recovery: %s", rc ? check->err.text : "the array does not become clean");

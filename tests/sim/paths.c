@@ -41,12 +41,15 @@ static const struct {
 };
 
 static const char *const EVENTS[] = {
-    [EVENT_DEGRADED] = "event: degraded", [EVENT_REBUILD_STARTED] = "event: rebuild started",
-    [EVENT_CLEAN] = "event: clean",       [EVENT_FAILED] = "event: failed",
-    [EVENT_DEPOSED] = "event: deposed",
+    [EVENT_DEGRADED] = "event: degraded",     [EVENT_REBUILD_STARTED] = "event: rebuild started",
+    [EVENT_CLEAN] = "event: clean",           [EVENT_FAILED] = "event: failed",
+    [EVENT_DEPOSED] = "event: deposed",       [EVENT_BLOCK_HEALED] = "event: block healed",
+    [EVENT_BLOCK_LOST] = "event: block lost", [EVENT_OUT_OF_SPACE] = "event: out of space",
 };
 
-static const char *const TALLY_NAMES[] = {"requests that succeed", "requests that fail", "reads of a snapshot that succeed", "reads of a snapshot that fail"};
+static const char *const TALLY_NAMES[] = {
+    "requests that succeed", "requests that fail", "lost blocks that a write cures",
+    "reads of a snapshot that succeed", "reads of a snapshot that fail"};
 static const struct step *const TABLES[] = STEP_TABLES;
 
 static struct {
@@ -84,8 +87,7 @@ void paths_log(const char *line)
 
 void paths_event(enum event event, const char *member)
 {
-    if (event >= COUNT_OF(EVENTS))
-        return;
+
     TRACE("%s %s", EVENTS[event], member);
     counts->events[event]++;
 }

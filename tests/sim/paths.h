@@ -6,7 +6,14 @@
 
 #include <stdbool.h>
 
-enum tally { TALLY_REQUESTS, TALLY_FAILED_REQUESTS, TALLY_SNAPSHOT_READS, TALLY_FAILED_SNAPSHOT_READS, TALLIES };
+enum tally {
+    TALLY_REQUESTS,
+    TALLY_FAILED_REQUESTS,
+    TALLY_LOST_BLOCKS,
+    TALLY_SNAPSHOT_READS,
+    TALLY_FAILED_SNAPSHOT_READS,
+    TALLIES
+};
 
 /* The counts are shared with the processes forked afterwards. */
 void paths_init(void);

@@ -82,7 +82,8 @@ static void *direct(void *unused)
 
     struct repertoire repertoire = {0};
     static const struct step *const TABLES[] = STEP_TABLES;
-for (size_t i = 0; i < COUNT_OF(TABLES); i++) add_steps(&repertoire, TABLES[i]);
+    for (size_t i = 0; i < COUNT_OF(TABLES); i++)
+        add_steps(&repertoire, TABLES[i]);
     for (unsigned steps = 3 + below(cluster.plan.classic ? 4 : 24); steps; steps--) {
         await_next_step();
         take_step(&repertoire);

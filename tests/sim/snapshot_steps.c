@@ -24,7 +24,8 @@ static bool ask(const struct snapshot *snapshot, enum block_op op, uint64_t offs
     TRACE("read %s %" PRIu64 "+%" PRIu64 ": %s", snapshot->name, offset, length,
           rc ? err.text : "done");
     paths_count(rc ? TALLY_FAILED_SNAPSHOT_READS : TALLY_SNAPSHOT_READS);
-    if (rc && cluster.plan.patient && snapshot->nbdkit->view.retains)
+    if (rc && cluster.plan.patient && snapshot->nbdkit->view.retains &&
+        !snapshot->nbdkit->saw_damage)
         violation("needless failure: a snapshot cannot be read: %s", err.text);
     return !rc;
 }
@@ -45,7 +46,7 @@ static void check_range(const struct snapshot *snapshot, uint64_t offset, uint64
     if (ask(snapshot, BLOCK_READ, offset, length, second)) {
         model_check_past(view, snapshot->start, snapshot->end, offset, length, second);
         if (has_first && !snapshot->nbdkit->has_failed_a_request && !view->read_only &&
-            memcmp(first, second, length) != 0)
+            !snapshot->nbdkit->saw_damage && memcmp(first, second, length) != 0)
             violation("a snapshot changes, within %" PRIu64 "+%" PRIu64, offset, length);
     }
     sim_free(first);

@@ -11,8 +11,12 @@ struct step {
 };
 
 /* Each ends with a step that has no name. */
-extern const struct step SERVER_STEPS[], DISK_STEPS[], WRITER_STEPS[], COMMAND_STEPS[], SNAPSHOT_STEPS[];
+extern const struct step SERVER_STEPS[], DISK_STEPS[], WRITER_STEPS[], COMMAND_STEPS[],
+    SNAPSHOT_STEPS[];
 
-#define STEP_TABLES {SERVER_STEPS, DISK_STEPS, WRITER_STEPS, COMMAND_STEPS, SNAPSHOT_STEPS}
+#define STEP_TABLES                                                                                \
+    {                                                                                              \
+        SERVER_STEPS, DISK_STEPS, WRITER_STEPS, COMMAND_STEPS, SNAPSHOT_STEPS                      \
+    }
 
 #endif

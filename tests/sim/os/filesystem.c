@@ -58,6 +58,31 @@ void filesystem_lose_power(struct host *host)
     host->boot = dice_roll();
 }
 
+void filesystem_end_mischief(struct host *host)
+{
+    for (size_t i = 0; i < MAX_NAMES && host->names[i]; i++)
+        if (host->names[i]->inode)
+            host->names[i]->inode->mischief = WRITES_LAND;
+}
+
+void filesystem_forget_damage(struct host *host)
+{
+    for (size_t i = 0; i < MAX_NAMES && host->names[i]; i++)
+        if (host->names[i]->inode)
+            inode_forget_damage(host->names[i]->inode);
+}
+
+int64_t filesystem_last_change(const struct host *host)
+{
+    int64_t last = 0;
+    for (size_t i = 0; i < MAX_NAMES && host->names[i]; i++) {
+        const struct inode *inode = host->names[i]->inode;
+        if (inode && inode->is_image && inode->modified > last)
+            last = inode->modified;
+    }
+    return last;
+}
+
 void filesystem_erase(struct host *host)
 {
     memset(host->names, 0, sizeof host->names);

@@ -11,7 +11,7 @@ enum { SECTORS = PAGE / SECTOR, MAX_FILE = 64 << 20 };
 
 struct page {
     uint8_t dirty; /* A bit for each sector. */
-    bool allocated;
+    bool allocated, damaged, bad;
     uint8_t cached[SECTORS][SECTOR];
     uint8_t stored[SECTORS][SECTOR]; /* Valid where it is dirty. */
 };
@@ -94,6 +94,7 @@ static void change(struct page *page, uint64_t offset, size_t size, const void *
         if (on_disk >> sector & 1)
             memcpy(page->stored[sector], page->cached[sector], SECTOR);
     page->dirty |= touched;
+    page->bad &= size < PAGE;
     if (bytes)
         memcpy((uint8_t *)page->cached + offset % PAGE, bytes, size);
     else
@@ -177,4 +178,45 @@ void inode_lose_power(struct inode *inode, unsigned eighths)
     if (inode->size != inode->durable_size && below(8) >= eighths)
         inode_resize(inode, inode->durable_size);
     inode_sync(inode, 0, inode->page_count * PAGE);
+}
+
+void inode_note_damage(struct inode *inode, uint64_t offset)
+{
+    make_page(inode, offset)->damaged = true;
+}
+
+bool inode_was_damaged(const struct inode *inode, uint64_t offset)
+{
+    const struct page *page = page_at(inode, offset);
+    return page && page->damaged;
+}
+
+void inode_forget_damage(struct inode *inode)
+{
+    for (size_t i = 0; i < inode->page_count; i++)
+        if (inode->pages[i])
+            inode->pages[i]->damaged = false;
+}
+
+void inode_rot(struct inode *inode, uint64_t offset)
+{
+    struct page *page = make_page(inode, offset);
+    uint8_t bit = (uint8_t)(1 << below(8));
+    page->cached[offset % PAGE / SECTOR][offset % SECTOR] ^= bit;
+    page->stored[offset % PAGE / SECTOR][offset % SECTOR] ^= bit;
+    page->allocated = page->damaged = true;
+}
+
+void inode_break_sector(struct inode *inode, uint64_t offset)
+{
+    struct page *page = make_page(inode, offset);
+    page->allocated = page->damaged = page->bad = true;
+}
+
+bool inode_is_unreadable(const struct inode *inode, uint64_t offset, uint64_t size)
+{
+    for (uint64_t at = round_down(offset, PAGE); at < offset + size; at += PAGE)
+        if (page_at(inode, at) && page_at(inode, at)->bad)
+            return true;
+    return false;
 }

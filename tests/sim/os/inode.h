@@ -14,6 +14,9 @@ struct inode {
     int64_t born, modified;
     bool is_directory;
     bool is_image; /* It holds a JBOD's bytes. */
+    /* The next write of a page from `victims_start` on goes nowhere, or to another such page. */
+    enum { WRITES_LAND, WRITE_IS_DROPPED, WRITE_GOES_ASTRAY } mischief;
+    uint64_t victims_start;
     const void *locker;
     size_t page_count;
     struct page **pages;
@@ -31,5 +34,14 @@ bool inode_has_data(const struct inode *inode, uint64_t offset);
 void inode_sync(struct inode *inode, uint64_t offset, uint64_t size);
 /* Each unsynced sector survives with a chance of `eighths` in 8. */
 void inode_lose_power(struct inode *inode, unsigned eighths);
+
+/* Damage stays noted on its page, even if that is rewritten, until inode_forget_damage. */
+void inode_note_damage(struct inode *inode, uint64_t offset);
+bool inode_was_damaged(const struct inode *inode, uint64_t offset);
+void inode_forget_damage(struct inode *inode);
+void inode_rot(struct inode *inode, uint64_t offset);
+/* The page cannot be read, or changed in part, until it is overwritten whole. */
+void inode_break_sector(struct inode *inode, uint64_t offset);
+bool inode_is_unreadable(const struct inode *inode, uint64_t offset, uint64_t size);
 
 #endif

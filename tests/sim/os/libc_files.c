@@ -207,6 +207,8 @@ ssize_t sim_pread(int fd, void *bytes, size_t size, off_t offset)
     const struct inode *inode = file_at(fd)->inode;
     await_disk();
     size = min_u64(size, inode->size - min_u64(inode->size, (uint64_t)offset));
+    if (inode_is_unreadable(inode, (uint64_t)offset, size))
+        return fail_with(EIO);
     inode_read(inode, (uint64_t)offset, size, bytes);
     return (ssize_t)size;
 }
@@ -237,6 +239,35 @@ static bool lacks_space(const struct open_file *file, uint64_t offset, uint64_t 
     return false;
 }
 
+/* The kernel must read a page to change a part of it. */
+static bool splits_bad_page(const struct open_file *file, uint64_t offset, uint64_t size)
+{
+    errno = EIO;
+    return (offset % PAGE && inode_is_unreadable(file->inode, offset, 1)) ||
+           ((offset + size) % PAGE && inode_is_unreadable(file->inode, offset + size, 1));
+}
+
+static void write_page(const struct open_file *file, uint64_t offset, size_t size,
+                       const void *bytes)
+{
+    struct inode *inode = file->inode;
+    if (!inode->mischief || offset < inode->victims_start) {
+        inode_write(inode, offset, size, bytes);
+        return;
+    }
+    TRACE("the disk loses a write to %s at %" PRIu64, file->path, offset);
+    inode_note_damage(inode, offset);
+    if (inode->mischief == WRITE_GOES_ASTRAY) {
+        offset = inode->victims_start +
+                 below((inode->size - inode->victims_start) / PAGE) * (uint64_t)PAGE +
+                 offset % PAGE;
+        TRACE("and makes it at %" PRIu64, offset);
+        inode_note_damage(inode, offset);
+        inode_write(inode, offset, size, bytes);
+    }
+    inode->mischief = WRITES_LAND;
+}
+
 /* Only what was written before the middle of the call is covered. */
 static int sync_range(const struct open_file *file, uint64_t offset, uint64_t size)
 {
@@ -262,9 +293,9 @@ ssize_t sim_pwritev2(int fd, const struct iovec *parts, int count, off_t offset,
     for (int i = 0; i < count; i++) {
         for (size_t done = 0, part; done < parts[i].iov_len; done += part, at += part) {
             part = min_u64(parts[i].iov_len - done, PAGE - at % PAGE);
-            if (lacks_space(file, at, part))
+            if (lacks_space(file, at, part) || splits_bad_page(file, at, part))
                 return at > (uint64_t)offset && !(flags & RWF_DSYNC) ? (ssize_t)at - offset : -1;
-            inode_write(file->inode, at, part, (const char *)parts[i].iov_base + done);
+            write_page(file, at, part, (const char *)parts[i].iov_base + done);
             reach(AT_DISK_WRITE);
             preempt();
         }
@@ -290,6 +321,9 @@ int sim_fallocate(int fd, int mode, off_t offset, off_t size)
 {
     const struct open_file *file = file_at(fd);
     if (!may_change(file, "fallocate", offset, (size_t)size))
+        return -1;
+    if (mode & (FALLOC_FL_PUNCH_HOLE | FALLOC_FL_ZERO_RANGE) &&
+        splits_bad_page(file, (uint64_t)offset, (uint64_t)size))
         return -1;
     if (mode & FALLOC_FL_PUNCH_HOLE)
         inode_punch(file->inode, (uint64_t)offset, (uint64_t)size);
