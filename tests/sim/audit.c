@@ -59,7 +59,7 @@ void audit(void)
     struct nbdkit *nbdkit = cluster.newest;
     TRACE("the audit begins");
     check_contents(nbdkit);
-    bool is_array = volume_array(nbdkit->volume), is_orderly = one_in(2);
+    bool is_orderly = one_in(2);
     uint64_t size = nbdkit->volume->device.top->size;
     if (is_orderly) {
         nbdkit_terminate(nbdkit);
@@ -69,7 +69,7 @@ void audit(void)
     }
     EACH_JBOD (jbod)
         jbod_cut_power(jbod);
-    if (is_array && is_orderly)
+    if (is_orderly)
         compare_copies(size);
     EACH_JBOD (jbod)
         jbod_start(jbod);

@@ -26,7 +26,7 @@ static void plan_array(struct plan *plan)
                     : plan->level == LEVEL_RAID10 ? 4
                                                   : 2U + one_in(4);
     plan->copies = plan->level == LEVEL_MIRROR ? plan->members : 1U + (plan->level == LEVEL_RAID10);
-    plan->extras = plan->level ? below(3) : 0;
+    plan->extras = below(3);
     plan->has_spare = plan->extras && plan->copies > 1 && one_in(3);
     if (plan->level == LEVEL_STRIPE || plan->level == LEVEL_RAID10)
         plan->chunk = (uint64_t)ONE_OF(4 * KIB, 8 * KIB);
@@ -53,6 +53,10 @@ void cluster_plan(void)
     plan->flush_odds = (unsigned)ONE_OF(4, 12, 60);
     plan->fua_odds = (unsigned)ONE_OF(3, 10, 60);
     plan->has_snapshots = one_in(3);
+    plan->supervised = one_in(3);
+    if (plan->level && one_in(4))
+        plan->size = plan->members / plan->copies * (24 * KIB);
+    plan->has_plain_layout = plan->level != LEVEL_LINEAR || !plan->size;
     plan->trickles = one_in(2);
     dice_fill(plan->hot_spots, sizeof plan->hot_spots);
     cluster.jbod_count = plan->members + plan->extras;
@@ -63,6 +67,8 @@ void cluster_plan(void)
         address_set(&jbod->address, host, DEFAULT_PORT);
         jbod->host = network_host(1 + (int)index);
         jbod->suspect_since = NEVER;
+        jbod->wanted_disks =
+            (unsigned)plan->disks + (index >= plan->members && !plan->classic && one_in(3));
         jbod->is_member = index < plan->members;
         jbod->listing = jbod->is_member                             ? AS_SERVER
                         : index == plan->members && plan->has_spare ? AS_SPARE

@@ -13,9 +13,11 @@ struct plan {
     enum array_level level; /* 0 for a raw export. */
     unsigned members, copies, extras;
     bool has_spare;
-    bool classic; /* The servers lack the extension. */
-    bool patient; /* One writer at a time, which outwaits every fault: no request may fail. */
-    uint64_t disks, disk_size, chunk;
+    bool classic;    /* The servers lack the extension. */
+    bool patient;    /* One writer at a time, which outwaits every fault: no request may fail. */
+    bool supervised; /* A killed nbdkit may be restarted under the same NBD client. */
+    bool has_plain_layout; /* Its parts are equal, and in order. */
+    uint64_t disks, disk_size, chunk, size;
     int64_t lease_ms, timeout_ms, reconnect_ms;
     unsigned flush_odds, fua_odds;
     bool has_snapshots;
@@ -31,7 +33,9 @@ struct jbod {
     struct process *process; /* The latest. */
     bool listening;
     int64_t mended_at;
-    bool damaged; /* Its disks, since the last scrub. */
+    unsigned disks, wanted_disks; /* It grows when it next starts. */
+    bool is_too_small;            /* The product has said so. */
+    bool damaged;                 /* Its disks, since the last scrub. */
     bool sums_are_damaged;
     bool troubled; /* By anything else, since the array was last seen clean. */
     /* What the operator knows. */
@@ -52,12 +56,14 @@ struct nbdkit {
     struct volume_options options;
     struct volume *volume;
     struct block *snapshots; /* The layer, if it has one. */
-    struct view view;
+    struct view *view;
     bool serving, deposed;
     bool challenged; /* Another writable start has been tried in its lifetime. */
     bool saw_damage, has_failed_a_request, suspended, complained_at_shutdown;
     unsigned connections, commands, backups;
-    unsigned budget; /* Requests that its connections are still to make. */
+    _Atomic uint64_t losses_seen[MAX_CONNECTIONS];
+    int64_t must_resume_since; /* Unless something goes wrong after that; or 0. */
+    unsigned budget;           /* Requests that its connections are still to make. */
 };
 
 extern struct cluster {
@@ -67,6 +73,7 @@ extern struct cluster {
     unsigned jbod_count;
     struct nbdkit *nbdkits[NBDKIT_HOSTS]; /* The latest on each host. */
     struct nbdkit *newest;                /* The last writer that started. */
+    struct nbdkit *orphan;                /* A killed one whose NBD client still waits. */
     struct error refusal;                 /* Of the last start, if it failed. */
     int64_t forked_since; /* The operator's choices have left two histories since then; or NEVER. */
     bool started_degraded; /* Since the array was last seen clean. */

@@ -1,7 +1,9 @@
 /* The operator's commands, given at any time and not waited for. */
 #include "commands.h"
+#include "jbod.h"
 #include "operator.h"
 #include "os/dice.h"
+#include "os/trace.h"
 #include "steps.h"
 
 static struct jbod *pick(bool involved)
@@ -16,7 +18,7 @@ static struct jbod *pick(bool involved)
 static bool give(int (*run)(struct order *), struct jbod *jbod, struct jbod *other, bool force)
 {
     struct nbdkit *nbdkit = cluster.newest;
-    if (!jbod || !is_serving(nbdkit) || !volume_array(nbdkit->volume) || nbdkit->commands)
+    if (!jbod || !is_serving(nbdkit) || nbdkit->commands)
         return false;
     return nbdkit_order((struct order){run, nbdkit, jbod, other, .force = force});
 }
@@ -43,7 +45,38 @@ static bool add(void)
 static bool replace(void)
 {
     struct jbod *newcomer = pick(false), *old = pick(true);
-    return give(command_add, newcomer, old, one_in(2));
+    return cluster.plan.level && give(command_add, newcomer, old, one_in(2));
+}
+
+static bool make_mirror(void)
+{
+    return !cluster.plan.level && give(command_add, pick(false), NULL, one_in(2));
+}
+
+static bool grow(void)
+{
+    struct jbod *newcomer = cluster.plan.level == LEVEL_LINEAR && one_in(2) ? pick(false) : NULL;
+    return !cluster.plan.classic && give(command_grow, cluster.jbods, newcomer, one_in(2));
+}
+
+static bool enlarge_and_grow(void)
+{
+    if (cluster.plan.classic || cluster.jbods->wanted_disks > cluster.plan.disks + 1)
+        return false;
+    EACH_JBOD (jbod) {
+        jbod_enlarge(jbod);
+        if (one_in(8)) {
+            await_milestone(AT_SYNC, 1 + below(8), now + 20 * MS);
+            TRACE("cut the power of %s", jbod->process->name);
+            jbod_cut_power(jbod);
+            jbod_mend(jbod);
+        }
+        rest(any_scale(10 * MS, 300 * MS));
+    }
+    if (!one_in(4))
+        operator_settle();
+    grow();
+    return true;
 }
 
 static bool scrub(void)
@@ -63,8 +96,15 @@ static bool settle(void)
 }
 
 const struct step COMMAND_STEPS[] = {
-    {"fail", 4, fail},     {"remove", 3, remove_member},
-    {"add", 5, add},       {"replace", 6, replace},
-    {"scrub", 2, scrub},   {"status", 3, status},
-    {"settle", 3, settle}, {0},
+    {"fail", 4, fail},
+    {"remove", 3, remove_member},
+    {"add", 5, add},
+    {"replace", 6, replace},
+    {"make-mirror", 9, make_mirror},
+    {"grow", 4, grow},
+    {"enlarge-and-grow", 2, enlarge_and_grow},
+    {"scrub", 2, scrub},
+    {"status", 3, status},
+    {"settle", 3, settle},
+    {0},
 };

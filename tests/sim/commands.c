@@ -1,6 +1,7 @@
 #include "commands.h"
 
 #include "array/create.h"
+#include "os/dice.h"
 #include "os/heap.h"
 #include "os/trace.h"
 #include "paths.h"
@@ -24,6 +25,7 @@ static void *create_main(void *unused)
                                      .members = &members,
                                      .level = cluster.plan.level,
                                      .chunk = cluster.plan.chunk,
+                                     .size = cluster.plan.size,
                                      .progress = ignore_progress};
     struct array_shape shape;
     uint64_t size;
@@ -44,25 +46,21 @@ void create_array(void)
         violation("create hangs");
 }
 
-static struct array *array_of(const struct order *order)
-{
-    return volume_array(order->nbdkit->volume);
-}
-
 int command_status(struct order *order)
 {
     struct array_report *report = world_alloc_dirty(sizeof *report);
     unsigned held = 0;
     EACH_JBOD (jbod)
         held |= (unsigned)jbod->held << jbod->host->number;
-    array_report(array_of(order), report);
+    struct scrub_record scrub;
+    volume_report(order->nbdkit->volume, report, &scrub);
     for (const struct member_report *row = report->members; row < report->members + report->count;
          row++) {
         const struct jbod *jbod = jbod_named_in(row->address);
         TRACE("status: %s is %s in mirror %d. %s", row->address, row->state, row->mirror,
               row->detail);
         if (held >> jbod->host->number & jbod->held && cluster.forked_since == NEVER &&
-            order->nbdkit->view.superseded == NEVER &&
+            order->nbdkit->view->superseded == NEVER &&
             (!strcmp(row->state, "active") || !strcmp(row->state, "resyncing")))
             violation("a failed member is back without an add: %s", row->address);
     }
@@ -78,7 +76,7 @@ int command_fail(struct order *order)
     TRACE("jbodctl fail %s", jbod->address.text);
     suspect(jbod);
     jbod->may_be_held = true;
-    int rc = array_fail(array_of(order), &jbod->address, &order->err);
+    int rc = volume_fail(order->nbdkit->volume, &jbod->address, &order->err);
     jbod->held |= !rc && cluster.forked_since == NEVER;
     return rc;
 }
@@ -88,7 +86,16 @@ int command_remove(struct order *order)
     TRACE("jbodctl remove %s", order->jbod->address.text);
     suspect(order->jbod);
     order->jbod->held = false;
-    return array_remove(array_of(order), &order->jbod->address, &order->err);
+    return volume_remove(order->nbdkit->volume, &order->jbod->address, &order->err);
+}
+
+/* From here on a start must name it, whatever becomes of the command. */
+static void enlist(struct jbod *jbod)
+{
+    suspect(jbod);
+    jbod->listing = jbod->listing == UNLISTED ? AS_SERVER : jbod->listing;
+    jbod->involved = jbod->was_added = true;
+    jbod->held = jbod->has_left = false;
 }
 
 int command_add(struct order *order)
@@ -96,14 +103,27 @@ int command_add(struct order *order)
     struct jbod *jbod = order->jbod, *old = order->other;
     TRACE("jbodctl %s %s%s%s", old ? "replace" : "add", old ? old->address.text : "",
           order->force ? " --force " : " ", jbod->address.text);
-    suspect(jbod);
+    enlist(jbod);
     if (old)
         suspect(old);
-    jbod->listing = jbod->listing == UNLISTED ? AS_SERVER : jbod->listing;
-    jbod->involved = jbod->was_added = true;
-    jbod->held = jbod->has_left = false;
-    return array_add(array_of(order), &jbod->address, old ? &old->address : NULL, order->force,
-                     &order->err);
+    return volume_add(order->nbdkit->volume, &jbod->address, old ? &old->address : NULL,
+                      order->force, &order->err);
+}
+
+int command_grow(struct order *order)
+{
+    struct address_list newcomers = {0};
+    if (order->other) {
+        enlist(order->other);
+        newcomers.items[newcomers.count++] = order->other->address;
+    }
+    struct block *top = order->nbdkit->volume->device.top;
+    uint64_t size = one_in(3) ? top->size + (1 + below(8)) * (uint64_t)PAGE : 0;
+    TRACE("jbodctl grow %s to %" PRIu64, newcomers.items[0].text, size);
+    cluster.plan.has_plain_layout &= cluster.plan.level != LEVEL_LINEAR;
+    int rc = volume_grow(order->nbdkit->volume, &newcomers, size, order->force, &order->err);
+    model_note_size(order->nbdkit->view, top->size);
+    return rc;
 }
 
 static void note_finding(void *context, const char *finding)

@@ -64,13 +64,19 @@ static uint64_t first_victim(void)
     return cluster.plan.copies == 1 ? cluster.data_offset : 0;
 }
 
+/* Only what is in use, since no scrub reaches the rest. */
+static uint64_t end_of_victims(void)
+{
+    return cluster.data_offset + (cluster.plan.has_plain_layout ? cluster.mirror_size : PAGE);
+}
+
 /* Each page on one member at most, so that a mirror keeps a good copy of all. */
 static bool spoil_pages(void (*spoil)(struct inode *image, uint64_t offset), const char *how)
 {
     struct jbod *jbod = damage_victim();
     if (!jbod)
         return false;
-    uint64_t pages = (cluster.data_offset + cluster.mirror_size - first_victim()) / PAGE;
+    uint64_t pages = (end_of_victims() - first_victim()) / PAGE;
     uint64_t stride = 1 + below(3);
     for (uint64_t page = below(pages), left = 1 + below(4); left && page < pages;
          page += stride, left--) {
@@ -101,10 +107,13 @@ static bool misplace_write(bool drops)
     struct jbod *jbod = damage_victim();
     if (!jbod)
         return false;
-    uint64_t disk_start = below(cluster.plan.disks) * cluster.plan.disk_size, offset = disk_start;
+    uint64_t first = one_in(2) ? first_victim() : cluster.data_offset, end = end_of_victims();
+    uint64_t place = first + below((end - first) / PAGE) * (uint64_t)PAGE, offset = place;
     struct inode *image = jbod_image(jbod, &offset);
+    uint64_t image_start = place - offset;
     image->mischief = drops ? WRITE_IS_DROPPED : WRITE_GOES_ASTRAY;
-    image->victims_start = disk_start ? 0 : one_in(2) ? first_victim() : cluster.data_offset;
+    image->victims_start = max_u64(first, image_start) - image_start;
+    image->victims_end = min_u64(end - image_start, image->size);
     note_damage(jbod);
     return true;
 }

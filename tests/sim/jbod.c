@@ -15,7 +15,8 @@ static void *server_main(void *argument)
     struct jbod *jbod = argument;
     struct server_options options = DEFAULT_SERVER_OPTIONS;
     options.store = (struct store_options){.dir = DIRECTORY,
-                                           .disks = cluster.plan.disks,
+                                           .disks = jbod->wanted_disks,
+                                           .grow = jbod->wanted_disks > cluster.plan.disks,
                                            .disk_size = cluster.plan.disk_size,
                                            .log = paths_log};
     options.no_extension = cluster.plan.classic;
@@ -28,6 +29,7 @@ static void *server_main(void *argument)
     if (tcp_listen(&address, false, &listener.fd, &err) || server_open(&options, &server, &err))
         violation("a server does not start: %s", err.text);
     jbod->listening = true;
+    jbod->disks = (unsigned)options.store.disks;
     announce();
     while (sim_poll(&listener, 1, -1) && !self->process->terminating) {
         int fd;
@@ -71,15 +73,11 @@ void jbod_terminate(struct jbod *jbod)
         wake_all(jbod->process, jbod->host->listener);
 }
 
-static uint64_t jbod_size(void)
-{
-    return cluster.plan.disks * cluster.plan.disk_size;
-}
-
 unsigned jbod_damaged_pages(const struct jbod *jbod, void (*visit)(uint64_t offset))
 {
     unsigned count = 0;
-    for (uint64_t at = 0; jbod->damaged && at < jbod_size(); at += PAGE) {
+    for (uint64_t at = 0; jbod->damaged && at < HEADER_SIZE + jbod->disks * cluster.plan.disk_size;
+         at += PAGE) {
         uint64_t offset = at;
         const struct inode *image = jbod_image(jbod, &offset);
         if (!image || !inode_was_damaged(image, offset))
@@ -95,6 +93,8 @@ unsigned jbod_damaged_pages(const struct jbod *jbod, void (*visit)(uint64_t offs
 static void distrust(uint64_t offset)
 {
     uint64_t chunk = cluster.plan.chunk ? cluster.plan.chunk : cluster.mirror_size;
+    for (uint64_t at = 0; !cluster.plan.has_plain_layout && at < MAX_EXPORT; at += PAGE)
+        model_distrust(at);
     offset -= cluster.data_offset;
     for (unsigned i = 0; i < cluster.mirrors && offset < cluster.mirror_size; i++)
         model_distrust((offset / chunk * cluster.mirrors + i) * chunk + offset % chunk);
@@ -160,8 +160,31 @@ void jbod_mend(struct jbod *jbod)
         jbod_start(jbod);
 }
 
+static uint64_t header_size(const struct jbod *jbod)
+{
+    const struct inode *description = filesystem_find(jbod->host, DIRECTORY "/jbod.json");
+    char text[PAGE] = "";
+    if (description)
+        inode_read(description, 0, sizeof text - 1, text);
+    return strstr(text, "\"header_size\": 16384") ? HEADER_SIZE : 0;
+}
+
+void jbod_enlarge(struct jbod *jbod)
+{
+    TRACE("enlarge %s", jbod->process->name);
+    suspect(jbod);
+    jbod->wanted_disks++;
+    jbod->is_too_small = false;
+    jbod_terminate(jbod);
+    jbod_mend(jbod);
+}
+
 struct inode *jbod_image(const struct jbod *jbod, uint64_t *offset)
 {
+    uint64_t header = header_size(jbod);
+    if (*offset < header)
+        return filesystem_find(jbod->host, DIRECTORY "/jbod.header");
+    *offset -= header;
     char path[48];
     snprintf(path, sizeof path, DIRECTORY "/disk%02u.raw",
              (unsigned)(*offset / cluster.plan.disk_size));

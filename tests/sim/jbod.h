@@ -16,6 +16,9 @@ bool jbod_is_well(const struct jbod *jbod);
 /* Undoes whatever ails it. */
 void jbod_mend(struct jbod *jbod);
 
+/* Restarts it with one more disk. */
+void jbod_enlarge(struct jbod *jbod);
+
 /* The image that holds a JBOD's byte, with `*offset` made relative to it; NULL past the end. */
 struct inode *jbod_image(const struct jbod *jbod, uint64_t *offset);
 

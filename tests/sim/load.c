@@ -14,28 +14,37 @@ struct connection {
     uint64_t position; /* Where its last request ended. */
 };
 
-static int submit(struct nbdkit *nbdkit, const struct block_request *request, struct error *err)
+static int submit_on(struct nbdkit *nbdkit, unsigned connection,
+                     const struct block_request *request, struct error *err)
 {
+    struct mdadm_device *device = &nbdkit->volume->device;
     static const char *const NAMES[] = {"read", "write", "zero", "trim", "flush", "extent"};
     bool was_deposed = nbdkit->deposed;
-    int rc = mdadm_device_submit(&nbdkit->volume->device, request, err);
+    int rc = request->op == BLOCK_FLUSH
+                 ? mdadm_device_flush(device, &nbdkit->losses_seen[connection], err)
+                 : mdadm_device_submit(device, request, err);
     TRACE("%s%s %" PRIu64 "+%" PRIu64 ": %s", NAMES[request->op], request->fua ? " with FUA" : "",
           request->offset, request->length, rc ? err->text : "done");
     paths_count(rc ? TALLY_FAILED_REQUESTS : TALLY_REQUESTS);
     nbdkit->has_failed_a_request |= rc != 0;
-    if (rc && cluster.plan.patient && nbdkit->view.retains && !damage_may_show())
+    if (rc && cluster.plan.patient && nbdkit->view->retains && !damage_may_show())
         violation("needless failure: a %s could have waited: %s", NAMES[request->op], err->text);
     if (!rc && was_deposed)
         violation("a deposed writer answers a %s", NAMES[request->op]);
     return rc;
 }
 
+static int submit(struct nbdkit *nbdkit, const struct block_request *request, struct error *err)
+{
+    return submit_on(nbdkit, 0, request, err);
+}
+
 static int flush(struct nbdkit *nbdkit, unsigned connection, struct error *err)
 {
-    moment start = model_flush_begins(&nbdkit->view);
+    moment start = model_flush_begins(nbdkit->view);
     TRACE("flush begins on connection %u", connection);
-    int rc = submit(nbdkit, &(struct block_request){.op = BLOCK_FLUSH}, err);
-    model_flush_ends(&nbdkit->view, connection, start, !rc);
+    int rc = submit_on(nbdkit, connection, &(struct block_request){.op = BLOCK_FLUSH}, err);
+    model_flush_ends(nbdkit->view, connection, start, !rc);
     return rc;
 }
 
@@ -50,7 +59,7 @@ int load_read(struct nbdkit *nbdkit, uint64_t offset, uint64_t length, struct er
     moment start = model_now();
     int rc = submit(nbdkit, &request, err);
     if (!rc)
-        model_check_read(&nbdkit->view, start, offset, length, request.data);
+        model_check_read(nbdkit->view, start, offset, length, request.data);
     sim_free(request.data);
     return rc;
 }
@@ -59,7 +68,7 @@ static int change(struct nbdkit *nbdkit, struct block_request request, struct er
 {
     request.data = request.op == BLOCK_WRITE ? sim_malloc(request.length) : NULL;
     struct fact *fact =
-        model_change_begins(&nbdkit->view, request.offset, request.length, request.data);
+        model_change_begins(nbdkit->view, request.offset, request.length, request.data);
     int rc = submit(nbdkit, &request, err);
     model_change_ends(fact, request.fua, !rc);
     sim_free(request.data);
@@ -88,7 +97,7 @@ static void find_extent(struct nbdkit *nbdkit, uint64_t offset, uint64_t length)
     if (extent.length == 0 || extent.length > length)
         violation("an extent of %" PRIu64 " bytes answers for %" PRIu64, extent.length, length);
     if (extent.hole)
-        model_check_read(&nbdkit->view, start, offset, round_down(extent.length, CELL), NULL);
+        model_check_read(nbdkit->view, start, offset, round_down(extent.length, CELL), NULL);
 }
 
 /* Most requests meet at a few places, so that they overlap each other and hit the cache. */
@@ -112,7 +121,7 @@ static void make_request(struct connection *connection)
     struct error err;
     uint64_t offset, length;
     choose_range(connection, &offset, &length);
-    unsigned kind = below(nbdkit->view.read_only ? 10 : 20);
+    unsigned kind = below(nbdkit->view->read_only ? 10 : 20);
     if (one_in(cluster.plan.flush_odds))
         flush(nbdkit, connection->number, &err);
     else if (kind < 8)

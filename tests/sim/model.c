@@ -39,7 +39,8 @@ static struct {
     size_t cells_used;
     moment distrusted_until[MAX_EXPORT / PAGE];
     struct view *views;
-    moment last;
+    moment last, grown_at;
+    uint64_t size;
     uint32_t writes;
     struct entry *spare_entries;
     size_t spare_count;
@@ -52,6 +53,7 @@ void model_reset(void)
     memset(model.distrusted_until, 0, sizeof model.distrusted_until);
     model.views = NULL;
     model.last = 0;
+    model.size = 0;
 }
 
 moment model_now(void)
@@ -98,14 +100,45 @@ void model_ended(struct view *view)
     view->ended = true;
 }
 
+/* What the killed process had kept for sending again is gone. */
+void model_resuming(struct view *view)
+{
+    view->ended = view->retains = false;
+    view->flushes_under_way = 0;
+}
+
+void model_resumed(struct view *view)
+{
+    for (struct fact *fact = view->facts; fact; fact = fact->earlier) {
+        fact->failed |= fact->end == NEVER;
+        fact->end = earlier_of(fact->end, model_now());
+    }
+}
+
+void model_note_size(const struct view *view, uint64_t size)
+{
+    if (size > MAX_EXPORT)
+        violation("the export has %" PRIu64 " bytes", size);
+    if (size < model.size && model.grown_at < view->opening && !view->split)
+        violation("the export has shrunk from %" PRIu64 " to %" PRIu64, model.size, size);
+    if (size > model.size && !view->read_only && !view->split) {
+        model.size = size;
+        model.grown_at = model_now();
+    }
+}
+
 void model_accept_loss(int64_t since, const struct view *newcomer)
 {
     for (struct view *view = model.views; view; view = view->next) {
         view->split |= view != newcomer && !view->ended && view->superseded == NEVER;
         for (struct fact *fact = view->facts; fact; fact = fact->earlier)
-            if (fact->durable >= since * MOMENTS_PER_MICROSECOND)
+            if (fact->durable >= since * MOMENTS_PER_MICROSECOND) {
                 fact->durable = NEVER;
+                fact->reported_lost = view == newcomer ? 0 : fact->reported_lost;
+            }
     }
+    if (model.grown_at >= since * MOMENTS_PER_MICROSECOND)
+        model.size = 0;
 }
 
 void model_distrust(uint64_t offset)

@@ -32,6 +32,11 @@ moment model_now(void);
 void model_opening(struct view *view);
 void model_opened(struct view *view);
 void model_ended(struct view *view);
+/* Another process serves its NBD client from now on. */
+void model_resuming(struct view *view);
+void model_resumed(struct view *view);
+/* An export never becomes smaller than a writer has shown it. */
+void model_note_size(const struct view *view, uint64_t size);
 /* The operator gives up what became durable after `since`, a virtual time, by starting `view`. */
 void model_accept_loss(int64_t since, const struct view *view);
 

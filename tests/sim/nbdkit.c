@@ -11,6 +11,12 @@
 
 #define PATIENCE (120 * SECOND)
 
+static void note_if_too_small(const char *text)
+{
+    if (strstr(text, " is too small"))
+        jbod_named_in(text)->is_too_small = true;
+}
+
 static void note_line(const char *line)
 {
     struct nbdkit *nbdkit = self->process->program;
@@ -18,6 +24,7 @@ static void note_line(const char *line)
     const char *leaver = strstr(line, " is removed") ? line : strstr(line, "has replaced");
     if (leaver)
         jbod_named_in(leaver)->has_left = true;
+    note_if_too_small(line);
     paths_log(line);
 }
 
@@ -30,23 +37,29 @@ static void note_event(enum event event, const char *member)
     if (!nbdkit->challenged)
         violation("a writer is deposed, though no other has started");
     nbdkit->deposed = true;
-    model_ended(&nbdkit->view);
+    model_ended(nbdkit->view);
 }
 
 /* While there are two histories, any start may settle on either. */
 static void allow_for_fork(struct nbdkit *nbdkit)
 {
     if (cluster.forked_since != NEVER)
-        model_accept_loss(cluster.forked_since, &nbdkit->view);
+        model_accept_loss(cluster.forked_since, nbdkit->view);
 }
 
 static void serve(struct nbdkit *nbdkit)
 {
     allow_for_fork(nbdkit);
-    model_opened(&nbdkit->view);
+    if (nbdkit->view->opened == NEVER)
+        model_opened(nbdkit->view);
+    else {
+        model_resumed(nbdkit->view);
+        paths_count(TALLY_RESUMPTIONS);
+    }
+    model_note_size(nbdkit->view, nbdkit->volume->device.top->size);
     TRACE("serves");
     nbdkit->serving = true;
-    if (!nbdkit->view.read_only)
+    if (!nbdkit->view->read_only)
         cluster.newest = nbdkit;
     announce();
     load_connect(nbdkit);
@@ -55,7 +68,15 @@ static void serve(struct nbdkit *nbdkit)
     moment start = model_now();
     volume_finish(nbdkit->volume);
     if (!nbdkit->complained_at_shutdown)
-        model_stopped_cleanly(&nbdkit->view, start);
+        model_stopped_cleanly(nbdkit->view, start);
+}
+
+static void note_refusal(const struct nbdkit *nbdkit, const struct error *err)
+{
+    note_if_too_small(err->text);
+    paths_log(err->text);
+    if (nbdkit->must_resume_since > cluster.disturbed_at && err->code == ENOTRECOVERABLE)
+        violation("needless failure: only nbdkit was killed, yet it %s", err->text);
 }
 
 static int stack_snapshots(struct nbdkit *nbdkit, struct error *err)
@@ -80,14 +101,14 @@ static void *nbdkit_main(void *argument)
         rc = stack_snapshots(nbdkit, &err);
     cluster.refusal = rc ? err : (struct error){0};
     if (rc)
-        paths_log(err.text);
+        note_refusal(nbdkit, &err);
     else
         serve(nbdkit);
     nbdkit->serving = false;
     block_close(nbdkit->snapshots);
     volume_close(nbdkit->volume);
     TRACE("exits");
-    model_ended(&nbdkit->view);
+    model_ended(nbdkit->view);
     process_exit();
     announce();
     return NULL;
@@ -100,6 +121,9 @@ static void choose_options(struct nbdkit *nbdkit)
     options->reconnect_ms = cluster.plan.reconnect_ms;
     options->cache_size = (uint64_t)ONE_OF(0, 0, 0, 8, 64, 64, 64, 512) * KIB;
     options->write_back = options->cache_size && one_in(2);
+    options->read_only = nbdkit->view->read_only;
+    options->retain_size = (uint64_t)ONE_OF(0, 8, 64, 65536, 65536) * KIB;
+    options->resync_rate = (uint64_t)(cluster.plan.classic ? 0 : ONE_OF(0, 0, 0, 24) * KIB);
     options->log = note_line;
     options->event = note_event;
     EACH_JBOD (jbod) {
@@ -108,18 +132,24 @@ static void choose_options(struct nbdkit *nbdkit)
         if (jbod->listing != UNLISTED)
             list->items[list->count++] = jbod->address;
     }
-    nbdkit->view.write_back = options->write_back;
-    nbdkit->view.retains = true;
+    nbdkit->view->write_back = options->write_back;
+    nbdkit->view->retains = options->retain_size;
 }
 
-struct nbdkit *nbdkit_start(unsigned slot, bool read_only)
+/* They are too large to clear, and the product needs only their start to be. */
+static struct handover *new_handover(unsigned slot)
 {
-    struct nbdkit *nbdkit = world_alloc(sizeof *nbdkit);
-    nbdkit->process = process_new(nbdkit_host(slot), "", nbdkit);
-    snprintf(nbdkit->process->name, sizeof nbdkit->process->name, "%s%d",
-             read_only ? "reader" : "writer", nbdkit->process->pid % 100);
-    nbdkit->process->only_reads = nbdkit->view.read_only = read_only;
-    choose_options(nbdkit);
+    static struct handover handovers[NBDKIT_HOSTS];
+    return memset(&handovers[slot], 0, offsetof(struct handover, places));
+}
+
+static void launch(struct nbdkit *nbdkit, unsigned slot)
+{
+    bool read_only = nbdkit->view->read_only;
+    struct process *process = nbdkit->process = process_new(nbdkit_host(slot), "", nbdkit);
+    snprintf(process->name, sizeof process->name, "%s%d", read_only ? "reader" : "writer",
+             process->pid % 100);
+    process->only_reads = read_only;
     EACH_JBOD (jbod)
         nbdkit->saw_damage |= jbod->damaged;
     for (unsigned i = 0; i < NBDKIT_HOSTS; i++) {
@@ -128,14 +158,44 @@ struct nbdkit *nbdkit_start(unsigned slot, bool read_only)
             continue;
         suspect(NULL);
         other->challenged |= !read_only;
-        nbdkit->challenged |= !other->view.read_only;
+        nbdkit->challenged |= !other->view->read_only;
     }
-    TRACE("start %s on host %d: cache %" PRIu64 "%s", nbdkit->process->name,
-          nbdkit_host(slot)->number, nbdkit->options.cache_size,
-          nbdkit->options.write_back ? ", write-back" : "");
-    model_opening(&nbdkit->view);
-    thread_spawn(nbdkit->process, nbdkit_main, nbdkit);
-    return cluster.nbdkits[slot] = nbdkit;
+    if (cluster.orphan && cluster.orphan->process->host == process->host)
+        cluster.orphan = NULL;
+    else if (cluster.orphan)
+        cluster.orphan->challenged |= !read_only;
+    TRACE("start %s on host %d: cache %" PRIu64 "%s, retain %" PRIu64 ", rate %" PRIu64,
+          process->name, process->host->number, nbdkit->options.cache_size,
+          nbdkit->options.write_back ? ", write-back" : "", nbdkit->options.retain_size,
+          nbdkit->options.resync_rate);
+    thread_spawn(process, nbdkit_main, nbdkit);
+    cluster.nbdkits[slot] = nbdkit;
+}
+
+struct nbdkit *nbdkit_start(unsigned slot, bool read_only)
+{
+    struct nbdkit *nbdkit = world_alloc(sizeof *nbdkit);
+    nbdkit->view = world_alloc(sizeof *nbdkit->view);
+    nbdkit->view->read_only = read_only;
+    choose_options(nbdkit);
+    if (cluster.plan.supervised && !read_only)
+        nbdkit->options.handover = new_handover(slot);
+    model_opening(nbdkit->view);
+    launch(nbdkit, slot);
+    return nbdkit;
+}
+
+struct nbdkit *nbdkit_restart(const struct nbdkit *killed)
+{
+    struct nbdkit *nbdkit = world_alloc(sizeof *nbdkit);
+    nbdkit->options = killed->options;
+    nbdkit->view = killed->view;
+    nbdkit->challenged = killed->challenged;
+    nbdkit->has_failed_a_request = true;
+    TRACE("the NBD client of %s is handed over", killed->process->name);
+    model_resuming(nbdkit->view);
+    launch(nbdkit, (unsigned)(killed->process->host - nbdkit_host(0)));
+    return nbdkit;
 }
 
 void nbdkit_await_start(struct nbdkit *nbdkit)
@@ -162,8 +222,10 @@ void nbdkit_await_end(struct nbdkit *nbdkit)
 void nbdkit_kill(struct nbdkit *nbdkit)
 {
     TRACE("kill %s", nbdkit->process->name);
-    model_ended(&nbdkit->view);
+    model_ended(nbdkit->view);
     process_kill(nbdkit->process);
+    if (nbdkit->options.handover && nbdkit->view->opened != NEVER && !nbdkit->view->split)
+        cluster.orphan = nbdkit;
 }
 
 void nbdkit_resume(struct nbdkit *nbdkit)
@@ -180,8 +242,10 @@ static void *command_main(void *argument)
 {
     struct order *order = argument;
     order->rc = order->run(order);
-    if (order->rc)
+    if (order->rc) {
         TRACE("the command fails: %s", order->err.text);
+        note_if_too_small(order->err.text);
+    }
     order->done = true;
     order->nbdkit->commands--;
     wake_all(self->process, order->nbdkit);

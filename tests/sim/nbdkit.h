@@ -7,6 +7,8 @@
 /* With the operator's list of servers and a random cache. Its options may be changed until the
  * director next waits. */
 struct nbdkit *nbdkit_start(unsigned slot, bool read_only);
+/* Under the NBD client of one that was killed, as `jbodctl attach` does. */
+struct nbdkit *nbdkit_restart(const struct nbdkit *killed);
 void nbdkit_await_start(struct nbdkit *nbdkit);
 /* As SIGTERM does. */
 void nbdkit_terminate(struct nbdkit *nbdkit);

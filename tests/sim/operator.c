@@ -29,6 +29,7 @@ static int64_t earliest_suspicion(const struct host *from)
 static void note_fork(void)
 {
     int64_t since = earliest_suspicion(NULL);
+    cluster.orphan = NULL;
     cluster.forked_since = since < cluster.forked_since ? since : cluster.forked_since;
 }
 
@@ -42,9 +43,10 @@ static void start_degraded(struct nbdkit *nbdkit)
 {
     TRACE("with degraded=true");
     nbdkit->options.degraded = cluster.started_degraded = true;
+    cluster.orphan = NULL;
     int64_t since = earliest_suspicion(nbdkit->process->host);
     if (since != NEVER)
-        model_accept_loss(since, &nbdkit->view);
+        model_accept_loss(since, nbdkit->view);
     nbdkit_await_start(nbdkit);
     if (since != NEVER)
         note_fork();
@@ -59,6 +61,18 @@ static void choose_source(struct nbdkit *nbdkit)
     const struct jbod *source = jbod_named_in(one_in(2) ? choices : strstr(choices, " or "));
     TRACE("with source=%s", source->address.text);
     nbdkit->options.sources = (struct address_list){1, {source->address}};
+}
+
+/* Not from a member that may never have been rebuilt, since that could hold anything. */
+static void salvage(struct nbdkit *nbdkit)
+{
+    struct jbod *jbod = any_jbod();
+    if (!jbod->is_member || jbod->was_added || jbod->was_replaced || jbod->listing != AS_SERVER ||
+        cluster.forked_since != NEVER)
+        return;
+    TRACE("with salvage=%s", jbod->address.text);
+    nbdkit->options.salvages = (struct address_list){1, {jbod->address}};
+    note_fork();
 }
 
 /* An add that was cut short can leave a JBOD that is neither blank nor a member. */
@@ -82,17 +96,31 @@ static void leave_out_former_member(void)
     cluster.refusal.code = 0;
 }
 
+static bool all_are_well(void)
+{
+    EACH_JBOD (jbod)
+        if (!jbod_is_well(jbod))
+            return false;
+    return true;
+}
+
 struct nbdkit *operator_start(unsigned slot, bool bold)
 {
     if (was_refused_for("have diverged"))
         leave_out_former_member();
     if (was_refused_for("name it with spare=") || was_refused_for("is foreign"))
         leave_out_stranger();
+    EACH_JBOD (jbod)
+        if (!cluster.plan.level && was_refused_for("no member has an array label") &&
+            !jbod->is_member)
+            jbod->listing = UNLISTED;
     struct nbdkit *nbdkit = nbdkit_start(slot, false);
     if (bold && was_refused_for("have diverged"))
         choose_source(nbdkit);
     else if (bold && was_refused_for("degraded=true"))
         start_degraded(nbdkit);
+    else if (bold && was_refused_for("salvage=HOST:PORT") && !all_are_well())
+        salvage(nbdkit);
     return nbdkit;
 }
 
@@ -114,6 +142,13 @@ static void check_degraded_start_is_needed(void)
         violation("every member is there, yet: %s", cluster.refusal.text);
 }
 
+static void enlarge_small_ones(void)
+{
+    EACH_JBOD (jbod)
+        if (jbod->is_too_small && !cluster.plan.classic)
+            jbod_enlarge(jbod);
+}
+
 static void start_until_it_serves(int64_t deadline)
 {
     EACH_JBOD (jbod)
@@ -131,6 +166,7 @@ static void start_until_it_serves(int64_t deadline)
             return;
         if (now > deadline)
             violation("no recovery: nbdkit does not start: %s", cluster.refusal.text);
+        enlarge_small_ones();
         rest(400 * MS);
     }
 }
@@ -138,8 +174,7 @@ static void start_until_it_serves(int64_t deadline)
 static int flush_and_report(struct order *order)
 {
     int rc = load_flush(order->nbdkit, &order->err);
-    if (order->nbdkit->volume->array)
-        command_status(order);
+    command_status(order);
     return rc;
 }
 
@@ -172,7 +207,7 @@ static void make_decision(void)
         }
     }
     unsigned first = below(cluster.jbod_count);
-    for (unsigned i = 0; i < cluster.jbod_count && last_status.state == ARRAY_DEGRADED; i++) {
+    for (unsigned i = 0; i < cluster.jbod_count && last_status.state == HEALTH_DEGRADED; i++) {
         struct jbod *jbod = &cluster.jbods[(first + i) % cluster.jbod_count];
         bool all_active = true;
         for (size_t j = 0; j < last_status.count; j++)
@@ -190,16 +225,22 @@ static void note_all_is_well(void)
     TRACE("all is well");
     cluster.forked_since = NEVER;
     cluster.started_degraded = false;
-    cluster.mirrors = cluster.newest->volume->array ? last_status.shape.mirrors : 1;
-    cluster.data_offset = cluster.newest->volume->array ? last_status.shape.data_offset : 0;
+    if (!cluster.plan.level && last_status.shape.level) {
+        cluster.plan.level = LEVEL_MIRROR;
+        cluster.plan.copies = 2;
+    }
+    cluster.mirrors = 1;
+    for (size_t i = 0; i < last_status.count; i++)
+        cluster.mirrors += last_status.members[i].mirror == (int)cluster.mirrors;
+    cluster.data_offset = last_status.shape.data_offset;
+    cluster.orphan = NULL;
     cluster.mirror_size = cluster.newest->volume->device.top->size / cluster.mirrors;
     EACH_JBOD (jbod) {
         const struct member_report *row = NULL;
-        for (size_t i = 0; cluster.newest->volume->array && i < last_status.count; i++)
+        for (size_t i = 0; i < last_status.count; i++)
             if (jbod_named_in(last_status.members[i].address) == jbod)
                 row = &last_status.members[i];
-        if (cluster.newest->volume->array)
-            jbod->is_member = row && row->mirror >= 0;
+        jbod->is_member = row && row->mirror >= 0;
         bool is_spare = row && !strcmp(row->state, "spare");
         jbod->listing = jbod->is_member ? AS_SERVER : is_spare ? AS_SPARE : UNLISTED;
         jbod->involved = jbod->listing != UNLISTED;
@@ -235,7 +276,7 @@ static void end_rivals(void)
     for (unsigned slot = 0; slot < NBDKIT_HOSTS; slot++) {
         struct nbdkit *nbdkit = cluster.nbdkits[slot];
         if (!is_alive(nbdkit) || (nbdkit == cluster.newest && !nbdkit->deposed &&
-                                  !nbdkit->view.split && nbdkit->view.superseded == NEVER))
+                                  !nbdkit->view->split && nbdkit->view->superseded == NEVER))
             continue;
         if (!nbdkit->deposed)
             cluster.disturbed_at = now;
@@ -263,7 +304,7 @@ void operator_settle(void)
         struct order *check =
             nbdkit_order((struct order){.run = flush_and_report, .nbdkit = cluster.newest});
         int rc = nbdkit_await_order(check);
-        bool is_clean = !cluster.newest->volume->array || last_status.state == ARRAY_CLEAN;
+        bool is_clean = last_status.state == HEALTH_CLEAN;
         /* A part of a lost block cannot be written back, so until the repair a flush may fail. */
         if ((!rc || rc == EBADMSG || rc == EIO) && is_clean && commands_are_over &&
             !repair_damage() && !rc)
@@ -272,6 +313,7 @@ void operator_settle(void)
             violation("no recovery: %s", rc ? check->err.text : "the array does not become clean");
         if (!rc && commands_are_over)
             make_decision();
+        enlarge_small_ones();
         rest(pause);
     }
     note_all_is_well();

@@ -36,6 +36,19 @@ static const struct {
     {"a spare takes over", "takes over"},
     {"a replacement ends", "has replaced"},
     {"a member is removed", "is removed"},
+    {"a rebuild goes on after a restart", "its rebuild goes on"},
+    {"a restored member is noticed at a start", "snapshot, and is out of date"},
+    {"a restored member is noticed in service", "data: it was restored"},
+    {"a failed member stays out after a restart", "was failed by the operator"},
+    {"a member is salvaged", "warning: salvaging"},
+    {"a takeover fails", "cannot be labelled"},
+    {"a server loses unflushed writes", "the next flush will fail"},
+    {"a restart under a client is refused", "cannot resume"},
+    {"a server examines what a crash left", "were changing at a crash"},
+    {"a damaged header is found", "label or bitmap of"},
+    {"an export grows", "the export has grown"},
+    {"a growth is cut short", "growth that did not finish"},
+    {"a raw export becomes a mirror", "is now a mirror"},
     {"write-back fails", "write-back failed"},
     {"write-back data is lost at shutdown", "unwritten at shutdown"},
 };
@@ -47,9 +60,12 @@ static const char *const EVENTS[] = {
     [EVENT_BLOCK_LOST] = "event: block lost", [EVENT_OUT_OF_SPACE] = "event: out of space",
 };
 
-static const char *const TALLY_NAMES[] = {
-    "requests that succeed", "requests that fail", "lost blocks that a write cures",
-    "reads of a snapshot that succeed", "reads of a snapshot that fail"};
+static const char *const TALLY_NAMES[] = {"requests that succeed",
+                                          "requests that fail",
+                                          "restarts under the same NBD client",
+                                          "lost blocks that a write cures",
+                                          "reads of a snapshot that succeed",
+                                          "reads of a snapshot that fail"};
 static const struct step *const TABLES[] = STEP_TABLES;
 
 static struct {

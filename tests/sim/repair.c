@@ -1,5 +1,6 @@
 #include "repair.h"
 
+#include "cache/cache.h"
 #include "commands.h"
 #include "jbod.h"
 #include "load.h"
@@ -13,7 +14,8 @@ static unsigned allowed_losses;
 static int cure(struct order *order)
 {
     struct nbdkit *nbdkit = order->nbdkit;
-    volume_forget_clean(nbdkit->volume);
+    if (nbdkit->volume->cache)
+        lines_drop(cache_lines(nbdkit->volume->cache), 0, UINT64_MAX, LINE_CLEAN);
     for (uint64_t offset = 0; offset < nbdkit->volume->device.top->size; offset += PAGE) {
         bool is_lost = load_read(nbdkit, offset, PAGE, &order->err);
         if (is_lost && !allowed_losses--)
@@ -34,10 +36,10 @@ static int run(int (*verb)(struct order *))
 
 static bool is_in_service(const struct jbod *jbod)
 {
-    for (size_t i = 0; cluster.newest->volume->array && i < last_status.count; i++)
+    for (size_t i = 0; i < last_status.count; i++)
         if (jbod_named_in(last_status.members[i].address) == jbod)
             return last_status.members[i].mirror >= 0;
-    return !cluster.newest->volume->array;
+    return false;
 }
 
 /* No scrub reaches a JBOD that has left, so it gets new disks before it is used again. */

@@ -24,7 +24,7 @@ static bool ask(const struct snapshot *snapshot, enum block_op op, uint64_t offs
     TRACE("read %s %" PRIu64 "+%" PRIu64 ": %s", snapshot->name, offset, length,
           rc ? err.text : "done");
     paths_count(rc ? TALLY_FAILED_SNAPSHOT_READS : TALLY_SNAPSHOT_READS);
-    if (rc && cluster.plan.patient && snapshot->nbdkit->view.retains &&
+    if (rc && cluster.plan.patient && snapshot->nbdkit->view->retains &&
         !snapshot->nbdkit->saw_damage)
         violation("needless failure: a snapshot cannot be read: %s", err.text);
     return !rc;
@@ -33,7 +33,7 @@ static bool ask(const struct snapshot *snapshot, enum block_op op, uint64_t offs
 /* Twice, with changes in between. A failed change leaves its range free to vary. */
 static void check_range(const struct snapshot *snapshot, uint64_t offset, uint64_t length)
 {
-    const struct view *view = &snapshot->nbdkit->view;
+    const struct view *view = snapshot->nbdkit->view;
     char *first = sim_malloc(2 * length), *second = first + length;
     struct block_extent extent;
     bool has_first = ask(snapshot, BLOCK_READ, offset, length, first);

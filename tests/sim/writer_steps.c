@@ -33,6 +33,30 @@ static bool start_writer(void)
     return find_free_host(&slot) && operator_start(slot, one_in(2));
 }
 
+static bool hand_over(void)
+{
+    for (unsigned slot = 0; slot < NBDKIT_HOSTS && cluster.plan.patient; slot++)
+        if (is_alive(cluster.nbdkits[slot]))
+            return false;
+    return cluster.orphan && nbdkit_restart(cluster.orphan);
+}
+
+/* With nothing else wrong, and no write-back data, the restart must succeed. */
+static bool kill_and_hand_over(void)
+{
+    if (!cluster.plan.supervised)
+        return false;
+    operator_settle();
+    struct nbdkit *old = cluster.newest;
+    load_burst(20);
+    await_milestone(AT_ANY_STEP, (unsigned)any_scale(1, 1000), now + 100 * MS);
+    nbdkit_kill(old);
+    rest(any_scale(100 * MS, 300 * MS));
+    struct nbdkit *new = nbdkit_restart(old);
+    new->must_resume_since = old->view->write_back || old->has_failed_a_request ? 0 : now;
+    return true;
+}
+
 static bool kill_writer(void)
 {
     struct nbdkit *nbdkit = any_nbdkit();
@@ -41,7 +65,8 @@ static bool kill_writer(void)
     nbdkit_kill(nbdkit);
     if (one_in(2)) {
         rest(any_scale(MS, SECOND));
-        start_writer();
+        if (!hand_over())
+            start_writer();
     }
     return true;
 }
@@ -162,9 +187,16 @@ static bool start_reader(void)
 }
 
 const struct step WRITER_STEPS[] = {
-    {"start-writer", 80, start_writer},   {"kill-writer", 8, kill_writer},
-    {"stop-writer", 3, stop_writer},      {"stall-writer", 3, stall_writer},
-    {"resume-writer", 30, resume_writer}, {"start-rival", 5, start_rival},
-    {"take-over", 6, take_over},          {"read-meanwhile", 2, read_meanwhile},
-    {"start-reader", 3, start_reader},    {0},
+    {"start-writer", 80, start_writer},
+    {"hand-over", 80, hand_over},
+    {"kill-and-hand-over", 3, kill_and_hand_over},
+    {"kill-writer", 8, kill_writer},
+    {"stop-writer", 3, stop_writer},
+    {"stall-writer", 3, stall_writer},
+    {"resume-writer", 30, resume_writer},
+    {"start-rival", 5, start_rival},
+    {"take-over", 6, take_over},
+    {"read-meanwhile", 2, read_meanwhile},
+    {"start-reader", 3, start_reader},
+    {0},
 };

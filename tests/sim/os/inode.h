@@ -14,9 +14,9 @@ struct inode {
     int64_t born, modified;
     bool is_directory;
     bool is_image; /* It holds a JBOD's bytes. */
-    /* The next write of a page from `victims_start` on goes nowhere, or to another such page. */
+    /* The next write of a page among the victims goes nowhere, or to another such page. */
     enum { WRITES_LAND, WRITE_IS_DROPPED, WRITE_GOES_ASTRAY } mischief;
-    uint64_t victims_start;
+    uint64_t victims_start, victims_end;
     const void *locker;
     size_t page_count;
     struct page **pages;

@@ -51,7 +51,7 @@ static struct inode *create(const char *path)
 {
     struct inode *inode = inode_new();
     const char *suffix = strrchr(path, '.');
-    inode->is_image = suffix && strcmp(suffix, ".raw") == 0;
+    inode->is_image = suffix && (!strcmp(suffix, ".raw") || !strcmp(suffix, ".header"));
     filesystem_link(self->process->host, path, inode);
     return inode;
 }
@@ -251,7 +251,7 @@ static void write_page(const struct open_file *file, uint64_t offset, size_t siz
                        const void *bytes)
 {
     struct inode *inode = file->inode;
-    if (!inode->mischief || offset < inode->victims_start) {
+    if (!inode->mischief || offset < inode->victims_start || offset >= inode->victims_end) {
         inode_write(inode, offset, size, bytes);
         return;
     }
@@ -259,7 +259,7 @@ static void write_page(const struct open_file *file, uint64_t offset, size_t siz
     inode_note_damage(inode, offset);
     if (inode->mischief == WRITE_GOES_ASTRAY) {
         offset = inode->victims_start +
-                 below((inode->size - inode->victims_start) / PAGE) * (uint64_t)PAGE +
+                 below((inode->victims_end - inode->victims_start) / PAGE) * (uint64_t)PAGE +
                  offset % PAGE;
         TRACE("and makes it at %" PRIu64, offset);
         inode_note_damage(inode, offset);
