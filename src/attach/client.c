@@ -85,7 +85,7 @@ static int converse(struct stream *stream, const char *command, json_object **re
     json_object *request = json_object_new_object();
     json_put_text(request, "command", command);
     char *line = malloc(CONTROL_MAX_REPLY);
-    size_t size;
+    size_t size = 0;
     int rc = control_send(stream, request, err);
     if (!rc)
         rc = line ? control_receive(stream, line, CONTROL_MAX_REPLY, &size, err) : FAIL_MEMORY(err);
@@ -133,6 +133,8 @@ int client_judge_status(json_object *status, struct error *err)
 {
     if (strcmp(json_text(status, "state"), "failed") != 0)
         return 0;
+    if (*json_text(status, "deposed"))
+        return FAIL(err, EIO, "%s", json_text(status, "deposed"));
     json_object *members = json_field(status, "members", json_type_array);
     int rc = FAIL(err, EIO, "the export has failed");
     for (size_t i = 0; i < json_length(members); i++) {

@@ -95,9 +95,11 @@ int detach_claim_folder(const char *name, struct record *record, struct error *e
     if (rc != EEXIST)
         return rc;
     /* A folder that has no record yet may be another attach's, which is about to write one. */
-    if (record_reload(record, err))
+    if (record_reload(record, err) == ENOENT)
         sleep_ms(1000);
-    if (!record_reload(record, err) && record_is_current(record))
+    if ((rc = record_reload(record, err)) && rc != ENOENT)
+        return rc;
+    if (record_is_current(record))
         return FAIL(err, EBUSY, "%s is already attached", record_link(record).text);
     if (detach_cut_off(record, now_ms() + FORCED_PATIENCE_MS, err))
         return err->code;

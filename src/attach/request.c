@@ -65,7 +65,9 @@ int request_listen(const struct record *record, int *listener, struct error *err
     return 0;
 }
 
-void request_answer(int listener, const struct record *record, int (*execute)(void *context, const char *command, struct error *err), void *context)
+void request_answer(int listener, const struct record *record,
+                    int (*execute)(void *context, const char *command, struct error *err),
+                    void *context)
 {
     int fd = accept4(listener, NULL, NULL, SOCK_CLOEXEC);
     if (fd < 0)

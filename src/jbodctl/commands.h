@@ -12,7 +12,7 @@ struct invocation {
     struct address_list operands; /* and parsed, if the command takes addresses. */
     struct target target;
     const char *control, *device, *level, *source, *plugin, *name;
-    uint64_t chunk;
+    uint64_t chunk, size;
     bool force, json, repair, no_wait, read_only, foreground, deleting;
 };
 
@@ -20,6 +20,7 @@ struct invocation {
 int command_create(const struct invocation *invocation);
 int command_examine(const struct invocation *invocation);
 int command_probe(const struct invocation *invocation);
+int command_wipe(const struct invocation *invocation);
 
 /* control.c: these talk to a running plugin. */
 int command_status(const struct invocation *invocation);
@@ -28,6 +29,7 @@ int command_add(const struct invocation *invocation);
 int command_fail(const struct invocation *invocation);
 int command_remove(const struct invocation *invocation);
 int command_replace(const struct invocation *invocation);
+int command_grow(const struct invocation *invocation);
 int command_scrub(const struct invocation *invocation);
 int command_snapshot(const struct invocation *invocation);
 int command_wait(const struct invocation *invocation);

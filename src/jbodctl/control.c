@@ -1,8 +1,10 @@
 /* The commands that talk to a running plugin. */
+#include "attach/request.h"
 #include "cli/cli.h"
 #include "cli/progress.h"
 #include "control/message.h"
 #include "jbodctl/commands.h"
+#include "snapshot/snapshots.h"
 #include "util/parse.h"
 
 #include <stdio.h>
@@ -138,7 +140,7 @@ static int change_member(const struct invocation *invocation, enum control_comma
 int command_add(const struct invocation *invocation)
 {
     return change_member(invocation, CONTROL_ADD,
-                         "is added; 'status' shows its place, and 'wait' follows any resync");
+                         "is added; 'wait' follows any resync. Name it in server= from now on");
 }
 
 int command_fail(const struct invocation *invocation)
@@ -161,6 +163,10 @@ static json_object *await_resync(const struct invocation *invocation)
         json_object *resync = json_field(status, "resync", json_type_object);
         if (!json_flag(resync, "running"))
             break;
+        if (*json_text(resync, "held_up")) {
+            progress_erase(&progress);
+            die(EXIT_UNHEALTHY, "the resync is held up: %s", json_text(resync, "held_up"));
+        }
         progress_draw(&progress, json_number(resync, "done_bytes"),
                       json_number(resync, "total_bytes"));
         json_object_put(status);
@@ -207,23 +213,57 @@ int command_scrub(const struct invocation *invocation)
     json_object *result = ask(invocation, &request);
     uint64_t mismatched = json_number(result, "mismatched_bytes");
     uint64_t repaired = json_number(result, "repaired_bytes");
-    printf("checked %s: %s mismatched, %s repaired\n",
+    uint64_t unreadable = json_number(result, "unreadable_bytes");
+    printf("checked %s: %s mismatched, %s repaired",
            size_format(json_number(result, "checked_bytes")).text, size_format(mismatched).text,
            size_format(repaired).text);
     json_object_put(result);
-    if (mismatched == repaired)
-        return EXIT_SUCCESS;
-    puts(invocation->repair ? "There is no majority. Name the right copy with --source HOST:PORT."
-                            : "Run scrub --repair; with no majority, add --source HOST:PORT.");
-    return EXIT_UNHEALTHY;
+    if (unreadable)
+        printf(", %s unreadable\nNo copy can supply those ranges. Rewrite them, or restore their "
+               "files from a backup.",
+               size_format(unreadable).text);
+    putchar('\n');
+    if (mismatched > repaired)
+        puts(invocation->repair
+                 ? "Nothing shows which copy is right. Name it with --source HOST:PORT."
+                 : "Run scrub --repair; if it cannot tell who is right, add --source HOST:PORT.");
+    return unreadable || mismatched > repaired ? EXIT_UNHEALTHY : EXIT_SUCCESS;
+}
+
+static void enlarge_device(const char *device)
+{
+    struct record record;
+    struct error err;
+    find_attachment(device, EXIT_FAILURE, &record);
+    if (request_resize(&record, &err))
+        die(EXIT_FAILURE, "%s has not grown: %s", device, err.text);
+    printf("%s has %s; resize2fs or xfs_growfs can use that\n", device,
+           size_format(record.size).text);
+}
+
+int command_grow(const struct invocation *invocation)
+{
+    struct control_request request = {CONTROL_GROW, .force = invocation->force,
+                                      .newcomers = invocation->operands, .size = invocation->size};
+    json_object *result = ask(invocation, &request);
+    printf("the export has %s\n", size_format(json_number(result, "size")).text);
+    json_object_put(result);
+    if (request.newcomers.count)
+        puts("Name the new members in server= from now on.");
+    if (invocation->device)
+        enlarge_device(invocation->device);
+    return EXIT_SUCCESS;
 }
 
 int command_snapshot(const struct invocation *invocation)
 {
     struct control_request request = {CONTROL_SNAPSHOT, .deleting = invocation->deleting};
-    snprintf(request.name, sizeof request.name, "%s", invocation->words[0]);
+    struct error err;
+    const char *name = snapshots_bare_name(invocation->words[0]);
+    die_on_error(snapshots_check_name(name, &err), EXIT_USAGE, &err);
+    snprintf(request.name, sizeof request.name, "%s", name);
     json_object_put(ask(invocation, &request));
-    printf("@%s %s\n", request.name + (*request.name == '@'),
+    printf("@%s %s\n", name,
            request.deleting ? "is deleted"
                             : "is a read-only export until it is deleted or nbdkit ends");
     return EXIT_SUCCESS;

@@ -21,13 +21,14 @@ static void draw_erasing(uint64_t done, uint64_t total)
 
 int command_create(const struct invocation *invocation)
 {
-    struct create_options options = {invocation->target, &invocation->operands,
-                                     .chunk = invocation->chunk, .force = invocation->force,
-                                     .progress = draw_erasing};
+    struct create_options options = {invocation->target,         &invocation->operands,
+                                     .chunk = invocation->chunk, .size = invocation->size,
+                                     .force = invocation->force, .progress = draw_erasing};
     struct error err;
     if (!invocation->level)
         die(EXIT_USAGE, "create needs --level=linear|stripe|mirror|raid10");
     die_on_error(level_parse(invocation->level, &options.level, &err), EXIT_USAGE, &err);
+    die_on_error(array_check_options(&options, &err), EXIT_USAGE, &err);
     struct array_shape shape;
     uint64_t size;
     int rc = array_create(&options, &shape, &size, &err);
@@ -38,6 +39,19 @@ int command_create(const struct invocation *invocation)
     for (size_t i = 0; i < invocation->operands.count; i++)
         printf(" server=%s", invocation->operands.items[i].text);
     puts(invocation->target.psk ? " psk=FILE" : "");
+    return EXIT_SUCCESS;
+}
+
+int command_wipe(const struct invocation *invocation)
+{
+    struct target target = invocation->target;
+    struct error err;
+    target.address = invocation->operands.items[0];
+    if (!invocation->force)
+        die(EXIT_USAGE, "wipe takes %s out of its array for good, so it needs --force",
+            target.address.text);
+    die_on_error(array_wipe(&target, &err), EXIT_FAILURE, &err);
+    printf("%s has no label now\n", target.address.text);
     return EXIT_SUCCESS;
 }
 
@@ -79,8 +93,9 @@ static void print_label(const struct label *label)
     printf("state:      %s\n", self ? copy_state_name(self->state) : "replaced");
     printf("events:     %" PRIu64 "\n", label->events);
     for (size_t i = 0; i < label->roster_size; i++)
-        printf("copy:       %s, %s\n", label->roster[i].address,
-               copy_state_name(label->roster[i].state));
+        printf("copy:       %s, %s%s\n", label->roster[i].address,
+               copy_state_name(label->roster[i].state),
+               label->roster[i].held ? ", failed by the operator" : "");
 }
 
 static int examine(struct link *link, struct error *err)
@@ -137,6 +152,7 @@ static int probe(struct link *link, struct error *err)
     printf("extension:  %s\n", link->extension ? "yes, version 1" : "no");
     printf("storage:    %s%s\n", info->flags & EXT_DURABLE ? "durable" : "RAM",
            info->flags & EXT_READ_ONLY ? ", read-only" : "");
+    printf("checksums:  %s\n", info->flags & EXT_SUMMED ? "yes" : "no");
     if (link->extension) {
         printf("identity:   %s\n", id_format(&info->identity).text);
         printf("held by:    %s\n", *info->holder ? info->holder : "nobody");

@@ -3,6 +3,7 @@
 
 #include "attach/command.h"
 #include "cli/cli.h"
+#include "control/message.h"
 #include "util/numbers.h"
 #include "util/parse.h"
 
@@ -22,10 +23,12 @@ static const char USAGE[] =
     "  list [--json]               show the attached devices\n"
     "\n"
     "On JBOD servers:\n"
-    "  create --level=linear|stripe|mirror|raid10 [--chunk=SIZE] [--force] HOST:PORT...\n"
+    "  create --level=linear|stripe|mirror|raid10 [--chunk=SIZE] [--size=SIZE]\n"
+    "         [--force] HOST:PORT...\n"
     "                              label the members of a new array\n"
     "  examine HOST:PORT...        show a member's label\n"
     "  probe HOST:PORT...          show dialect, geometry, state and round trip\n"
+    "  wipe --force HOST:PORT      remove a member's label\n"
     "    --psk FILE                require TLS, with the first key in FILE\n"
     "    --dialect NAME            the dialect to expect (auto)\n"
     "    --timeout SECONDS         how long a server may be silent (5)\n"
@@ -34,28 +37,42 @@ static const char USAGE[] =
     "  status [--json]             exit 0 if clean, 1 if degraded or resyncing,\n"
     "                              2 if failed, 4 if the plugin cannot be asked\n"
     "  metrics                     counters and latencies for Prometheus\n"
-    "  add [--force] HOST:PORT     add a member, or bring back a failed one\n"
+    "  add [--force] HOST:PORT     add a member, or bring back a failed one;\n"
+    "                              one raw JBOD becomes a mirror\n"
     "  fail HOST:PORT              stop using a member\n"
     "  remove HOST:PORT            forget a failed member or a spare\n"
     "  replace [--force] [--no-wait] OLD NEW\n"
     "                              move a member to another server, in service\n"
+    "  grow [--size=SIZE] [--force] [NEW]...\n"
+    "                              use the servers' new space, or append members to a\n"
+    "                              linear array; with --device, the device grows too\n"
     "  wait                        wait for a resync to end\n"
     "  scrub [--repair] [--source HOST:PORT]\n"
-    "                              compare the copies; exit 1 if they still differ\n"
+    "                              check every block; exit 1 if damage remains\n"
     "  snapshot [--delete] NAME    fix this moment as the export @NAME, or end that\n"
     "\n"
     "--force erases whatever a new member holds. Also --help and --version.\n";
 
 static const struct option OPTIONS[] = {
-    {"control", required_argument, NULL, 'C'}, {"level", required_argument, NULL, 'l'},
-    {"chunk", required_argument, NULL, 'c'},   {"source", required_argument, NULL, 's'},
-    {"psk", required_argument, NULL, 'k'},     {"dialect", required_argument, NULL, 'd'},
-    {"timeout", required_argument, NULL, 't'}, {"force", no_argument, NULL, 'f'},
-    {"json", no_argument, NULL, 'j'},          {"repair", no_argument, NULL, 'r'},
-    {"no-wait", no_argument, NULL, 'n'},       {"device", required_argument, NULL, 'D'},
-    {"plugin", required_argument, NULL, 'p'},  {"name", required_argument, NULL, 'N'},
-    {"read-only", no_argument, NULL, 'R'},     {"foreground", no_argument, NULL, 'F'},
-    {"delete", no_argument, NULL, 'x'},        COMMON_OPTIONS,
+    {"control", required_argument, NULL, 'C'},
+    {"level", required_argument, NULL, 'l'},
+    {"chunk", required_argument, NULL, 'c'},
+    {"source", required_argument, NULL, 's'},
+    {"psk", required_argument, NULL, 'k'},
+    {"dialect", required_argument, NULL, 'd'},
+    {"timeout", required_argument, NULL, 't'},
+    {"force", no_argument, NULL, 'f'},
+    {"json", no_argument, NULL, 'j'},
+    {"repair", no_argument, NULL, 'r'},
+    {"no-wait", no_argument, NULL, 'n'},
+    {"device", required_argument, NULL, 'D'},
+    {"plugin", required_argument, NULL, 'p'},
+    {"name", required_argument, NULL, 'N'},
+    {"read-only", no_argument, NULL, 'R'},
+    {"foreground", no_argument, NULL, 'F'},
+    {"delete", no_argument, NULL, 'x'},
+    {"size", required_argument, NULL, 'S'},
+    COMMON_OPTIONS,
 };
 
 static const char ADDRESSES[] = "addresses";
@@ -71,15 +88,17 @@ static const struct command_entry {
     {"detach", command_detach, 1, 1, "devices", "f"},
     {"restart", command_restart, 1, 1, "devices", ""},
     {"list", command_list, 0, 0, "operands", "j"},
-    {"create", command_create, 1, MAX_MEMBERS, ADDRESSES, "lcfkdt"},
+    {"create", command_create, 1, MAX_MEMBERS, ADDRESSES, "lcSfkdt"},
     {"examine", command_examine, 1, MAX_MEMBERS, ADDRESSES, "kdt"},
     {"probe", command_probe, 1, MAX_MEMBERS, ADDRESSES, "kdt"},
+    {"wipe", command_wipe, 1, 1, ADDRESSES, "fkdt"},
     {"status", command_status, 0, 0, "operands", "CDj"},
     {"metrics", command_metrics, 0, 0, "operands", "CD"},
     {"add", command_add, 1, 1, ADDRESSES, "CDf"},
     {"fail", command_fail, 1, 1, ADDRESSES, "CD"},
     {"remove", command_remove, 1, 1, ADDRESSES, "CD"},
     {"replace", command_replace, 2, 2, ADDRESSES, "CDfn"},
+    {"grow", command_grow, 0, MAX_MEMBERS, ADDRESSES, "CDSf"},
     {"scrub", command_scrub, 0, 0, "operands", "CDrs"},
     {"snapshot", command_snapshot, 1, 1, "names", "CDx"},
     {"wait", command_wait, 0, 0, "operands", "CD"},
@@ -109,6 +128,8 @@ static int apply_option(int option, struct invocation *invocation, struct error 
         return 0;
     case 'c':
         return parse_size("--chunk", optarg, &invocation->chunk, err);
+    case 'S':
+        return parse_size("--size", optarg, &invocation->size, err);
     case 'd':
         return target_set_dialect(&invocation->target, optarg, err);
     case 't':
@@ -173,6 +194,9 @@ int main(int argc, char **argv)
         die(EXIT_USAGE,
             "%s needs --control SOCKET, the plugin's control= parameter, or else --device DEVICE",
             command->name);
+    struct sockaddr_un unused;
+    if (invocation.control)
+        die_on_error(control_address(invocation.control, &unused, &err), EXIT_USAGE, &err);
     take_operands(command, argv + optind + 1, (size_t)(argc - optind - 1), &invocation);
     return finish_output(command->run(&invocation));
 }

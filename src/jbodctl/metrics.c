@@ -19,10 +19,15 @@ static void introduce_metric(const struct metric *metric)
     introduce(metric->name, strstr(metric->name, "_total") ? "counter" : "gauge", metric->help);
 }
 
-static void print_plain(json_object *object, struct metric metric)
+static void print_value(struct metric metric, uint64_t value)
 {
     introduce_metric(&metric);
-    printf("jbod_%s %" PRIu64 "\n", metric.name, json_number(object, metric.key));
+    printf("jbod_%s %" PRIu64 "\n", metric.name, value);
+}
+
+static void print_plain(json_object *object, struct metric metric)
+{
+    print_value(metric, json_number(object, metric.key));
 }
 
 /* A metric with a series for each row of a table, such as the members. */
@@ -80,6 +85,8 @@ static void print_table(json_object *rows, const char *label, const char *key,
 }
 
 static const struct column MEMBER_COLUMNS[] = {
+    {{"member_retained_bytes", "retained_bytes", "Writes that are kept until a flush."}, NULL},
+    {{"member_dropouts", "dropouts", "Times the member has dropped out lately."}, NULL},
     {{"member_active", NULL, "Whether the member is in sync and reachable."}, "active"},
     {{"member_errors_total", "errors", "Requests that failed on the member."}, NULL},
     {{"member_reconnections_total", "reconnections", "Times the member was connected again."},
@@ -131,6 +138,20 @@ static void print_request_metrics(json_object *requests, json_object *bounds)
         print_histogram(op.key, op.val, bounds);
 }
 
+static void print_damage_metrics(json_object *status)
+{
+    json_object *scrub = json_field(status, "last_scrub", json_type_object);
+    const char *result = json_text(scrub, "result");
+    print_plain(status, (struct metric){"blocks_healed_total", "blocks_healed",
+                                        "Damaged blocks that were rewritten from another copy."});
+    print_plain(status, (struct metric){"blocks_lost_total", "blocks_lost",
+                                        "Blocks that no copy could supply."});
+    print_plain(scrub, (struct metric){"last_scrub_timestamp_seconds", "time",
+                                       "When the last scrub ended, or 0."});
+    print_value((struct metric){"last_scrub_ok", NULL, "Whether it was whole and left no damage."},
+                strcmp(result, "clean") == 0 || strcmp(result, "repaired") == 0);
+}
+
 void print_metrics(json_object *status)
 {
     static const char *const STATES[] = {"clean", "resyncing", "degraded", "failed"};
@@ -151,6 +172,9 @@ void print_metrics(json_object *status)
     print_plain(resync, (struct metric){"resync_size_bytes", "total_bytes", "Size of the resync."});
     print_plain(resync, (struct metric){"resync_copied_bytes_total", "copied_bytes",
                                         "Data that resyncs moved."});
+    print_plain(resync, (struct metric){"resync_remaining_seconds", "seconds_left",
+                                        "The resync's estimate, or 0."});
+    print_damage_metrics(status);
     print_plain(cache, (struct metric){"cache_hits_total", "hits", "Lines found in the cache."});
     print_plain(cache, (struct metric){"cache_misses_total", "misses", "Lines read from a JBOD."});
     print_plain(cache,

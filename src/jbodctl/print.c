@@ -4,6 +4,7 @@
 
 #include <inttypes.h>
 #include <stdio.h>
+#include <time.h>
 
 void print_json(json_object *object)
 {
@@ -11,10 +12,10 @@ void print_json(json_object *object)
                                                     JSON_C_TO_STRING_NOSLASHESCAPE));
 }
 
-static void print_detail(json_object *object)
+static void print_detail(json_object *object, const char *key)
 {
-    if (*json_text(object, "detail"))
-        printf("           %s\n", json_text(object, "detail"));
+    if (*json_text(object, key))
+        printf("           %s\n", json_text(object, key));
 }
 
 static void print_snapshots(json_object *snapshots)
@@ -24,31 +25,68 @@ static void print_snapshots(json_object *snapshots)
         printf("snapshot: @%s %s, %s saved\n", json_text(snapshot, "name"),
                json_text(snapshot, "state"),
                size_format(json_number(snapshot, "saved_bytes")).text);
-        print_detail(snapshot);
+        print_detail(snapshot, "detail");
     }
+}
+
+static void print_member(json_object *member, bool has_parts)
+{
+    printf("member:  %-21s %-11s %" PRIu64 " errors", json_text(member, "address"),
+           json_text(member, "state"), json_number(member, "errors"));
+    if (has_parts && json_number(member, "part"))
+        printf(", part %" PRIu64, json_number(member, "part"));
+    if (json_field(member, "checksums", json_type_boolean))
+        printf(", %schecksums", json_flag(member, "checksums") ? "" : "no ");
+    if (json_number(member, "dropouts"))
+        printf(", %" PRIu64 " dropouts", json_number(member, "dropouts"));
+    putchar('\n');
+    print_detail(member, "detail");
+}
+
+static void print_resync(json_object *resync)
+{
+    uint64_t done = json_number(resync, "done_bytes"), total = json_number(resync, "total_bytes");
+    uint64_t left = json_number(resync, "seconds_left");
+    if (!total && !*json_text(resync, "held_up"))
+        return;
+    printf("resync:  %s of %s (%.0f%%)", size_format(done).text, size_format(total).text,
+           total ? 100 * (double)done / (double)total : 0);
+    if (left)
+        printf(", %" PRIu64 ":%02" PRIu64 ":%02" PRIu64 " left", left / 3600, left / 60 % 60,
+               left % 60);
+    puts(*json_text(resync, "held_up") ? ", held up" : "");
+    print_detail(resync, "held_up");
+}
+
+static void print_damage(json_object *status)
+{
+    json_object *scrub = json_field(status, "last_scrub", json_type_object);
+    time_t ended = (time_t)json_number(scrub, "time");
+    struct tm local;
+    char date[64] = "";
+    if (localtime_r(&ended, &local))
+        strftime(date, sizeof date, "%F %T %Z", &local);
+    printf("blocks:  %" PRIu64 " healed, %" PRIu64 " lost\n", json_number(status, "blocks_healed"),
+           json_number(status, "blocks_lost"));
+    if (scrub)
+        printf("scrub:   %s, at %s\n", json_text(scrub, "result"), date);
+    else
+        puts("scrub:   none since nbdkit started");
 }
 
 void print_status(json_object *status)
 {
     json_object *members = json_field(status, "members", json_type_array);
-    json_object *resync = json_field(status, "resync", json_type_object);
     json_object *cache = json_field(status, "cache", json_type_object);
     printf("state:   %s\n", json_text(status, "state"));
+    print_detail(status, "deposed");
     printf("level:   %s, %s\n", json_text(status, "level"),
            size_format(json_number(status, "size")).text);
-    for (size_t i = 0; i < json_length(members); i++) {
-        json_object *member = json_object_array_get_idx(members, i);
-        printf("member:  %-21s %-11s %" PRIu64 " errors", json_text(member, "address"),
-               json_text(member, "state"), json_number(member, "errors"));
-        if (json_number(member, "part") && strcmp(json_text(status, "level"), "mirror") != 0)
-            printf(", part %" PRIu64, json_number(member, "part"));
-        putchar('\n');
-        print_detail(member);
-    }
-    uint64_t done = json_number(resync, "done_bytes"), total = json_number(resync, "total_bytes");
-    if (total)
-        printf("resync:  %s of %s (%.0f%%)\n", size_format(done).text, size_format(total).text,
-               100 * (double)done / (double)total);
+    for (size_t i = 0; i < json_length(members); i++)
+        print_member(json_object_array_get_idx(members, i),
+                     strcmp(json_text(status, "level"), "mirror") != 0);
+    print_resync(json_field(status, "resync", json_type_object));
+    print_damage(status);
     print_snapshots(json_field(status, "snapshots", json_type_array));
     printf("cache:   %s, %s, hit rate %.1f%%, %s dirty\n",
            size_format(json_number(cache, "size")).text, json_text(cache, "mode"),

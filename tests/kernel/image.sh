@@ -3,7 +3,7 @@
 
 # shellcheck disable=SC2034
 IMAGE_PACKAGES=(gcc libc6-dev nbdkit-plugin-dev pkg-config busybox-static cpio kmod nbdkit
-  nbd-client e2fsprogs xfsprogs mdadm)
+  nbd-client libnbd-bin e2fsprogs xfsprogs mdadm)
 KERNEL=$ROOT/build/kernel
 
 download_kernel() {
@@ -52,7 +52,8 @@ build_churn() {
 
 add_programs() {
   local tree=$1 name programs=() products=("$BUILD"/{jbod-plugin.so,jbod_server,jbodctl})
-  for name in bash nbdkit nbd-client mkfs.ext4 e2fsck dumpe2fs mkfs.xfs xfs_repair mdadm; do
+  for name in bash nbdkit nbd-client nbdcopy mkfs.ext4 e2fsck dumpe2fs resize2fs \
+    mkfs.xfs xfs_repair mdadm; do
     programs+=("$(command -v "$name")")
   done
   cp "${programs[@]}" "$(command -v busybox)" "$tree/bin"
