@@ -45,8 +45,9 @@ struct upkeep {
     int64_t swept_at, stamped_at, checkpointed_at;
     unsigned doubts_seen; /* The tenure's `changes` when the copies were last asked for doubts. */
     uint32_t region;      /* Being levelled, if `offset` is below `end`; or the next to try. */
-    uint64_t offset, end, reach, work_version;
-    bool region_is_stuck, pass_is_stuck, is_held_up;
+    uint64_t offset, end, reach, region_size, work_version;
+    uint64_t stuck_end; /* Where the last step that met an unreadable block ended. */
+    bool pass_is_stuck, is_held_up;
     int64_t retry_at;
 };
 

@@ -24,9 +24,10 @@ static void choose_targets(struct levelling *job, uint64_t offset, uint64_t leng
         bool lacks =
             leg->role == ROLE_RESYNCING && regions_first(&leg->copy->lacks, span) < span.end;
         job->targets |= (unsigned)(job->is_unequal || lacks) << i;
-        job->doubtful |= (unsigned)(lacks && leg->copy->entry.state == COPY_EMPTY &&
-                                    block_has(leg->copy->disk, BLOCK_GIVES_SUMS))
-                         << i;
+        job->doubtful |=
+            (unsigned)((job->is_unequal || (lacks && leg->copy->entry.state == COPY_EMPTY)) &&
+                       block_has(leg->copy->disk, BLOCK_GIVES_SUMS))
+            << i;
     }
     pthread_mutex_unlock(&mirror->lock);
 }

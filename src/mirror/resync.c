@@ -1,21 +1,23 @@
 /* Copies what some copy lacks, in short steps, so that its caller can set the pace.
  *
- *     choose the next pending region --> level it, step by step --> cross it off
- *        ^                                   |                      unless more work came meanwhile
- *        '-- it has an unreadable block -----'
+ *     choose the next run of pending regions --> level it, step by step
+ *        ^                                          | crossing off each region that it leaves,
+ *        '-- the run ends, or more work has come ---' unless that has an unreadable block
  *
  * A pass that skipped a region is followed by a pause, and then another. */
 #include "mirror/internal.h"
 
 enum { STUCK_RETRY_MS = 2000 };
 
-static void cross_off(struct mirror *mirror, uint32_t region, uint64_t work_version)
+static void cross_off(struct mirror *mirror, struct region_span span, uint64_t work_version)
 {
     pthread_mutex_lock(&mirror->lock);
     if (work_version == mirror->work_version) {
-        EACH_COPY (copy, mirror)
-            regions_put(&copy->lacks, region, false);
-        regions_put(&mirror->unequal, region, false);
+        for (uint32_t region = span.first; region < span.end; region++) {
+            EACH_COPY (copy, mirror)
+                regions_put(&copy->lacks, region, false);
+            regions_put(&mirror->unequal, region, false);
+        }
         if (mirror->has_unequal && is_all_zero(&mirror->unequal, sizeof mirror->unequal)) {
             mirror->has_unequal = false;
             log_line(mirror->options.tenure->log, "the copies are equal again");
@@ -29,6 +31,7 @@ static bool choose_region(struct mirror *mirror)
 {
     struct upkeep *upkeep = &mirror->upkeep;
     uint64_t region_size = mirror->label.region_size;
+    upkeep->end = 0;
     struct regions pending;
     struct region_span rest = mirror_whole(mirror);
     if (!mirror->has_unequal &&
@@ -52,10 +55,13 @@ static bool choose_region(struct mirror *mirror)
         return false;
     }
     upkeep->offset = upkeep->region * region_size;
-    upkeep->end = min_u64(upkeep->offset + region_size, mirror->block.size);
-    upkeep->reach = region_size;
+    for (rest.first = upkeep->region; rest.first < rest.end && regions_have(&pending, rest.first);)
+        rest.first++;
+    upkeep->end = min_u64(rest.first * region_size, mirror->block.size);
+    upkeep->reach = VERIFY_STEP;
+    upkeep->region_size = region_size;
     upkeep->work_version = mirror->work_version;
-    upkeep->region_is_stuck = false;
+    upkeep->stuck_end = 0;
     return true;
 }
 
@@ -65,7 +71,7 @@ static void note_hold_up(struct mirror *mirror, const struct error *why)
         log_line(mirror->options.tenure->log, "resync is held up: %s", why->text);
     if (!block_is_unreadable(why->code))
         return;
-    mirror->upkeep.region_is_stuck = mirror->upkeep.pass_is_stuck = true;
+    mirror->upkeep.pass_is_stuck = true;
     pthread_mutex_lock(&mirror->lock);
     mirror->hold_up = *why;
     if (!mirror->stuck_since)
@@ -81,7 +87,9 @@ bool mirror_resync(struct mirror *mirror, uint64_t *copied)
         mirror_record(mirror, &err))
         return false;
     pthread_mutex_lock(&mirror->lock);
-    bool has_work = upkeep->offset < upkeep->end || choose_region(mirror);
+    bool has_work =
+        (upkeep->offset < upkeep->end && upkeep->work_version == mirror->work_version) ||
+        choose_region(mirror);
     pthread_mutex_unlock(&mirror->lock);
     if (!has_work)
         return false;
@@ -97,11 +105,16 @@ bool mirror_resync(struct mirror *mirror, uint64_t *copied)
     if ((upkeep->is_held_up = rc && !block_is_unreadable(rc)))
         return false;
     upkeep->offset += length;
-    upkeep->reach = length > VERIFY_STEP ? 2 * length : 2 * (uint64_t)VERIFY_STEP;
-    if (upkeep->offset < upkeep->end)
-        return true;
-    if (!upkeep->region_is_stuck)
-        cross_off(mirror, upkeep->region, upkeep->work_version);
-    upkeep->region++;
+    upkeep->stuck_end = rc ? upkeep->offset : upkeep->stuck_end;
+    upkeep->reach = min_u64(2 * max_u64(length, VERIFY_STEP),
+                            block_has(&mirror->block, BLOCK_FAST_ZERO) ? 16 * GIB : 32 * MIB);
+    uint64_t passed = upkeep->offset == upkeep->end ? divide_up(upkeep->end, upkeep->region_size)
+                                                    : upkeep->offset / upkeep->region_size;
+    struct region_span done = {
+        (uint32_t)max_u64(upkeep->region, divide_up(upkeep->stuck_end, upkeep->region_size)),
+        (uint32_t)passed};
+    if (done.first < done.end)
+        cross_off(mirror, done, upkeep->work_version);
+    upkeep->region = done.end;
     return true;
 }

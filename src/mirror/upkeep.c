@@ -101,7 +101,8 @@ void mirror_tend(struct mirror *mirror)
         return;
     check_doubts(mirror);
     mirror_promote(mirror);
-    if (is_time(&upkeep->checkpointed_at, CHECKPOINT_INTERVAL_MS))
+    if (now_ms() - mirror->resync_began_at >= CHECKPOINT_INTERVAL_MS &&
+        is_time(&upkeep->checkpointed_at, CHECKPOINT_INTERVAL_MS))
         checkpoint_rebuilds(mirror);
     if (mirror->needs_stamp && is_time(&upkeep->stamped_at, STAMP_INTERVAL_MS)) {
         mirror->needs_stamp = false;

@@ -198,8 +198,9 @@ def test_member_restored_from_a_backup_is_not_trusted(rig):
     b.stop()
     shutil.copytree(rig.folder / "backup", b.dir, dirs_exist_ok=True)
     b.start()
-    assert "degraded=true" in rig.refusal(a, b)
-    rig.export(a, b, "degraded=true").wait_for_state("clean")
+    assert export.start().nbd.pread(3, 20 * MIB) == b"new"
+    assert f"{b.address} was restored" in export.log
+    export.wait_for_state("clean")
     assert stored(b, 3, 20 * MIB) == b"new"
 
 

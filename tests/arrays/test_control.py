@@ -49,7 +49,7 @@ def test_fail_remove_and_add(rig):
 
 def test_add_protects_what_a_jbod_holds(rig):
     export = rig.export(*durable_mirror(rig))
-    used = rig.durable_server("32M", disks=1)
+    used = rig.durable_server("32M", "--no-checksums", disks=1)
     damage(used, b"precious")
     assert "add --force" in complaint(export, "add", used.address)
     assert "too small" in complaint(export, "add", rig.server().address)
@@ -77,7 +77,7 @@ def test_replace_under_load(rig, level, count):
 
 
 def test_scrub_repairs_by_majority(rig):
-    servers = durable_mirror(rig, 3)
+    servers = durable_mirror(rig, 3, flags=["--no-checksums"])
     export = rig.export(*servers)
     export.nbd.pwrite(b"good" * MIB, 0)
     export.ctl("scrub")
@@ -90,7 +90,8 @@ def test_scrub_repairs_by_majority(rig):
 
 
 def test_scrub_without_majority_asks_for_a_source(rig):
-    ours, classic = create("mirror", [rig.durable_server("1M", disks=1), rig.classic_server()])
+    ours, classic = create("mirror", [rig.durable_server("1M", "--no-checksums", disks=1),
+                                      rig.classic_server()])
     export = rig.export(ours, classic)
     with open(ours.dir / "disk00.raw", "r+b") as disk:
         disk.seek(16384)
@@ -125,7 +126,7 @@ def test_metrics_count_requests(rig):
     assert samples['jbod_request_bytes_total{op="read"}'] == "12288"
     assert samples[f'jbod_member_active{{member="{server.address}"}}'] == "1"
     assert (samples["jbod_cache_hits_total"], samples['jbod_state{state="clean"}']) == ("2", "1")
-    assert "not an array" in complaint(export, "scrub")
+    assert "not an array" in complaint(export, "fail", server.address)
 
 
 @pytest.mark.parametrize("request_line, answer", [

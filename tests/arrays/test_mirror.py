@@ -114,7 +114,7 @@ def test_last_copy_returning_blank_is_an_error(rig):
 
 @pytest.mark.parametrize("loser", [0, 1])
 def test_reads_agree_after_a_crash_even_if_a_member_then_dies(rig, loser):
-    servers = durable_mirror(rig)
+    servers = durable_mirror(rig, flags=["--no-checksums"])
     export = rig.export(*servers, "cache-size=0")
     export.nbd.pwrite(b"o" * 31 * MIB, 0)
     export.kill()
@@ -126,8 +126,9 @@ def test_reads_agree_after_a_crash_even_if_a_member_then_dies(rig, loser):
     assert len(seen) == 1
 
 
-def test_copies_are_made_equal_after_a_crash(rig):
-    a, b = durable_mirror(rig)
+@pytest.mark.parametrize("flags", [[], ["--no-checksums"]], ids=["sums", "no sums"])
+def test_copies_are_made_equal_after_a_crash(rig, flags):
+    a, b = durable_mirror(rig, flags=flags)
     export = rig.export(a, b)
     export.nbd.pwrite(b"old", 0)
     export.kill()

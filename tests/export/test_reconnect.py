@@ -42,10 +42,11 @@ def test_long_outage_gives_eio_keeps_dirty_data_and_ends(rig):
     assert export.ctl("status", check=False).returncode == 2
     export.nbd.pwrite(b"d" * 4096, 0)
     assert error_of(export.nbd.flush) == error_of(export.nbd.pread, 1, 8192) == "EIO"
-    assert export.nbd.pread(4096, 0) == b"d" * 4096
+    assert error_of(export.nbd.pread, 4096, 0) == "EIO"  # A successor may have replaced it.
     assert export.status()["cache"]["dirty_bytes"] == 4096
     server.start()
     export.wait_for_state("clean")
+    assert export.nbd.pread(4096, 0) == b"d" * 4096
     export.nbd.flush()
     assert (server.dir / "disk00.raw").read_bytes()[:4096] == b"d" * 4096
 
@@ -147,9 +148,9 @@ def test_unflushed_writes_are_sent_again_in_order(rig):
     assert handle.pread(6, 0) == b"a\0bbaa"
 
 
-def test_flush_fails_once_if_they_were_too_many_to_keep(rig):
+def test_flush_fails_once_if_they_were_not_kept(rig):
     server = rig.durable_server("4M")
-    export = rig.export(server, "cache-size=0")
+    export = rig.export(server, "cache-size=0", "retain-size=0")
     export.nbd.pwrite(b"x" * 12 * MIB, 0)
     lose_unflushed_writes(server)
     assert [error_of(export.nbd.flush) for _ in range(2)] == ["EIO", None]

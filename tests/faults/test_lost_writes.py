@@ -15,7 +15,8 @@ from proxy import DOWN, UP, Relay
 from sampling import LONG
 
 pytestmark = pytest.mark.concurrent
-PAST_THE_BACKLOG = b"n" * 12 * MIB
+KEEP_NOTHING = "retain-size=0"
+UNFLUSHED = b"n" * 12 * MIB
 
 
 class Gate(Relay):
@@ -40,8 +41,8 @@ def mirror_after_a_loss(rig, *parameters):
     lossy, sound = rig.server("--disk", engine.uri), rig.durable_server("32M", disks=1)
     create("mirror", [lossy, sound])
     with Gate(sound, b"JBRQ\0\x14") as gate:
-        export = rig.export(lossy, gate, *parameters)
-        export.nbd.pwrite(PAST_THE_BACKLOG, 0)
+        export = rig.export(lossy, gate, KEEP_NOTHING, *parameters)
+        export.nbd.pwrite(UNFLUSHED, 0)
         gate.opened.clear()
         gate.cut()
         wait_for(lambda: "reconnecting" in export.log)
@@ -91,8 +92,8 @@ def test_reads_fail_until_a_flush_has_and_then_show_the_disk(rig, level):
     server = rig.server("--disk", engine.uri)
     if level != "raw":
         create(level, [server])
-    export = rig.export(server)
-    export.nbd.pwrite(PAST_THE_BACKLOG, 0)
+    export = rig.export(server, KEEP_NOTHING)
+    export.nbd.pwrite(UNFLUSHED, 0)
     engine.lose_power(server)
     export.wait_for_log("is connected again")
     assert error_of(export.nbd.pread, 1, 0) == "EIO"
@@ -103,8 +104,8 @@ def test_reads_fail_until_a_flush_has_and_then_show_the_disk(rig, level):
 def test_loss_in_one_part_outlasts_a_flush_that_waits_for_another(rig):
     engine = Engine(rig)
     lossy, away = create("linear", [rig.server("--disk", engine.uri), rig.durable_server("32M")])
-    export = rig.export(lossy, away, "reconnect=3")
-    export.nbd.pwrite(PAST_THE_BACKLOG, 0)
+    export = rig.export(lossy, away, "reconnect=3", KEEP_NOTHING)
+    export.nbd.pwrite(UNFLUSHED, 0)
     away.kill()
     engine.lose_power(lossy)
     export.wait_for_log("is connected again")
@@ -122,8 +123,8 @@ def test_lone_copy_that_loses_writes_during_a_rebuild_leaves_equal_copies(rig):
     engine = Engine(rig)
     lossy, new = rig.server("--disk", engine.uri), rig.durable_server("32M", disks=1)
     create("linear", [lossy])
-    export = rig.export(lossy, "cache-size=0")
-    export.nbd.pwrite(PAST_THE_BACKLOG, 0)
+    export = rig.export(lossy, "cache-size=0", KEEP_NOTHING)
+    export.nbd.pwrite(UNFLUSHED, 0)
     with Gate(new, b"JBRQ\0\x13") as gate:  # Stops at the first hole, past the data.
         gate.opened.clear()
         export.ctl("replace", "--no-wait", lossy.address, gate.address)
@@ -148,8 +149,8 @@ def test_member_that_returns_read_only_still_fails_the_flush(rig):
     engine = Engine(rig)
     server = rig.server("--disk", engine.uri)
     create("linear", [server])
-    export = rig.export(server, "cache-size=0")
-    export.nbd.pwrite(PAST_THE_BACKLOG, 0)
+    export = rig.export(server, "cache-size=0", KEEP_NOTHING)
+    export.nbd.pwrite(UNFLUSHED, 0)
     server.arguments.append("--read-only")
     engine.lose_power(server)
     export.wait_for_log("is connected again")

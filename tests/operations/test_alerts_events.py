@@ -5,7 +5,7 @@ import re
 import pytest
 
 from arrays import damage, durable_mirror
-from harness import MIB, SOURCE, error_of
+from harness import MIB, SOURCE, error_of, jbodctl, wait_for
 from shims import Shims
 from test_alerts import Program
 
@@ -74,6 +74,7 @@ def test_writer_that_is_taken_over(rig):
     export = rig.export(server, "reconnect=1", program.parameter)
     export.nbd.pwrite(b"mine", 0)
     export.hang()
+    wait_for(lambda: "nobody" in jbodctl("probe", server.address).stdout)
     usurper = rig.export(server)
     usurper.nbd.pwrite(b"ours", 0)
     usurper.stop()

@@ -69,7 +69,8 @@ def test_a_flood_in_the_server_is_counted(failing):
     fail_reads(export)
     export.stop()
     server.stop()
-    assert accounted(server, "refused or failed") == FAILURES
+    # After each read, the plugin asks which blocks are lost.
+    assert accounted(server, "refused or failed") == 2 * FAILURES
     assert len(server.log.splitlines()) < 50
 
 

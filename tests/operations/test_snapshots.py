@@ -397,7 +397,7 @@ def test_outage_leaves_the_snapshot_whole(rig):
 def test_loss_of_writes_fails_only_the_snapshot_that_had_them(rig):
     engine = Engine(rig)
     server = rig.server("--disk", engine.uri)
-    export = start(rig, server, "cache-size=0")
+    export = start(rig, server, "cache-size=0", "retain-size=0")
     then = fill(export.nbd, MIB)
     safe = take(export, "safe")
     export.nbd.flush()

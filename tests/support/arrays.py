@@ -1,6 +1,14 @@
 """Shorthand for tests of arrays."""
 
-from harness import MIB, jbodctl
+import random
+import shutil
+import tempfile
+
+import nbd
+
+from harness import MIB, jbodctl, run
+
+BLOCK = 4096
 
 
 def create(level, servers, *options):
@@ -8,8 +16,8 @@ def create(level, servers, *options):
     return servers
 
 
-def durable_mirror(rig, copies=2, size="32M"):
-    return create("mirror", [rig.durable_server(size, disks=1) for _ in range(copies)])
+def durable_mirror(rig, copies=2, size="32M", flags=()):
+    return create("mirror", [rig.durable_server(size, *flags, disks=1) for _ in range(copies)])
 
 
 def stored(server, length, offset=0):
@@ -27,3 +35,37 @@ def damage(server, data, offset=0):
 
 def member_states(export):
     return {member["address"]: member["state"] for member in export.status()["members"]}
+
+
+def fill(export, size, seed=0):
+    """Writes and flushes seeded data from offset 0, and returns it."""
+    data = random.Random(seed).randbytes(size)
+    for at in range(0, size, MIB):
+        export.nbd.pwrite(data[at:at + MIB], at)
+    export.nbd.flush()
+    return data
+
+
+def unreadable_blocks(handle, data):
+    """Numbers the blocks that fail, and asserts that every other one matches `data`."""
+    failed = []
+    for at in range(0, len(data), BLOCK):
+        try:
+            assert handle.pread(BLOCK, at) == data[at:at + BLOCK], f"wrong data at {at}"
+        except nbd.Error as error:
+            assert error.errno == "EIO"
+            failed.append(at // BLOCK)
+    return failed
+
+
+def take_snapshot(rig, server):
+    """Copies a running server's directory. Returns the function that puts the copy back."""
+    copy = tempfile.mkdtemp(dir=rig.folder)
+    run("cp", "-aT", server.dir, copy)
+
+    def restore():
+        server.kill()
+        shutil.rmtree(server.dir)
+        shutil.move(copy, server.dir)
+        server.start()
+    return restore

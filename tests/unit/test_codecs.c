@@ -142,13 +142,13 @@ Test(codecs, extension_replies_map_errors_and_bound_lengths)
 
 Test(codecs, extension_info_round_trips_unless_impossible)
 {
-    const struct ext_info good = {{{1}}, {{2}}, {{3}},       {{4}},           {{5}},    6, 4 * GIB,
-                                  GIB,   4,     EXT_DURABLE, DEFAULT_DIALECT, "holder", 0};
+    const struct ext_info good = {{{1}}, {{2}}, {{3}},       {{4}},           {{5}},    6,  4 * GIB,
+                                  GIB,   4,     EXT_DURABLE, DEFAULT_DIALECT, "holder", 750};
     struct ext_info found = {0}, bad[] = {good, good, good, good};
     uint8_t bytes[EXT_INFO_SIZE];
     ext_info_encode(&good, bytes);
     SUCCEEDS(ext_info_decode(bytes, &found, &err));
-    SAME_BYTES(&found, &good, sizeof good);
+    SAME_BYTES(&found, &good, offsetof(struct ext_info, grace_ms) + sizeof good.grace_ms);
 
     bad[0].disks = 0;
     bad[1].disk_size++;

@@ -1,0 +1,104 @@
+"""With handover=, a new nbdkit serves the last one's client only if no write can be missing."""
+
+import pytest
+
+from arrays import durable_mirror, member_states
+from harness import Engine
+
+pytestmark = pytest.mark.concurrent
+
+
+def handing_over(rig, *parameters):
+    export = rig.export(*parameters, f"handover={rig.folder}/handover")
+    export.nbd.pwrite(b"x" * 4096, 0)
+    return export
+
+
+def final_refusal(export):
+    assert not export.try_start() and not export.try_start()
+    return export.log.splitlines()[-1].split("cannot resume: ")[1]
+
+
+@pytest.mark.parametrize("kind", ["durable", "vendor", "mirror", "embedded"])
+def test_it_resumes_after_kills(rig, kind):
+    members = {"durable": lambda: [rig.durable_server()], "vendor": lambda: [rig.classic_server()],
+               "mirror": lambda: durable_mirror(rig),
+               "embedded": lambda: [f"dir={rig.folder}/disks"]}[kind]()
+    export = handing_over(rig, *members)
+    for letter in b"abc":
+        export.nbd.pwrite(bytes([letter]), 0)
+        export.kill()
+        assert export.start().nbd.pread(2, 0) == bytes([letter]) + b"x"
+
+
+def test_write_back_data_allows_a_stop_and_not_a_kill(rig):
+    export = handing_over(rig, rig.durable_server(), "cache-mode=writeback")
+    export.stop()
+    assert export.start().nbd.pread(1, 0) == b"x"
+    export.nbd.pwrite(b"y" * 4096, 0)
+    export.kill()
+    assert "write-back" in final_refusal(export)
+
+
+@pytest.mark.parametrize("flushed", [False, True])
+def test_power_cut_meanwhile_matters_only_with_unflushed_writes(rig, flushed):
+    engine = Engine(rig)
+    server = rig.server("--disk", engine.uri)
+    export = handing_over(rig, server)
+    if flushed:
+        export.nbd.flush()
+    export.kill()
+    engine.lose_power(server)
+    if flushed:
+        assert export.start().nbd.pread(1, 0) == b"x"
+    else:
+        assert "may have lost writes" in final_refusal(export)
+
+
+def test_predecessors_writes_survive_a_later_power_cut(rig):
+    engine = Engine(rig)
+    server = rig.server("--disk", engine.uri)
+    export = handing_over(rig, server, "cache-size=0")
+    export.kill()
+    export.start()
+    engine.lose_power(server)
+    export.nbd.flush()
+    assert export.nbd.pread(1, 0) == b"x"
+
+
+@pytest.mark.parametrize("stays", [False, True])
+@pytest.mark.parametrize("kind", ["raw", "mirror"])
+def test_writer_in_between_is_final_and_is_not_deposed(rig, kind, stays):
+    servers = [rig.durable_server()] if kind == "raw" else durable_mirror(rig)
+    export = handing_over(rig, *servers)
+    export.kill()
+    other = rig.export(*servers)
+    if not stays:
+        other.stop()
+    assert not export.try_start() and "cannot resume: " in export.log
+    assert "another" in export.log.splitlines()[-1]
+    if stays:
+        other.nbd.pwrite(b"y", 0)
+
+
+def test_scratch_jbod_cannot_resume(rig):
+    export = handing_over(rig, "size=1M")
+    export.stop()
+    assert "restarted blank" in final_refusal(export)
+
+
+def test_it_knows_the_members_that_came_in_service(rig):
+    a, b = durable_mirror(rig)
+    new = rig.durable_server("32M", disks=1)
+    export = handing_over(rig, a, b)
+    export.ctl("replace", a.address, new.address)
+    export.kill()
+    export.start().wait_for_state("clean")
+    assert member_states(export)[new.address] == "active"
+
+
+def test_other_files_are_refused_untouched(rig):
+    path = rig.folder / "notes"
+    path.write_text("precious words")
+    assert "not a handover file" in rig.refusal("size=1M", f"handover={path}")
+    assert path.read_text() == "precious words"

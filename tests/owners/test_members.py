@@ -1,0 +1,143 @@
+"""Members that are restored, failed on purpose, or the last one left."""
+
+import re
+import time
+
+import pytest
+
+from arrays import create, durable_mirror, fill, member_states, stored, take_snapshot
+from harness import MIB, error_of, jbodctl, wait_for
+
+pytestmark = pytest.mark.concurrent
+
+
+def events(server):
+    return int(re.search(r"events: +(\d+)", jbodctl("examine", server.address).stdout)[1])
+
+
+def write_until_stamped(export, server, seed):
+    before = events(server)
+    data = fill(export, MIB, seed)
+    wait_for(lambda: events(server) > before)
+    return data
+
+
+@pytest.mark.parametrize("victim", [0, 1])
+@pytest.mark.parametrize("then", ["crash", "stop", "restarts", "running"])
+def test_member_restored_from_a_snapshot_is_brought_up_to_date(rig, then, victim):
+    servers = durable_mirror(rig)
+    export = rig.export(*servers, "cache-size=0")
+    write_until_stamped(export, servers[victim], 0)
+    restore = take_snapshot(rig, servers[victim])
+    for _ in range(3 if then == "restarts" else 0):
+        export.stop()
+        export.start()
+    data = write_until_stamped(export, servers[victim], 1)
+    {"crash": export.kill, "running": export.hang}.get(then, export.stop)()
+    restore()
+    export.resume() if then == "running" else export.start()
+    assert {export.nbd.pread(MIB, 0) == data for _ in range(4)} == {True}
+    wait_for(lambda: stored(servers[victim], MIB) == data)
+    export.wait_for_state("clean")
+
+
+@pytest.mark.parametrize("level", ["raw", "linear"])
+def test_only_copy_restored_under_a_running_plugin_is_refused(rig, level):
+    server = rig.durable_server("32M", disks=1)
+    if level != "raw":
+        create(level, [server])
+    export = rig.export(server)
+    fill(export, MIB)
+    restore = take_snapshot(rig, server)
+    fill(export, MIB, 1)
+    time.sleep(2.5)
+    restore()
+    export.wait_for_log("restored from a backup or a snapshot")
+    assert error_of(export.nbd.pread, 1, 0) == "EIO"
+
+
+@pytest.mark.parametrize("ending", ["stop", "kill"])
+def test_fail_lasts_until_add(rig, ending):
+    a, b = durable_mirror(rig)
+    export = rig.export(a, b)
+    export.ctl("fail", b.address)
+    for _ in range(2):
+        getattr(export, ending)()
+        export.start()
+    data = fill(export, MIB)
+    time.sleep(0.5)
+    assert member_states(export) == {a.address: "active", b.address: "faulty"}
+    assert "failed by the operator" in export.ctl("status", check=False).stdout
+    assert stored(b, MIB) == bytes(MIB)
+    export.ctl("add", b.address)
+    export.ctl("wait")
+    export.stop()
+    assert stored(b, MIB) == data and export.start().status()["state"] == "clean"
+
+
+def test_fail_holds_for_a_member_that_is_away(rig):
+    a, b = durable_mirror(rig)
+    export = rig.export(a, b)
+    b.kill()
+    export.wait_for_state("degraded")
+    export.ctl("fail", b.address)
+    export.stop()
+    export.start()
+    b.start()
+    time.sleep(1)
+    assert export.status()["state"] == "degraded"
+
+
+def replaced_member(rig):
+    old, = create("linear", [rig.durable_server("32M", disks=1)])
+    new = rig.durable_server("32M", disks=1)
+    export = rig.export(old)
+    data = fill(export, MIB)
+    export.ctl("replace", old.address, new.address)
+    newer = fill(export, MIB, 1)
+    export.stop()
+    return old, new, data, newer
+
+
+def test_salvage_starts_from_a_replaced_member_and_spares_the_others(rig):
+    old, new, data, newer = replaced_member(rig)
+    assert "salvage=" in rig.refusal(old, "degraded=true")
+    assert "needs no salvage" in rig.refusal(new, f"salvage={old.address}")
+    image = (old.dir / "disk00.raw").read_bytes()
+    reader = rig.export(f"salvage={old.address}", options=["-r"])
+    assert reader.nbd.pread(MIB, 0) == data and "every write since then is missing" in reader.log
+    reader.stop()
+    assert (old.dir / "disk00.raw").read_bytes() == image
+    writer = rig.export(old, f"salvage={old.address}")
+    writer.nbd.pwrite(b"mine", 0)
+    writer.stop()
+    assert "have diverged" in rig.refusal(old, new) and stored(new, MIB) == newer
+    assert rig.export(old).nbd.pread(MIB, 0) == b"mine" + data[4:]
+
+
+def test_salvage_starts_from_a_copy_that_was_resyncing(rig):
+    a, b = durable_mirror(rig)
+    export = rig.export(a, b, "resync-rate=1M")
+    export.ctl("fail", b.address)
+    fill(export, 16 * MIB)
+    export.ctl("add", b.address)
+    export.kill()
+    a.kill()
+    assert "only stale members" in rig.refusal(a, b, "degraded=true")
+    salvaged = rig.export(a, b, f"salvage={b.address}")
+    assert "old and new data mixed" in salvaged.log
+    assert salvaged.nbd.pread(16 * MIB, 0) == stored(b, 16 * MIB)
+
+
+def test_wipe_removes_only_a_label_and_only_by_force(rig):
+    a, b = durable_mirror(rig)
+    export = rig.export(a, b)
+    data = fill(export, MIB)
+    assert "held by" in jbodctl("wipe", "--force", a.address, check=False).stderr
+    export.stop()
+    assert "--force" in jbodctl("wipe", a.address, check=False).stderr
+    jbodctl("examine", a.address)
+    jbodctl("wipe", "--force", a.address)
+    assert "has no label" in jbodctl("examine", a.address, check=False).stderr
+    assert "has no label" in jbodctl("wipe", "--force", a.address, check=False).stderr
+    assert rig.export(a).nbd.pread(MIB, MIB) == data
