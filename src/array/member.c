@@ -94,6 +94,7 @@ int member_survey(struct array *array, struct member *member, struct survey *sur
             member_close(array, member);
         } else if (report.state == REMOTE_UP) {
             block_flush(member->remote, err); /* Reads fail until lost writes are reported. */
+            remote_resize(member->remote, remote_capacity(member->remote));
         }
     }
     int rc = member->remote ? 0 : member_open(array, member, err);
