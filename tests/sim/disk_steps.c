@@ -8,6 +8,9 @@
 
 #include <inttypes.h>
 
+/* Pages. A member that loses both is as good as blank, which is another step. */
+enum { FIRST_LABEL = 1, SECOND_LABEL };
+
 static struct disk_health *disks_that(const char *ailment)
 {
     struct jbod *jbod = any_jbod();
@@ -77,10 +80,14 @@ static bool spoil_pages(void (*spoil)(struct inode *image, uint64_t offset), con
     if (!jbod)
         return false;
     uint64_t pages = (end_of_victims() - first_victim()) / PAGE;
+    bool hit_first_label = false;
     uint64_t stride = 1 + below(3);
     for (uint64_t page = below(pages), left = 1 + below(4); left && page < pages;
          page += stride, left--) {
         uint64_t offset = first_victim() + page * PAGE + below(PAGE);
+        if (offset / PAGE == SECOND_LABEL && hit_first_label)
+            continue;
+        hit_first_label |= offset / PAGE == FIRST_LABEL;
         struct jbod *other = any_jbod();
         if (other->is_member && offset >= cluster.data_offset + stride * PAGE && one_in(2))
             jbod = other;
@@ -108,6 +115,7 @@ static bool misplace_write(bool drops)
     if (!jbod)
         return false;
     uint64_t first = one_in(2) ? first_victim() : cluster.data_offset, end = end_of_victims();
+    first = drops || first >= cluster.data_offset ? first : (uint64_t)SECOND_LABEL * PAGE;
     uint64_t place = first + below((end - first) / PAGE) * (uint64_t)PAGE, offset = place;
     struct inode *image = jbod_image(jbod, &offset);
     uint64_t image_start = place - offset;

@@ -305,10 +305,10 @@ void operator_settle(void)
             nbdkit_order((struct order){.run = flush_and_report, .nbdkit = cluster.newest});
         int rc = nbdkit_await_order(check);
         bool is_clean = last_status.state == HEALTH_CLEAN;
-        /* A part of a lost block cannot be written back, so until the repair a flush may fail. */
-        if ((!rc || rc == EBADMSG || rc == EIO) && is_clean && commands_are_over &&
-            !repair_damage() && !rc)
+        if (!rc && is_clean && commands_are_over && !repair_damage())
             break;
+        if (block_is_unreadable(rc)) /* A part of a lost block cannot be written back. */
+            repair_lost_blocks();
         if (now > deadline)
             violation("no recovery: %s", rc ? check->err.text : "the array does not become clean");
         if (!rc && commands_are_over)

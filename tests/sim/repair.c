@@ -56,7 +56,7 @@ static void forget_damage(struct jbod *jbod)
     jbod->damaged = jbod->sums_are_damaged = false;
 }
 
-bool repair_damage(void)
+static bool count_damage(void)
 {
     bool any = false;
     allowed_losses = 0;
@@ -65,7 +65,18 @@ bool repair_damage(void)
         if (damage_may_show())
             allowed_losses += jbod->sums_are_damaged ? USHRT_MAX : jbod_damaged_pages(jbod, NULL);
     }
-    if (!any)
+    return any;
+}
+
+void repair_lost_blocks(void)
+{
+    if (count_damage())
+        run(cure);
+}
+
+bool repair_damage(void)
+{
+    if (!count_damage())
         return false;
     run(command_scrub);
     run(cure);

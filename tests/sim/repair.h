@@ -5,6 +5,8 @@
 
 #include <stdbool.h>
 
+/* Only the writes. */
+void repair_lost_blocks(void);
 /* For a clean array. Returns whether there was any damage. */
 bool repair_damage(void);
 
