@@ -1,5 +1,6 @@
 /* An array's life as a block. */
 #include "array/internal.h"
+#include "util/numbers.h"
 
 #include <stdlib.h>
 
@@ -75,13 +76,17 @@ int array_open_mirror(struct array *array, const struct label *label, struct mir
 int array_open_view(struct array *array, size_t count, struct view **view, struct error *err)
 {
     struct block *parts[MAX_MEMBERS];
-    uint64_t bases[MAX_MEMBERS];
+    uint64_t bases[MAX_MEMBERS], smallest = UINT64_MAX;
     struct label label = {0};
     for (size_t i = count; i--;) {
         mirror_label(array->mirrors[i], &label);
         parts[i] = mirror_block(array->mirrors[i]);
         bases[i] = label.has_growth ? label.growth.base_size : label.data_size;
+        smallest = min_u64(smallest, bases[i]);
     }
+    /* A growth that was abandoned may have left some parts of a stripe larger. */
+    for (size_t i = 0; array->shape.chunk && i < count; i++)
+        bases[i] = smallest;
     return view_open(parts, bases, count, array->shape.chunk, &label.growth, array->options.pool,
                      view, err);
 }
