@@ -299,6 +299,7 @@ static int change_roster(struct mirror *mirror, const struct id *member,
 
 int mirror_fail(struct mirror *mirror, const struct id *member, struct error *err)
 {
+    mirror_flush_quietly(mirror); /* The copy that is to remain may have died unnoticed. */
     return change_roster(mirror, member, fail_copy, err);
 }
 
