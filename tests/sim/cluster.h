@@ -59,7 +59,7 @@ struct nbdkit {
     struct view *view;
     bool serving, deposed;
     bool challenged; /* Another writable start has been tried in its lifetime. */
-    bool saw_damage, has_failed_a_request, suspended, complained_at_shutdown;
+    bool must_grow_again, saw_damage, has_failed_a_request, suspended, complained_at_shutdown;
     unsigned connections, commands, backups;
     _Atomic uint64_t losses_seen[MAX_CONNECTIONS];
     int64_t must_resume_since; /* Unless something goes wrong after that; or 0. */
@@ -76,7 +76,8 @@ extern struct cluster {
     struct nbdkit *orphan;                /* A killed one whose NBD client still waits. */
     struct error refusal;                 /* Of the last start, if it failed. */
     int64_t forked_since; /* The operator's choices have left two histories since then; or NEVER. */
-    bool started_degraded; /* Since the array was last seen clean. */
+    /* Since the array was last seen clean. */
+    bool started_degraded, has_crashed, started_after_crash;
     int64_t disturbed_at;
     uint64_t data_offset, mirror_size; /* As last seen. */
     unsigned mirrors;

@@ -122,6 +122,8 @@ int command_grow(struct order *order)
     TRACE("jbodctl grow %s to %" PRIu64, newcomers.items[0].text, size);
     cluster.plan.has_plain_layout &= cluster.plan.level != LEVEL_LINEAR;
     int rc = volume_grow(order->nbdkit->volume, &newcomers, size, order->force, &order->err);
+    order->nbdkit->must_grow_again =
+        rc && (order->nbdkit->must_grow_again || strstr(order->err.text, "grow again"));
     model_note_size(order->nbdkit->view, top->size);
     return rc;
 }

@@ -144,7 +144,8 @@ static bool rot_sums(void)
         return false;
     TRACE("the sums of %s rot", jbod->process->name);
     inode_rot(jbod_sums(jbod), PAGES_START + below(PAGE_BYTES));
-    jbod->sums_are_damaged = true;
+    /* With a crash as well, it may lose both labels. */
+    jbod->sums_are_damaged = jbod->was_replaced = jbod->was_added = true;
     note_damage(jbod);
     return true;
 }

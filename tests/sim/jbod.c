@@ -73,6 +73,15 @@ void jbod_terminate(struct jbod *jbod)
         wake_all(jbod->process, jbod->host->listener);
 }
 
+static uint64_t header_size(const struct jbod *jbod)
+{
+    const struct inode *description = filesystem_find(jbod->host, DIRECTORY "/jbod.json");
+    char text[PAGE] = "";
+    if (description)
+        inode_read(description, 0, sizeof text - 1, text);
+    return strstr(text, "\"header_size\": 16384") ? HEADER_SIZE : 0;
+}
+
 unsigned jbod_damaged_pages(const struct jbod *jbod, void (*visit)(uint64_t offset))
 {
     unsigned count = 0;
@@ -84,7 +93,7 @@ unsigned jbod_damaged_pages(const struct jbod *jbod, void (*visit)(uint64_t offs
             continue;
         count++;
         if (visit)
-            visit(at);
+            visit(cluster.plan.level ? at : at - header_size(jbod));
     }
     return count;
 }
@@ -158,15 +167,6 @@ void jbod_mend(struct jbod *jbod)
         violation("a server hangs as it stops");
     if (!jbod->process->alive)
         jbod_start(jbod);
-}
-
-static uint64_t header_size(const struct jbod *jbod)
-{
-    const struct inode *description = filesystem_find(jbod->host, DIRECTORY "/jbod.json");
-    char text[PAGE] = "";
-    if (description)
-        inode_read(description, 0, sizeof text - 1, text);
-    return strstr(text, "\"header_size\": 16384") ? HEADER_SIZE : 0;
 }
 
 void jbod_enlarge(struct jbod *jbod)

@@ -340,7 +340,7 @@ void model_check_read(struct view *view, moment start, uint64_t offset, uint64_t
             continue;
         uint32_t value = bytes ? decode(cell, (const char *)bytes + done) : 0;
         scheduler_digest(value);
-        if (!check_cell(cell, value, &read) || !bytes || view->read_only)
+        if (!check_cell(cell, value, &read) || !bytes || view->read_only || !view->flushes_at_start)
             continue;
         if (!sighting) {
             sighting = new_fact(view, start);

@@ -15,8 +15,9 @@ typedef int64_t moment;
 /* One run of nbdkit. */
 struct view {
     bool read_only, write_back;
-    bool retains; /* It promises to send again what a server loses. */
-    /* The rest is the model's. */
+    bool retains;          /* It promises to send again what a server loses. */
+    bool flushes_at_start; /* What it reads of a predecessor's writes then lasts. */
+                           /* The rest is the model's. */
     bool split; /* The operator started another writer without the members that this one has. */
     bool ended;
     moment opening, opened, superseded;

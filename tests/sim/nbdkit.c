@@ -134,6 +134,7 @@ static void choose_options(struct nbdkit *nbdkit)
     }
     nbdkit->view->write_back = options->write_back;
     nbdkit->view->retains = options->retain_size;
+    nbdkit->view->flushes_at_start = options->retain_size || cluster.plan.copies > 1;
 }
 
 /* They are too large to clear, and the product needs only their start to be. */
@@ -150,6 +151,7 @@ static void launch(struct nbdkit *nbdkit, unsigned slot)
     snprintf(process->name, sizeof process->name, "%s%d", read_only ? "reader" : "writer",
              process->pid % 100);
     process->only_reads = read_only;
+    cluster.started_after_crash |= cluster.has_crashed && !read_only;
     EACH_JBOD (jbod)
         nbdkit->saw_damage |= jbod->damaged;
     for (unsigned i = 0; i < NBDKIT_HOSTS; i++) {
@@ -224,6 +226,7 @@ void nbdkit_kill(struct nbdkit *nbdkit)
     TRACE("kill %s", nbdkit->process->name);
     model_ended(nbdkit->view);
     process_kill(nbdkit->process);
+    cluster.has_crashed = true;
     if (nbdkit->options.handover && nbdkit->view->opened != NEVER && !nbdkit->view->split)
         cluster.orphan = nbdkit;
 }

@@ -4,6 +4,7 @@
 #include "jbod.h"
 #include "load.h"
 #include "os/dice.h"
+#include "os/network.h"
 #include "os/trace.h"
 #include "repair.h"
 
@@ -111,7 +112,9 @@ struct nbdkit *operator_start(unsigned slot, bool bold)
     if (was_refused_for("name it with spare=") || was_refused_for("is foreign"))
         leave_out_stranger();
     EACH_JBOD (jbod)
-        if (!cluster.plan.level && was_refused_for("no member has an array label") &&
+        if (!cluster.plan.level &&
+            (was_refused_for("no member has an array label") ||
+             was_refused_for("label cannot be read")) &&
             !jbod->is_member)
             jbod->listing = UNLISTED;
     struct nbdkit *nbdkit = nbdkit_start(slot, false);
@@ -130,7 +133,8 @@ bool others_are_sound(const struct jbod *except)
         if (jbod != except && jbod->involved &&
             (jbod->suspect_since != NEVER || !jbod_is_well(jbod)))
             return false;
-    return cluster.forked_since == NEVER;
+    /* Such a start resynchronises a copy that missed the last label. */
+    return cluster.forked_since == NEVER && !cluster.started_after_crash;
 }
 
 static void check_degraded_start_is_needed(void)
@@ -197,12 +201,15 @@ static void make_decision(void)
         placed |= 1U << jbod->host->number;
         if (strcmp(row.state, "faulty") != 0 && strcmp(row.state, "missing") != 0)
             continue;
+        bool was_added = jbod->was_added;
         bool needs_force = strstr(row.detail, "add --force");
-        if (needs_force && !may_have_diverged() && !jbod->was_added)
+        if (needs_force && !may_have_diverged() && !was_added)
             violation("a member is shut out for no reason: %s", row.detail);
         if (needs_force || jbod->listing == UNLISTED ||
             (jbod->may_be_held && strstr(row.detail, "operator"))) {
-            run(command_add, jbod, needs_force || jbod->listing == UNLISTED);
+            if (run(command_add, jbod, needs_force || jbod->listing == UNLISTED) == EEXIST &&
+                (may_have_diverged() || was_added))
+                run(command_add, jbod, true);
             return;
         }
     }
@@ -224,7 +231,7 @@ static void note_all_is_well(void)
 {
     TRACE("all is well");
     cluster.forked_since = NEVER;
-    cluster.started_degraded = false;
+    cluster.started_degraded = cluster.has_crashed = cluster.started_after_crash = false;
     if (!cluster.plan.level && last_status.shape.level) {
         cluster.plan.level = LEVEL_MIRROR;
         cluster.plan.copies = 2;
@@ -254,6 +261,8 @@ static void note_all_is_well(void)
 
 static void end_faults(void)
 {
+    if (network_show_breaks())
+        cluster.disturbed_at = now;
     for (unsigned slot = 0; slot < NBDKIT_HOSTS; slot++)
         nbdkit_resume(cluster.nbdkits[slot]);
     EACH_JBOD (jbod) {
@@ -305,7 +314,9 @@ void operator_settle(void)
             nbdkit_order((struct order){.run = flush_and_report, .nbdkit = cluster.newest});
         int rc = nbdkit_await_order(check);
         bool is_clean = last_status.state == HEALTH_CLEAN;
-        if (!rc && is_clean && commands_are_over && !repair_damage())
+        if (!rc && is_clean && commands_are_over && cluster.newest->must_grow_again)
+            run(command_grow, NULL, false);
+        else if (!rc && is_clean && commands_are_over && !repair_damage())
             break;
         if (block_is_unreadable(rc)) /* A part of a lost block cannot be written back. */
             repair_lost_blocks();

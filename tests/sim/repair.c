@@ -17,7 +17,10 @@ static int cure(struct order *order)
     if (nbdkit->volume->cache)
         lines_drop(cache_lines(nbdkit->volume->cache), 0, UINT64_MAX, LINE_CLEAN);
     for (uint64_t offset = 0; offset < nbdkit->volume->device.top->size; offset += PAGE) {
-        bool is_lost = load_read(nbdkit, offset, PAGE, &order->err);
+        int rc = load_read(nbdkit, offset, PAGE, &order->err);
+        bool is_lost = block_is_unreadable(rc);
+        if (rc && !is_lost)
+            return rc;
         if (is_lost && !allowed_losses--)
             violation("a block is lost, though a good copy existed: %s", order->err.text);
         if (is_lost)
@@ -79,7 +82,8 @@ bool repair_damage(void)
     if (!count_damage())
         return false;
     run(command_scrub);
-    run(cure);
+    if (run(cure))
+        return true;
     model_trust_all();
     EACH_JBOD (jbod)
         forget_damage(jbod);

@@ -132,7 +132,7 @@ static bool is_dispensable(const struct jbod *jbod)
     return cluster.plan.copies > 1 && jbod->is_member && others_are_sound(jbod);
 }
 
-static void swap_disks(struct jbod *jbod, const struct backup *backup)
+static void swap_disks(struct jbod *jbod, const struct backup *backup, int64_t least_time)
 {
     suspect(jbod);
     jbod->was_replaced = true;
@@ -144,7 +144,7 @@ static void swap_disks(struct jbod *jbod, const struct backup *backup)
         filesystem_restore(jbod->host, backup);
     else
         filesystem_erase(jbod->host);
-    rest(any_scale(100, SECOND));
+    rest(least_time + any_scale(100, SECOND));
     jbod_mend(jbod);
     jbod_await_start(jbod);
 }
@@ -155,7 +155,7 @@ static bool blank(void)
     if (!is_dispensable(jbod))
         return false;
     TRACE("give %s blank disks", jbod->process->name);
-    swap_disks(jbod, NULL);
+    swap_disks(jbod, NULL, 0);
     return true;
 }
 
@@ -176,7 +176,9 @@ static bool restore_one(struct jbod *jbod)
         jbod->suspect_since = jbod->backed_up_at;
     if (!jbod->backup_is_old)
         cluster.forked_since = jbod->backed_up_at;
-    swap_disks(jbod, jbod->backup);
+    /* A young one shows only if the writer has seen the server go. */
+    swap_disks(jbod, jbod->backup,
+               jbod->backup_is_old ? 0 : cluster.plan.timeout_ms * MS + SECOND / 2);
     jbod->backup = NULL;
     return true;
 }

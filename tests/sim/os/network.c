@@ -178,4 +178,24 @@ void network_break_one(const struct host *host)
         return;
     deliver(chosen, SEGMENT_RESET, NULL, 0);
     socket_send(chosen, SEGMENT_RESET, NULL, 0);
+    chosen->peer->was_broken = true;
+}
+
+bool network_show_breaks(void)
+{
+    bool any = false;
+    LIST_EACH (node, &network.sockets) {
+        const struct socket *broken = socket_of(node);
+        if (!broken->was_broken)
+            continue;
+        LIST_EACH (other, &network.sockets) {
+            struct socket *fellow = socket_of(other);
+            if (fellow->process == broken->process && fellow->peer &&
+                fellow->peer->process == broken->peer->process)
+                deliver(fellow, SEGMENT_RESET, NULL, 0);
+        }
+        socket_of(node)->was_broken = false;
+        any = true;
+    }
+    return any;
 }

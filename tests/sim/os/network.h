@@ -22,7 +22,7 @@ struct socket {
     struct host *target; /* While it is connecting. */
     uint16_t port;
     int error; /* Of connecting. */
-    bool closed, aborted, reads_shut, writes_shut, resets_on_close, nonblocking;
+    bool closed, aborted, reads_shut, writes_shut, resets_on_close, was_broken;
     int64_t receive_timeout;
     struct list inbox;
     struct list backlog; /* A listener's connections, or this one's place among them. */
@@ -38,6 +38,8 @@ bool network_joins(const struct host *a, const struct host *b);
 void network_deliver_held(void);
 /* Resets one of the connections to the host, as a firewall might. */
 void network_break_one(const struct host *host);
+/* Those that were idle would show it only when next used, so this resets their fellows too. */
+bool network_show_breaks(void);
 
 struct socket *socket_new(struct process *process);
 /* Leaves `target` set while there is no answer. */
