@@ -3,6 +3,7 @@
  *   churn write FOLDER LEDGER    until SIGTERM; then saves the ledger and prints the longest pause
  *   churn verify FOLDER LEDGER   checks every block against the ledger
  *
+ * CHURN_REST_MS in the environment makes each thread rest between steps.
  * Whenever every thread has completed another round, it creates the file LEDGER.round. */
 #include <err.h>
 #include <fcntl.h>
@@ -34,6 +35,7 @@ static struct writer writers[WRITERS];
 static uint32_t generations[WRITERS][BLOCKS];
 static atomic_bool stopping;
 static int folder;
+static long rest_ms;
 
 static double now(void)
 {
@@ -92,6 +94,7 @@ static void *churn(void *argument)
         }
         double taken = now() - began;
         writer->longest_pause = taken > writer->longest_pause ? taken : writer->longest_pause;
+        usleep((useconds_t)rest_ms * 1000);
     }
     return NULL;
 }
@@ -152,6 +155,8 @@ int main(int argc, char **argv)
     if (argc != 4)
         errx(2, "usage: churn write|verify FOLDER LEDGER");
     bool writing = strcmp(argv[1], "write") == 0;
+    const char *rest = getenv("CHURN_REST_MS");
+    rest_ms = rest ? strtol(rest, NULL, 10) : 0;
     load_ledger(argv[3], !writing);
     if ((folder = open(argv[2], O_RDONLY | O_DIRECTORY)) < 0)
         err(1, "%s", argv[2]);

@@ -110,6 +110,9 @@ nothing_is_attached() {
     ! grep -qs 'handover[=]' /proc/[0-9]*/cmdline
 }
 
+# Flat out, the load leaves one emulated processor little time for the scenario.
+[[ ${JBOD_LONG-} ]] || export CHURN_REST_MS=100
+
 start_load() {
   start load churn write /mnt "$WORK/ledger"
   await_load

@@ -80,7 +80,7 @@ add_payload() {
 # make_initramfs FILE
 make_initramfs() {
   local tree=$WORK/tree
-  mkdir -p "$tree"/{bin,dev,etc,mnt,proc,run,sys,tmp,jbod/scripts}
+  mkdir -p "$tree"/{bin,dev,etc,mnt,proc,run,sys,tmp,var/tmp,jbod/scripts}
   add_modules "$tree" nbd loop xfs raid456
   add_programs "$tree"
   add_payload "$tree/payload/small" 1 255 257 4096 30001 200000

@@ -1,11 +1,11 @@
 # shellcheck shell=bash
 # Both copies of a mounted mirror rot, in different places, and no file sees it.
 
-# rot SERVER PHASE: spoils 8 bytes in every other 128 KiB of the filesystem's first half.
+# rot SERVER PHASE: spoils half of every other 256 KiB in the filesystem's first half.
 rot() {
   local kib
-  for ((kib = 1024 + $2 * 128; kib < 12 << 10; kib += 256)); do
-    dd if=/dev/urandom "of=$WORK/$1/disk00.raw" bs=8 seek=$((kib << 7)) count=1 conv=notrunc
+  for ((kib = 1024 + $2 * 256; kib < 12 << 10; kib += 512)); do
+    dd if=/dev/urandom "of=$WORK/$1/disk00.raw" bs=128k seek=$((kib / 128)) count=1 conv=notrunc
   done 2>/dev/null
 }
 

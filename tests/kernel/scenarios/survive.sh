@@ -3,10 +3,17 @@
 
 # ride_out_kills COUNT
 ride_out_kills() {
-  local kill before
+  local kill before pid
   before=$(listed restarts)
   for ((kill = 0; kill < $1; kill++)); do
-    kill_nbdkit
+    pid=$(listed nbdkit_pid)
+    # The first is sure to take requests with it, which the kernel must send again.
+    if ((kill == 0)); then
+      kill -STOP "$pid"
+      wait_until grep -q '[1-9]' "/sys/block/${device##*/}/inflight"
+    fi
+    kill -KILL "$pid"
+    wait_until has_ended "$pid"
     await_load
   done
   is_listed restarts $((before + $1))
