@@ -77,7 +77,7 @@ int64_t filesystem_last_change(const struct host *host)
     int64_t last = 0;
     for (size_t i = 0; i < MAX_NAMES && host->names[i]; i++) {
         const struct inode *inode = host->names[i]->inode;
-        if (inode && inode->is_image && inode->modified > last)
+        if (inode && inode->modified > last)
             last = inode->modified;
     }
     return last;

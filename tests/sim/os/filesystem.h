@@ -22,7 +22,7 @@ void filesystem_sync_directory(struct host *host, const char *path);
 void filesystem_lose_power(struct host *host);
 void filesystem_end_mischief(struct host *host);
 void filesystem_forget_damage(struct host *host);
-/* When an image last changed. */
+/* When a file last changed. */
 int64_t filesystem_last_change(const struct host *host);
 void filesystem_erase(struct host *host);
 /* Of one instant, with or without what the page cache holds. It can be restored once. */
