@@ -2,9 +2,25 @@
 #include "array/internal.h"
 #include "label/lineage.h"
 
+/* A mirror that was made from one JBOD has all of that JBOD's size. So a new member of the same
+ * size has its server keep the header too. */
+static int make_room_for_header(struct array *array, struct member *member, struct mirror *mirror,
+                                struct error *err)
+{
+    static const uint8_t BLANK[HEADER_SIZE];
+    struct survey unused;
+    if (!member_needs_header(array, member, mirror_block(mirror)->size))
+        return 0;
+    int rc = remote_prepend(member->remote, BLANK, sizeof BLANK, err);
+    member_close(array, member);
+    return rc ? rc : member_survey(array, member, &unused, err);
+}
+
 static int join(struct array *array, struct member *member, struct mirror *mirror,
                 struct arrival arrival, struct error *err)
 {
+    if (!arrival.survey && make_room_for_header(array, member, mirror, err))
+        return err->code;
     arrival.disk = member->remote;
     arrival.address = member->address.text;
     if (mirror_join(mirror, &arrival, err)) {

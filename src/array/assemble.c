@@ -164,7 +164,8 @@ static int check_blank(const struct assembly *assembly, size_t i, struct error *
                     member->address.text, member->address.text);
     for (size_t m = 0; member->spare && m < array->mirror_count; m++) {
         uint64_t needed = array->shape.data_offset + mirror_block(array->mirrors[m])->size;
-        if (member->remote->size < needed)
+        if (member->remote->size < needed &&
+            !member_needs_header(array, member, needed - array->shape.data_offset))
             return FAIL(err, EINVAL, "spare %s is too small: a member needs %s; leave it out",
                         member->address.text, size_format(needed).text);
     }

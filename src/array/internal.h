@@ -60,6 +60,9 @@ void member_place(struct array *array, struct member *member, struct mirror *mir
 void member_make_spare(struct array *array, struct member *member);
 /* Logs a problem unless it is the one logged last. */
 void member_complain(struct array *array, struct member *member, const struct error *problem);
+/* Whether it has room for the data, and its server could keep the header. */
+bool member_needs_header(const struct array *array, const struct member *member,
+                         uint64_t data_size);
 bool member_is_in_use(const struct member *member);
 /* Finds the roster entry that was last at `address`. */
 bool array_locate(struct array *array, const struct address *address, struct mirror **mirror,

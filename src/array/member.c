@@ -137,6 +137,15 @@ void member_complain(struct array *array, struct member *member, const struct er
     pthread_mutex_unlock(&array->lock);
 }
 
+bool member_needs_header(const struct array *array, const struct member *member, uint64_t data_size)
+{
+    uint64_t size = member->remote->size;
+    struct error ignored;
+    return array->shape.data_offset == HEADER_SIZE && size >= data_size &&
+           size - data_size < HEADER_SIZE && block_has(member->remote, BLOCK_WRITABLE) &&
+           !remote_prepend(member->remote, NULL, 0, &ignored);
+}
+
 bool member_is_in_use(const struct member *member)
 {
     return member->mirror && member->remote && mirror_uses(member->mirror, member->remote);

@@ -1,5 +1,6 @@
 """Exports that grow, and a JBOD that becomes a mirror, in service."""
 
+import shutil
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -160,6 +161,21 @@ def test_one_jbod_becomes_a_mirror_under_load(rig, mode, new_size):
         assert read_all(export.nbd, 4 * MIB) == data
         server.start()
         wait_for(lambda: export.status()["state"] == "clean")
+
+
+def test_such_a_mirror_takes_replacements_of_the_same_size(rig):
+    first, second, third = [rig.durable_server() for _ in range(3)]
+    export = rig.export(first, "cache-size=0")
+    data = fill(export, 4 * MIB)
+    export.ctl("add", second.address)
+    export.ctl("replace", first.address, third.address)
+    second.kill()
+    shutil.rmtree(second.dir)
+    export.wait_for_state("degraded")
+    second.start()
+    export.wait_for_state("clean")
+    third.kill()
+    assert read_all(export.nbd, 4 * MIB) == data
 
 
 def test_jbod_that_cannot_become_a_mirror_is_left_as_it_was(rig):
