@@ -6,65 +6,86 @@ from html import escape
 
 
 @dataclass
-class Comparison:
-    """`ours` and `peers` are paired: each pair was measured back to back."""
+class Sample:
+    rate: float
+    cpu_us: float  # For each request, in the export and the servers behind it.
 
-    work: str
-    peer: str
-    unit: str
-    ours: list[float]
-    peers: list[float]
-    target: float | None
 
-    @property
-    def ratio(self) -> float:
-        return statistics.median(ours / peer for ours, peer in zip(self.ours, self.peers))
+def ratio_of(ours: list[Sample], others: list[Sample]) -> float:
+    return statistics.median(mine.rate / other.rate for mine, other in zip(ours, others))
+
+
+def summary(samples: list[Sample], unit: str) -> str:
+    rates = [sample.rate for sample in samples]
+    median = statistics.median(rates)
+    return f"{median:,.0f} {unit} ±{(max(rates) - min(rates)) / 2 / median:.0%}"
+
+
+def cpu_of(samples: list[Sample]) -> str:
+    median = statistics.median(sample.cpu_us for sample in samples)
+    return f"{median:,.0f}" if median else "-"
 
 
 @dataclass
-class Limit:
+class Comparison:
+    """The lists have a sample for each round."""
+
+    work: str
+    unit: str
+    ours: list[Sample]
+    limit: list[Sample]
+    peers: dict[str, list[Sample]]
+
+    @property
+    def peer(self) -> str:
+        """The best one."""
+        return min(self.peers, key=lambda name: ratio_of(self.ours, self.peers[name]))
+
+    @property
+    def ratio(self) -> float:
+        return ratio_of(self.ours, self.peers[self.peer])
+
+    def __str__(self) -> str:
+        best = self.peers[self.peer]
+        limit = f"{ratio_of(self.limit, best):.2f}" if self.limit else ""
+        return (f"| {self.work} | {summary(self.ours, self.unit)} | {self.peer} | "
+                f"{summary(best, self.unit)} | {self.ratio:.2f} | {limit} | "
+                f"{cpu_of(self.ours)} / {cpu_of(best)} |")
+
+
+@dataclass
+class Figure:
     what: str
     unit: str
     measured: float
-    limit: float
+
+    def __str__(self) -> str:
+        return f"| {self.what} | {self.measured:,.1f} {self.unit} |"
 
 
-def verdict(met: bool) -> str:
-    return "met" if met else "**missed**"
-
-
-def summary(samples: list[float], unit: str) -> str:
-    median = statistics.median(samples)
-    return f"{median:,.0f} {unit} ±{(max(samples) - min(samples)) / 2 / median:.0%}"
-
-
-def tables(results: list[Comparison | Limit]) -> str:
-    comparisons = ["| work | ours | peer | peer's figure | ratio | target |", "|---" * 6 + "|"]
-    limits = ["| what | measured | limit |", "|---" * 3 + "|"]
+def tables(results: list[Comparison | Figure]) -> str:
+    comparisons = ["| work | ours | best peer | its figure | ratio | limit | CPU µs, ours / its |",
+                   "|---" * 7 + "|"]
+    figures = ["| what | measured |", "|---" * 2 + "|"]
     for row in results:
-        if isinstance(row, Limit):
-            limits.append(f"| {row.what} | {row.measured:,.1f} {row.unit} | "
-                          f"{row.limit:,.1f}, {verdict(row.measured <= row.limit)} |")
-            continue
-        target = f"{row.target:g}, {verdict(row.ratio >= row.target)}" if row.target else "none"
-        comparisons.append(f"| {row.work} | {summary(row.ours, row.unit)} | {row.peer} | "
-                           f"{summary(row.peers, row.unit)} | {row.ratio:.2f} | {target} |")
-    return "\n\n".join("\n".join(table) for table in (comparisons, limits) if len(table) > 2)
+        (figures if isinstance(row, Figure) else comparisons).append(str(row))
+    return "\n\n".join("\n".join(table) for table in (comparisons, figures) if len(table) > 2)
 
 
-def chart(results: list[Comparison | Limit]) -> str:
+def chart(results: list[Comparison | Figure]) -> str:
     """One bar for each comparison with another NBD server."""
-    rows = [row for row in results if isinstance(row, Comparison) and "nbdkit" in row.peer]
+    rows = [row for row in results
+            if isinstance(row, Comparison) and row.peer.startswith(("nbdkit", "qemu"))]
     left, step, height = 480, 26, 26 * len(rows) + 50
     scale = 300 / max(row.ratio for row in rows)
     parts = [f'<svg xmlns="http://www.w3.org/2000/svg" width="840" height="{height}" '
              'font-family="sans-serif" font-size="13">',
              '<rect width="100%" height="100%" fill="white"/>',
-             f'<text x="{left}" y="20">speed as a multiple of the peer (line: target)</text>']
+             f'<text x="{left}" y="20">speed as a multiple of the best peer (line: level)</text>']
     for index, row in enumerate(rows):
         top, width = 36 + step * index, row.ratio * scale
-        mark = left + (row.target or 1) * scale
-        label, end = escape(f"{row.work}, against {row.peer}"), max(left + width, mark) + 6
+        mark = left + scale
+        label, end = escape(row.work), max(left + width, mark) + 6
         parts += [f'<text x="{left - 8}" y="{top + 14}" text-anchor="end">{label}</text>',
                   f'<rect x="{left}" y="{top}" width="{width:.0f}" height="18" fill="#7fb2dd"/>',
                   f'<path d="M{mark:.0f} {top - 2}v22" stroke="black" stroke-width="2"/>',

@@ -26,7 +26,7 @@ def main() -> None:
         servers = [stage.server("--psk", keys) for _ in range(2)]
         addresses = [server.address for server in servers]
         output_of(BUILD / "jbodctl", "create", "--level=mirror", "--psk", keys, *addresses)
-        export = stage.plugin(*addresses, f"psk={keys}", "cache-mode=writeback")
+        export = stage.plugin(servers, f"psk={keys}", "cache-mode=writeback")
         watched = {"nbdkit": export, "server 1": servers[0], "server 2": servers[1]}
         command = fio_command(export, "--numjobs=8", "--size=120M", "--offset_increment=120M",
                               "--rw=randwrite", "--bsrange=512-128k", "--iodepth=8", "--fsync=2000",

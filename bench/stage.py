@@ -3,12 +3,13 @@
 import contextlib
 import json
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -40,21 +41,52 @@ def wait_for(condition: Callable[[], object], what: str) -> None:
         time.sleep(0.02)
 
 
+def read_data_of(path: Path) -> None:
+    buffer = bytearray(MIB)
+    with open(path, "rb", buffering=0) as file, contextlib.suppress(OSError):  # No more data.
+        while True:
+            file.seek(file.tell(), os.SEEK_DATA)
+            file.readinto(buffer)
+
+
 @dataclass
 class Service:
     command: list[str]
     process: subprocess.Popen[bytes]
-    address: str  # HOST:PORT, or the URI of an export.
+    address: str
     control: Path | None = None
+    behind: list["Service"] = field(default_factory=list)  # The servers that it uses.
+    storage: Path | None = None  # A file, or a directory of them.
+
+    @property
+    def port(self) -> int:
+        return int(self.address.rsplit(":", 1)[1])
+
+    def everything(self) -> Iterator["Service"]:
+        yield self
+        for service in self.behind:
+            yield from service.everything()
+
+    def cpu_seconds(self) -> float:
+        fields = Path(f"/proc/{self.process.pid}/stat").read_text().rsplit(")", 1)[1].split()
+        return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+
+    def warm(self) -> None:
+        """Reads the storage again, since some machines evict idle pages within seconds."""
+        for service in self.everything():
+            place = service.storage
+            for path in [] if not place else place.iterdir() if place.is_dir() else [place]:
+                if path.stat().st_size <= 2048 * MIB:
+                    read_data_of(path)
 
     def status(self) -> Any:
         asked = subprocess.run([BUILD / "jbodctl", f"--control={self.control}", "status", "--json"],
                                stdout=subprocess.PIPE)
         return json.loads(asked.stdout)
 
-    def kibibytes(self, field: str) -> int:
+    def kibibytes(self, name: str) -> int:
         lines = Path(f"/proc/{self.process.pid}/status").read_text().splitlines()
-        return next(int(line.split()[1]) for line in lines if line.startswith(field))
+        return next(int(line.split()[1]) for line in lines if line.startswith(name))
 
     def descriptors(self) -> int:
         return len(os.listdir(f"/proc/{self.process.pid}/fd"))
@@ -81,30 +113,79 @@ class Stage:
 
     def server(self, *options: object, disk_size: str = "64M") -> Service:
         port = self.free_port()
-        return self.listener(port, BUILD / "jbod_server", "--port", port, "--dir",
-                             self.folder / f"disks{port}", "--disk-size", disk_size, *options)
+        folder = self.folder / f"disks{port}"
+        server = self.listener(port, BUILD / "jbod_server", "--port", port, "--dir", folder,
+                               "--disk-size", disk_size, *options)
+        server.storage = folder
+        return server
+
+    def server_on(self, disk: Service) -> Service:
+        port = self.free_port()
+        server = self.listener(port, BUILD / "jbod_server", "--port", port, "--disk",
+                               f"nbd://{disk.address}", "--state", self.folder / f"state{port}")
+        server.behind = [disk]
+        return server
 
     def restart(self, server: Service) -> None:
-        server.process = self.listener(int(server.address.split(":")[1]), *server.command).process
+        server.process = self.listener(server.port, *server.command).process
+
+    def discard(self, server: Service) -> None:
+        server.process.kill()
+        server.process.wait()
+        if server.storage:
+            shutil.rmtree(server.storage)
+
+    def far(self, service: Service) -> Service:
+        """The same service, a round trip of 2 ms away."""
+        port = self.free_port()
+        relay = self.listener(port, BUILD / "bench/delay", port, service.port, 1000)
+        relay.behind = [service]
+        return relay
 
     def nbdkit(self, *arguments: object) -> Service:
-        path = self.folder / f"export{len(self.services)}"
-        service = self.spawn(["nbdkit", "--exit-with-parent", "-U", path, "-P", f"{path}.pid",
-                              *arguments], f"nbd+unix:///?socket={path}")
-        wait_for(Path(f"{path}.pid").exists, "nbdkit")
-        return service
+        port = self.free_port()
+        return self.listener(port, "nbdkit", "--exit-with-parent", "-i", "127.0.0.1", "-p", port,
+                             *arguments)
 
-    def plugin(self, *parameters: str) -> Service:
+    def nbdkit_file(self, *options: str, size: str = "1G") -> Service:
+        image = self.folder / f"image{self.free_port()}"
+        output_of("truncate", "-s", size, image)
+        export = self.nbdkit(*options, "file", image)
+        export.storage = image
+        return export
+
+    def nbdkit_nbd(self, server: Service, *options: str, extra: tuple[str, ...] = ()) -> Service:
+        export = self.nbdkit(*options, "nbd", "hostname=127.0.0.1", f"port={server.port}", *extra)
+        export.behind = [server]
+        return export
+
+    def qemu(self, *servers: Service) -> Service:
+        """qemu-storage-daemon's nbd driver on one server, or its quorum driver on several."""
+        port = self.free_port()
+        nodes = [f"nbd,node-name=n{i},server.type=inet,server.host=127.0.0.1,"
+                 f"server.port={server.port}" for i, server in enumerate(servers)]
+        if len(servers) > 1:
+            nodes.append(f"quorum,node-name=n{len(servers)},vote-threshold=1,read-pattern=fifo," +
+                         ",".join(f"children.{i}=n{i}" for i in range(len(servers))))
+        export = self.listener(
+            port, "qemu-storage-daemon", *[f"--blockdev={node}" for node in nodes],
+            f"--nbd-server=addr.type=inet,addr.host=127.0.0.1,addr.port={port}",
+            f"--export=nbd,id=export,name=,node-name=n{len(nodes) - 1},writable=on")
+        export.behind = list(servers)
+        return export
+
+    def plugin(self, servers: list[Service], *parameters: str,
+               options: tuple[str, ...] = ()) -> Service:
         control = self.folder / f"control{len(self.services)}"
-        service = self.nbdkit(BUILD / "jbod-plugin.so", *parameters, f"control={control}")
-        service.control = control
-        return service
+        export = self.nbdkit(*options, BUILD / "jbod-plugin.so", *parameters, f"control={control}",
+                             *[server.address for server in servers])
+        export.control, export.behind = control, servers
+        return export
 
-    def mirror(self, *parameters: str) -> tuple[Service, list[Service]]:
-        servers = [self.server(), self.server()]
-        addresses = [server.address for server in servers]
-        output_of(BUILD / "jbodctl", "create", "--level=mirror", *addresses)
-        return self.plugin(*addresses, *parameters), servers
+    def mirror(self, *parameters: str, disk_size: str = "64M") -> Service:
+        servers = [self.server(disk_size=disk_size) for _ in range(2)]
+        output_of(BUILD / "jbodctl", "create", "--level=mirror", *[s.address for s in servers])
+        return self.plugin(servers, *parameters)
 
     def key_file(self) -> Path:
         output_of("psktool", "-u", "bench", "-p", self.folder / "keys.psk")
@@ -124,7 +205,7 @@ def staged() -> Iterator[Stage]:
 
 
 def fio_command(export: Service, *options: str) -> list[str]:
-    return ["fio", "--name=job", "--ioengine=nbd", f"--uri={export.address}",
+    return ["fio", "--name=job", "--ioengine=nbd", f"--uri=nbd://{export.address}",
             "--output-format=json", *options]
 
 
