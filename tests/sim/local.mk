@@ -25,5 +25,5 @@ SIM_REPLACEMENTS = \
 tests/sim/product.o: libcore.la $(SIM_REPLACEMENTS) tests/sim/interpose tests/sim/pure-calls
 	$(AM_V_GEN)CC="$(CC)" $(srcdir)/tests/sim/interpose $@ .libs/libcore.a $(SIM_REPLACEMENTS)
 
-EXTRA_DIST += tests/sim/interpose tests/sim/pure-calls
+EXTRA_DIST += tests/sim/interpose tests/sim/pure-calls tests/sim/planted
 CLEANFILES += tests/sim/sim

@@ -206,7 +206,8 @@ static void make_decision(void)
         if (needs_force && !may_have_diverged() && !was_added)
             violation("a member is shut out for no reason: %s", row.detail);
         bool is_unknown = was_added && !row.is_open && !*row.detail;
-if (needs_force || is_unknown || jbod->listing == UNLISTED || (jbod->may_be_held && strstr(row.detail, "operator"))) {
+        if (needs_force || is_unknown || jbod->listing == UNLISTED ||
+            (jbod->may_be_held && strstr(row.detail, "operator"))) {
             if (run(command_add, jbod, needs_force || jbod->listing == UNLISTED) == EEXIST &&
                 (may_have_diverged() || was_added))
                 run(command_add, jbod, true);
@@ -321,8 +322,10 @@ void operator_settle(void)
         if (block_is_unreadable(rc)) /* A part of a lost block cannot be written back. */
             repair_lost_blocks();
         if (rc == ESTALE && cluster.newest->challenged && strstr(check->err.text, "another client"))
- nbdkit_kill(cluster.newest); /* A rival came far enough to end it, and not to depose it. */
-if (now > deadline) violation("no recovery: %s", rc ? check->err.text : "the array does not become clean");
+            nbdkit_kill(
+                cluster.newest); /* A rival came far enough to end it, and not to depose it. */
+        if (now > deadline)
+            violation("no recovery: %s", rc ? check->err.text : "the array does not become clean");
         if (!rc && commands_are_over)
             make_decision();
         enlarge_small_ones();
