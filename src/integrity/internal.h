@@ -33,12 +33,20 @@
 #include "util/range_lock.h"
 #include "util/thread.h"
 
-enum { BATCH_PAGES = 16, BATCH_BLOCKS = BATCH_PAGES * PAGE_BLOCKS, STRIPES = 64, POISON_SIZE = 32 };
+enum {
+    BATCH_PAGES = 16,
+    BATCH_BLOCKS = BATCH_PAGES * PAGE_BLOCKS,
+    STRIPES = 64,
+    STRIPE_COPIES = 4 * BATCH_PAGES,
+    POISON_SIZE = 32
+};
 
-/* Guards the pages of every STRIPES-th batch. */
+/* Guards the pages of every STRIPES-th batch, and has copies of some. */
 struct stripe {
     pthread_mutex_t lock;
     uint64_t stores;
+    uint64_t numbers[STRIPE_COPIES]; /* One more than the page's, or 0. */
+    uint8_t copies[STRIPE_COPIES][PAGE_BYTES];
 };
 
 struct disk_watch {
@@ -145,9 +153,6 @@ struct batch {
     uint8_t pages[BATCH_PAGES][PAGE_BYTES];
 };
 
-/* Takes no lock, so a page that is being stored may seem damaged. */
-int table_peek(struct integrity *layer, uint64_t first, uint64_t count, struct batch *batch,
-               struct error *err);
 int table_load(struct integrity *layer, uint64_t first, uint64_t count, struct batch *batch,
                struct error *err);
 /* Locks a loaded batch and brings it up to date. After success, one of the next two must follow. */
@@ -161,7 +166,8 @@ void entry_set(const struct integrity *layer, struct batch *batch, uint64_t bloc
 /* Counts the blocks from `first`, up to `end`, whose pages are known to be absent. */
 int table_absent_run(struct integrity *layer, uint64_t first, uint64_t end, uint64_t *run,
                      struct error *err);
-/* Makes the blocks UNKNOWN. No page of theirs may be below known_pages. */
+/* Makes the blocks UNKNOWN, in a layer that is being opened. No page of theirs may be below
+ * known_pages. */
 int table_erase(struct integrity *layer, uint64_t first, uint64_t end, struct error *err);
 
 /* marks.c: the summary, and rule 1. */

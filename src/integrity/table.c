@@ -75,8 +75,40 @@ static void update_suspicion(const struct integrity *layer, bool suspect, uint8_
     }
 }
 
-int table_peek(struct integrity *layer, uint64_t first, uint64_t count, struct batch *batch,
-               struct error *err)
+static size_t slot_of(uint64_t page)
+{
+    return (page / BATCH_PAGES / STRIPES * BATCH_PAGES + page % BATCH_PAGES) % STRIPE_COPIES;
+}
+
+static void keep_copies(struct stripe *stripe, const struct batch *batch, bool valid)
+{
+    size_t slot = slot_of(first_page(batch));
+    for (size_t i = 0; i < page_count(batch); i++)
+        stripe->numbers[slot + i] = valid ? first_page(batch) + i + 1 : 0;
+    if (valid)
+        memcpy(stripe->copies[slot], batch->pages, page_count(batch) * PAGE_BYTES);
+}
+
+static int fetch(struct integrity *layer, struct batch *batch, struct error *err)
+{
+    struct stripe *stripe = stripe_of(layer, batch->first);
+    size_t pages = page_count(batch), slot = slot_of(first_page(batch)), held = 0;
+    while (held < pages && stripe->numbers[slot + held] == first_page(batch) + held + 1)
+        held++;
+    if (!layer->table)
+        memset(batch->pages, 0, pages * PAGE_BYTES);
+    else if (held == pages)
+        memcpy(batch->pages, stripe->copies[slot], pages * PAGE_BYTES);
+    else if (transfer(layer, BLOCK_READ, first_page(batch), pages, batch->pages, err))
+        return err->code;
+    else
+        keep_copies(stripe, batch, true);
+    return 0;
+}
+
+/* The caller holds the stripe. */
+static int load(struct integrity *layer, uint64_t first, uint64_t count, struct batch *batch,
+                struct error *err)
 {
     batch->first = first;
     batch->count = count;
@@ -84,9 +116,7 @@ int table_peek(struct integrity *layer, uint64_t first, uint64_t count, struct b
     batch->changed = false;
     size_t pages = page_count(batch);
     uint64_t known = layer->known_pages;
-    if (!layer->table)
-        memset(batch->pages, 0, pages * PAGE_BYTES);
-    else if (transfer(layer, BLOCK_READ, first_page(batch), pages, batch->pages, err))
+    if (fetch(layer, batch, err))
         return err->code;
     for (size_t i = 0; i < pages; i++) {
         uint8_t *page = batch->pages[i];
@@ -112,7 +142,7 @@ int table_load(struct integrity *layer, uint64_t first, uint64_t count, struct b
     struct stripe *stripe = stripe_of(layer, first);
     pthread_mutex_lock(&stripe->lock);
     batch->stores = stripe->stores;
-    int rc = table_peek(layer, first, count, batch, err);
+    int rc = load(layer, first, count, batch, err);
     pthread_mutex_unlock(&stripe->lock);
     return rc;
 }
@@ -121,9 +151,8 @@ int table_edit(struct integrity *layer, struct batch *batch, struct error *err)
 {
     struct stripe *stripe = stripe_of(layer, batch->first);
     pthread_mutex_lock(&stripe->lock);
-    int rc = batch->stores == stripe->stores
-                 ? 0
-                 : table_peek(layer, batch->first, batch->count, batch, err);
+    int rc =
+        batch->stores == stripe->stores ? 0 : load(layer, batch->first, batch->count, batch, err);
     if (rc)
         pthread_mutex_unlock(&stripe->lock);
     return rc;
@@ -140,12 +169,14 @@ static bool could_be_absent(const struct integrity *layer, const struct batch *b
 
 static int store(struct integrity *layer, struct batch *batch, bool allocate, struct error *err)
 {
+    struct stripe *stripe = stripe_of(layer, batch->first);
     size_t pages = page_count(batch);
     if (!allocate && could_be_absent(layer, batch)) {
         if (batch->absent == pages)
             return 0;
         if (pages == BATCH_PAGES) {
             batch->absent = pages;
+            keep_copies(stripe, batch, false);
             return transfer(layer, BLOCK_TRIM, first_page(batch), pages, NULL, err);
         }
     }
@@ -155,7 +186,9 @@ static int store(struct integrity *layer, struct batch *batch, bool allocate, st
         put_word(page + SEAL_AT, seal_of(layer, first_page(batch) + i, page));
     }
     batch->absent = 0;
-    return transfer(layer, BLOCK_WRITE, first_page(batch), pages, batch->pages, err);
+    int rc = transfer(layer, BLOCK_WRITE, first_page(batch), pages, batch->pages, err);
+    keep_copies(stripe, batch, !rc);
+    return rc;
 }
 
 int table_commit(struct integrity *layer, struct batch *batch, bool allocate, struct error *err)
@@ -241,6 +274,8 @@ int table_erase(struct integrity *layer, uint64_t first, uint64_t end, struct er
         return err->code;
     if (whole == whole_end)
         return 0;
+    for (size_t i = 0; i < STRIPES; i++)
+        memset(layer->stripes[i].numbers, 0, sizeof layer->stripes[i].numbers);
     return transfer(layer, BLOCK_TRIM, whole / PAGE_BLOCKS, (whole_end - whole) / PAGE_BLOCKS, NULL,
                     err);
 }

@@ -117,7 +117,7 @@ static bool all_match(struct integrity *layer, const struct batch *batch, const 
     return true;
 }
 
-/* Bytes that match need no lock. A mismatch may be only a write in progress, so it is read again.
+/* Bytes that match need no range. A mismatch may be only a write in progress, so it is read again.
  */
 static int read_blocks(struct integrity *layer, uint64_t first, uint64_t end, uint8_t *bytes,
                        struct error *err)
@@ -127,7 +127,7 @@ static int read_blocks(struct integrity *layer, uint64_t first, uint64_t end, ui
     for (uint64_t count; !rc && first < end; first += count, bytes += count * SUM_BLOCK) {
         struct batch batch;
         count = batch_share(first, end);
-        if ((rc = table_peek(layer, first, count, &batch, err)) || all_match(layer, &batch, bytes))
+        if ((rc = table_load(layer, first, count, &batch, err)) || all_match(layer, &batch, bytes))
             continue;
         struct range_hold hold;
         range_acquire(&layer->ranges, &hold, first, first + count);

@@ -102,6 +102,8 @@ static int run_command(struct session *session, const struct packet *packet, con
     }
     if (outcome && outcome != EINVAL)
         log_line(options->log, "%s failed: %s", command_name(operation.command), err->text);
+    if (outcome == ENOTCONN) /* Only a new connection brings the disk back. */
+        rc = outcome;
     if (options->verbose)
         log_command(options->transcript, &operation, outcome, in);
     queue_reply(session, packet->op, outcome,

@@ -13,8 +13,9 @@ struct server {
     struct machine machine;
     struct claim claim;
     struct id boot;
-    uint64_t reader_session; /* Shared by all clients of a read-only server. */
-    pthread_mutex_t lock;    /* Guards the list, and each connection's `ended`. */
+    uint64_t reader_session;  /* Shared by all clients of a read-only server. */
+    pthread_mutex_t reviving; /* Comes before `lock`. */
+    pthread_mutex_t lock;     /* Guards the list, and each connection's `admitted` and `ended`. */
     pthread_cond_t connection_ended;
     struct list connections; /* Oldest first. */
 };
@@ -24,7 +25,7 @@ struct connection {
     struct server *server;
     struct address peer;
     pthread_t thread;
-    bool ended;
+    bool admitted, ended;
     atomic_bool dismissed;     /* It is to end after the request in hand. */
     atomic_bool authenticated; /* It has made an offer, and any TLS handshake. */
     _Atomic uint64_t session;

@@ -200,6 +200,9 @@ static int serve_request(struct session *session, struct error *err)
             return rc;
     }
     bool failed = failure.code || execute(session, &request, &failure);
+    if (failed &&
+        failure.code == ENOTCONN) /* A disk is away, which a client rides out as a crash. */
+        return FAIL(err, ENOTCONN, "%s", failure.text);
     return send_reply(session, request.tag, failed ? &failure : NULL, err);
 }
 

@@ -1,4 +1,5 @@
 #include "server/connection.h"
+#include "transport/tcp.h"
 #include "util/parse.h"
 
 #include <stdlib.h>
@@ -28,6 +29,7 @@ int server_open(const struct server_options *options, struct server **out, struc
     server->reader_session = random_token();
     claim_init(&server->claim, options->lease_ms, server->store->durable && !server->store->is_new,
                options->log);
+    pthread_mutex_init(&server->reviving, NULL);
     pthread_mutex_init(&server->lock, NULL);
     pthread_cond_init(&server->connection_ended, NULL);
     list_init(&server->connections);
@@ -46,13 +48,62 @@ void server_announce(const struct server *server, log_sink log)
                  size_format(store->block->size).text);
 }
 
+/* The caller holds the lock. */
+static void dismiss(struct connection *connection, int how)
+{
+    connection->dismissed = true;
+    if (!connection->ended)
+        shutdown(connection->stream.fd, how);
+}
+
+/* The caller holds the lock. Returns whether there were any. */
+static bool dismiss_admitted(struct server *server)
+{
+    bool any = false;
+    LIST_EACH (node, &server->connections) {
+        struct connection *connection = CONTAINER_OF(node, struct connection, node);
+        if (connection->admitted && !connection->ended) {
+            dismiss(connection, SHUT_RDWR);
+            any = true;
+        }
+    }
+    return any;
+}
+
+/* A disk that was disconnected may have lost what was not flushed. So it comes back only after all
+ * connections have ended, and under a new boot id, which makes a client send its writes again. */
+static int admit(struct connection *connection, struct error *err)
+{
+    struct server *server = connection->server;
+    int rc = 0;
+    pthread_mutex_lock(&server->reviving);
+    pthread_mutex_lock(&server->lock);
+    if (store_is_down(server->store)) {
+        while (dismiss_admitted(server))
+            pthread_cond_wait(&server->connection_ended, &server->lock);
+        server->boot = id_random();
+        pthread_mutex_unlock(&server->lock);
+        /* Clients that gave up while they waited here must not each cost an attempt. */
+        rc = connection->dismissed || tcp_peer_has_left(connection->stream.fd, 0)
+                 ? EPIPE
+                 : store_revive(server->store, err);
+        pthread_mutex_lock(&server->lock);
+    }
+    connection->admitted = !rc;
+    pthread_mutex_unlock(&server->lock);
+    pthread_mutex_unlock(&server->reviving);
+    return rc;
+}
+
 static void *connection_main(void *argument)
 {
     struct connection *connection = argument;
     struct server *server = connection->server;
     const struct address *peer = &connection->peer;
     struct error err;
-    int rc = serve_classic(connection, &err);
+    int rc = admit(connection, &err);
+    if (!rc)
+        rc = serve_classic(connection, &err);
     if (connection->holds_claim)
         claim_release(&server->claim, connection->session);
     if (rc == EPIPE)
@@ -86,14 +137,6 @@ static size_t reap(struct server *server)
         free(connection);
     }
     return left;
-}
-
-/* The caller holds the lock. */
-static void dismiss(struct connection *connection, int how)
-{
-    connection->dismissed = true;
-    if (!connection->ended)
-        shutdown(connection->stream.fd, how);
 }
 
 /* The oldest stranger goes first, then the oldest that has no current session. */

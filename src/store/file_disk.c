@@ -5,6 +5,7 @@
 #include "util/file.h"
 #include "util/numbers.h"
 #include "util/parse.h"
+#include "util/thread.h"
 
 #include <fcntl.h>
 #include <linux/fs.h>
@@ -24,6 +25,7 @@ enum { PUNCH_HOLE = FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE };
 /* The page cache's units are as large as the write that makes them, and ext4 walks a whole unit for
  * each small write into it later. */
 enum { WRITE_PIECE = 64 * KIB };
+enum { WRITE_OUT = 2 * MIB, FLUSHING_MS = 1000 };
 
 struct file_disk {
     struct block block;
@@ -34,6 +36,7 @@ struct file_disk {
     bool is_device;
     unsigned sector, traits;
     struct sync_state sync;
+    _Atomic int64_t flushing_until; /* Until then, another flush is expected. */
     char name[];
 };
 
@@ -109,8 +112,21 @@ static int find_extent(const struct file_disk *disk, const struct block_request 
 
 static int sync_file(struct block *block, struct error *err)
 {
-    const struct file_disk *disk = (struct file_disk *)block;
-    return fdatasync(disk->fd) ? FAIL_ERRNO(err, "cannot sync %s", disk->name) : 0;
+    struct file_disk *disk = (struct file_disk *)block;
+    if (fdatasync(disk->fd))
+        return FAIL_ERRNO(err, "cannot sync %s", disk->name);
+    disk->flushing_until = now_ms() + FLUSHING_MS;
+    return 0;
+}
+
+/* A stream that is flushed from time to time need not wait for the disk only then. */
+static void start_write_out(const struct file_disk *disk, const struct block_request *request)
+{
+    uint64_t end = round_down(request->offset + request->length, WRITE_OUT);
+    if (request->length < WRITE_PIECE || end <= request->offset || now_ms() > disk->flushing_until)
+        return;
+    uint64_t start = round_down(request->offset, WRITE_OUT);
+    sync_file_range(disk->fd, (off_t)start, (off_t)(end - start), SYNC_FILE_RANGE_WRITE);
 }
 
 static int file_submit(struct block *block, const struct block_request *request, struct error *err)
@@ -124,6 +140,8 @@ static int file_submit(struct block *block, const struct block_request *request,
         return sync_state_flush(&disk->sync, sync_file, block, err);
     int rc = request->op == BLOCK_WRITE ? transfer(disk, request, err) : clear(disk, request, err);
     disk->sync.changes++;
+    if (!rc && request->op == BLOCK_WRITE && !request->fua)
+        start_write_out(disk, request);
     if (!rc && request->fua && request->op != BLOCK_WRITE)
         rc = block_flush(block, err);
     return rc;

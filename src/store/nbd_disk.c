@@ -1,26 +1,25 @@
 #include "store/nbd_disk.h"
 
 #include "block/zeros.h"
+#include "store/nbd_channel.h"
 #include "store/sync_state.h"
 #include "util/numbers.h"
 #include "util/thread.h"
 
-#include <libnbd.h>
 #include <stdlib.h>
 #include <string.h>
 
-enum { CONNECT_TIMEOUT_MS = 5000, REQUEST_TIMEOUT_MS = 60000 };
+enum { CONNECT_TIMEOUT_MS = 5000 };
 
 struct nbd_disk {
     struct block block;
-    pthread_mutex_t lock; /* Guards the next three, and allows one request at a time. */
-    struct nbd_handle *nbd;
-    bool unflushed;    /* On this connection. */
-    bool lost_changes; /* A connection ended with changes unflushed. */
-    bool read_only, can_zero;
-    uint64_t max_transfer;
-    unsigned traits;
+    struct nbd_channel channel;
     struct sync_state sync;
+    bool read_only;
+    /* What the server offers may change when it restarts. */
+    atomic_bool can_zero, can_fua, can_map;
+    _Atomic uint64_t max_transfer;
+    atomic_uint traits;
     char uri[];
 };
 
@@ -31,14 +30,12 @@ bool is_nbd_uri(const char *path)
 
 static int nbd_failure(const struct nbd_disk *disk, struct error *err)
 {
-    int code = nbd_get_errno();
-    return FAIL(err, code == ENOSPC || code == ENOMEM ? code : EIO, "disk %s: %s", disk->uri,
+    return FAIL(err, nbd_get_errno() == ENOMEM ? ENOMEM : EIO, "disk %s: %s", disk->uri,
                 nbd_get_error());
 }
 
-static int handshake(struct nbd_disk *disk, struct error *err)
+static int handshake(struct nbd_disk *disk, struct nbd_handle *nbd, struct error *err)
 {
-    struct nbd_handle *nbd = disk->nbd;
     if (!nbd || nbd_set_uri_allow_local_file(nbd, true) ||
         nbd_add_meta_context(nbd, LIBNBD_CONTEXT_BASE_ALLOCATION) ||
         nbd_aio_connect_uri(nbd, disk->uri))
@@ -53,8 +50,8 @@ static int handshake(struct nbd_disk *disk, struct error *err)
     int64_t size = nbd_get_size(nbd);
     if (size < 0)
         return nbd_failure(disk, err);
-    if (size == 0 || (disk->block.size && disk->block.size != (uint64_t)size))
-        return FAIL(err, EIO, "disk %s is empty or has changed its size", disk->uri);
+    if (size == 0 || disk->block.size > (uint64_t)size)
+        return FAIL(err, EIO, "disk %s is empty or has shrunk", disk->uri);
     if (nbd_get_block_size(nbd, LIBNBD_SIZE_MINIMUM) > 1)
         return FAIL(err, EINVAL,
                     "disk %s takes only aligned requests; put nbdkit's blocksize filter in front",
@@ -65,113 +62,46 @@ static int handshake(struct nbd_disk *disk, struct error *err)
     return 0;
 }
 
-static void disconnect(struct nbd_disk *disk)
+int nbd_disk_reconnect(struct block *block, struct error *err)
 {
-    nbd_close(disk->nbd);
-    disk->nbd = NULL;
-    disk->lost_changes |= disk->unflushed;
-}
-
-static bool is_connected(const struct nbd_disk *disk)
-{
-    return disk->nbd && nbd_aio_is_ready(disk->nbd);
-}
-
-static int ensure_connected(struct nbd_disk *disk, struct error *err)
-{
-    if (is_connected(disk))
-        return 0;
-    disconnect(disk);
-    disk->nbd = nbd_create();
-    int rc = handshake(disk, err);
-    if (rc)
-        disconnect(disk);
-    return rc;
-}
-
-static int note_extent(void *user_data, const char *context, uint64_t offset, uint32_t *entries,
-                       size_t count, int *error)
-{
-    (void)offset, (void)error;
-    const uint32_t empty = LIBNBD_STATE_HOLE | LIBNBD_STATE_ZERO;
-    struct block_extent *extent = user_data;
-    if (strcmp(context, LIBNBD_CONTEXT_BASE_ALLOCATION) == 0 && count >= 2 && entries[0])
-        *extent = (struct block_extent){min_u64(entries[0], extent->length),
-                                        (entries[1] & empty) == empty};
+    struct nbd_disk *disk = (struct nbd_disk *)block;
+    struct nbd_handle *nbd = nbd_create();
+    int rc = handshake(disk, nbd, err);
+    if (rc) {
+        nbd_close(nbd);
+        return rc;
+    }
+    if (!block->size)
+        block->size = (uint64_t)nbd_get_size(nbd);
+    int64_t limit = nbd_get_block_size(nbd, LIBNBD_SIZE_MAXIMUM);
+    disk->max_transfer = limit > 0 ? min_u64((uint64_t)limit, MIB) : MIB;
+    disk->can_zero = nbd_can_zero(nbd) == 1;
+    disk->can_fua = nbd_can_fua(nbd) == 1;
+    disk->can_map = nbd_can_meta_context(nbd, LIBNBD_CONTEXT_BASE_ALLOCATION) == 1;
+    disk->traits = BLOCK_LIVE | BLOCK_BYTEWISE | (disk->read_only ? 0 : BLOCK_WRITABLE) |
+                   (disk->can_zero && nbd_can_trim(nbd) == 1 ? BLOCK_SPARSE : 0);
+    nbd_channel_attach(&disk->channel, nbd);
     return 0;
 }
 
-/* Returns the command's cookie, or -1. */
-static int64_t issue(struct nbd_handle *nbd, const struct block_request *request)
+bool nbd_disk_is_down(struct block *block)
 {
-    nbd_completion_callback none = {0};
-    if (request->op == BLOCK_FLUSH)
-        return nbd_aio_flush(nbd, none, 0);
-    if (request->op == BLOCK_READ)
-        return nbd_aio_pread(nbd, request->data, request->length, request->offset, none, 0);
-    if (request->op == BLOCK_WRITE)
-        return nbd_aio_pwrite(nbd, request->data, request->length, request->offset, none, 0);
-    if (request->op != BLOCK_EXTENT) /* NBD's own trim promises no zeros. */
-        return nbd_aio_zero(nbd, request->length, request->offset, none,
-                            request->op == BLOCK_ZERO ? LIBNBD_CMD_FLAG_NO_HOLE : 0);
-    nbd_extent_callback callback = {.callback = note_extent, .user_data = request->data};
-    return nbd_aio_block_status(nbd, request->length, request->offset, callback, none,
-                                LIBNBD_CMD_FLAG_REQ_ONE);
-}
-
-static int perform(struct nbd_disk *disk, const struct block_request *request, struct error *err)
-{
-    int64_t deadline = now_ms() + REQUEST_TIMEOUT_MS, cookie = issue(disk->nbd, request);
-    int done = cookie < 0 ? -1 : 0;
-    while (!done && !(done = nbd_aio_command_completed(disk->nbd, (uint64_t)cookie))) {
-        int64_t left = deadline - now_ms();
-        if (left <= 0 || nbd_poll(disk->nbd, (int)left) < 0) {
-            int rc = left > 0
-                         ? nbd_failure(disk, err)
-                         : FAIL(err, ETIMEDOUT, "disk %s has not answered for a minute", disk->uri);
-            /* A silent server may yet apply the change, on top of a later one. */
-            disk->unflushed |= left <= 0 && block_op_changes(request->op);
-            disconnect(disk);
-            return rc;
-        }
-    }
-    return done < 0 ? nbd_failure(disk, err) : 0;
-}
-
-static int attempt(struct nbd_disk *disk, const struct block_request *request, struct error *err)
-{
-    if (ensure_connected(disk, err))
-        return err->code;
-    if (disk->lost_changes && !block_op_changes(request->op))
-        return FAIL(err, EIO, "disk %s was disconnected before a flush; restart jbod_server",
-                    disk->uri);
-    if (request->op == BLOCK_EXTENT) {
-        block_report_data(request);
-        if (nbd_can_meta_context(disk->nbd, LIBNBD_CONTEXT_BASE_ALLOCATION) != 1)
-            return 0;
-    }
-    return perform(disk, request, err);
-}
-
-static int submit_part(struct nbd_disk *disk, const struct block_request *part, struct error *err)
-{
-    pthread_mutex_lock(&disk->lock);
-    bool seemed_connected = is_connected(disk);
-    int rc = attempt(disk, part, err);
-    /* Only a request finds out that an idle connection has died. */
-    if (rc && rc != ETIMEDOUT && seemed_connected && !is_connected(disk))
-        rc = attempt(disk, part, err);
-    if (!rc && block_op_changes(part->op))
-        disk->sync.changes += disk->unflushed = true;
-    if (!rc && part->op == BLOCK_FLUSH)
-        disk->unflushed = false;
-    pthread_mutex_unlock(&disk->lock);
-    return rc;
+    return ((struct nbd_disk *)block)->channel.is_down;
 }
 
 static int sync_export(struct block *block, struct error *err)
 {
-    return submit_part((struct nbd_disk *)block, &(struct block_request){.op = BLOCK_FLUSH}, err);
+    return nbd_channel_call(&((struct nbd_disk *)block)->channel,
+                            &(struct block_request){.op = BLOCK_FLUSH}, err);
+}
+
+static int find_extent(struct nbd_disk *disk, const struct block_request *request,
+                       struct error *err)
+{
+    struct block_request part = block_request_part(
+        request, 0, disk->can_map ? min_u64(request->length, GIB) : request->length);
+    block_report_data(&part);
+    return disk->can_map ? nbd_channel_call(&disk->channel, &part, err) : 0;
 }
 
 static int nbd_submit(struct block *block, const struct block_request *request, struct error *err)
@@ -179,17 +109,23 @@ static int nbd_submit(struct block *block, const struct block_request *request, 
     struct nbd_disk *disk = (struct nbd_disk *)block;
     if (request->op == BLOCK_FLUSH)
         return sync_state_flush(&disk->sync, sync_export, block, err);
-    if ((request->op == BLOCK_ZERO || request->op == BLOCK_TRIM) && !disk->can_zero)
-        return block_write_zeros(block, request, err);
+    if (request->op == BLOCK_EXTENT)
+        return find_extent(disk, request, err);
     bool moves_data = request->op == BLOCK_READ || request->op == BLOCK_WRITE;
+    if (!moves_data && !disk->can_zero)
+        return block_write_zeros(block, request, err);
+    bool changes = request->op != BLOCK_READ, fua = changes && request->fua && disk->can_fua;
     uint64_t step = moves_data ? disk->max_transfer : GIB;
-    uint64_t total = request->op == BLOCK_EXTENT ? min_u64(step, request->length) : request->length;
     int rc = 0;
-    for (uint64_t done = 0; !rc && done < total; done += step) {
-        struct block_request part = block_request_part(request, done, min_u64(step, total - done));
-        rc = submit_part(disk, &part, err);
+    for (uint64_t done = 0; !rc && done < request->length; done += step) {
+        struct block_request part =
+            block_request_part(request, done, min_u64(step, request->length - done));
+        part.fua = fua;
+        rc = nbd_channel_call(&disk->channel, &part, err);
     }
-    return !rc && request->fua ? block_flush(block, err) : rc;
+    if (changes && (rc || !fua))
+        disk->sync.changes++;
+    return !rc && changes && request->fua && !fua ? block_flush(block, err) : rc;
 }
 
 static unsigned nbd_traits(struct block *block)
@@ -199,11 +135,8 @@ static unsigned nbd_traits(struct block *block)
 
 static void nbd_disk_close(struct block *block)
 {
-    struct nbd_disk *disk = (struct nbd_disk *)block;
-    if (is_connected(disk))
-        nbd_aio_disconnect(disk->nbd, 0);
-    disconnect(disk);
-    free(disk);
+    nbd_channel_end(&((struct nbd_disk *)block)->channel);
+    free(block);
 }
 
 int nbd_disk_open(const char *uri, bool read_only, struct block **out, struct error *err)
@@ -216,20 +149,13 @@ int nbd_disk_open(const char *uri, bool read_only, struct block **out, struct er
     disk->block.ops = &OPS;
     disk->read_only = read_only;
     memcpy(disk->uri, uri, strlen(uri) + 1);
-    pthread_mutex_init(&disk->lock, NULL);
     sync_state_init(&disk->sync);
     /* Flushing a predecessor's writes now means that a later outage puts only ours in doubt. */
-    if (ensure_connected(disk, err) || (!read_only && block_flush(&disk->block, err))) {
+    if (nbd_channel_init(&disk->channel, disk->uri, err) || nbd_disk_reconnect(&disk->block, err) ||
+        (!read_only && block_flush(&disk->block, err))) {
         nbd_disk_close(&disk->block);
         return error_nonzero(err->code);
     }
-    int64_t limit = nbd_get_block_size(disk->nbd, LIBNBD_SIZE_MAXIMUM);
-    disk->max_transfer = limit > 0 ? min_u64((uint64_t)limit, MIB) : MIB;
-    disk->block.size = (uint64_t)nbd_get_size(disk->nbd);
-    disk->can_zero = nbd_can_zero(disk->nbd) == 1;
-    disk->traits = BLOCK_LIVE | BLOCK_BYTEWISE | (read_only ? 0 : BLOCK_WRITABLE);
-    if (disk->can_zero && nbd_can_trim(disk->nbd) == 1)
-        disk->traits |= BLOCK_SPARSE;
     *out = &disk->block;
     return 0;
 }

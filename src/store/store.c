@@ -3,6 +3,7 @@
 #include "store/directory.h"
 #include "store/file_disk.h"
 #include "store/given.h"
+#include "store/nbd_disk.h"
 #include "store/parts.h"
 #include "util/numbers.h"
 
@@ -113,6 +114,38 @@ void store_rest(struct store *store)
 {
     parts_rest(store);
     workers_rest(store->pool);
+}
+
+static bool is_down(const struct store *store, size_t disk)
+{
+    return store->description.is_given && is_nbd_uri(store->facts[disk].name) &&
+           nbd_disk_is_down(store->disks[disk]);
+}
+
+bool store_is_down(const struct store *store)
+{
+    for (size_t i = 0; i < store->disk_count; i++)
+        if (is_down(store, i))
+            return true;
+    return false;
+}
+
+static int reconnect_disks(void *context, struct error *err)
+{
+    struct store *store = context;
+    for (size_t i = 0; i < store->disk_count; i++) {
+        if (!is_down(store, i))
+            continue;
+        if (nbd_disk_reconnect(store->disks[i], err))
+            return err->code;
+        log_line(store->log, "disk %s is connected again", store->facts[i].name);
+    }
+    return 0;
+}
+
+int store_revive(struct store *store, struct error *err)
+{
+    return integrity_recover(store->body.layer, reconnect_disks, store, err);
 }
 
 struct id store_identity(struct store *store)

@@ -60,6 +60,12 @@ int store_open(const struct store_options *options, struct store **store, struct
 void store_rest(struct store *store);
 void store_close(struct store *store);
 
+/* A disk whose connection has ended fails with ENOTCONN, and may have lost unflushed changes. To
+ * clients that must look like a loss of power, so end their sessions before reviving it. One thread
+ * at a time may try. */
+bool store_is_down(const struct store *store);
+int store_revive(struct store *store, struct error *err);
+
 struct id store_identity(struct store *store);
 bool store_is_classic(const struct store *store);
 /* Makes a change on behalf of `writer`, or fails with EROFS. */

@@ -306,6 +306,8 @@ Test(integrity, damage_to_the_table_gives_no_wrong_data)
         begin(MIB, seed % 2);
         for (int i = 0; i < 10; i++)
             change(i % 4 == 3 ? BLOCK_SPOIL : BLOCK_WRITE);
+        SUCCEEDS(integrity_settle(layer, &err));
+        block_close(layer);
         uint8_t *pages = table.bytes + PAGES_START;
         uint8_t *page = pages + (size_t)random_below(4) * PAGE_BYTES;
         if (seed % 3 == 0)
@@ -314,6 +316,7 @@ Test(integrity, damage_to_the_table_gives_no_wrong_data)
             memmove(page, pages + 4 * (size_t)PAGE_BYTES, PAGE_BYTES);
         else
             page[random_below(PAGE_BYTES)] ^= 1;
+        open_layer();
         unsigned failures = 0;
         for (uint64_t block = 0; block < block_count(); block++) {
             int rc = read_block(block);

@@ -12,7 +12,6 @@ import pytest
 from arrays import create, stored
 from harness import KIB, MIB, Engine, error_of, wait_for
 from proxy import DOWN, UP, Relay
-from sampling import LONG
 
 pytestmark = pytest.mark.concurrent
 KEEP_NOTHING = "retain-size=0"
@@ -169,50 +168,3 @@ def test_resending_that_is_cut_short_cannot_undo_a_fua_write(rig):
         wait_for(lambda: gate.held or "is connected again" in export.log)
         export.kill()
         assert (server.dir / "disk00.raw").read_bytes()[:3] == b"new"
-
-
-def test_nbd_disk_that_lost_writes_fails_until_they_are_sent_again(rig):
-    engine = Engine(rig)
-    server = rig.server("--disk", engine.uri)
-    handle = rig.export(server, "cache-size=0").nbd
-    handle.pwrite(b"new", 0)
-    engine.lose_power()
-    assert [error_of(handle.pread, 3, 0) for _ in range(2)] == ["EIO"] * 2
-    assert error_of(handle.flush) == "EIO"
-    server.stop()
-    server.start()
-    handle.flush()
-    assert handle.pread(3, 0) == b"new"
-
-
-def test_nbd_disk_that_lost_nothing_fails_nothing(rig):
-    engine = Engine(rig)
-    handle = rig.export(rig.server("--disk", engine.uri), "cache-size=0").nbd
-    handle.pwrite(b"old", 0)
-    handle.flush()
-    engine.lose_power()
-    handle.pwrite(b"n", 0)
-    handle.flush()
-    assert handle.pread(3, 0) == b"nld"
-
-
-def test_flush_during_an_nbd_disks_outage_does_not_fail_later_ones(rig):
-    engine = Engine(rig)
-    handle = rig.export(rig.server("--disk", engine.uri), "cache-size=0").nbd
-    engine.kill()
-    error_of(handle.flush)
-    engine.start()
-    handle.pwrite(b"new", 0)
-    handle.flush()
-    assert engine.image.read_bytes()[:3] == b"new"
-
-
-@pytest.mark.skipif(not LONG, reason="waits a minute; JBOD_LONG=1 runs it")
-def test_silent_nbd_disk_fails_the_request_and_lets_the_server_stop(rig):
-    engine = Engine(rig)
-    server = rig.server("--disk", engine.uri)
-    handle = rig.export(server, "cache-size=0", "timeout=100").nbd
-    engine.hang()
-    assert error_of(handle.pread, 1, 0) == "EIO"
-    server.wait_for_log("has not answered for a minute")
-    assert server.stop() == 0

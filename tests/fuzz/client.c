@@ -64,6 +64,8 @@ static bool request_succeeds(struct link *link, enum block_op op, uint64_t lengt
     /* Exactly the size that the request allows, so that the sanitizer sees any overrun. */
     void *data = calloc(1, op == BLOCK_EXTENT     ? sizeof(struct block_extent)
                            : op == BLOCK_CHECKSUM ? sizeof(struct id)
+                           : op == BLOCK_SUMS     ? length / SUM_BLOCK * sizeof(struct block_sum)
+                           : op == BLOCK_DOUBT    ? sizeof(struct block_range)
                                                   : max_u64(length, 1));
     assert(data);
     struct block_request request = {
@@ -74,8 +76,30 @@ static bool request_succeeds(struct link *link, enum block_op op, uint64_t lengt
         const struct block_extent *extent = data;
         assert(extent->length >= 1 && extent->length <= length);
     }
+    for (size_t i = 0; succeeded && op == BLOCK_SUMS && i < length / SUM_BLOCK; i++)
+        assert(((struct block_sum *)data)[i].state <= SUM_UNREADABLE);
+    const struct block_range *doubt = data;
+    if (succeeded && op == BLOCK_DOUBT && doubt->length)
+        assert(range_fits(doubt->offset, doubt->length, length));
     free(data);
     return succeeded;
+}
+
+static bool revised_commands_succeed(struct link *link)
+{
+    static const uint8_t HEADER[SUM_BLOCK];
+    struct error err;
+    bool ok = true;
+    if (link->info.flags & EXT_GIVES_SUMS) {
+        ok &= request_succeeds(link, BLOCK_SUMS, 3 * (uint64_t)SUM_BLOCK);
+        ok &= request_succeeds(link, BLOCK_DOUBT, 3 * (uint64_t)SUM_BLOCK);
+        request_succeeds(link, BLOCK_SPOIL, SUM_BLOCK); /* The seeds' server, in RAM, refuses. */
+    }
+    if (link->info.flags & EXT_REVISED) {
+        ok &= accepted(extension_link_mark(link, 1, &err), &err);
+        ok &= accepted(extension_link_prepend(link, HEADER, sizeof HEADER, &err), &err);
+    }
+    return ok;
 }
 
 /* Returns whether every step succeeded. */
@@ -100,6 +124,7 @@ static bool converse(int (*dial)(void *, int *, struct error *), void *context)
         assert(!(was_broken && succeeded) || op == BLOCK_EXTENT); /* Classic ones send nothing. */
         ok &= succeeded;
     }
+    ok &= !link->extension || revised_commands_succeed(link);
     block_close(&link->block);
     return ok;
 }

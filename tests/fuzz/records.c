@@ -62,6 +62,39 @@ static void make_label_seeds(void)
     add_seed(bytes, sizeof bytes);
 }
 
+/* The second half of a label. */
+static void run_growth(const uint8_t *data, size_t size)
+{
+    uint8_t bytes[LABEL_SIZE] = {0};
+    memcpy(bytes, data, min_u64(size, sizeof bytes));
+    seal(bytes, LABEL_SIZE);
+    struct label label = SAMPLE_LABEL;
+    label.shape.level = LEVEL_LINEAR;
+    struct label again = label;
+    struct error err;
+    if (!accepted(growth_decode(bytes, &label, &err), &err))
+        return;
+    const struct growth *growth = &label.growth;
+    assert(growth->extra_count <= MAX_EXTRAS && growth->base_size <= label.data_size);
+    for (size_t i = 0; i < growth->extra_count; i++)
+        assert(growth->extra_parts[i] < label.shape.mirrors && growth->extra_sizes[i]);
+    growth_encode(&label, bytes);
+    if (growth_decode(bytes, &again, &err))
+        abort();
+    assert(growth->extra_count == again.growth.extra_count &&
+           !memcmp(growth->extra_sizes, again.growth.extra_sizes, sizeof growth->extra_sizes) &&
+           !memcmp(growth->origins, again.growth.origins, sizeof growth->origins));
+}
+
+static void make_growth_seeds(void)
+{
+    uint8_t bytes[LABEL_SIZE];
+    struct label label = SAMPLE_LABEL;
+    label.growth = (struct growth){.extra_count = 2, .extra_sizes = {MIB, GIB}, .origins = {1}};
+    growth_encode(&label, bytes);
+    add_seed(bytes, 512);
+}
+
 static void run_state(const uint8_t *data, size_t size)
 {
     struct history_record record;
@@ -96,4 +129,5 @@ static void make_state_seeds(void)
 }
 
 const struct fuzz_target FUZZ_LABEL = {"label", make_label_seeds, run_label};
+const struct fuzz_target FUZZ_GROWTH = {"growth", make_growth_seeds, run_growth};
 const struct fuzz_target FUZZ_STATE = {"state", make_state_seeds, run_state};

@@ -93,6 +93,16 @@ static uint8_t *put_requests(uint8_t *at)
         {.command = EXT_EXTENT, .length = 3003},
         {.command = EXT_CHECKSUM, .flags = EXT_FLAG_BY_SIGNATURE, .length = 512},
         {.command = EXT_FLUSH},
+        {.command = EXT_MARK, .offset = 5},
+        {.command = EXT_SUMS, .flags = EXT_FLAG_VERIFY | EXT_FLAG_ADOPT, .length = 3003},
+        {.command = EXT_SUMS, .length = 2 * (uint64_t)SUM_BLOCK},
+        {.command = EXT_SPOIL, .length = SUM_BLOCK},
+        {.command = EXT_DOUBT, .length = SUM_BLOCK},
+        {.command = EXT_PREPEND, .length = SUM_BLOCK},
+        {.command = EXT_CLAIM, .flags = EXT_FLAG_RETURNING, .length = EXT_CLAIM_SIZE},
+        {.command = EXT_SUMS, .length = SUM_BLOCK + 3003},
+        {.command = EXT_DOUBT, .length = SUM_BLOCK + 3003},
+        {.command = EXT_WRITE, .offset = SUM_BLOCK - 4, .length = 8},
     };
     for (size_t i = 0; i < COUNT_OF(REQUESTS); i++) {
         size_t payload = ext_request_has_payload(&REQUESTS[i]) ? REQUESTS[i].length : 0;

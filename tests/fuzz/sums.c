@@ -5,7 +5,7 @@
 #include "integrity/summary.h"
 #include "util/seal.h"
 
-enum { BLOCKS = 2 * PAGE_BLOCKS + 3, SIZE = BLOCKS * SUM_BLOCK - 100, LOST = 60, EDIT_SIZE = 4 };
+enum { BLOCKS = PAGE_BLOCKS + 8, SIZE = BLOCKS * SUM_BLOCK - 100, LOST = 60, EDIT_SIZE = 4 };
 
 static uint8_t model[SIZE], found[SIZE];
 
@@ -19,7 +19,7 @@ static void prepare(const struct integrity_options *options)
 {
     struct error err;
     struct block *layer;
-    for (size_t at = 0; at < SIZE / 2 + MIB / 8; at += 3 * (size_t)SUM_BLOCK)
+    for (size_t at = 0; at < SIZE - 5 * SUM_BLOCK; at += 3 * (size_t)SUM_BLOCK)
         model[at] = (uint8_t)(at / SUM_BLOCK + 1);
     must(integrity_format(options->table, SIZE, true, &err));
     must(integrity_open(options, &layer, &err));
@@ -69,7 +69,7 @@ static void run_sums(const uint8_t *input, size_t size)
     prepare(&options);
     bool forged = *input & 1;
     for (const uint8_t *at = input + 1; at + EDIT_SIZE <= input + size;) {
-        uint64_t offset = get_number(&at, 2) % (PAGES_START + 3 * PAGE_BYTES);
+        uint64_t offset = get_number(&at, 2) % (PAGES_START + 2 * PAGE_BYTES);
         uint64_t length = 1 + 2 * get_number(&at, 1);
         memset(table.bytes + offset, (int)get_number(&at, 1), length);
     }

@@ -5,7 +5,7 @@ import shutil
 
 import pytest
 
-from harness import BUILD, GIB, KIB, MIB, SOURCE, TIB, Engine, error_of, extents, run
+from harness import BUILD, GIB, KIB, MIB, SOURCE, TIB, Engine, extents, run
 from model import check_model, read_all
 from stores import refusal, snapshot
 
@@ -131,16 +131,8 @@ def test_disk_on_an_nbd_server(rig):
     export = rig.export(server, "cache-size=0")
     expected = check_model([export.connect() for _ in range(3)])
     assert engine.image.read_bytes()[:MIB] == expected and extents(export.nbd)[-1][1] == "hole"
-    engine.kill()
-    assert error_of(export.nbd.pread, 1, 0) == "EIO"
-    engine.start()
+    engine.lose_power()
     assert read_all(export.nbd, MIB) == expected
-    export.nbd.pwrite(b"unflushed", 0)
-    engine.kill()
-    engine.start()
-    assert [error_of(export.nbd.flush) for _ in range(2)] == ["EIO", "EIO"]
-    export.stop()
-    assert server.stop() == 1
 
 
 def test_version_1_formats_still_open(rig):

@@ -1,6 +1,7 @@
 """How a server knows its disks again, and how they grow."""
 
 import itertools
+import os
 import shutil
 import socket
 import subprocess
@@ -9,7 +10,8 @@ import pytest
 
 from harness import BUILD, KIB, Engine, Server
 from shims import Shims
-from stores import BLOCK, disk_flags, fill, images, overwrite, refusal, restart, unreadable
+from stores import (BLOCK, disk_flags, fill, images, overwrite, refusal, restart, snapshot,
+                    unreadable)
 
 SIZE = 64 * KIB
 
@@ -60,6 +62,42 @@ def test_another_disk_is_accepted_only_if_it_is_a_copy(rig):
     assert unreadable(export.start(), bytes(SIZE)) == []
 
 
+def test_directory_grows_under_a_running_plugin(rig):
+    folder = rig.folder / "disks"
+    server, export, data = filled(rig, "--dir", folder, "--disks", 2, "--disk-size", 10000)
+    server.stop()
+    before = snapshot(folder)
+    assert "add --grow" in refusal("--dir", folder, "--disks", 3)
+    assert "never shrinks" in refusal("--dir", folder, "--disks", 1, "--grow")
+    assert "whole disks" in refusal("--dir", folder, "--disk-size", 20000, "--grow")
+    assert snapshot(folder) == before
+    (folder / "disk02.raw").write_bytes(b"precious")
+    assert "disk02.raw holds data" in refusal("--dir", folder, "--disks", 3, "--grow")
+    (folder / "disk02.raw").unlink()
+    restart(server, "--dir", folder, "--disks", 5, "--grow")
+    assert unreadable(export, data) == []
+    export.stop()
+    overwrite(folder / "disk04.raw", 9000)
+    assert unreadable(export.start(), data + bytes(30000)) == [11]
+
+
+def test_given_disks_grow_under_a_running_plugin(rig):
+    a, b = images(rig, 10000, 20000)
+    overwrite(b, 0, b"theirs")
+    server, export, data = filled(rig, *given(rig, a))
+    server.stop()
+    assert "give --grow" in refusal(*given(rig, a, b))
+    restart(server, *given(rig, a, b), "--grow")
+    assert unreadable(export, data) == []
+    server.stop()
+    os.truncate(b, 30000)
+    server.start()
+    assert unreadable(export, data) == []
+    export.stop()
+    restart(server, *given(rig, a, b))
+    assert unreadable(export.start(), data + b"theirs".ljust(30000, b"\0")) == []
+
+
 @pytest.mark.parametrize("before, flags, lost", [
     (None, ["--disks=2", "--disk-size=10000"], []),
     (["--no-checksums"], [], []),
@@ -70,7 +108,8 @@ def test_a_kill_at_any_step_of_opening_loses_nothing(rig, before, flags, lost):
     start, folder, data = rig.folder / "start", rig.folder / "disks", bytes(20000)
     start.mkdir()
     if before is not None:
-        server, export, data = filled(rig, "--dir", start, "--disks=2", "--disk-size=10000", *before)
+        server, export, data = filled(rig, "--dir", start, "--disks=2", "--disk-size=10000",
+                                      *before)
         export.stop(), server.stop()
     for block in lost:
         overwrite(start / "disk00.raw", block * BLOCK)
