@@ -80,13 +80,13 @@ def rebuild(bench: Bench) -> Rows:
 
 def memory(bench: Bench) -> Rows:
     for name, disk_size in ("1 GiB", "64M"), ("16 TiB", "1T"):
-        for parameters in [], ["cache-size=256M", "cache-mode=writeback"]:
+        for parameters in "", "cache-size=256M cache-mode=writeback":
             server = bench.stage.server(disk_size=disk_size)
-            export = bench.stage.plugin([server], *parameters)
+            export = bench.stage.plugin([server], *parameters.split())
             for pattern, block in ("write", "256k"), ("read", "256k"), ("randrw", "4k"):
                 fio(export, f"--rw={pattern}", f"--bs={block}", "--iodepth=16", "--norandommap",
                     "--size=100%", f"--io_size={'256M' if block == '4k' else '512M'}")
-            setting = f"`{' '.join(parameters)}`" if parameters else "default parameters"
+            setting = f"`{parameters}`" if parameters else "default parameters"
             yield Figure(f"peak memory of nbdkit, {name} export, {setting}", "MiB",
                          export.kibibytes("VmHWM") / 1024)
         yield Figure(f"peak memory of the server, {name}", "MiB", server.kibibytes("VmHWM") / 1024)
