@@ -5,4 +5,6 @@ nbdkit_jbod_plugin_la_SOURCES = \
 	plugin/filters.h plugin/parameters.c plugin/parameters.h plugin/plugin.c \
 	plugin/report.c plugin/report.h
 nbdkit_jbod_plugin_la_LIBADD = libcore.la
-nbdkit_jbod_plugin_la_LDFLAGS = -module -avoid-version -shared -export-symbols-regex '^plugin_init$$'
+# nodelete: a name lookup that was given up on may still run when nbdkit unloads the plugin.
+nbdkit_jbod_plugin_la_LDFLAGS = -module -avoid-version -shared -Wl,-z,nodelete \
+	-export-symbols-regex '^plugin_init$$'

@@ -1,5 +1,7 @@
 #include "transport/tcp.h"
 
+#include "transport/lookup.h"
+#include "util/numbers.h"
 #include "util/thread.h"
 
 #include <fcntl.h>
@@ -12,7 +14,9 @@
 #include <string.h>
 #include <unistd.h>
 
-enum { CANCEL_CHECK_MS = 50 };
+enum { CANCEL_CHECK_MS = 50, COMPARISON_MS = 1000, COMPARISON_PAUSE_MS = 10000 };
+/* Seconds. Linux gives up on unacknowledged data after 15 minutes, as tcp(7) says. */
+enum { KEEPALIVE_IDLE = 10, KEEPALIVE_INTERVAL = 5, KEEPALIVE_PROBES = 3, RETRANSMISSION = 900 };
 
 static void set_option(int fd, int level, int name, int value)
 {
@@ -24,21 +28,22 @@ static void tune(int fd)
 {
     set_option(fd, IPPROTO_TCP, TCP_NODELAY, 1);
     set_option(fd, SOL_SOCKET, SO_KEEPALIVE, 1);
-    set_option(fd, IPPROTO_TCP, TCP_KEEPIDLE, 10);
-    set_option(fd, IPPROTO_TCP, TCP_KEEPINTVL, 5);
-    set_option(fd, IPPROTO_TCP, TCP_KEEPCNT, 3);
+    set_option(fd, IPPROTO_TCP, TCP_KEEPIDLE, KEEPALIVE_IDLE);
+    set_option(fd, IPPROTO_TCP, TCP_KEEPINTVL, KEEPALIVE_INTERVAL);
+    set_option(fd, IPPROTO_TCP, TCP_KEEPCNT, KEEPALIVE_PROBES);
 }
 
-static int resolve(const struct address *address, struct addrinfo **list, struct error *err)
+void tcp_outlast(int fd, int64_t silence_ms)
 {
-    char port[8];
-    snprintf(port, sizeof port, "%u", address->port);
-    struct addrinfo hints = {.ai_socktype = SOCK_STREAM, .ai_flags = AI_NUMERICSERV};
-    int rc = getaddrinfo(address->host, port, &hints, list);
-    if (rc)
-        return FAIL(err, EHOSTUNREACH, "cannot resolve '%s': %s; check the host name",
-                    address->host, gai_strerror(rc));
-    return 0;
+    int seconds = (int)divide_up((uint64_t)silence_ms, 1000);
+    if (seconds <= KEEPALIVE_IDLE + KEEPALIVE_PROBES * KEEPALIVE_INTERVAL)
+        return;
+    /* The last probe goes out at the end of the silence, when the peer may just be back. */
+    int interval = (int)divide_up((uint64_t)(seconds - KEEPALIVE_IDLE), KEEPALIVE_PROBES - 1);
+    if (seconds <= RETRANSMISSION)
+        set_option(fd, IPPROTO_TCP, TCP_KEEPINTVL, interval);
+    else /* This overrides the number of probes too. */
+        set_option(fd, IPPROTO_TCP, TCP_USER_TIMEOUT, (seconds + KEEPALIVE_INTERVAL) * 1000);
 }
 
 static int await_connection(int fd, int64_t deadline, const atomic_bool *cancel)
@@ -90,7 +95,7 @@ int tcp_connect(const struct address *address, int64_t deadline, const atomic_bo
                 struct error *err)
 {
     struct addrinfo *list;
-    int rc = resolve(address, &list, err);
+    int rc = lookup(address, deadline, cancel, &list, err);
     if (rc)
         return rc;
     for (const struct addrinfo *target = list; target; target = target->ai_next) {
@@ -108,17 +113,35 @@ int tcp_connect(const struct address *address, int64_t deadline, const atomic_bo
     return 0;
 }
 
+static bool same_address(const struct addrinfo *a, const struct addrinfo *b)
+{
+    return a->ai_addrlen == b->ai_addrlen && memcmp(a->ai_addr, b->ai_addr, a->ai_addrlen) == 0;
+}
+
+/* Callers compare every pair of a list, so a silent resolver is waited for once, not for each. */
+static bool lookup_briefly(const struct address *address, struct addrinfo **list)
+{
+    static _Atomic int64_t paused_until;
+    struct error err;
+    if (!lookup_number(address, list))
+        return true;
+    if (now_ms() < paused_until)
+        return false;
+    int64_t deadline = now_ms() + COMPARISON_MS;
+    int rc = lookup(address, deadline, NULL, list, &err);
+    if (rc && now_ms() >= deadline)
+        paused_until = now_ms() + COMPARISON_PAUSE_MS;
+    return !rc;
+}
+
 bool tcp_same_endpoint(const struct address *a, const struct address *b)
 {
     struct addrinfo *first = NULL, *second = NULL;
-    struct error ignored;
     bool same = strcmp(a->text, b->text) == 0;
-    if (!same && a->port == b->port && !resolve(a, &first, &ignored) &&
-        !resolve(b, &second, &ignored))
+    if (!same && a->port == b->port && lookup_briefly(a, &first) && lookup_briefly(b, &second))
         for (const struct addrinfo *x = first; x; x = x->ai_next)
             for (const struct addrinfo *y = second; y; y = y->ai_next)
-                same |= x->ai_addrlen == y->ai_addrlen &&
-                        memcmp(x->ai_addr, y->ai_addr, x->ai_addrlen) == 0;
+                same |= same_address(x, y);
     if (first)
         freeaddrinfo(first);
     if (second)
@@ -142,39 +165,95 @@ static void describe(const struct sockaddr_storage *raw, socklen_t size, struct 
     address_set(address, host, (uint16_t)strtoul(port, NULL, 10));
 }
 
-static int listen_on(const struct addrinfo *target, struct address *address, int *fd,
+/* `port` is 0 until the kernel has chosen one. */
+static int listen_on(const struct addrinfo *target, bool loopback_only, uint16_t *port, int *fd,
                      struct error *err)
 {
+    struct sockaddr_storage raw = {0};
+    socklen_t size = target->ai_addrlen;
+    memcpy(&raw, target->ai_addr, size);
+    if (target->ai_family == AF_INET6)
+        ((struct sockaddr_in6 *)&raw)->sin6_port = htons(*port);
+    else
+        ((struct sockaddr_in *)&raw)->sin_port = htons(*port);
+    struct address address;
+    describe(&raw, size, &address);
+    if (loopback_only && !is_loopback(target))
+        return FAIL(err, EPERM,
+                    "anyone who can reach %s could erase the disks; give --psk FILE, or --insecure",
+                    address.text);
     *fd = socket(target->ai_family, SOCK_STREAM | SOCK_CLOEXEC | SOCK_NONBLOCK, 0);
     if (*fd < 0)
-        return FAIL_ERRNO(err, "cannot listen on %s", address->text);
+        return FAIL_ERRNO(err, "cannot listen on %s", address.text);
     set_option(*fd, SOL_SOCKET, SO_REUSEADDR, 1);
-    struct sockaddr_storage bound;
-    socklen_t size = sizeof bound;
-    if (bind(*fd, target->ai_addr, target->ai_addrlen) || listen(*fd, SOMAXCONN) ||
-        getsockname(*fd, (struct sockaddr *)&bound, &size)) {
-        int rc = FAIL_ERRNO(err, "cannot listen on %s", address->text);
+    if (bind(*fd, (struct sockaddr *)&raw, size) || listen(*fd, SOMAXCONN) ||
+        getsockname(*fd, (struct sockaddr *)&raw, &size)) {
+        int rc = FAIL_ERRNO(err, "cannot listen on %s", address.text);
         close(*fd);
         return rc;
     }
-    describe(&bound, size, address);
+    describe(&raw, size, &address);
+    *port = address.port;
     return 0;
+}
+
+static bool is_repeated(const struct addrinfo *list, const struct addrinfo *target)
+{
+    for (; list != target; list = list->ai_next)
+        if (same_address(list, target))
+            return true;
+    return false;
+}
+
+int tcp_listen_all(struct address *address, bool loopback_only, log_sink log,
+                   struct listeners *listeners, struct error *err)
+{
+    struct addrinfo *list;
+    int rc = lookup(address, NO_DEADLINE, NULL, &list, err);
+    if (rc)
+        return rc;
+    uint16_t port = address->port;
+    listeners->count = 0;
+    for (const struct addrinfo *target = list; !rc && target; target = target->ai_next) {
+        if (is_repeated(list, target))
+            continue;
+        rc = listeners->count == MAX_LISTENERS
+                 ? FAIL(err, E2BIG, "%s has more than %d addresses", address->host, MAX_LISTENERS)
+                 : listen_on(target, loopback_only, &port, &listeners->fds[listeners->count], err);
+        listeners->count += !rc;
+        /* A name may also have addresses of other machines, or of a family that is turned off. */
+        if ((rc == EADDRNOTAVAIL || rc == EAFNOSUPPORT || rc == EPERM) &&
+            (listeners->count || target->ai_next)) {
+            log_line(log, "skipping an address of %s: %s", address->host, err->text);
+            rc = 0;
+        }
+    }
+    freeaddrinfo(list);
+    if (rc || !listeners->count) {
+        tcp_close_listeners(listeners);
+        return error_nonzero(err->code);
+    }
+    struct address asked = *address;
+    address_set(address, asked.host, port);
+    return 0;
+}
+
+void tcp_close_listeners(struct listeners *listeners)
+{
+    while (listeners->count)
+        close(listeners->fds[--listeners->count]);
 }
 
 int tcp_listen(struct address *address, bool loopback_only, int *fd, struct error *err)
 {
-    struct addrinfo *list;
-    int rc = resolve(address, &list, err);
+    struct listeners listeners;
+    int rc = tcp_listen_all(address, loopback_only, NULL, &listeners, err);
     if (rc)
         return rc;
-    if (loopback_only && !is_loopback(list))
-        rc = FAIL(err, EPERM,
-                  "anyone who can reach %s could erase the disks; give --psk FILE, or --insecure",
-                  address->text);
-    else
-        rc = listen_on(list, address, fd, err);
-    freeaddrinfo(list);
-    return rc;
+    *fd = listeners.fds[0];
+    while (listeners.count > 1)
+        close(listeners.fds[--listeners.count]);
+    return 0;
 }
 
 int tcp_accept(int listener, int *fd, struct address *peer, struct error *err)

@@ -3,20 +3,35 @@
 #define JBOD_TRANSPORT_TCP_H
 
 #include "transport/address.h"
+#include "util/log.h"
 
 #include <stdatomic.h>
 
 /* Gives up at `deadline`, or soon after `*cancel` (optional) is set. */
 int tcp_connect(const struct address *address, int64_t deadline, const atomic_bool *cancel, int *fd,
                 struct error *err);
-/* Whether two names resolve to a common endpoint. */
+/* Whether two names resolve to a common endpoint. While the resolver takes over a second, names
+ * are compared only as text. */
 bool tcp_same_endpoint(const struct address *a, const struct address *b);
 
-/* Fails with EPERM if `loopback_only` and the address is another. Port 0 is replaced by the one
- * that the kernel chose. */
+enum { MAX_LISTENERS = 32 };
+
+struct listeners {
+    int fds[MAX_LISTENERS];
+    size_t count;
+};
+
+/* Listens on every address of the name. It logs and skips those that this machine lacks or that
+ * `loopback_only` forbids, and fails if none is left. Port 0 is replaced by the kernel's choice. */
+int tcp_listen_all(struct address *address, bool loopback_only, log_sink log,
+                   struct listeners *listeners, struct error *err);
+void tcp_close_listeners(struct listeners *listeners);
+/* The same, for one address. */
 int tcp_listen(struct address *address, bool loopback_only, int *fd, struct error *err);
 int tcp_accept(int listener, int *fd, struct address *peer, struct error *err);
 
+/* Keeps the kernel from ending the connection before its peer has been unreachable that long. */
+void tcp_outlast(int fd, int64_t silence_ms);
 /* Chooses whether closing the socket, even by dying, sends a reset in place of an orderly end. */
 void tcp_reset_on_close(int fd, bool reset);
 /* Resets the connection now, even if a forked process shares the descriptor. */
