@@ -6,6 +6,7 @@
 #include "util/parse.h"
 
 #include <signal.h>
+#include <sys/resource.h>
 
 static int open_embedded(struct export *export, struct error *err)
 {
@@ -65,14 +66,33 @@ static int open_volume(struct export *export, struct error *err)
     return parameters->size ? open_scratch(export, "", err) : open_default(export, err);
 }
 
+/* The usual soft limit, 1,024, is for programs that use select(), which nbdkit does not. Members
+ * may be added later, so there is room for as many as an array can have. */
+static void allow_descriptors(const struct volume_options *volume)
+{
+    enum { PER_JBOD = EXT_MAX_LANES + 2, OTHERS = 128, WANTED = MAX_JBODS * PER_JBOD + 1024 };
+    struct rlimit limit;
+    if (getrlimit(RLIMIT_NOFILE, &limit) || limit.rlim_cur >= WANTED)
+        return;
+    limit.rlim_cur = limit.rlim_max < WANTED ? limit.rlim_max : WANTED;
+    size_t needed = volume->servers.count * PER_JBOD + OTHERS;
+    if (!setrlimit(RLIMIT_NOFILE, &limit) && volume->servers.count > 1 && limit.rlim_cur < needed)
+        log_line(report_change,
+                 "%zu members may need %zu descriptors, but the hard limit is %u; raise it with "
+                 "ulimit -n or LimitNOFILE=",
+                 volume->servers.count, needed, (unsigned)limit.rlim_cur);
+}
+
 int export_prepare(struct export *export, struct error *err)
 {
     struct parameters *parameters = &export->parameters;
     const char *control_path = parameters->control_path, *snapshot_dir = parameters->snapshot_dir;
     parameters->volume.log = report_change;
     parameters->volume.event = report_event;
-    if (report_prepare(parameters, err) ||
-        (control_path && control_service_open(control_path, &export->control, err)) ||
+    int rc = report_prepare(parameters, err);
+    psk_warn(parameters->psk, report_change);
+    allow_descriptors(&parameters->volume);
+    if (rc || (control_path && control_service_open(control_path, &export->control, err)) ||
         (snapshot_dir && filters_check_keep_exports_apart(err)) ||
         (parameters->handover_path &&
          handover_map(parameters->handover_path, &parameters->volume.handover, err)) ||

@@ -43,11 +43,11 @@ void parameters_init(struct parameters *parameters)
 static int set_size(const char *key, const char *value, bool zero_allowed, uint64_t *size,
                     struct error *err)
 {
-    int64_t parsed = nbdkit_parse_size(value);
-    if (parsed < MIN_CACHE_SIZE && !(parsed == 0 && zero_allowed))
+    if (parse_size_or_zero(key, value, size, err))
+        return err->code;
+    if (*size < MIN_CACHE_SIZE && !(*size == 0 && zero_allowed))
         return FAIL(err, EINVAL, "%s must be %sa size of at least 256, such as 64M, not '%.40s'",
                     key, zero_allowed ? "0 or " : "", value);
-    *size = (uint64_t)parsed;
     return 0;
 }
 

@@ -86,6 +86,8 @@ static void load_trace(const char *path, struct trace *trace)
     int rc = trace_parse(path, (uint8_t *)text, size, trace, &err);
     free(text);
     die_on_error(rc, EXIT_FAILURE, &err);
+    if (!trace->count) /* Not a failure, since scripts may rely on the status. */
+        fprintf(stderr, "%s: %s: the trace is empty\n", program_invocation_short_name, path);
 }
 
 static void set_up(const struct arguments *arguments, const struct trace *trace)

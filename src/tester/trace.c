@@ -2,74 +2,31 @@
 
 #include "util/numbers.h"
 #include "util/parse.h"
+#include "util/text.h"
 
 #include <stdlib.h>
 #include <string.h>
 #include <strings.h>
 
-enum { MAX_LINE = 1024, END = -1, HALF_UNIT = -2, BYTE_ORDER_MARK = 0xfeff };
+enum { MAX_LINE = 1024 };
 
 static const char *const VERBS[] = {"MOUNT", "UNMOUNT", "WRITE_PERMIT", "WRITE_PERMIT_REVOKE",
                                     "READ",  "WRITE",   "SIGNALL"};
-
-/* A trace is ASCII, so its code units are all the decoding that it needs. */
-struct reader {
-    const uint8_t *at, *end;
-    enum { UTF8, UTF16_LITTLE, UTF16_BIG } encoding;
-};
 
 const char *trace_verb_name(enum trace_verb verb)
 {
     return VERBS[verb];
 }
 
-static struct reader reader_for(const uint8_t *bytes, size_t size)
+static int read_line(struct text_reader *reader, char line[MAX_LINE + 1], struct error *err)
 {
-    struct reader reader = {bytes, bytes + size, UTF8};
-    if (size >= 2 && (bytes[1] == 0 || memcmp(bytes, "\xff\xfe", 2) == 0))
-        reader.encoding = UTF16_LITTLE;
-    else if (size >= 2 && (bytes[0] == 0 || memcmp(bytes, "\xfe\xff", 2) == 0))
-        reader.encoding = UTF16_BIG;
-    return reader;
-}
-
-static int next_unit(struct reader *reader)
-{
-    const uint8_t *at = reader->at;
-    ptrdiff_t left = reader->end - at;
-    if (left == 0)
-        return END;
-    if (reader->encoding == UTF8) {
-        bool is_mark = left >= 3 && memcmp(at, "\xef\xbb\xbf", 3) == 0;
-        reader->at += is_mark ? 3 : 1;
-        return is_mark ? BYTE_ORDER_MARK : *at;
-    }
-    if (left == 1)
-        return HALF_UNIT;
-    reader->at += 2;
-    return reader->encoding == UTF16_BIG ? at[0] << 8 | at[1] : at[1] << 8 | at[0];
-}
-
-static int read_line(struct reader *reader, char line[MAX_LINE + 1], struct error *err)
-{
-    size_t length = 0;
-    int unit;
-    while ((unit = next_unit(reader)) != END && unit != '\n' && unit != '\r') {
-        if (unit == BYTE_ORDER_MARK && length == 0)
-            continue;
-        if (unit == HALF_UNIT)
-            return FAIL(err, EINVAL, "the file ends in the middle of a UTF-16 character");
-        if (unit != '\t' && (unit < ' ' || unit > '~'))
-            return FAIL(err, EINVAL, "column %zu holds 0x%02x, which is not printable ASCII",
-                        length + 1, (unsigned)unit);
-        if (length == MAX_LINE)
-            return FAIL(err, EINVAL, "the line is longer than %d characters", MAX_LINE);
-        line[length++] = (char)unit;
-    }
-    line[length] = '\0';
-    struct reader ahead = *reader;
-    if (unit == '\r' && next_unit(&ahead) == '\n')
-        *reader = ahead;
+    size_t length;
+    if (text_read_line(reader, line, MAX_LINE, &length, err))
+        return err->code;
+    for (size_t i = 0; i < length; i++)
+        if (line[i] != '\t' && (line[i] < ' ' || line[i] > '~'))
+            return FAIL(err, EINVAL, "column %zu holds 0x%02x, which is not printable ASCII", i + 1,
+                        (uint8_t)line[i]);
     return 0;
 }
 
@@ -128,7 +85,7 @@ int trace_parse(const char *name, const uint8_t *bytes, size_t size, struct trac
                 struct error *err)
 {
     *trace = (struct trace){0};
-    struct reader reader = reader_for(bytes, size);
+    struct text_reader reader = text_reader_for(bytes, size);
     for (uint32_t number = 1; reader.at < reader.end; number++) {
         char line[MAX_LINE + 1];
         if (read_line(&reader, line, err) || parse_line(line, number, trace, err))

@@ -3,13 +3,14 @@
 #include <gnutls/crypto.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <unistd.h>
 #include <xxhash.h>
 
 static void fill_random(void *bytes, size_t size)
 {
     /* GnuTLS fails here only when it cannot allocate; the C library's source needs no memory. */
-    if (gnutls_rnd(GNUTLS_RND_RANDOM, bytes, size) < 0)
-        arc4random_buf(bytes, size);
+    if (gnutls_rnd(GNUTLS_RND_RANDOM, bytes, size) < 0 && getentropy(bytes, size))
+        abort(); /* An identifier that repeats could pass one JBOD off as another. */
 }
 
 struct id id_random(void)

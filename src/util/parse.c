@@ -6,8 +6,9 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <strings.h>
 
-static const char UNITS[] = "KMGTP";
+static const char UNITS[] = "KMGTPE";
 
 static bool read_digits(const char *text, uint64_t *value, char **rest)
 {
@@ -26,19 +27,71 @@ int parse_number(const char *what, const char *text, uint64_t least, uint64_t mo
     return 0;
 }
 
+/* Returns 0 for an unknown one. "b" and "s", for sectors, are nbdkit's. */
+static uint64_t unit_named(const char *name)
+{
+    if (!*name || strcasecmp(name, "b") == 0)
+        return 1;
+    if (strcasecmp(name, "s") == 0)
+        return 512;
+    const char *letter = strchr(UNITS, toupper((unsigned char)*name++));
+    bool is_decimal = strcasecmp(name, "b") == 0;
+    if (!letter ||
+        (*name && !is_decimal && strcasecmp(name, "i") != 0 && strcasecmp(name, "ib") != 0))
+        return 0;
+    uint64_t unit = 1;
+    for (const char *power = UNITS; power <= letter; power++)
+        unit *= is_decimal ? 1000 : 1024;
+    return unit;
+}
+
+static const char *skip_spaces(const char *text)
+{
+    while (isspace((unsigned char)*text))
+        text++;
+    return text;
+}
+
+static bool read_size(const char *text, uint64_t *bytes)
+{
+    text = skip_spaces(text);
+    bool is_negative = *text == '-'; /* nbdkit takes "-0". */
+    text += is_negative || *text == '+';
+    uint64_t whole = 0;
+    char *rest = (char *)text;
+    if (*text != '.' && !read_digits(text, &whole, &rest))
+        return false;
+    bool has_point = *rest == '.';
+    const char *fraction = rest + has_point;
+    size_t digits = strspn(fraction, "0123456789");
+    const char *word = skip_spaces(fraction + digits);
+    size_t length = strcspn(word, " \t\r\n");
+    char name[4] = "";
+    if (length >= sizeof name || *skip_spaces(word + length))
+        return false;
+    uint64_t unit = unit_named(memcpy(name, word, length)), part = 0;
+    if (!unit || (has_point && (!digits || unit == 1)) || whole > INT64_MAX / unit)
+        return false;
+    while (digits) /* Exact, where a double would be off for large sizes. */
+        part = (part + (uint64_t)(fraction[--digits] - '0') * unit) / 10;
+    *bytes = whole * unit + part;
+    return *bytes <= INT64_MAX && !(is_negative && *bytes) && !(has_point && !*bytes);
+}
+
+int parse_size_or_zero(const char *what, const char *text, uint64_t *bytes, struct error *err)
+{
+    if (read_size(text, bytes))
+        return 0;
+    return FAIL(err, EINVAL,
+                "%s must be a size such as 65536, 64K, 1.5T or 10GB, below 8E, not '%.40s'", what,
+                text);
+}
+
 int parse_size(const char *what, const char *text, uint64_t *bytes, struct error *err)
 {
-    char *rest;
-    bool valid = read_digits(text, bytes, &rest);
-    const char *unit = *rest ? strchr(UNITS, toupper((unsigned char)*rest)) : NULL;
-    unsigned shift = unit ? 10 * (unsigned)(unit - UNITS + 1) : 0;
-    if (unit)
-        rest += strcmp(rest + 1, "iB") == 0 ? 3 : 1;
-    if (!valid || *rest || *bytes == 0 || *bytes > (uint64_t)INT64_MAX >> shift)
-        return FAIL(err, EINVAL, "%s must be a size such as 65536, 64K or 10G, not '%.40s'", what,
-                    text);
-    *bytes <<= shift;
-    return 0;
+    int rc = parse_size_or_zero(what, text, bytes, err);
+    return rc || *bytes ? rc
+                        : FAIL(err, EINVAL, "%s must be a size above 0, not '%.40s'", what, text);
 }
 
 int parse_seconds(const char *what, const char *text, int64_t least_ms, int64_t *ms,

@@ -8,7 +8,9 @@
 
 int parse_number(const char *what, const char *text, uint64_t least, uint64_t most, uint64_t *value,
                  struct error *err);
-/* A positive number of bytes, with an optional K, M, G, T or P (powers of 1024). */
+/* Bytes. K, M, G, T, P and E, alone or as in KiB, are powers of 1024; as in KB, of 1000; s is 512.
+ * Case does not matter. A fraction needs a unit, and is rounded down to whole bytes. */
+int parse_size_or_zero(const char *what, const char *text, uint64_t *bytes, struct error *err);
 int parse_size(const char *what, const char *text, uint64_t *bytes, struct error *err);
 /* Seconds, fractions allowed, up to a day. */
 int parse_seconds(const char *what, const char *text, int64_t least_ms, int64_t *ms,

@@ -192,7 +192,7 @@ Test(codecs, addresses)
 Test(codecs, sizes_and_seconds)
 {
     static const char *const BAD[] = {
-        "", "0", "-1", " 1", "1.5G", "K", "1KK", "8192P", "18446744073709551616"};
+        "", "0", "-1", "1 1", "1,5G", "K", "1KK", "8192P", "18446744073709551616"};
     uint64_t size;
     CHECK(!parse_size("size", "513", &size, &err) && size == 513);
     CHECK(!parse_size("size", "64k", &size, &err) && size == 65536);
