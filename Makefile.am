@@ -44,6 +44,7 @@ include src/snapshot/local.mk
 include src/mdadm/local.mk
 include src/control/local.mk
 include src/classic/local.mk
+include src/course/local.mk
 include src/cli/local.mk
 include src/jbod_server/local.mk
 include src/jbodctl/local.mk

@@ -1,4 +1,5 @@
 #include "classic/jbod_extra.h"
+#include "classic/local.h"
 #include "classic/session.h"
 #include "link/classic.h"
 
@@ -7,8 +8,7 @@
 
 int jbod_operation(uint32_t op, uint8_t *block)
 {
-    struct endpoint *local = session_local();
-    return local ? session_op(local, op, block) : -1;
+    return session_op(session_local(), op, block);
 }
 
 int jbod_sign_block(int disk, int block, uint8_t *text)
@@ -25,13 +25,8 @@ const char *jbod_error_message(void)
     return classic.failure.text;
 }
 
-static uint64_t cost_of(const struct endpoint *endpoint)
-{
-    return endpoint->link ? classic_link_cost(endpoint->link) : 0;
-}
-
 void jbod_print_cost(void)
 {
-    fprintf(stderr, "Cost: %" PRIu64 "\n",
-            classic.past_cost + cost_of(&classic.local) + cost_of(&classic.remote));
+    uint64_t remote_cost = classic.remote.link ? classic_link_cost(classic.remote.link) : 0;
+    fprintf(stderr, "Cost: %" PRIu64 "\n", classic.past_cost + local_cost() + remote_cost);
 }

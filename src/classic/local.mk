@@ -1,11 +1,12 @@
 libclassic_la_SOURCES = \
-	src/classic/cache.c src/classic/errors.c src/classic/jbod.c src/classic/mdadm.c \
-	src/classic/net.c src/classic/session.c src/classic/session.h
+	src/classic/cache.c src/classic/errors.c src/classic/jbod.c src/classic/local.c \
+	src/classic/local.h src/classic/mdadm.c src/classic/net.c src/classic/session.c src/classic/session.h
 
 lib_LTLIBRARIES = libjbod.la
 libjbod_la_SOURCES =
 libjbod_la_LIBADD = libclassic.la libcore.la
-libjbod_la_LDFLAGS = -version-info 1:0:0 -Wl,--version-script=$(top_srcdir)/src/classic/libjbod.map
+libjbod_la_LDFLAGS = -version-info 1:0:0 -Wl,-z,nodelete \
+	-Wl,--version-script=$(top_srcdir)/src/classic/libjbod.map
 EXTRA_libjbod_la_DEPENDENCIES = src/classic/libjbod.map
 
 jbodincludedir = $(includedir)/jbod

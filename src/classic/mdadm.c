@@ -18,7 +18,7 @@ int mdadm_unmount(void)
 
 static bool has_permission_commands(const struct endpoint *endpoint)
 {
-    return endpoint->link->info.dialect.framing == FRAMING_INFO5;
+    return endpoint->dialect.framing == FRAMING_INFO5;
 }
 
 /* The program's own calls decide the result. The server may lack these commands, or still have the
@@ -26,7 +26,7 @@ static bool has_permission_commands(const struct endpoint *endpoint)
 static int set_permission(enum belief wanted, enum command command, jbod_error_t if_repeated)
 {
     struct endpoint *endpoint = session_endpoint();
-    if (!endpoint || session_clean_cache())
+    if (session_clean_cache())
         return -1;
     if (endpoint->permitted == wanted)
         return session_refuse(if_repeated);
@@ -63,7 +63,7 @@ static int check_mounted(struct endpoint *endpoint)
 static int check_transfer(uint32_t addr, uint32_t len, const uint8_t *buf, jbod_error_t error)
 {
     struct endpoint *endpoint = session_endpoint();
-    if (!endpoint || check_mounted(endpoint))
+    if (check_mounted(endpoint))
         return -1;
     bool permitted = endpoint->permitted == BELIEF_YES ||
                      (endpoint->permitted == BELIEF_NONE && !has_permission_commands(endpoint));

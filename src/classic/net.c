@@ -5,6 +5,8 @@
 #include "link/classic.h"
 #include "link/open.h"
 
+#include <stdio.h>
+
 bool jbod_connect(const char *ip, uint16_t port)
 {
     struct endpoint *remote = &classic.remote;
@@ -21,6 +23,7 @@ bool jbod_connect(const char *ip, uint16_t port)
         session_fail(JBOD_NO_CONNECTION);
         return false;
     }
+    remote->dialect = remote->link->info.dialect;
     session_empty_cache();
     return true;
 }
@@ -50,6 +53,11 @@ int jbod_set_dialect(const char *name)
     return 0;
 }
 
+static void print_line(const char *line)
+{
+    fprintf(stderr, "%s\n", line);
+}
+
 int jbod_set_psk(const char *path)
 {
     struct psk *psk = NULL;
@@ -59,6 +67,7 @@ int jbod_set_psk(const char *path)
                     : 0;
     if (rc)
         return session_fail(JBOD_NO_CONNECTION);
+    psk_warn(psk, print_line);
     psk_free((struct psk *)classic.settings.psk);
     classic.settings.psk = psk;
     return 0;

@@ -1,9 +1,8 @@
 #include "classic/session.h"
 
 #include "cache/cache.h"
+#include "classic/local.h"
 #include "link/classic.h"
-#include "link/open.h"
-#include "server/server.h"
 
 static struct endpoint *endpoint_in_use(void)
 {
@@ -13,13 +12,15 @@ static struct endpoint *endpoint_in_use(void)
 static int forward(struct block *block, const struct block_request *request, struct error *err)
 {
     (void)block;
-    return block_submit(&endpoint_in_use()->link->block, request, err);
+    struct link *link = classic.remote.link;
+    return link ? block_submit(&link->block, request, err) : local_submit(request, err);
 }
 
 static unsigned forward_traits(struct block *block)
 {
     (void)block;
-    return link_traits(&endpoint_in_use()->link->block);
+    struct link *link = classic.remote.link;
+    return link ? link_traits(&link->block) : BLOCK_LIVE | BLOCK_WRITABLE;
 }
 
 static const struct block_ops FORWARDING = {.submit = forward, .traits = forward_traits};
@@ -45,24 +46,18 @@ int session_refuse(jbod_error_t error)
 
 struct endpoint *session_local(void)
 {
-    static struct server *server;
+    static bool is_started;
     struct endpoint *local = &classic.local;
-    if (local->link)
-        return local;
-    struct server_options options = DEFAULT_SERVER_OPTIONS;
-    if (classic.settings.dialect_is_stated)
-        options.dialect = classic.settings.dialect;
-    if (server || !server_open(&options, &server, &classic.failure)) {
-        local->target = (struct target){.address.text = "the local JBOD",
-                                        .dial = server_dial,
-                                        .dial_context = server,
-                                        .timeout_ms = DEFAULT_TIMEOUT_MS};
-        local->mounted = BELIEF_NO;
-        if (!link_open(&local->target, false, NULL, &local->link, &classic.failure))
-            return local;
+    if (!is_started) {
+        *local = (struct endpoint){.target.address.text = "the local JBOD",
+                                   .dialect = classic.settings.dialect_is_stated
+                                                  ? classic.settings.dialect
+                                                  : DEFAULT_DIALECT,
+                                   .mounted = BELIEF_NO};
+        local_start(local->dialect.framing);
+        is_started = true;
     }
-    session_fail(JBOD_NO_CONNECTION);
-    return NULL;
+    return local;
 }
 
 struct endpoint *session_endpoint(void)
@@ -128,14 +123,17 @@ static void update_cache(enum command command, int position, const uint8_t *bloc
 
 int session_op(struct endpoint *endpoint, uint32_t op, uint8_t *block)
 {
-    enum command command = op_decode(&endpoint->link->info.dialect, op).command;
+    struct operation operation = op_decode(&endpoint->dialect, op);
+    enum command command = operation.command;
     if (!block && (command == COMMAND_WRITE_BLOCK || command_returns_block(command)))
         return session_refuse(command == COMMAND_WRITE_BLOCK ? JBOD_BAD_WRITE : JBOD_BAD_READ);
     bool cached = classic.cache && endpoint == endpoint_in_use();
     if (cached && session_clean_cache())
         return -1;
-    int position = classic_link_position(endpoint->link);
-    int rc = classic_link_op(endpoint->link, op, block, &classic.failure);
+    struct link *link = endpoint->link;
+    int position = link ? classic_link_position(link) : local_position();
+    int rc = link ? classic_link_op(link, op, block, &classic.failure)
+                  : local_execute(&operation, block, &classic.failure);
     if (rc && rc != EIO)
         return session_fail(JBOD_NO_CONNECTION);
     update_beliefs(endpoint, command);
@@ -153,8 +151,5 @@ int session_op(struct endpoint *endpoint, uint32_t op, uint8_t *block)
 int session_command(enum command command, unsigned disk, unsigned block, uint8_t *payload)
 {
     struct endpoint *endpoint = session_endpoint();
-    if (!endpoint)
-        return -1;
-    return session_op(endpoint, op_encode(&endpoint->link->info.dialect, command, disk, block),
-                      payload);
+    return session_op(endpoint, op_encode(&endpoint->dialect, command, disk, block), payload);
 }

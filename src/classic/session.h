@@ -11,7 +11,8 @@ enum belief { BELIEF_NONE, BELIEF_YES, BELIEF_NO };
 /* The server, or the JBOD in this process. */
 struct endpoint {
     struct target target;
-    struct link *link;
+    struct link *link;      /* The server's, while connected. */
+    struct dialect dialect; /* The local JBOD's is fixed at its first use. */
     enum belief mounted, permitted;
 };
 
@@ -32,7 +33,7 @@ int session_fail(jbod_error_t error);
 /* The same, with the error's standard text. */
 int session_refuse(jbod_error_t error);
 
-/* These start the local JBOD if need be, and return NULL if that fails. */
+/* These start the local JBOD if need be. */
 struct endpoint *session_local(void);
 struct endpoint *session_endpoint(void);
 

@@ -1,6 +1,8 @@
 /* A connection's classic phase: vendor commands, and the offer that may lead beyond them. */
 #include "server/connection.h"
 #include "transport/packet_io.h"
+#include "transport/tcp.h"
+#include "wire/hint.h"
 #include "wire/offer.h"
 
 #include <stdio.h>
@@ -9,6 +11,7 @@ struct session {
     struct connection *connection;
     struct holder self;
     bool has_spoken, wait_is_logged;
+    struct hint hint;
     size_t pending; /* Replies are gathered while more requests are at hand. */
     uint8_t replies[32 * PACKET_MAX_SIZE];
 };
@@ -55,6 +58,33 @@ static void log_any_wait(struct session *session)
     log_line(connection->server->options.log,
              "client %s port %u is waiting: the JBOD is held by %s", connection->peer.host,
              connection->peer.port, holder.who.name);
+}
+
+static void suggest(struct session *session, unsigned dialects)
+{
+    struct connection *connection = session->connection;
+    struct server *server = connection->server;
+    if (!dialects || !(dialects & ~atomic_fetch_or(&server->machine.suggested, dialects)))
+        return;
+    log_line(server->options.log,
+             "client %s port %u: its ops make no sense in dialect %s, but do in %s; "
+             "restart the server with your edition's --dialect",
+             connection->peer.host, connection->peer.port,
+             dialect_format(&server->options.dialect).text, hint_format(dialects).text);
+}
+
+/* In the other framing no packet may ever be complete, so this looks at the bytes as they came. */
+static int check_framing(struct session *session, struct error *err)
+{
+    struct stream *stream = &session->connection->stream;
+    uint8_t first;
+    int rc = stream_read(stream, &first, 1, err);
+    if (rc)
+        return rc;
+    stream->start--;
+    suggest(session, hint_check_framing(&session->hint, stream->buffer + stream->start,
+                                        stream_buffered(stream)));
+    return 0;
 }
 
 static int check_geometry(const struct store *store, struct error *err)
@@ -106,6 +136,7 @@ static int run_command(struct session *session, const struct packet *packet, con
         rc = outcome;
     if (options->verbose)
         log_command(options->transcript, &operation, outcome, in);
+    suggest(session, hint_observe(&session->hint, packet->op, in));
     queue_reply(session, packet->op, outcome,
                 command_returns_block(operation.command) ? out : NULL);
     return rc;
@@ -156,7 +187,9 @@ static int serve_packet(struct session *session, struct error *err)
     const struct server_options *options = &connection->server->options;
     struct packet packet;
     uint8_t block[CLASSIC_BLOCK_SIZE];
-    int rc = packet_receive(&connection->stream, options->dialect.framing, &packet, block, err);
+    int rc = session->has_spoken ? 0 : check_framing(session, err);
+    if (!rc)
+        rc = packet_receive(&connection->stream, options->dialect.framing, &packet, block, err);
     if (rc == ETIMEDOUT && !connection->holds_claim)
         return FAIL(err, rc, "it did not finish the handshake within the time limit");
     if (rc)
@@ -193,6 +226,9 @@ int serve_classic(struct connection *connection, struct error *err)
     /* Where classic programs are welcome they may connect and then idle, as with a vendor. */
     if (server->options.psk || !store_is_classic(server->store))
         connection->stream.deadline = now_ms() + server->options.handshake_ms;
+    tcp_outlast(connection->stream.fd, server->options.lease_ms);
+    hint_init(&session.hint, &server->options.dialect);
+    hint_keep_framing(&session.hint, server->options.dialect.framing);
     log_any_wait(&session);
     int rc = server->options.no_extension ? admit(&session, err) : 0;
     while (!rc && !connection->dismissed) {
@@ -201,6 +237,7 @@ int serve_classic(struct connection *connection, struct error *err)
                     !has_next_packet(&connection->stream, server->options.dialect.framing)))
             rc = send_replies(&session, err);
     }
+    suggest(&session, hint_finish(&session.hint));
     struct error ignored;
     send_replies(&session, &ignored);
     return rc;

@@ -1,18 +1,9 @@
-/* The classic command state machine: mount state, write permission and position. */
+/* Classic commands on a server's store. */
 #ifndef JBOD_SERVER_MACHINE_H
 #define JBOD_SERVER_MACHINE_H
 
+#include "server/rules.h"
 #include "store/store.h"
-
-#include <stdatomic.h>
-
-/* Only the holder of the claim may change it. */
-struct machine {
-    struct store *store;
-    bool needs_permission, permitted;
-    atomic_bool mounted;
-    unsigned disk, block;
-};
 
 /* `in` is the request's block or NULL; `out` receives the reply's. A refused command fails with
  * EINVAL and no message; any other error comes from the store. */

@@ -1,22 +1,10 @@
 #include "wire/signature.h"
 
-#include <gnutls/crypto.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 
 static const char PREFIX[] = "SIG(disk,block)";
-
-int signature_of(const uint8_t block[CLASSIC_BLOCK_SIZE], struct signature *signature,
-                 struct error *err)
-{
-    uint8_t sha1[20];
-    int rc = gnutls_hash_fast(GNUTLS_DIG_SHA1, block, CLASSIC_BLOCK_SIZE, sha1);
-    if (rc < 0)
-        return FAIL(err, EIO, "cannot compute SHA-1: %s", gnutls_strerror(rc));
-    memcpy(signature->bytes, sha1, SIGNATURE_SIZE);
-    return 0;
-}
 
 void signature_format(const struct signature *signature, unsigned disk, unsigned block,
                       uint8_t text[CLASSIC_BLOCK_SIZE])
