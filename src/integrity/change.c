@@ -110,11 +110,11 @@ static int change_piece(struct integrity *layer, struct piece *piece, uint64_t f
 static int spoil_piece(struct integrity *layer, struct piece *piece, uint64_t first, uint64_t count,
                        struct error *err)
 {
-    for (uint64_t i = 0; i < count; i++)
-        piece->entries[i] = (struct entry){.state = ENTRY_LOST};
     uint8_t *poison = malloc(count * SUM_BLOCK);
     if (!poison)
         return FAIL_MEMORY(err);
+    for (uint64_t i = 0; i < count; i++)
+        piece->entries[i] = (struct entry){.state = ENTRY_LOST};
     for (uint64_t at = 0; at < count * SUM_BLOCK; at += POISON_SIZE)
         memcpy(poison + at, layer->poison, POISON_SIZE);
     int rc = table_load(layer, first, count, &piece->batch, err);
@@ -127,23 +127,40 @@ static int spoil_piece(struct integrity *layer, struct piece *piece, uint64_t fi
     return rc;
 }
 
-/* Counts the whole blocks from `first` whose absent pages stay right when they are zeroed. Holes
- * that have no sums are left so, as they may be far too many to list. */
+/* Counts the whole blocks from `first` that a long zeroing can take at once, as they have no pages.
+ * Holes that have no sums are left so, as they may be far too many to list. */
 static int count_unlisted(struct integrity *layer, const struct block_request *request,
-                          uint64_t first, uint64_t end, uint64_t *run, struct error *err)
+                          uint64_t first, uint64_t end, uint64_t *run, bool *stay_unlisted,
+                          struct error *err)
 {
     *run = 0;
-    end -= !covers_whole(layer, request, end - 1);
-    if (request->op == BLOCK_WRITE || request->op == BLOCK_SPOIL || end < first + BATCH_BLOCKS ||
+    *stay_unlisted = true;
+    if (request->op == BLOCK_WRITE || request->op == BLOCK_SPOIL || end <= first + BATCH_BLOCKS ||
         !covers_whole(layer, request, first))
         return 0;
+    end -= !covers_whole(layer, request, end - 1);
     uint64_t known = layer->known_pages * PAGE_BLOCKS;
     if (table_absent_run(layer, first, first < known ? min_u64(end, known) : end, run, err))
         return err->code;
-    bool hole = true;
-    if (*run && first >= known && measure_extent(layer, first, first + *run, run, &hole, err))
+    if (!*run || first < known)
+        return 0;
+    if (measure_extent(layer, first, first + *run, run, stay_unlisted, err))
         return err->code;
-    *run = hole ? *run : 0;
+    if (*run < BATCH_BLOCKS) /* Not worth a request of its own. */
+        *run = 0;
+    return 0;
+}
+
+static int list_zeros(struct integrity *layer, struct piece *piece, uint64_t first, uint64_t end,
+                      struct error *err)
+{
+    for (uint64_t count; first < end; first += count) {
+        count = batch_share(first, end);
+        for (uint64_t i = 0; i < count; i++)
+            piece->entries[i] = (struct entry){.sum = zero_sum_of(layer, first + i)};
+        if (table_load(layer, first, count, &piece->batch, err) || record(layer, piece, err))
+            return err->code;
+    }
     return 0;
 }
 
@@ -154,7 +171,8 @@ static int change_range(struct integrity *layer, const struct block_request *req
     int rc = 0;
     for (uint64_t count; !rc && first < end; first += count) {
         uint64_t unlisted;
-        if (count_unlisted(layer, request, first, end, &unlisted, err))
+        bool stay_unlisted;
+        if (count_unlisted(layer, request, first, end, &unlisted, &stay_unlisted, err))
             return err->code;
         count = unlisted ? unlisted : batch_share(first, end);
         uint64_t from = max_u64(first * SUM_BLOCK, request->offset);
@@ -167,14 +185,16 @@ static int change_range(struct integrity *layer, const struct block_request *req
             rc = spoil_piece(layer, &piece, first, count, err);
         else
             rc = change_piece(layer, &piece, first, count, err);
+        if (!rc && unlisted && !stay_unlisted)
+            rc = list_zeros(layer, &piece, first, first + count, err);
     }
     return rc;
 }
 
 int change_submit(struct integrity *layer, const struct block_request *request, struct error *err)
 {
-    uint64_t last_byte = request->offset + request->length - 1;
-    uint64_t first = request->offset / SUM_BLOCK, end = last_byte / SUM_BLOCK + 1;
+    uint64_t first = request->offset / SUM_BLOCK;
+    uint64_t end = divide_up(request->offset + request->length, SUM_BLOCK);
     struct range_hold hold;
     if (witness_admit(layer, request, &hold, err))
         return err->code;
@@ -186,8 +206,6 @@ int change_submit(struct integrity *layer, const struct block_request *request, 
     range_release(&layer->ranges, &hold);
     if (request->op != BLOCK_WRITE)
         return !rc && request->fua ? marks_flush(layer, err) : rc;
-    for (size_t i = disk_at(layer, request->offset); i <= disk_at(layer, last_byte); i++)
-        if (!layer->disks[i].witness)
-            layer->disks[i].worth_search = true;
+    witness_note_write(layer, request);
     return rc;
 }

@@ -23,7 +23,7 @@ static int give_sums(struct integrity *layer, const struct block_request *reques
     if (!adopted)
         return 0;
     for (size_t i = 0; i < layer->options.disk_count; i++)
-        layer->disks[i].worth_search = true;
+        layer->disks[i].gains++;
     witness_appoint_missing(layer);
     return block_flush(layer->table, err);
 }
@@ -212,7 +212,7 @@ int integrity_open(const struct integrity_options *options, struct block **out, 
     for (size_t i = 0; i < options->disk_count; i++) {
         layer->disks[i].start = i ? layer->disks[i - 1].end : 0;
         layer->disks[i].end = layer->disks[i].start + options->disks[i].size;
-        layer->disks[i].worth_search = true;
+        layer->disks[i].gains++;
     }
     range_lock_init(&layer->ranges);
     for (size_t i = 0; i < STRIPES; i++)

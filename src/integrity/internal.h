@@ -52,7 +52,9 @@ struct stripe {
 struct disk_watch {
     uint64_t start, end;
     _Atomic uint64_t witness; /* The durable one. */
-    atomic_bool worth_search; /* It may have gained data since a witness was last sought. */
+    /* How often it may have gained data, and how often it had at the last search for a witness. */
+    _Atomic uint64_t gains, searched;
+    _Atomic uint64_t hint; /* Where data was last written while it had none. */
 };
 
 struct marks {
@@ -232,6 +234,7 @@ int coverage_grow(struct integrity *layer, uint64_t old_size, struct error *err)
 /* Takes the range of a change, once it cannot zero a witness. */
 int witness_admit(struct integrity *layer, const struct block_request *change,
                   struct range_hold *hold, struct error *err);
+void witness_note_write(struct integrity *layer, const struct block_request *write);
 void witness_appoint_missing(struct integrity *layer);
 int witness_vouch_for_strangers(struct integrity *layer, struct error *err);
 int witness_check(struct integrity *layer, struct error *err);

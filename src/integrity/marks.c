@@ -214,7 +214,7 @@ int marks_sweep(struct integrity *layer, struct error *err)
     bool overdue = waiting && (marks->quiet >= QUIET_SWEEPS || marks->unflushed >= BUSY_SWEEPS);
     if (marks->quiet)
         marks->reach /= 2;
-    else if (!marks->misses && marks->reach)
+    else if (marks->misses < FREE_MISSES && marks->reach)
         marks->reach--;
     marks->misses = 0;
     pthread_mutex_unlock(&layer->lock);

@@ -81,20 +81,22 @@ int summary_decode(const uint8_t slots[PAGES_START], struct summary *summary, st
     return found ? 0 : FAIL(err, EBADMSG, "it is damaged, or holds no checksums");
 }
 
-static void fold(struct region_set *set, uint64_t ratio)
+static void halve(struct region_set *set)
 {
-    struct region_set folded = {0};
+    struct region_set halved = {0};
     for (uint64_t region = 0; region < REGIONS; region++)
         if (region_is_in(set, region))
-            region_add(&folded, region / ratio);
-    *set = folded;
+            region_add(&halved, region / 2);
+    *set = halved;
 }
 
 void summary_grow(struct summary *summary, uint64_t size)
 {
-    uint64_t ratio = region_blocks_for(size) / region_blocks_for(summary->size);
-    fold(&summary->marked, ratio);
-    fold(&summary->suspect, ratio);
-    fold(&summary->unvouched, ratio);
+    for (uint64_t blocks = region_blocks_for(summary->size); blocks < region_blocks_for(size);
+         blocks *= 2) {
+        halve(&summary->marked);
+        halve(&summary->suspect);
+        halve(&summary->unvouched);
+    }
     summary->size = size;
 }

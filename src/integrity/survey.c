@@ -53,7 +53,7 @@ int survey_extent(struct integrity *layer, const struct block_request *request, 
         return err->code;
     if (stop == first) {
         extent->hole = false;
-        uint64_t run;
+        uint64_t run = 0;
         if (count_filled(layer, first, end, &run, err))
             return err->code;
         stop += run;

@@ -100,7 +100,7 @@ static int fetch(struct integrity *layer, struct batch *batch, struct error *err
     else if (held == pages)
         memcpy(batch->pages, stripe->copies[slot], pages * PAGE_BYTES);
     else if (transfer(layer, BLOCK_READ, first_page(batch), pages, batch->pages, err))
-        return err->code;
+        return error_nonzero(err->code);
     else
         keep_copies(stripe, batch, true);
     return 0;
@@ -117,7 +117,7 @@ static int load(struct integrity *layer, uint64_t first, uint64_t count, struct 
     size_t pages = page_count(batch);
     uint64_t known = layer->known_pages;
     if (fetch(layer, batch, err))
-        return err->code;
+        return error_nonzero(err->code);
     for (size_t i = 0; i < pages; i++) {
         uint8_t *page = batch->pages[i];
         uint64_t number = first_page(batch) + i;

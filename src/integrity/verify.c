@@ -175,7 +175,7 @@ static int measure_as_needed(struct integrity *layer, const struct batch *batch,
         if (!run)
             findings[i++] = (struct finding){.kind = FOUND_NOTHING};
         else if (measure_disk(layer, batch->first + i, run, expect_holes, findings + i, err))
-            return err->code;
+            return error_nonzero(err->code);
         i += run;
     }
     return 0;

@@ -74,12 +74,10 @@ static void search_range(struct integrity *layer, struct search *search, uint64_
     }
 }
 
-/* Starts anywhere, so that a trim that works through the disk seldom meets the next witness. */
-static bool appoint(struct integrity *layer, struct search search)
+static bool appoint(struct integrity *layer, struct search search, uint64_t offset)
 {
-    uint64_t first = layer->disks[search.disk].start / SUM_BLOCK;
+    uint64_t first = layer->disks[search.disk].start / SUM_BLOCK, middle = offset / SUM_BLOCK;
     uint64_t end = divide_up(layer->disks[search.disk].end, SUM_BLOCK);
-    uint64_t middle = first + random_token() % (end - first);
     search_range(layer, &search, middle, end);
     search.steps = search.reads = 0;
     search_range(layer, &search, first, middle);
@@ -109,14 +107,31 @@ int witness_admit(struct integrity *layer, const struct block_request *change,
         if (search.disk > high)
             return 0;
         range_release(&layer->ranges, hold);
+        struct disk_watch *disk = &layer->disks[search.disk];
+        /* So that a trim that works through the disk seldom meets the next witness. */
+        uint64_t anywhere = disk->start + random_token() % (disk->end - disk->start);
         int rc = 0;
         pthread_mutex_lock(&layer->appointing);
-        if (is_threatened(&layer->disks[search.disk], change) && !appoint(layer, search))
+        if (is_threatened(disk, change) && !appoint(layer, search, anywhere))
             rc = record(layer, search.disk, 0, err);
-        layer->disks[search.disk].worth_search = true;
+        disk->gains++;
         pthread_mutex_unlock(&layer->appointing);
         if (rc)
             return rc;
+    }
+}
+
+void witness_note_write(struct integrity *layer, const struct block_request *write)
+{
+    uint64_t end = write->offset + write->length;
+    for (size_t i = disk_at(layer, write->offset); i <= disk_at(layer, end - 1); i++) {
+        struct disk_watch *disk = &layer->disks[i];
+        uint64_t from = max_u64(write->offset, disk->start), to = min_u64(end, disk->end);
+        if (disk->witness ||
+            is_all_zero((uint8_t *)write->data + (from - write->offset), to - from))
+            continue;
+        disk->hint = from;
+        disk->gains++;
     }
 }
 
@@ -124,11 +139,14 @@ void witness_appoint_missing(struct integrity *layer)
 {
     for (size_t i = 0; i < layer->options.disk_count; i++) {
         struct disk_watch *disk = &layer->disks[i];
-        if (disk->witness || !disk->worth_search)
+        uint64_t gains = disk->gains;
+        if (disk->witness || disk->searched >= gains)
             continue;
         pthread_mutex_lock(&layer->appointing);
-        if (!disk->witness && atomic_exchange(&disk->worth_search, false))
-            appoint(layer, (struct search){.disk = i});
+        if (!disk->witness && disk->searched < gains) {
+            appoint(layer, (struct search){.disk = i}, max_u64(disk->hint, disk->start));
+            disk->searched = gains;
+        }
         pthread_mutex_unlock(&layer->appointing);
     }
 }
@@ -171,7 +189,8 @@ int witness_check(struct integrity *layer, struct error *err)
         layer->blanked = layer->summary.blanked = true;
         layer->epoch = layer->summary.epoch = random_token();
         pthread_mutex_unlock(&layer->lock);
-        layer->needs_upkeep = disk->worth_search = true;
+        layer->needs_upkeep = true;
+        disk->gains++;
         if (layer->writable && record(layer, i, 0, err))
             return err->code;
     }

@@ -62,7 +62,7 @@ static void find_places(const struct store *store, const struct description *rec
 
 static void arrange(struct store *store, const struct description *recorded)
 {
-    size_t disk_at[EXT_MAX_DISKS];
+    size_t disk_at[EXT_MAX_DISKS] = {0};
     struct {
         struct block *block;
         struct integrity_disk facts;

@@ -77,10 +77,15 @@ int file_extend(const char *path, uint64_t size, struct error *err)
 
 int file_lock(int fd, const char *path, struct error *err)
 {
-    for (int tries = 1; flock(fd, LOCK_EX | LOCK_NB); tries++) {
+    int kind = LOCK_EX;
+    for (int tries = 1; flock(fd, kind | LOCK_NB); tries++) {
+        if (errno == EBADF && kind == LOCK_EX) { /* NFS gives a reader only the shared kind. */
+            kind = LOCK_SH;
+            continue;
+        }
         if (errno != EWOULDBLOCK && errno != EINTR)
             return FAIL_ERRNO(err, "cannot lock %s against other servers", path);
-        if (tries == LOCK_TRIES)
+        if (tries >= LOCK_TRIES)
             return FAIL(err, EBUSY, "%s is in use by another server", path);
         sleep_ms(LOCK_PAUSE_MS); /* udev holds a device's lock while it probes it. */
     }

@@ -1,10 +1,11 @@
-/* Fails calls on disk files with the errno value in the switch "read", "write" or "sync". While
- * "hold" is on, writes wait, and the folder "held" shows that one does. While "sums" is on, all
- * that applies to the files of checksums instead. */
+/* Fails calls on disk files with the errno value in the switch "read", "write", "sync" or "lock".
+ * While "hold" is on, writes wait, and the folder "held" shows that one does. While "sums" is on,
+ * all that applies to the files of checksums instead. */
 #include "shim.h"
 
 #include <errno.h>
 #include <fcntl.h>
+#include <sys/file.h>
 #include <sys/stat.h>
 #include <sys/uio.h>
 
@@ -46,4 +47,14 @@ EXPORTED int fallocate(int fd, int mode, off_t offset, off_t length)
 EXPORTED int fdatasync(int fd)
 {
     return fails(fd, "sync") ? -1 : NEXT(fdatasync)(fd);
+}
+
+EXPORTED int flock(int fd, int operation)
+{
+    static int tries;
+    if (tries++ < shim_switch("busy")) { /* So many tries find the lock held. */
+        errno = EWOULDBLOCK;
+        return -1;
+    }
+    return operation & LOCK_EX && fails(fd, "lock") ? -1 : NEXT(flock)(fd, operation);
 }

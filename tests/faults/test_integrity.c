@@ -344,6 +344,30 @@ Test(integrity, a_bad_sector_is_one_block_and_a_dead_disk_is_a_failure)
     end();
 }
 
+Test(integrity, a_trim_gives_sums_to_data_that_had_none)
+{
+    begin(CAPACITY, false);
+    memset(data.bytes, 1, CAPACITY);
+    SUCCEEDS(request(BLOCK_TRIM, 0, CAPACITY, NULL));
+    memset(model, 0, CAPACITY);
+    data.bytes[0] = data.bytes[CAPACITY / 2] = data.bytes[CAPACITY - 1] = 1;
+    health[0] = health[BLOCKS / 2] = health[BLOCKS - 1] = BROKEN;
+    check_sums(true, false);
+    end();
+}
+
+Test(integrity, growing_keeps_what_was_marked)
+{
+    static const uint64_t BEFORE = 5 * GIB, AFTER = 900 * GIB;
+    uint64_t block = BEFORE / SUM_BLOCK - 1;
+    struct summary summary = {.size = BEFORE};
+    region_add(&summary.marked, block / region_blocks_for(BEFORE));
+    summary_grow(&summary, AFTER);
+    for (uint64_t region = 0; region < REGIONS; region++)
+        CHECK(region_is_in(&summary.marked, region) ==
+              (region == block / region_blocks_for(AFTER)));
+}
+
 Test(integrity, a_flush_after_each_write_costs_one_sync)
 {
     begin(CAPACITY, true);

@@ -7,8 +7,8 @@ from harness import BUILD, error_of, run
 BLOCK = 4096
 
 
-def refusal(*arguments):
-    result = run(BUILD / "jbod_server", "--port", 0, *arguments, check=False, timeout=20)
+def refusal(*arguments, env=None):
+    result = run(BUILD / "jbod_server", "--port", 0, *arguments, check=False, timeout=20, env=env)
     assert result.returncode in (1, 2)
     return result.stderr
 

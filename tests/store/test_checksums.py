@@ -3,10 +3,12 @@
 import json
 import os
 import shutil
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from harness import KIB, MIB, SOURCE, Engine, error_of, extents, run, wait_for
+from harness import GIB, KIB, MIB, SOURCE, TIB, Engine, error_of, extents, run, wait_for
+from model import check_model
 from shims import Shims
 from stores import (BLOCK, disk_flags, fill, images, overwrite, refusal, restart, snapshot,
                     unreadable)
@@ -58,6 +60,23 @@ def test_block_across_two_disks_and_a_short_last_one_are_cured(rig):
     for at in 5 * BLOCK, 8 * BLOCK:
         export.nbd.pwrite(data[at:at + BLOCK], at)
     assert unreadable(export, data) == []
+
+
+@pytest.mark.concurrent
+def test_load_during_an_examination_and_a_scrub_raises_no_alarm(rig):
+    server = rig.durable_server("300K", "--no-checksums")
+    export = rig.export(server, UNCACHED)
+    fill(export, MIB)
+    restart(server, "--dir", server.dir)
+    for _ in range(2):
+        export.nbd.zero(MIB, 0)
+        with ThreadPoolExecutor() as pool:
+            load = pool.submit(check_model, [export.connect() for _ in range(4)])
+            while not load.done():
+                export.ctl("scrub")
+        server.kill()
+        server.start()
+        assert unreadable(export, load.result()) == []
 
 
 def test_blank_nbd_disk_is_not_data_after_a_kill(rig):
@@ -156,3 +175,33 @@ def test_version_2_formats_still_open(rig):
     assert unreadable(rig.export(server, UNCACHED), b"head" * BLOCK + data) == [6, 7]
     server = rig.server("--disk", sample / "image", "--state", sample / "state")
     assert unreadable(rig.export(server, UNCACHED), data) == [2, 3]
+
+
+def test_one_scrub_protects_a_version_1_store_of_16_tebibytes(rig):
+    server = rig.durable_server("1T", "--no-checksums", disks=16)
+    export = rig.export(server, UNCACHED)
+    for at in 0, 3 * TIB - BLOCK, 9 * TIB + 5 * MIB:
+        export.nbd.pwrite(b"data" * 2 * KIB, at)
+    export.nbd.flush()
+    restart(server, "--dir", server.dir)
+    export.ctl("scrub")
+    server.kill()
+    assert (server.dir / "jbod.sums").stat().st_blocks * 512 < MIB
+    # In data, in holes beside it, and in holes far from any.
+    places = [(0, 7), (3, 9), (9, 5 * MIB), (0, 3 * BLOCK), (9, 4 * MIB), (5, 77), (15, TIB - 3)]
+    for disk, at in places:
+        overwrite(server.dir / f"disk{disk:02}.raw", at)
+    server.start()
+    assert export.nbd.pread(4, BLOCK) == b"data"
+    assert [error_of(export.nbd.pread, 1, disk * TIB + at) for disk, at in places] == ["EIO"] * 7
+
+
+def test_trims_give_back_the_space_of_sums_too(rig):
+    server = rig.durable_server("1T", disks=16)
+    export = rig.export(server, UNCACHED)
+    fill(export, 30 * MIB)
+    for at in range(0, 16 * TIB, TIB // 4):
+        export.nbd.trim(GIB, at)
+    assert export.nbd.pread(30 * MIB, 0) == bytes(30 * MIB)
+    export.stop(), server.stop()
+    assert (server.dir / "jbod.sums").stat().st_blocks * 512 < 32 * KIB

@@ -1,12 +1,14 @@
 """The server's disks: directories, given files, NBD URIs and large sizes."""
 
 import json
+import os
 import shutil
 
 import pytest
 
 from harness import BUILD, GIB, KIB, MIB, SOURCE, TIB, Engine, extents, run
 from model import check_model, read_all
+from shims import Shims
 from stores import refusal, snapshot
 
 
@@ -70,6 +72,19 @@ def test_second_server_on_the_same_disks_is_refused(rig):
     image = rig.folder / "image"
     image.write_bytes(bytes(KIB))
     assert "give each its own" in refusal("--disk", image, "--state", server.dir / "jbod.state")
+
+
+def test_lock_that_fails_for_another_reason_or_briefly(rig):
+    shims = Shims(rig, "failing_disk")
+    server = rig.durable_server(env=shims.env)
+    server.stop()
+    with shims.failing("lock", "ENOLCK"):
+        message = refusal("--dir", server.dir, env=os.environ | shims.env)
+    assert "No locks available" in message and "in use" not in message
+    with shims.failing("lock", "EBADF"):  # As NFS answers a reader.
+        rig.server("--dir", server.dir, "--read-only", env=shims.env).stop()
+    with shims.switch("busy", 3):  # As while udev probes a device.
+        server.start()
 
 
 def test_closed_standard_streams_never_become_a_disk_or_socket(rig):
