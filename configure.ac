@@ -7,6 +7,8 @@ AM_SILENT_RULES([yes])
 m4_pattern_forbid([^AX_(PTHREAD|APPEND_COMPILE_FLAGS)$], [install autoconf-archive, then run autoreconf again])
 
 AC_PROG_CC
+AC_SYS_LARGEFILE
+AC_CHECK_TOOL([OBJCOPY], [objcopy], [objcopy])
 AM_PROG_AR
 LT_INIT([disable-static])
 AX_PTHREAD([], [AC_MSG_ERROR([POSIX threads are required])])

@@ -28,6 +28,11 @@ int next_option(int argc, char **argv, const char *letters, const struct option 
     exit(finish_output(EXIT_SUCCESS));
 }
 
+void print_warning(const char *line)
+{
+    fprintf(stderr, "%s: %s\n", program_invocation_short_name, line);
+}
+
 void die(int status, const char *format, ...)
 {
     char line[2048];
@@ -36,7 +41,7 @@ void die(int status, const char *format, ...)
     format_line(line, sizeof line, format, args);
     va_end(args);
     fflush(stdout);
-    fprintf(stderr, "%s: %s\n", program_invocation_short_name, line);
+    print_warning(line);
     exit(status);
 }
 

@@ -22,6 +22,8 @@ void reserve_standard_streams(void);
 int next_option(int argc, char **argv, const char *letters, const struct option *options,
                 const char *usage);
 
+/* Prints "program: line" on stderr. */
+void print_warning(const char *line);
 /* These print "program: message" on stderr and exit. */
 noreturn void die(int status, const char *format, ...) PRINTF_LIKE(2, 3);
 void die_on_error(int rc, int status, const struct error *err);

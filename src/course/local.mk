@@ -4,7 +4,6 @@ src_course_libparts_a_SOURCES = \
 	src/course/object.c src/course/object.h src/server/ram_jbod.c src/server/rules.c \
 	src/util/error.c src/wire/dialect.c src/wire/hint.c src/wire/packet.c src/wire/signature.c
 src_course_libparts_a_CFLAGS = $(WARN_CFLAGS) -fPIC -fno-semantic-interposition
-OBJCOPY ?= objcopy
 # Link-time optimisation would hide the symbols from objcopy.
 $(src_course_libparts_a_OBJECTS): override CFLAGS += -fno-lto
 
@@ -14,6 +13,7 @@ libjbod-course.a: src/course/libparts.a src/course/symbols
 	$(AM_V_at)$(OBJCOPY) --keep-global-symbols=$(srcdir)/src/course/symbols src/course/jbod.o
 	$(AM_V_at)rm -f $@ && $(AR) crs $@ src/course/jbod.o
 
-noinst_DATA = libjbod-course.a
+courselibdir = $(libdir)
+courselib_DATA = libjbod-course.a
 EXTRA_DIST += src/course/symbols tests/course/tester.c
 CLEANFILES += libjbod-course.a src/course/jbod.o

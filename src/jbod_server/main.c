@@ -2,7 +2,6 @@
 #include "cli/cli.h"
 #include "server/server.h"
 #include "transport/tcp.h"
-#include "util/numbers.h"
 #include "util/parse.h"
 
 #include <poll.h>
@@ -174,22 +173,31 @@ static int watch_signals(void)
     return fd;
 }
 
-static void accept_until_signal(struct server *server, int listener, int signals)
+static void accept_one(struct server *server, int listener)
 {
-    struct pollfd waits[] = {{.fd = signals, .events = POLLIN}, {.fd = listener, .events = POLLIN}};
-    while (poll(waits, COUNT_OF(waits), -1) < 0 || !waits[0].revents) {
-        int fd;
-        struct address peer;
-        struct error err;
-        if (!tcp_accept(listener, &fd, &peer, &err)) {
-            if (server_adopt(server, fd, &peer, &err))
-                log_line(print_limited, "client %s port %u: refused: %s", peer.host, peer.port,
-                         err.text);
-        } else if (err.code != EAGAIN && err.code != ECONNABORTED) {
-            print_limited(err.text);
-            sleep_ms(100); /* Out of descriptors or memory, which a busy loop would not cure. */
-        }
+    int fd;
+    struct address peer;
+    struct error err;
+    if (!tcp_accept(listener, &fd, &peer, &err)) {
+        if (server_adopt(server, fd, &peer, &err))
+            log_line(print_limited, "client %s port %u: refused: %s", peer.host, peer.port,
+                     err.text);
+    } else if (err.code != EAGAIN && err.code != ECONNABORTED) {
+        print_limited(err.text);
+        sleep_ms(100); /* Out of descriptors or memory, which a busy loop would not cure. */
     }
+}
+
+static void accept_until_signal(struct server *server, const struct listeners *listeners,
+                                int signals)
+{
+    struct pollfd waits[1 + MAX_LISTENERS] = {{.fd = signals, .events = POLLIN}};
+    for (size_t i = 0; i < listeners->count; i++)
+        waits[1 + i] = (struct pollfd){.fd = listeners->fds[i], .events = POLLIN};
+    while (poll(waits, 1 + listeners->count, -1) < 0 || !waits[0].revents)
+        for (size_t i = 0; i < listeners->count; i++)
+            if (waits[1 + i].revents)
+                accept_one(server, listeners->fds[i]);
 }
 
 int main(int argc, char **argv)
@@ -199,11 +207,12 @@ int main(int argc, char **argv)
         .server = DEFAULT_SERVER_OPTIONS, .host = DEFAULT_HOST, .port = DEFAULT_PORT};
     parse_arguments(argc, argv, &arguments);
     quit_on_signals();
-    int listener;
+    struct listeners listeners;
     struct error err;
     struct psk *psk = NULL;
     if (arguments.psk_path)
         die_on_error(psk_load(arguments.psk_path, &psk, &err), EXIT_FAILURE, &err);
+    psk_warn(psk, print_line);
     arguments.server.psk = psk;
     arguments.server.log = arguments.server.store.log = print_limited;
     arguments.server.transcript = print_line;
@@ -213,17 +222,18 @@ int main(int argc, char **argv)
     /* The port comes before the store, so that a refusal leaves no new directory behind. */
     struct address address;
     address_set(&address, arguments.host, (uint16_t)arguments.port);
-    die_on_error(tcp_listen(&address, !psk && !arguments.insecure, &listener, &err), EXIT_FAILURE,
-                 &err);
+    die_on_error(
+        tcp_listen_all(&address, !psk && !arguments.insecure, print_line, &listeners, &err),
+        EXIT_FAILURE, &err);
     struct server *server;
     die_on_error(server_open(&arguments.server, &server, &err), EXIT_FAILURE, &err);
     int signals = watch_signals();
     server_announce(server, print_line);
     log_line(print_line, "JBOD server listening on port %u...", address.port);
 
-    accept_until_signal(server, listener, signals);
+    accept_until_signal(server, &listeners, signals);
     print_line("shutting down JBOD server...");
-    close(listener);
+    tcp_close_listeners(&listeners);
     int rc = server_close(server, &err);
     log_limiter_stop(&limiter);
     psk_free(psk);

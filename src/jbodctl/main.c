@@ -138,6 +138,7 @@ static int apply_option(int option, struct invocation *invocation, struct error 
         psk_free(psk);
         if (psk_load(optarg, &psk, err))
             return err->code;
+        psk_warn(psk, print_warning);
         invocation->target.psk = psk;
         return 0;
     default:

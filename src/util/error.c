@@ -31,7 +31,12 @@ int error_set_errno(struct error *err, const char *format, ...)
     va_start(args, format);
     format_line(err->text, sizeof err->text, format, args);
     va_end(args);
-    return error_set(err, code, "%s: %s", err->text, strerror_r(code, cause, sizeof cause));
+#ifdef __GLIBC__
+    const char *text = strerror_r(code, cause, sizeof cause);
+#else
+    const char *text = strerror_r(code, cause, sizeof cause) ? "unknown error" : cause;
+#endif
+    return error_set(err, code, "%s: %s", err->text, text);
 }
 
 int error_prepend(struct error *err, const char *format, ...)

@@ -46,8 +46,18 @@ int thread_start(pthread_t *thread, void *(*run)(void *), void *argument, struct
 
 bool cond_wait_until(pthread_cond_t *cond, pthread_mutex_t *mutex, int64_t deadline)
 {
+#ifdef __GLIBC__
     struct timespec until = to_timespec(deadline);
     return pthread_cond_clockwait(cond, mutex, CLOCK_MONOTONIC, &until) != ETIMEDOUT;
+#else
+    /* musl waits only by the wall clock. Setting that back can lengthen this wait. */
+    struct timespec wall;
+    clock_gettime(CLOCK_REALTIME, &wall);
+    int64_t left = deadline - now_ms();
+    struct timespec until = to_timespec((int64_t)wall.tv_sec * 1000 + wall.tv_nsec / 1000000 + 1 +
+                                        (left < 1000 ? left : 1000));
+    return pthread_cond_timedwait(cond, mutex, &until) != ETIMEDOUT || now_ms() < deadline;
+#endif
 }
 
 void routine_init(struct routine *routine, int64_t (*step)(void *), void *argument)

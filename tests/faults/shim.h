@@ -12,7 +12,20 @@
 
 #define EXPORTED __attribute__((visibility("default")))
 /* The definition that the shim hides. */
-#define NEXT(function) (__extension__(__typeof__(&(function))) dlsym(RTLD_NEXT, #function))
+#define NEXT(function) (__extension__(__typeof__(&(function))) shim_next(#function))
+
+/* With large files on 32 bits, the headers turn pread into pread64, and so on. */
+static inline void *shim_next(const char *name)
+{
+#ifdef __USE_FILE_OFFSET64
+    char wide[32];
+    snprintf(wide, sizeof wide, "%s64", name);
+    void *found = dlsym(RTLD_NEXT, strcmp(name, "pwritev2") == 0 ? "pwritev64v2" : wide);
+    if (found)
+        return found;
+#endif
+    return dlsym(RTLD_NEXT, name);
+}
 
 struct path {
     char text[PATH_MAX];

@@ -66,6 +66,7 @@ def test_a_user_named_twice_is_warned_of_and_the_first_line_is_used(rig):
     assert jbodctl("--psk", second, "probe", server.address, check=False).returncode
     trace = key_file(rig, "trace", b"MOUNT")
     said = [run(BUILD / "tester", "-w", trace, "--server", server.address, "--psk", twice).stderr,
+            jbodctl("--psk", twice, "probe", server.address).stderr,
             rig.export(server, f"psk={twice}").log]
     assert [text.count(warning) for text in said] == [1] * len(said)
 
