@@ -63,6 +63,7 @@ int cache_open(struct block *below, const struct cache_options *options, struct 
     cache->options = *options;
     range_lock_init(&cache->ranges);
     pthread_mutex_init(&cache->cleaning, NULL);
+    pthread_mutex_init(&cache->writers_lock, NULL);
     routine_init(&cache->cleaner, cache_clean_in_background, cache);
     *out = &cache->block;
     return 0;

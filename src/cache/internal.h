@@ -7,12 +7,15 @@
 
 #include "cache/cache.h"
 #include "cache/readahead.h"
+#include "cache/streams.h"
 #include "util/numbers.h"
 #include "util/range_lock.h"
 #include "util/thread.h"
 
 /* The most that one fill or write-back moves through a temporary buffer. */
 enum { CACHE_MAX_RUN = 256 * KIB };
+/* Smaller requests gain little by passing the cache by, and are spared the bookkeeping. */
+enum { CACHE_STREAM_REQUEST = 64 * KIB };
 
 struct cache {
     struct block block;
@@ -21,6 +24,9 @@ struct cache {
     struct lines *lines;
     struct range_lock ranges; /* Of line numbers. */
     struct readahead *readahead;
+    _Atomic uint64_t awaited; /* See readahead_notice. */
+    pthread_mutex_t writers_lock;
+    struct streams writers;
     pthread_mutex_t cleaning; /* Two cleaners would only wait on each other's ranges. */
     struct routine cleaner;
     atomic_bool cleaner_is_called;
@@ -46,6 +52,12 @@ static inline struct slice cache_slice(const struct cache *cache, uint64_t offse
 static inline uint64_t cache_line_start(const struct cache *cache, uint64_t number)
 {
     return min_u64(number * cache->options.line_size, cache->block.size);
+}
+
+/* A stream of that length would only evict its own start. */
+static inline bool cache_is_outrun(const struct cache *cache, uint64_t stream_bytes)
+{
+    return stream_bytes > cache->options.capacity * cache->options.line_size;
 }
 
 /* read.c */

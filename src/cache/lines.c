@@ -220,6 +220,13 @@ void lines_count_query(struct lines *lines, uint64_t number)
     pthread_mutex_unlock(&shard->lock);
 }
 
+void lines_count_misses(struct lines *lines, uint64_t first, uint64_t end)
+{
+    struct shard *shard = lock_shard(lines, first);
+    shard->counts.queries += end - first;
+    pthread_mutex_unlock(&shard->lock);
+}
+
 enum line_state lines_peek(struct lines *lines, uint64_t number, void *out)
 {
     struct shard *shard = lock_shard(lines, number);

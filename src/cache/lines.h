@@ -39,6 +39,8 @@ bool lines_read(struct lines *lines, struct slice slice, enum line_state least, 
                 bool *was_prefetched);
 /* Counts a query that moves no data. */
 void lines_count_query(struct lines *lines, uint64_t number);
+/* Counts a query for each of the absent lines [first, end). */
+void lines_count_misses(struct lines *lines, uint64_t first, uint64_t end);
 /* Leaves recency and counts alone. `out` is optional and receives the whole line. */
 enum line_state lines_peek(struct lines *lines, uint64_t number, void *out);
 

@@ -30,6 +30,14 @@ static int fill(struct cache *cache, uint64_t offset, uint64_t end, uint8_t *out
     return rc;
 }
 
+static int pass_by(struct cache *cache, uint64_t offset, uint64_t end, uint8_t *out,
+                   struct error *err)
+{
+    uint32_t line_size = cache->options.line_size;
+    lines_count_misses(cache->lines, offset / line_size, divide_up(end, line_size));
+    return block_do(cache->below, BLOCK_READ, offset, end - offset, out, err);
+}
+
 /* Without a live lease another client may have changed the block beneath. */
 static bool is_trusted(const struct cache *cache)
 {
@@ -63,15 +71,17 @@ static uint64_t read_hits(struct cache *cache, uint64_t offset, uint64_t end, en
 static uint64_t end_of_misses(struct cache *cache, uint64_t offset, uint64_t end,
                               enum line_state least)
 {
-    uint64_t number = offset / cache->options.line_size + 1;
-    end = min_u64(end, round_down(offset, cache->options.line_size) + MIB);
+    uint32_t line_size = cache->options.line_size;
+    uint64_t number = offset / line_size + 1;
+    if (offset % line_size || end % line_size) /* It will take a temporary buffer. */
+        end = min_u64(end, round_down(offset, line_size) + MIB);
     while (cache_line_start(cache, number) < end && lines_peek(cache->lines, number, NULL) < least)
         number++;
     return min_u64(end, cache_line_start(cache, number));
 }
 
-int cache_load(struct cache *cache, uint64_t offset, uint64_t length, uint8_t *out,
-               struct error *err)
+static int load(struct cache *cache, uint64_t offset, uint64_t length, uint8_t *out, bool keep,
+                struct error *err)
 {
     for (uint64_t at = offset, end = offset + length; at < end;) {
         bool unused = false;
@@ -84,7 +94,8 @@ int cache_load(struct cache *cache, uint64_t offset, uint64_t length, uint8_t *o
         if (at == end)
             break;
         uint64_t stop = end_of_misses(cache, at, end, least);
-        int rc = fill(cache, at, stop, out ? out + (at - offset) : NULL, err);
+        uint8_t *into = out ? out + (at - offset) : NULL;
+        int rc = keep ? fill(cache, at, stop, into, err) : pass_by(cache, at, stop, into, err);
         if (rc)
             return rc;
         at = stop;
@@ -92,12 +103,18 @@ int cache_load(struct cache *cache, uint64_t offset, uint64_t length, uint8_t *o
     return 0;
 }
 
+int cache_load(struct cache *cache, uint64_t offset, uint64_t length, uint8_t *out,
+               struct error *err)
+{
+    return load(cache, offset, length, out, true, err);
+}
+
 static int hold_and_load(struct cache *cache, uint64_t offset, uint64_t length, uint8_t *out,
-                         struct error *err)
+                         bool keep, struct error *err)
 {
     struct range_hold hold;
     cache_hold(cache, &hold, offset, length);
-    int rc = cache_load(cache, offset, length, out, err);
+    int rc = load(cache, offset, length, out, keep, err);
     range_release(&cache->ranges, &hold);
     return rc;
 }
@@ -109,12 +126,19 @@ int cache_read(struct cache *cache, const struct block_request *request, struct 
     uint64_t at = is_trusted(cache) ? read_hits(cache, request->offset, end, LINE_CLEAN,
                                                 request->data, &was_prefetched)
                                     : request->offset;
-    if (cache->readahead && (at < end || was_prefetched))
-        readahead_notice(cache->readahead, request->offset, request->length);
-    if (at == end)
+    bool is_awaited = at < end || was_prefetched,
+         is_large = request->length >= CACHE_STREAM_REQUEST;
+    if (!is_awaited && !is_large)
         return 0;
-    return hold_and_load(cache, at, end - at, (uint8_t *)request->data + (at - request->offset),
-                         err);
+    uint64_t share = is_awaited ? request->length : 0, awaited = cache->awaited += share;
+    uint64_t unaided = cache->readahead ? readahead_notice(cache->readahead, request->offset,
+                                                           request->length, share ? awaited : 0)
+                                        : 0;
+    bool keep = !is_large || !cache_is_outrun(cache, unaided);
+    uint8_t *rest = (uint8_t *)request->data + (at - request->offset);
+    int rc = at == end ? 0 : hold_and_load(cache, at, end - at, rest, keep, err);
+    cache->awaited -= share;
+    return rc;
 }
 
 int cache_prefetch(struct block *block, uint64_t offset, uint64_t length, struct error *err)
@@ -124,6 +148,6 @@ int cache_prefetch(struct block *block, uint64_t offset, uint64_t length, struct
     uint64_t end = offset + min_u64(length, cache->options.capacity * cache->options.line_size);
     int rc = 0;
     for (uint64_t at = offset; !rc && at < end; at += CACHE_MAX_RUN)
-        rc = hold_and_load(cache, at, min_u64(CACHE_MAX_RUN, end - at), NULL, err);
+        rc = hold_and_load(cache, at, min_u64(CACHE_MAX_RUN, end - at), NULL, true, err);
     return rc;
 }

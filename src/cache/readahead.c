@@ -1,23 +1,12 @@
 #include "cache/readahead.h"
 
+#include "cache/streams.h"
 #include "util/numbers.h"
 #include "util/thread.h"
 
 #include <stdlib.h>
 
-enum {
-    STREAMS = 8,
-    THREADS = 4,
-    STREAK = 3,     /* Reads in a row before a stream is believed. */
-    REORDERING = 8, /* Queued requests arrive out of order, by up to this many. */
-    FETCH_SIZE = 256 * KIB,
-    IDLE_MS = 60000,
-};
-
-struct stream_guess {
-    uint64_t next, streak, last_seen;
-    uint64_t fetched, wanted; /* The threads still have [fetched, wanted) to do. */
-};
+enum { THREADS = 4, FETCH_SIZE = 256 * KIB, DEEP_REQUESTS = 256, IDLE_MS = 60000 };
 
 struct readahead {
     const _Atomic uint64_t *size;
@@ -26,8 +15,8 @@ struct readahead {
     void *context;
     struct routine fetchers[THREADS];
     pthread_mutex_t lock;
-    uint64_t clock, wakes;
-    struct stream_guess streams[STREAMS];
+    uint64_t wakes;
+    struct streams streams;
 };
 
 static int64_t fetch_next(void *argument)
@@ -35,8 +24,8 @@ static int64_t fetch_next(void *argument)
     struct readahead *self = argument;
     uint64_t offset = 0, length = 0;
     pthread_mutex_lock(&self->lock);
-    for (struct stream_guess *stream = self->streams; !length && stream < self->streams + STREAMS;
-         stream++) {
+    for (size_t i = 0; !length && i < MAX_STREAMS; i++) {
+        struct stream_guess *stream = &self->streams.guesses[i];
         offset = stream->fetched;
         length = min_u64(stream->wanted - offset, FETCH_SIZE);
         stream->fetched += length;
@@ -48,37 +37,34 @@ static int64_t fetch_next(void *argument)
     return 0;
 }
 
-static struct stream_guess *match(struct readahead *self, uint64_t offset, uint64_t length)
+static void extend_lead(struct readahead *self, struct stream_guess *stream, uint64_t length)
 {
-    struct stream_guess *stalest = self->streams;
-    for (struct stream_guess *stream = self->streams; stream < self->streams + STREAMS; stream++) {
-        uint64_t distance = max_u64(offset, stream->next) - min_u64(offset, stream->next);
-        if (distance <= (stream->streak > STREAK ? REORDERING : 1) * length)
-            return stream;
-        if (stream->last_seen < stalest->last_seen)
-            stalest = stream;
-    }
-    *stalest = (struct stream_guess){0};
-    return stalest;
-}
-
-void readahead_notice(struct readahead *self, uint64_t offset, uint64_t length)
-{
-    pthread_mutex_lock(&self->lock);
-    struct stream_guess *stream = match(self, offset, length);
-    stream->last_seen = ++self->clock;
-    stream->next = max_u64(stream->next, offset + length);
-    stream->streak++;
     /* The lead grows with the evidence, and is topped up when half is left, to keep fetches big. */
     uint64_t lead = min_u64(4 * stream->streak * length, self->window), fetches = 0;
-    if (stream->streak >= STREAK && stream->wanted < stream->next + lead / 2) {
+    if (stream->streak >= STREAM_STREAK && stream->wanted < stream->next + lead / 2) {
         stream->fetched = max_u64(stream->fetched, stream->next);
         stream->wanted = min_u64(stream->next + lead, *self->size);
         fetches = min_u64(divide_up(stream->wanted - stream->fetched, FETCH_SIZE), THREADS);
     }
     while (fetches--)
         routine_wake(&self->fetchers[self->wakes++ % THREADS]);
+}
+
+uint64_t readahead_notice(struct readahead *self, uint64_t offset, uint64_t length,
+                          uint64_t awaited)
+{
+    pthread_mutex_lock(&self->lock);
+    struct stream_guess *stream = streams_follow(&self->streams, offset, length);
+    if (awaited >= (uint64_t)THREADS * FETCH_SIZE)
+        stream->deep_until = stream->streak + DEEP_REQUESTS;
+    bool is_deep = stream->streak < stream->deep_until;
+    if (is_deep)
+        stream->wanted = stream->fetched;
+    else if (awaited)
+        extend_lead(self, stream, length);
+    uint64_t unaided = is_deep ? stream->bytes : 0;
     pthread_mutex_unlock(&self->lock);
+    return unaided;
 }
 
 int readahead_start(const _Atomic uint64_t *size, uint64_t window,

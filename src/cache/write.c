@@ -9,15 +9,20 @@ static bool is_whole(const struct cache *cache, struct slice slice)
            cache_line_start(cache, slice.number + 1) - cache_line_start(cache, slice.number);
 }
 
+static void drop_clean_lines(struct cache *cache, const struct block_request *request)
+{
+    uint32_t line_size = cache->options.line_size;
+    lines_drop(cache->lines, request->offset / line_size,
+               divide_up(request->offset + request->length, line_size), LINE_CLEAN);
+}
+
 /* After a failed change the block beneath may hold anything in its range. Dirty lines stay, since
  * they are acknowledged writes that it has yet to receive. */
 static int submit_below(struct cache *cache, const struct block_request *request, struct error *err)
 {
-    uint32_t line_size = cache->options.line_size;
     int rc = block_submit(cache->below, request, err);
     if (rc)
-        lines_drop(cache->lines, request->offset / line_size,
-                   divide_up(request->offset + request->length, line_size), LINE_CLEAN);
+        drop_clean_lines(cache, request);
     return rc;
 }
 
@@ -98,6 +103,23 @@ static int write_by_lines(struct cache *cache, const struct block_request *reque
     return rc;
 }
 
+static bool is_long_stream(struct cache *cache, const struct block_request *request)
+{
+    if (request->length < CACHE_STREAM_REQUEST)
+        return false;
+    pthread_mutex_lock(&cache->writers_lock);
+    uint64_t bytes = streams_follow(&cache->writers, request->offset, request->length)->bytes;
+    pthread_mutex_unlock(&cache->writers_lock);
+    return cache_is_outrun(cache, bytes);
+}
+
+/* No line may be dirty. */
+static int write_past(struct cache *cache, const struct block_request *request, struct error *err)
+{
+    drop_clean_lines(cache, request);
+    return block_submit(cache->below, request, err);
+}
+
 int cache_write(struct cache *cache, const struct block_request *request, struct error *err)
 {
     bool write_back = cache->options.dirty_limit;
@@ -105,9 +127,10 @@ int cache_write(struct cache *cache, const struct block_request *request, struct
         cache_relieve(cache, request->offset, request->length);
     struct range_hold hold;
     cache_hold(cache, &hold, request->offset, request->length);
-    int rc = !write_back && block_has(cache->below, BLOCK_BYTEWISE)
-                 ? write_through(cache, request, err)
-                 : write_by_lines(cache, request, err);
+    int rc = write_back || !block_has(cache->below, BLOCK_BYTEWISE)
+                 ? write_by_lines(cache, request, err)
+             : is_long_stream(cache, request) ? write_past(cache, request, err)
+                                              : write_through(cache, request, err);
     range_release(&cache->ranges, &hold);
     return rc;
 }

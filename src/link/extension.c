@@ -1,16 +1,15 @@
 #include "link/extension.h"
 
-#include "block/sums_codec.h"
+#include "link/batch.h"
+#include "link/exchange.h"
 #include "link/greeting.h"
-#include "link/lane.h"
 #include "transport/tcp.h"
-#include "util/numbers.h"
 
 #include <stdio.h>
 #include <stdlib.h>
 #include <unistd.h>
 
-enum { HEARTBEAT_MS = 250, RECHECK_MS = 50 };
+enum { HEARTBEAT_MS = 250 };
 enum { READER_LANES = 7 }; /* Readers share a server, so each must leave connections for others. */
 
 struct extension_link {
@@ -19,189 +18,22 @@ struct extension_link {
     struct id client;
     unsigned claim_flags;
     pid_t named_pid; /* In the holder's name, which a fork outdates. */
-    pthread_mutex_t lock;
-    pthread_cond_t lane_freed;
-    struct lane *idle; /* A stack, so that the warmest lane is used. */
-    unsigned lane_count, lane_limit;
+    struct lane_pool lanes;
+    struct batcher batcher;
 };
-
-static void close_lane(struct lane *lane)
-{
-    hang_up(lane->stream, false);
-    free(lane->stream);
-}
-
-static int call(struct lane *lane, struct ext_request request, const void *payload, void *reply,
-                size_t reply_size, int *refusal, struct error *err)
-{
-    int rc = lane_send(lane, &request, payload, err);
-    return rc ? rc : lane_receive(lane, reply, reply_size, refusal, err);
-}
-
-/* ESTALE from the server ends the session; whether the data is the same is a later question. */
-static int conclude(struct extension_link *self, int rc, int refusal, struct error *err)
-{
-    if (rc || refusal == ESTALE)
-        return link_break(&self->link, err);
-    return refusal ? FAIL_WITHIN(err, "%s", self->link.target->address.text) : 0;
-}
-
-static int connect_lane(struct extension_link *self, struct lane *lane, struct error *err)
-{
-    struct greeting greeting;
-    int refusal = 0;
-    int rc = greet(self->link.target, true, &self->link.broken, lane->stream, &greeting, err);
-    if (rc)
-        return rc;
-    struct ext_request join = {.command = EXT_JOIN, .offset = self->link.info.session};
-    rc = greeting.extension ? call(lane, join, NULL, NULL, 0, &refusal, err)
-                            : FAIL(err, EPIPE, "another server now has the address");
-    if (rc || refusal)
-        hang_up(lane->stream, true);
-    return rc ? rc : refusal;
-}
-
-static struct lane *open_lane(struct extension_link *self, struct error *err)
-{
-    struct lane *lane = calloc(1, sizeof *lane);
-    struct stream *stream = malloc(sizeof *stream);
-    if (lane && stream) {
-        *lane = (struct lane){.stream = stream, .tag = random_token()};
-        if (!connect_lane(self, lane, err))
-            return lane;
-    } else {
-        error_set(err, ENOMEM, "out of memory");
-    }
-    free(stream);
-    free(lane);
-    return NULL;
-}
-
-/* Returns NULL once the link is broken. */
-static struct lane *take_lane(struct extension_link *self, struct error *err)
-{
-    struct lane *lane = NULL;
-    pthread_mutex_lock(&self->lock);
-    while (!lane && !link_check(&self->link, err)) {
-        if (self->idle) {
-            lane = self->idle;
-            self->idle = lane->next;
-        } else if (self->lane_count < self->lane_limit) {
-            self->lane_count++;
-            pthread_mutex_unlock(&self->lock);
-            lane = open_lane(self, err);
-            pthread_mutex_lock(&self->lock);
-            /* Make do with the lanes there are; the heartbeat judges the server. */
-            if (!lane)
-                self->lane_limit = --self->lane_count;
-        } else {
-            cond_wait_until(&self->lane_freed, &self->lock, now_ms() + RECHECK_MS);
-        }
-    }
-    pthread_mutex_unlock(&self->lock);
-    return lane;
-}
-
-static void return_lane(struct extension_link *self, struct lane *lane)
-{
-    pthread_mutex_lock(&self->lock);
-    lane->next = self->idle;
-    self->idle = lane;
-    pthread_mutex_unlock(&self->lock);
-    pthread_cond_signal(&self->lane_freed);
-}
-
-/* Under a claim the heartbeats judge the server, so a slow disk is worth waiting for. */
-static void arm(struct extension_link *self, struct lane *lane, const atomic_bool *dispensable)
-{
-    static const atomic_bool NEVER = false;
-    link_arm(&self->link, lane->stream,
-             !self->link.info.session ? NULL
-             : dispensable            ? dispensable
-                                      : &NEVER);
-}
-
-static int send_request(struct extension_link *self, struct lane *lane,
-                        const struct block_request *request, struct error *err)
-{
-    static const enum ext_command COMMANDS[] = {
-        [BLOCK_READ] = EXT_READ,         [BLOCK_WRITE] = EXT_WRITE, [BLOCK_ZERO] = EXT_ZERO,
-        [BLOCK_TRIM] = EXT_TRIM,         [BLOCK_FLUSH] = EXT_FLUSH, [BLOCK_EXTENT] = EXT_EXTENT,
-        [BLOCK_CHECKSUM] = EXT_CHECKSUM, [BLOCK_SUMS] = EXT_SUMS,   [BLOCK_SPOIL] = EXT_SPOIL,
-        [BLOCK_DOUBT] = EXT_DOUBT};
-    struct ext_request message = {.command = COMMANDS[request->op],
-                                  .flags = (request->fua ? EXT_FLAG_FUA : 0) |
-                                           (request->by_signature ? EXT_FLAG_BY_SIGNATURE : 0) |
-                                           (request->verify ? EXT_FLAG_VERIFY : 0) |
-                                           (request->adopt ? EXT_FLAG_ADOPT : 0),
-                                  .offset = request->offset,
-                                  .length = request->length};
-    arm(self, lane, request->dispensable);
-    if (lane_send(lane, &message, request->data, err))
-        return link_break(&self->link, err);
-    if (request->meanwhile) {
-        request->meanwhile(request->context);
-        /* That time was not this server's doing. */
-        arm(self, lane, request->dispensable);
-    }
-    return 0;
-}
-
-static int receive_reply(struct extension_link *self, struct lane *lane,
-                         const struct block_request *request, struct error *err)
-{
-    int rc, refusal = 0;
-    if (request->op == BLOCK_EXTENT) {
-        uint8_t bytes[EXT_EXTENT_SIZE];
-        struct block_extent *extent = request->data;
-        rc = lane_receive(lane, bytes, sizeof bytes, &refusal, err);
-        if (!rc && !refusal)
-            rc = ext_extent_decode(bytes, request->length, &extent->length, &extent->hole, err);
-    } else if (request->op == BLOCK_DOUBT) {
-        uint8_t bytes[EXT_RANGE_SIZE];
-        rc = lane_receive(lane, bytes, sizeof bytes, &refusal, err);
-        if (!rc && !refusal)
-            rc = doubt_decode(bytes, request, err);
-    } else if (request->op == BLOCK_SUMS) {
-        size_t count = divide_up(request->length, SUM_BLOCK);
-        rc = lane_receive(lane, request->data, count * EXT_SUM_SIZE, &refusal, err);
-        if (!rc && !refusal)
-            rc = sums_decode(request->data, count, err);
-    } else {
-        size_t size = request->op == BLOCK_READ       ? request->length
-                      : request->op == BLOCK_CHECKSUM ? ID_SIZE
-                                                      : 0;
-        rc = lane_receive(lane, request->data, size, &refusal, err);
-    }
-    return conclude(self, rc, refusal, err);
-}
-
-static uint64_t longest_request(struct block *block, enum block_op op)
-{
-    if (op == BLOCK_ZERO || op == BLOCK_TRIM)
-        return block_has(block, BLOCK_FAST_ZERO) ? EXT_MAX_ZERO : 32 * MIB;
-    return op == BLOCK_EXTENT || op == BLOCK_DOUBT || op == BLOCK_SUMS ? UINT64_MAX
-                                                                       : EXT_MAX_TRANSFER;
-}
 
 static int extension_submit(struct block *block, const struct block_request *request,
                             struct error *err)
 {
     struct extension_link *self = (struct extension_link *)block;
-    struct lane *lane = take_lane(self, err);
+    if (batcher_takes(&self->batcher, request))
+        return batcher_submit(&self->batcher, request, err);
+    struct lane *lane = pool_take(&self->lanes, err);
     if (!lane)
         return error_nonzero(err->code);
-    uint64_t step = longest_request(block, request->op), done = 0;
     int64_t sent_at = lease_clock_ms();
-    int rc;
-    do {
-        struct block_request part =
-            block_request_part(request, done, min_u64(step, request->length - done));
-        if (!(rc = send_request(self, lane, &part, err)))
-            rc = receive_reply(self, lane, &part, err);
-        done += part.length;
-    } while (!rc && done < request->length);
-    return_lane(self, lane);
+    int rc = exchange_whole(&self->link, lane, request, err);
+    pool_return(&self->lanes, lane);
     if (!rc)
         link_renew(&self->link, sent_at);
     return rc;
@@ -211,14 +43,14 @@ static int extension_submit(struct block *block, const struct block_request *req
 static int call_on_lane(struct extension_link *self, struct ext_request request,
                         const void *payload, struct error *err)
 {
-    struct lane *lane = take_lane(self, err);
+    struct lane *lane = pool_take(&self->lanes, err);
     if (!lane)
         return error_nonzero(err->code);
     int refusal = 0;
-    arm(self, lane, NULL);
-    int rc = call(lane, request, payload, NULL, 0, &refusal, err);
-    rc = conclude(self, rc, refusal, err);
-    return_lane(self, lane);
+    exchange_arm(&self->link, lane, NULL);
+    int rc = lane_call(lane, request, payload, NULL, 0, &refusal, err);
+    rc = exchange_conclude(&self->link, rc, refusal, err);
+    pool_return(&self->lanes, lane);
     return rc;
 }
 
@@ -249,7 +81,7 @@ static int send_claim(struct extension_link *self, struct ext_info *info, struct
         .command = EXT_CLAIM, .flags = self->claim_flags, .length = sizeof payload};
     int64_t sent_at = lease_clock_ms();
     int refusal = 0;
-    int rc = call(&self->control, request, payload, reply, sizeof reply, &refusal, err);
+    int rc = lane_call(&self->control, request, payload, reply, sizeof reply, &refusal, err);
     if (!rc && !refusal && !(rc = ext_info_decode(reply, info, err)) &&
         (!info->session || info->size != self->link.block.size))
         rc = FAIL(err, EPROTO, "it granted the claim with no session or another size");
@@ -259,7 +91,7 @@ static int send_claim(struct extension_link *self, struct ext_info *info, struct
         error_set(err, EBUSY, "%s; %s", err->text,
                   strstr(err->text, claim.name) ? "it is a duplicate: list each JBOD once"
                                                 : "stop that client first");
-    return conclude(self, rc, refusal, err);
+    return exchange_conclude(&self->link, rc, refusal, err);
 }
 
 int extension_link_claim(struct link *link, const struct id *client, unsigned flags,
@@ -273,9 +105,7 @@ int extension_link_claim(struct link *link, const struct id *client, unsigned fl
     if (rc)
         return rc;
     link->info = info;
-    self->idle = open_lane(self, err);
-    self->lane_limit = link->info.flags & EXT_READ_ONLY ? READER_LANES : EXT_MAX_LANES;
-    return self->idle ? 0 : link_break(link, err);
+    return pool_join(&self->lanes, info.flags & EXT_READ_ONLY ? READER_LANES : EXT_MAX_LANES, err);
 }
 
 static void extension_watch(struct link *link)
@@ -289,8 +119,8 @@ static void extension_watch(struct link *link)
     link_arm(link, self->control.stream, NULL);
     int refusal = 0;
     int64_t sent_at = lease_clock_ms();
-    if (call(&self->control, (struct ext_request){.command = EXT_PING}, NULL, NULL, 0, &refusal,
-             &err) ||
+    if (lane_call(&self->control, (struct ext_request){.command = EXT_PING}, NULL, NULL, 0,
+                  &refusal, &err) ||
         refusal)
         link_break(link, &err);
     else
@@ -300,12 +130,8 @@ static void extension_watch(struct link *link)
 static void extension_close(struct block *block)
 {
     struct extension_link *self = (struct extension_link *)block;
-    for (struct lane *lane = self->idle, *next; lane && lane != &self->control; lane = next) {
-        next = lane->next;
-        close_lane(lane);
-        free(lane);
-    }
-    close_lane(&self->control);
+    pool_close(&self->lanes);
+    lane_close(&self->control);
     free(self);
 }
 
@@ -319,8 +145,8 @@ int extension_link_open(const struct target *target, struct stream *stream, stru
     uint8_t reply[EXT_INFO_SIZE];
     struct ext_info info;
     int refusal = 0;
-    if (call(&control, (struct ext_request){.command = EXT_INFO}, NULL, reply, sizeof reply,
-             &refusal, err) ||
+    if (lane_call(&control, (struct ext_request){.command = EXT_INFO}, NULL, reply, sizeof reply,
+                  &refusal, err) ||
         refusal || ext_info_decode(reply, &info, err))
         return error_nonzero(greeting_failed(err));
     int rc = target_check_dialect(target, &info.dialect, err);
@@ -333,11 +159,9 @@ int extension_link_open(const struct target *target, struct stream *stream, stru
     self->link.extension = true;
     self->link.info = info;
     link_init(&self->link, &OPS, target, stream->fd);
-    pthread_mutex_init(&self->lock, NULL);
-    pthread_cond_init(&self->lane_freed, NULL);
     self->control = control;
-    self->idle = &self->control; /* Before a claim there are no heartbeats, so it is the lane. */
-    self->lane_count = self->lane_limit = 1;
+    pool_init(&self->lanes, &self->link, &self->control); /* Only a claim needs heartbeats. */
+    batcher_init(&self->batcher, &self->lanes);
     *link = &self->link;
     return 0;
 }

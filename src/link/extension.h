@@ -1,6 +1,6 @@
 /* A link that speaks the extension. Its first connection holds the claim and carries heartbeats.
- * Requests travel on further connections, lanes, opened as concurrency demands: the thread that
- * has a request sends it and reads the reply itself, with no hand-off. */
+ * Requests travel on further connections, lanes. The threads that have requests send them and
+ * read the replies themselves, the small ones in batches. */
 #ifndef JBOD_LINK_EXTENSION_H
 #define JBOD_LINK_EXTENSION_H
 

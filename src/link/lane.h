@@ -1,4 +1,4 @@
-/* One connection that speaks the extension, with one request on it at a time. */
+/* One connection that speaks the extension. Replies come in the order of the requests. */
 #ifndef JBOD_LINK_LANE_H
 #define JBOD_LINK_LANE_H
 
@@ -8,14 +8,22 @@
 struct lane {
     struct stream *stream;
     uint64_t tag; /* Of the last request. */
+    unsigned unanswered;
+    bool was_slow; /* As the last reply said. */
     struct lane *next;
 };
 
-/* Fills in the tag. `payload` is used if the command has one. */
-int lane_send(struct lane *lane, struct ext_request *request, const void *payload,
+/* Fills in the tag. `payload` is used if the command has one. With `more`, the request may wait
+ * for the next. */
+int lane_send(struct lane *lane, struct ext_request *request, const void *payload, bool more,
               struct error *err);
 /* Expects `size` bytes. A failure leaves the lane unusable. If the server answers with an error,
  * this returns 0 and sets `*refusal` and `err`. */
 int lane_receive(struct lane *lane, void *payload, size_t size, int *refusal, struct error *err);
+/* Both of those, for a lane with nothing unanswered. */
+int lane_call(struct lane *lane, struct ext_request request, const void *payload, void *reply,
+              size_t reply_size, int *refusal, struct error *err);
+/* Hangs up, and frees the stream. */
+void lane_close(struct lane *lane);
 
 #endif

@@ -2,7 +2,6 @@
 
 #include "util/numbers.h"
 
-#include <stdlib.h>
 #include <string.h>
 
 struct backlog_entry {
@@ -14,19 +13,32 @@ struct backlog_entry {
 
 uint64_t backlog_cost(const struct block_request *change)
 {
-    return sizeof(struct backlog_entry) + (change->op == BLOCK_WRITE ? change->length : 0);
+    return RING_OVERHEAD + sizeof(struct backlog_entry) +
+           (change->op == BLOCK_WRITE ? change->length : 0);
 }
 
-struct backlog_entry *backlog_copy(const struct block_request *change)
+struct backlog_entry *backlog_prepare(struct backlog *backlog, const struct block_request *change,
+                                      uint64_t room)
 {
-    struct backlog_entry *entry = malloc(backlog_cost(change));
-    if (!entry)
-        return NULL;
+    return ring_take(&backlog->memory, backlog_cost(change) - RING_OVERHEAD, room);
+}
+
+void backlog_fill(struct backlog_entry *entry, const struct block_request *change)
+{
     entry->change = (struct block_request){
         .op = change->op, .offset = change->offset, .length = change->length};
     if (change->op == BLOCK_WRITE)
         entry->change.data = memcpy(entry->bytes, change->data, change->length);
-    return entry;
+}
+
+void backlog_abandon(struct backlog *backlog, struct backlog_entry *entry)
+{
+    ring_give_back(&backlog->memory, entry);
+}
+
+void backlog_free(struct backlog *backlog)
+{
+    ring_free(&backlog->memory);
 }
 
 void backlog_init(struct backlog *backlog)
@@ -61,7 +73,7 @@ void backlog_flushed(struct backlog *backlog, uint64_t mark)
         next = node->next;
         backlog->used -= backlog_cost(&entry->change);
         list_remove(node);
-        free(entry);
+        backlog_abandon(backlog, entry);
     }
 }
 

@@ -4,6 +4,7 @@
 #define JBOD_REMOTE_BACKLOG_H
 
 #include "block/block.h"
+#include "remote/ring.h"
 #include "util/list.h"
 
 struct backlog {
@@ -13,16 +14,25 @@ struct backlog {
     uint64_t flushed;    /* Up to this one they are durable. */
     uint64_t forgotten;  /* The newest that is not among the entries. */
     uint64_t start, end; /* The span of all unflushed changes. */
+    struct ring memory;
 };
 
 struct backlog_entry;
 
 /* The memory that keeping it takes. */
 uint64_t backlog_cost(const struct block_request *change);
-/* Needs no lock. Returns NULL without memory; an entry that is not added is released with free. */
-struct backlog_entry *backlog_copy(const struct block_request *change);
 
 void backlog_init(struct backlog *backlog);
+/* It must be empty. */
+void backlog_free(struct backlog *backlog);
+
+/* `room` is the most that is to be kept at once. Returns NULL without memory. */
+struct backlog_entry *backlog_prepare(struct backlog *backlog, const struct block_request *change,
+                                      uint64_t room);
+/* Copies the change into its entry, and needs no lock. */
+void backlog_fill(struct backlog_entry *entry, const struct block_request *change);
+/* For an entry that is not to be added after all. */
+void backlog_abandon(struct backlog *backlog, struct backlog_entry *entry);
 /* `entry` is the change's copy, or NULL. */
 void backlog_add(struct backlog *backlog, const struct block_request *change,
                  struct backlog_entry *entry);

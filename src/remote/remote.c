@@ -22,7 +22,9 @@ void remote_retire(struct block *block)
     error_set(&closing, ECANCELED, "closing");
     pthread_mutex_lock(&remote->lock);
     bool was_retired = remote->is_retired;
-    remote->is_retired = remote->keeper.stopping = remote->flusher.stopping = true;
+    remote->is_retired = true;
+    remote->keeper.stopping = true;
+    remote->flusher.stopping = true;
     remote->state = REMOTE_LOST;
     error_set(&remote->why, ESTALE, "%s is no longer a raw JBOD",
               remote->options.target.address.text);
@@ -46,6 +48,7 @@ static void remote_close(struct block *block)
 {
     struct remote *remote = (struct remote *)block;
     remote_retire(block);
+    backlog_free(&remote->backlog);
     if (!remote->options.place)
         free(remote->ledger);
     free(remote);
@@ -143,7 +146,8 @@ uint64_t remote_capacity(struct block *block)
 
 void remote_resize(struct block *block, uint64_t size)
 {
-    block->size = ((struct remote *)block)->continuity->size = size;
+    ((struct remote *)block)->continuity->size = size;
+    block->size = size;
 }
 
 int remote_start(struct block *block, struct error *err)

@@ -6,8 +6,6 @@
 #include "remote/internal.h"
 #include "util/numbers.h"
 
-#include <stdlib.h>
-
 enum { MARK_INTERVAL_MS = 1000, FLUSH_RETRY_MS = 500 };
 
 struct attempt {
@@ -48,6 +46,7 @@ static bool reserve_room(struct remote *remote, struct attempt *attempt)
     if (!has_room(remote, cost))
         return true;
     remote->reserved += attempt->reserved = cost;
+    attempt->copy = backlog_prepare(&remote->backlog, &attempt->request, room_of(remote));
     return false;
 }
 
@@ -127,10 +126,11 @@ static int end_attempt(struct remote *remote, struct attempt *attempt, int rc, s
         rc = note_flush(remote, attempt, err);
     if (!rc && block_op_changes(attempt->request.op))
         note_change(remote, attempt);
+    if (attempt->copy)
+        backlog_abandon(&remote->backlog, attempt->copy);
     remote->errors += rc != 0;
     remote_let_link_go(remote);
     pthread_mutex_unlock(&remote->lock);
-    free(attempt->copy);
     if (rc == ENOSPC)
         event_raise(remote->options.tenure->event, EVENT_OUT_OF_SPACE,
                     remote->options.target.address.text);
@@ -145,7 +145,9 @@ static int persevere(struct remote *remote, const struct block_request *request,
         int rc = begin_attempt(remote, give_up, &attempt, err);
         if (rc)
             return rc;
-        if (attempt.reserved && !(attempt.copy = backlog_copy(request)))
+        if (attempt.copy)
+            backlog_fill(attempt.copy, request);
+        if (attempt.reserved && !attempt.copy)
             rc = FAIL_MEMORY(err);
         else
             rc = block_submit(&attempt.link->block, &attempt.request, err);

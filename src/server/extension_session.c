@@ -1,4 +1,4 @@
-/* A connection that speaks the extension. It serves one request at a time; a client gets
+/* A connection that speaks the extension. It serves its requests in turn; a client gets
  * concurrency by joining more connections to its session. */
 #include "server/transfer.h"
 #include "util/numbers.h"
@@ -24,7 +24,7 @@ static int reply_with_info(struct session *session)
                  (block_has(store->block, BLOCK_SPARSE) ? EXT_SPARSE : 0) |
                  (block_has(store->block, BLOCK_FAST_ZERO) ? EXT_FAST_ZERO : 0) |
                  (server->machine.mounted ? EXT_MOUNTED : 0) |
-                 (store->history.fd < 0 ? EXT_FORGETS_WRITER : 0) | EXT_REVISED |
+                 (store->history.fd < 0 ? EXT_FORGETS_WRITER : 0) | EXT_REVISED | EXT_TIMES |
                  (block_has(store->block, BLOCK_SUMMED) ? EXT_SUMMED : 0) |
                  (block_has(store->block, BLOCK_GIVES_SUMS) ? EXT_GIVES_SUMS : 0),
         .grace_ms = session->connection->holds_claim ? claim_grace_ms(&server->claim) : 0,
@@ -150,10 +150,24 @@ static int execute(struct session *session, const struct ext_request *request, s
     return rc;
 }
 
-static int send_reply(struct session *session, uint64_t tag, const struct error *failure,
+/* Replies to a batch travel together, but none waits for the network or for a sync. */
+static bool has_batch_in_hand(const struct stream *stream)
+{
+    struct ext_request next;
+    struct error ignored;
+    return stream_buffered(stream) >= EXT_REQUEST_SIZE &&
+           !ext_request_decode(stream_peek(stream), &next, &ignored) &&
+           next.flags == EXT_FLAG_TIMED &&
+           (next.command == EXT_READ ||
+            (next.command == EXT_WRITE &&
+             next.length <= stream_buffered(stream) - EXT_REQUEST_SIZE));
+}
+
+static int send_reply(struct session *session, struct ext_reply reply, const struct error *failure,
                       struct error *err)
 {
-    struct ext_reply reply = {.tag = tag, .length = session->reply_size};
+    struct stream *stream = &session->connection->stream;
+    reply.length = session->reply_size;
     const void *payload = session->buffer;
     if (failure) {
         reply.error = failure->code;
@@ -164,8 +178,9 @@ static int send_reply(struct session *session, uint64_t tag, const struct error 
     }
     uint8_t header[EXT_REPLY_SIZE];
     ext_reply_encode(&reply, header);
-    return stream_write(&session->connection->stream, header, sizeof header, payload, reply.length,
-                        err);
+    return has_batch_in_hand(stream)
+               ? stream_write_later(stream, header, sizeof header, payload, reply.length, err)
+               : stream_write(stream, header, sizeof header, payload, reply.length, err);
 }
 
 /* Without memory for the payload it is read in pieces and dropped, which keeps the stream whole. */
@@ -187,23 +202,26 @@ static int serve_request(struct session *session, struct error *err)
     int rc = stream_read_eagerly(&session->connection->stream, header, sizeof header, err);
     if (rc || (rc = ext_request_decode(header, &request, err)))
         return rc;
+    struct ext_reply reply = {.tag = request.tag};
     struct error failure;
     failure.code = 0;
     session->reply_size = 0;
     if (ext_request_has_payload(&request)) {
         if (request.length > EXT_MAX_TRANSFER) {
             rc = FAIL(err, EOVERFLOW, "a payload is limited to %d bytes", EXT_MAX_TRANSFER);
-            send_reply(session, request.tag, err, &failure);
+            send_reply(session, reply, err, &failure);
             return rc;
         }
         if ((rc = receive_payload(session, request.length, &failure, err)))
             return rc;
     }
+    int64_t start = request.flags & EXT_FLAG_TIMED ? now_us() : 0;
     bool failed = failure.code || execute(session, &request, &failure);
+    reply.was_slow = start && now_us() - start > EXT_SLOW_US;
     if (failed &&
         failure.code == ENOTCONN) /* A disk is away, which a client rides out as a crash. */
         return FAIL(err, ENOTCONN, "%s", failure.text);
-    return send_reply(session, request.tag, failed ? &failure : NULL, err);
+    return send_reply(session, reply, failed ? &failure : NULL, err);
 }
 
 int serve_extension(struct connection *connection, struct error *err)
@@ -215,6 +233,8 @@ int serve_extension(struct connection *connection, struct error *err)
     int rc = session_reserve(&session, 4 * KIB, err);
     while (!rc && !connection->dismissed)
         rc = serve_request(&session, err);
+    struct error ignored; /* The connection ends either way. */
+    stream_write(&connection->stream, NULL, 0, NULL, 0, &ignored);
     if (session.is_lane)
         claim_drop_lane(&server->claim, connection->session);
     free(session.buffer);

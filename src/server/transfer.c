@@ -7,14 +7,16 @@
 #include <inttypes.h>
 #include <stdlib.h>
 
+enum { CACHE_LINE = 64 };
+
 static const struct {
     const char *name;
     enum block_op op;
     unsigned flags;
     uint64_t max_length;
 } TRANSFERS[] = {
-    [EXT_READ] = {"READ", BLOCK_READ, 0, EXT_MAX_TRANSFER},
-    [EXT_WRITE] = {"WRITE", BLOCK_WRITE, EXT_FLAG_FUA, EXT_MAX_TRANSFER},
+    [EXT_READ] = {"READ", BLOCK_READ, EXT_FLAG_TIMED, EXT_MAX_TRANSFER},
+    [EXT_WRITE] = {"WRITE", BLOCK_WRITE, EXT_FLAG_FUA | EXT_FLAG_TIMED, EXT_MAX_TRANSFER},
     [EXT_ZERO] = {"ZERO", BLOCK_ZERO, EXT_FLAG_FUA, EXT_MAX_ZERO},
     [EXT_TRIM] = {"TRIM", BLOCK_TRIM, EXT_FLAG_FUA, EXT_MAX_ZERO},
     [EXT_FLUSH] = {"FLUSH", BLOCK_FLUSH, 0, 0},
@@ -30,7 +32,8 @@ int session_reserve(struct session *session, size_t size, struct error *err)
 {
     if (size <= session->capacity)
         return 0;
-    uint8_t *larger = malloc(size);
+    /* Copies and sums run faster on whole cache lines. */
+    uint8_t *larger = aligned_alloc(CACHE_LINE, divide_up(size, CACHE_LINE) * CACHE_LINE);
     if (!larger)
         return FAIL(err, ENOMEM, "the server is out of memory");
     free(session->buffer);
@@ -138,7 +141,7 @@ int session_transfer(struct session *session, const struct ext_request *request,
     if (session->server->options.verbose)
         log_line(session->server->options.transcript,
                  "received %s [offset = %" PRIu64 " length = %" PRIu64 " flags = %u], result = %d",
-                 TRANSFERS[request->command].name, job.offset, job.length, request->flags,
-                 rc ? -1 : 0);
+                 TRANSFERS[request->command].name, job.offset, job.length,
+                 request->flags & ~(unsigned)EXT_FLAG_TIMED, rc ? -1 : 0);
     return rc;
 }

@@ -6,11 +6,12 @@
 #include <netinet/tcp.h>
 #include <poll.h>
 #include <sched.h>
+#include <stdlib.h>
 #include <string.h>
 #include <unistd.h>
 
 /* Calls block for a slice and only then turn to poll, so a prompt peer costs no extra call. */
-enum { SLICE_MS = 100, TLS_RECORD_SIZE = 16384 };
+enum { SLICE_MS = 100, TLS_RECORD_SIZE = 16384, DIRECT_READ = 8192 };
 /* A busy machine seldom manages such a streak, and so spends nothing on polling. */
 enum { SPIN_US = 100, PROMPT_STREAK = 64 };
 
@@ -30,6 +31,8 @@ void stream_close(struct stream *stream)
         gnutls_deinit(stream->tls);
     shutdown(stream->fd, SHUT_RDWR); /* A forked process may share the descriptor. */
     close(stream->fd);
+    free(stream->held);
+    stream->held = NULL;
 }
 
 /* Follows a call that made no progress for a slice. */
@@ -130,9 +133,11 @@ int stream_read(struct stream *stream, void *bytes, size_t size, struct error *e
             memcpy(at, stream->buffer + stream->start, part);
             stream->start += part;
         } else {
-            bool direct = size >= sizeof stream->buffer;
+            bool direct = size >= DIRECT_READ;
+            size_t appetite = stream->is_bulky ? DIRECT_READ : sizeof stream->buffer;
+            stream->is_bulky = direct;
             ssize_t got = direct ? receive_some(stream, at, size, MSG_WAITALL)
-                                 : receive_some(stream, stream->buffer, sizeof stream->buffer, 0);
+                                 : receive_some(stream, stream->buffer, appetite, 0);
             if (got <= 0)
                 return explain(stream, got, err);
             stream->start = 0;
@@ -169,8 +174,8 @@ static ssize_t send_some(struct stream *stream, const struct iovec parts[2])
     return gnutls_record_send(stream->tls, record, parts[0].iov_len + body);
 }
 
-int stream_write(struct stream *stream, const void *head, size_t head_size, const void *body,
-                 size_t body_size, struct error *err)
+static int send_all(struct stream *stream, const void *head, size_t head_size, const void *body,
+                    size_t body_size, struct error *err)
 {
     struct iovec parts[2] = {{(void *)head, head_size}, {(void *)body, body_size}};
     while (parts[0].iov_len || parts[1].iov_len) {
@@ -185,6 +190,42 @@ int stream_write(struct stream *stream, const void *head, size_t head_size, cons
         }
     }
     return 0;
+}
+
+static bool hold(struct stream *stream, const void *head, size_t head_size, const void *body,
+                 size_t body_size)
+{
+    if (stream->held_size + head_size + body_size > STREAM_BUFFER_SIZE ||
+        (!stream->held && !(stream->held = malloc(STREAM_BUFFER_SIZE))))
+        return false;
+    if (head_size)
+        memcpy(stream->held + stream->held_size, head, head_size);
+    if (body_size)
+        memcpy(stream->held + stream->held_size + head_size, body, body_size);
+    stream->held_size += head_size + body_size;
+    return true;
+}
+
+int stream_write(struct stream *stream, const void *head, size_t head_size, const void *body,
+                 size_t body_size, struct error *err)
+{
+    if (stream->held_size) {
+        bool is_held = hold(stream, head, head_size, body, body_size);
+        size_t size = stream->held_size;
+        stream->held_size = 0;
+        int rc = send_all(stream, stream->held, size, NULL, 0, err);
+        if (rc || is_held)
+            return rc;
+    }
+    return send_all(stream, head, head_size, body, body_size, err);
+}
+
+int stream_write_later(struct stream *stream, const void *head, size_t head_size, const void *body,
+                       size_t body_size, struct error *err)
+{
+    return hold(stream, head, head_size, body, body_size)
+               ? 0
+               : stream_write(stream, head, head_size, body, body_size, err);
 }
 
 /* GnuTLS retries on EAGAIN and EINTR, which the socket calls have already dealt with. */

@@ -9,8 +9,8 @@
 #include <gnutls/gnutls.h>
 #include <sys/uio.h>
 
-/* Holds a header and a 4 KiB payload, so that a small message takes one system call. */
-enum { STREAM_BUFFER_SIZE = 8192 };
+/* Holds a batch of small messages, so that it takes one system call. */
+enum { STREAM_BUFFER_SIZE = 66 * 1024 };
 
 struct stream {
     int fd;
@@ -23,6 +23,9 @@ struct stream {
     int failure;                  /* The socket's errno, which TLS would hide. */
     uint64_t prompt_messages;     /* In a row. */
     int64_t spin_until_us;
+    bool is_bulky; /* The last message was large, and the next is best not copied twice. */
+    uint8_t *held; /* Output that is to go with the next write. */
+    size_t held_size;
     size_t start, end;
     uint8_t buffer[STREAM_BUFFER_SIZE];
 };
@@ -39,10 +42,19 @@ int stream_read_eagerly(struct stream *stream, void *bytes, size_t size, struct 
 int stream_write(struct stream *stream, const void *head, size_t head_size, const void *body,
                  size_t body_size, struct error *err);
 
+/* Like stream_write, but small messages wait for the next stream_write and share its call. */
+int stream_write_later(struct stream *stream, const void *head, size_t head_size, const void *body,
+                       size_t body_size, struct error *err);
+
 /* Bytes that have arrived and were not read. */
 static inline size_t stream_buffered(const struct stream *stream)
 {
     return stream->end - stream->start;
+}
+
+static inline const uint8_t *stream_peek(const struct stream *stream)
+{
+    return stream->buffer + stream->start;
 }
 
 /* Shakes hands on `session`, which the stream then owns and sends everything through. */

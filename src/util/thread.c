@@ -60,6 +60,16 @@ bool cond_wait_until(pthread_cond_t *cond, pthread_mutex_t *mutex, int64_t deadl
 #endif
 }
 
+bool semaphore_wait_until_us(sem_t *semaphore, int64_t deadline)
+{
+    struct timespec until = {.tv_sec = deadline / 1000000, .tv_nsec = deadline % 1000000 * 1000};
+    while (deadline == NO_DEADLINE ? sem_wait(semaphore)
+                                   : sem_clockwait(semaphore, CLOCK_MONOTONIC, &until))
+        if (errno != EINTR)
+            return false;
+    return true;
+}
+
 void routine_init(struct routine *routine, int64_t (*step)(void *), void *argument)
 {
     *routine = (struct routine){.step = step, .argument = argument};

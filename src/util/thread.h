@@ -5,6 +5,7 @@
 #include "util/error.h"
 
 #include <pthread.h>
+#include <semaphore.h>
 #include <stdatomic.h>
 #include <stdbool.h>
 #include <stdint.h>
@@ -22,6 +23,9 @@ int thread_start(pthread_t *thread, void *(*run)(void *), void *argument, struct
 
 /* Returns false once `deadline`, a now_ms() value, has passed. */
 bool cond_wait_until(pthread_cond_t *cond, pthread_mutex_t *mutex, int64_t deadline);
+
+/* Returns false once `deadline`, a now_us() value or NO_DEADLINE, has passed. */
+bool semaphore_wait_until_us(sem_t *semaphore, int64_t deadline);
 
 /* A background thread that calls `step` and then rests for as many milliseconds as it returns. */
 struct routine {

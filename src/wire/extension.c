@@ -50,10 +50,12 @@ bool ext_request_has_payload(const struct ext_request *request)
            request->command == EXT_PREPEND;
 }
 
+enum { STATUS_SLOW = 1 << 16 }; /* A kind of success. */
+
 void ext_reply_encode(const struct ext_reply *reply, uint8_t out[EXT_REPLY_SIZE])
 {
     put_bytes(&out, MAGIC_SIZE, REPLY_MAGIC);
-    put_number(&out, 4, status_of(reply->error));
+    put_number(&out, 4, reply->was_slow && !reply->error ? STATUS_SLOW : status_of(reply->error));
     put_number(&out, 8, reply->tag);
     put_number(&out, 4, reply->length);
 }
@@ -63,6 +65,8 @@ int ext_reply_decode(const uint8_t in[EXT_REPLY_SIZE], struct ext_reply *reply, 
     if (!get_magic(&in, MAGIC_SIZE, REPLY_MAGIC))
         return FAIL(err, EPROTO, "a reply does not start with %s", REPLY_MAGIC);
     uint64_t status = get_number(&in, 4);
+    reply->was_slow = status == STATUS_SLOW;
+    status = reply->was_slow ? 0 : status;
     reply->error = status < COUNT_OF(ERRNO_OF_STATUS) ? ERRNO_OF_STATUS[status] : EIO;
     reply->tag = get_number(&in, 8);
     reply->length = (uint32_t)get_number(&in, 4);

@@ -19,6 +19,7 @@ enum {
     EXT_MAX_ZERO = 1 << 30,
     EXT_MAX_LANES = 32,
     EXT_MAX_DISKS = 256,
+    EXT_SLOW_US = 64,
     /* No server has a shorter lease, so a holder may trust its cache this long after a request. */
     EXT_CACHE_LEASE_MS = 1000,
 };
@@ -51,6 +52,7 @@ enum {
     EXT_FLAG_READER = 16,
     EXT_FLAG_RETURNING = 32,
     EXT_FLAG_CACHES = 64,
+    EXT_FLAG_TIMED = 128, /* Of a READ or WRITE: the reply is to say whether it was slow. */
 };
 
 enum {
@@ -63,6 +65,7 @@ enum {
     EXT_REVISED = 64, /* It knows MARK, PREPEND and the flags of a claim. */
     EXT_SUMMED = 128,
     EXT_GIVES_SUMS = 256, /* It knows SUMS, SPOIL and DOUBT. */
+    EXT_TIMES = 512,      /* It knows EXT_FLAG_TIMED. */
 };
 
 struct ext_request {
@@ -74,6 +77,7 @@ struct ext_reply {
     int error; /* An errno value, or 0. A failure's payload is its message. */
     uint64_t tag;
     uint32_t length;
+    bool was_slow; /* It took over EXT_SLOW_US, so it presumably waited for a disk. */
 };
 
 struct ext_claim {

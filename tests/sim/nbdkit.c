@@ -122,7 +122,7 @@ static void choose_options(struct nbdkit *nbdkit)
     options->cache_size = (uint64_t)ONE_OF(0, 0, 0, 8, 64, 64, 64, 512) * KIB;
     options->write_back = options->cache_size && one_in(2);
     options->read_only = nbdkit->view->read_only;
-    options->retain_size = (uint64_t)ONE_OF(0, 8, 64, 65536, 65536) * KIB;
+    options->retain_size = (uint64_t)ONE_OF(0, 8, 64, 2048, 2048) * KIB;
     options->resync_rate = (uint64_t)(cluster.plan.classic ? 0 : ONE_OF(0, 0, 0, 24) * KIB);
     options->log = note_line;
     options->event = note_event;

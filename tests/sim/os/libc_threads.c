@@ -19,6 +19,10 @@ struct __attribute__((may_alias)) condition {
     unsigned waiters;
 };
 
+struct __attribute__((may_alias)) semaphore {
+    unsigned count;
+};
+
 static int64_t from_timespec(const struct timespec *time)
 {
     return time->tv_sec >= NEVER / SECOND / 2 ? NEVER / 2
@@ -189,5 +193,42 @@ int sim_pthread_cond_broadcast(struct condition *condition)
 {
     if (condition->waiters)
         wake_all(self->process, condition);
+    return 0;
+}
+
+int sim_sem_init(struct semaphore *semaphore, int shared, unsigned count)
+{
+    (void)shared;
+    semaphore->count = count;
+    return 0;
+}
+
+static int await_post(struct semaphore *semaphore, int64_t deadline)
+{
+    preempt();
+    while (!semaphore->count)
+        if (!wait_for(semaphore, deadline)) {
+            errno = ETIMEDOUT;
+            return -1;
+        }
+    semaphore->count--;
+    return 0;
+}
+
+int sim_sem_wait(struct semaphore *semaphore)
+{
+    return await_post(semaphore, NEVER);
+}
+
+int sim_sem_clockwait(struct semaphore *semaphore, clockid_t clock, const struct timespec *until)
+{
+    return await_post(semaphore, from_timespec(until) - clock_offset(clock));
+}
+
+int sim_sem_post(struct semaphore *semaphore)
+{
+    semaphore->count++;
+    wake_one(self->process, semaphore);
+    preempt();
     return 0;
 }

@@ -1,0 +1,28 @@
+/* Lets small reads and writes share a message. On a near server that saves most of their system
+ * calls and wake-ups; on a far one it allows more in flight than there are lanes.
+ *
+ * A request leaves at once while few batches are under way. Otherwise it queues until one returns
+ * or a short time has passed, so a stuck batch holds up no other. A server works through a batch
+ * in turn, so requests travel alone while it reports that they wait for its disks. */
+#ifndef JBOD_LINK_BATCH_H
+#define JBOD_LINK_BATCH_H
+
+#include "link/pool.h"
+#include "util/list.h"
+
+struct batcher {
+    struct lane_pool *lanes;
+    pthread_mutex_t lock;
+    struct list queue;
+    struct ticket *timekeeper; /* The one in the queue that sleeps with a deadline. */
+    unsigned under_way, unattended;
+    int64_t departed_us;
+    int64_t trip_us, next_trip_us; /* The shortest round trip of late, and of this period. */
+    unsigned trips, slowness;
+};
+
+void batcher_init(struct batcher *batcher, struct lane_pool *lanes);
+bool batcher_takes(const struct batcher *batcher, const struct block_request *request);
+int batcher_submit(struct batcher *batcher, const struct block_request *request, struct error *err);
+
+#endif

@@ -1,0 +1,95 @@
+#include "link/pool.h"
+
+#include "link/greeting.h"
+
+#include <stdlib.h>
+
+enum { RECHECK_MS = 50 };
+
+static int connect_lane(struct lane_pool *self, struct lane *lane, struct error *err)
+{
+    struct greeting greeting;
+    int refusal = 0;
+    int rc = greet(self->link->target, true, &self->link->broken, lane->stream, &greeting, err);
+    if (rc)
+        return rc;
+    struct ext_request join = {.command = EXT_JOIN, .offset = self->link->info.session};
+    rc = greeting.extension ? lane_call(lane, join, NULL, NULL, 0, &refusal, err)
+                            : FAIL(err, EPIPE, "another server now has the address");
+    if (rc || refusal)
+        hang_up(lane->stream, true);
+    return rc ? rc : refusal;
+}
+
+static struct lane *open_lane(struct lane_pool *self, struct error *err)
+{
+    struct lane *lane = calloc(1, sizeof *lane);
+    struct stream *stream = malloc(sizeof *stream);
+    if (lane && stream) {
+        *lane = (struct lane){.stream = stream, .tag = random_token()};
+        if (!connect_lane(self, lane, err))
+            return lane;
+    } else {
+        error_set(err, ENOMEM, "out of memory");
+    }
+    free(stream);
+    free(lane);
+    return NULL;
+}
+
+struct lane *pool_take(struct lane_pool *self, struct error *err)
+{
+    struct lane *lane = NULL;
+    pthread_mutex_lock(&self->lock);
+    while (!lane && !link_check(self->link, err)) {
+        if (self->idle) {
+            lane = self->idle;
+            self->idle = lane->next;
+        } else if (self->count < self->limit) {
+            self->count++;
+            pthread_mutex_unlock(&self->lock);
+            lane = open_lane(self, err);
+            pthread_mutex_lock(&self->lock);
+            /* Make do with the lanes there are; the heartbeat judges the server. */
+            if (!lane)
+                self->limit = --self->count;
+        } else {
+            cond_wait_until(&self->freed, &self->lock, now_ms() + RECHECK_MS);
+        }
+    }
+    pthread_mutex_unlock(&self->lock);
+    return lane;
+}
+
+void pool_return(struct lane_pool *self, struct lane *lane)
+{
+    pthread_mutex_lock(&self->lock);
+    lane->next = self->idle;
+    self->idle = lane;
+    pthread_mutex_unlock(&self->lock);
+    pthread_cond_signal(&self->freed);
+}
+
+void pool_init(struct lane_pool *self, struct link *link, struct lane *borrowed)
+{
+    *self = (struct lane_pool){
+        .link = link, .borrowed = borrowed, .idle = borrowed, .count = 1, .limit = 1};
+    pthread_mutex_init(&self->lock, NULL);
+    pthread_cond_init(&self->freed, NULL);
+}
+
+int pool_join(struct lane_pool *self, unsigned limit, struct error *err)
+{
+    self->idle = open_lane(self, err);
+    self->limit = limit;
+    return self->idle ? 0 : link_break(self->link, err);
+}
+
+void pool_close(struct lane_pool *self)
+{
+    for (struct lane *lane = self->idle, *next; lane && lane != self->borrowed; lane = next) {
+        next = lane->next;
+        lane_close(lane);
+        free(lane);
+    }
+}
