@@ -57,6 +57,7 @@ void cluster_plan(void)
     if (plan->level && one_in(4))
         plan->size = plan->members / plan->copies * (24 * KIB);
     plan->has_plain_layout = plan->level != LEVEL_LINEAR || !plan->size;
+    plan->sums_vary = one_in(8);
     plan->trickles = one_in(2);
     dice_fill(plan->hot_spots, sizeof plan->hot_spots);
     cluster.jbod_count = plan->members + plan->extras;

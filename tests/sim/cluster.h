@@ -20,6 +20,7 @@ struct plan {
     uint64_t disks, disk_size, chunk, size;
     int64_t lease_ms, timeout_ms, reconnect_ms;
     unsigned flush_odds, fua_odds;
+    bool sums_vary; /* Each start of a server may drop its checksums, or gain them. */
     bool has_snapshots;
     bool trickles; /* Requests go on between bursts. */
     uint32_t hot_spots[HOT_SPOTS];
@@ -78,7 +79,7 @@ extern struct cluster {
     int64_t forked_since; /* The operator's choices have left two histories since then; or NEVER. */
     /* Since the array was last seen clean. */
     bool started_degraded, has_crashed, started_after_crash;
-    int64_t disturbed_at;
+    int64_t disturbed_at, stalled_until;
     uint64_t data_offset, mirror_size; /* As last seen. */
     unsigned mirrors;
 } cluster;

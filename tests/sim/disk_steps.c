@@ -41,10 +41,19 @@ static bool fill(void)
     return true;
 }
 
+/* As with a loose cable: every call fails for a while, and nothing is damaged. */
+static bool unplug(void)
+{
+    if (cluster.plan.patient)
+        return false;
+    disks_that("fail")->failing = true;
+    return true;
+}
+
 /* Damage begins from a clean array, where it is known which copies are good. */
 static struct jbod *damage_victim(void)
 {
-    if (cluster.plan.classic)
+    if (cluster.plan.classic || cluster.plan.sums_vary)
         return NULL;
     operator_settle();
     struct jbod *jbod;
@@ -154,6 +163,7 @@ const struct step DISK_STEPS[] = {
     {"slow-disk", 3, slow_down},
     {"hung-disk", 3, hang},
     {"full-disk", 3, fill},
+    {"failing-disk", 3, unplug},
     {"rot", 3, rot},
     {"rot-sums", 1, rot_sums},
     {"bad-sector", 3, break_sectors},

@@ -1,5 +1,6 @@
 #include "jbod.h"
 
+#include "os/dice.h"
 #include "os/libc.h"
 #include "os/network.h"
 #include "os/trace.h"
@@ -19,6 +20,7 @@ static void *server_main(void *argument)
                                            .grow = jbod->wanted_disks > cluster.plan.disks,
                                            .disk_size = cluster.plan.disk_size,
                                            .log = paths_log};
+    options.store.no_checksums = cluster.plan.sums_vary && one_in(2);
     options.no_extension = cluster.plan.classic;
     options.lease_ms = cluster.plan.lease_ms;
     options.log = paths_log;
@@ -26,8 +28,15 @@ static void *server_main(void *argument)
     struct pollfd listener = {.events = POLLIN};
     struct server *server;
     struct error err;
-    if (tcp_listen(&address, false, &listener.fd, &err) || server_open(&options, &server, &err))
+    if (tcp_listen(&address, false, &listener.fd, &err) || server_open(&options, &server, &err)) {
+        if (jbod->host->disk.full ||
+            jbod->host->disk.failing) { /* It stays down until it is mended. */
+            process_kill(self->process);
+            announce();
+            return NULL;
+        }
         violation("a server does not start: %s", err.text);
+    }
     jbod->listening = true;
     jbod->disks = (unsigned)options.store.disks;
     announce();
@@ -145,7 +154,8 @@ bool jbod_is_well(const struct jbod *jbod)
         if (!jbod_answers(jbod, nbdkit_host(slot)))
             return false;
     const struct disk_health *disk = &jbod->host->disk;
-    return !jbod->process->terminating && !disk->hung && !disk->full && !disk->delay;
+    return !jbod->process->terminating && !disk->hung && !disk->full && !disk->failing &&
+           !disk->delay;
 }
 
 void jbod_mend(struct jbod *jbod)
@@ -154,6 +164,8 @@ void jbod_mend(struct jbod *jbod)
         return;
     TRACE("mend %s", jbod->process->name);
     cluster.disturbed_at = jbod->mended_at = now;
+    if (jbod->host->disk.failing && jbod->process->alive) /* A failed sync lasts until a restart. */
+        jbod_terminate(jbod);
     jbod->host->disk = (struct disk_health){0};
     wake_all(jbod->process, &jbod->host->disk);
     if (jbod->process->paused)

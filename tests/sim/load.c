@@ -55,7 +55,7 @@ int load_flush(struct nbdkit *nbdkit, struct error *err)
 
 int load_read(struct nbdkit *nbdkit, uint64_t offset, uint64_t length, struct error *err)
 {
-    struct block_request request = {.offset = offset, .length = length, .data = sim_malloc(length)};
+    struct block_request request = {.offset = offset, .length = length, .data = own_alloc(length)};
     moment start = model_now();
     int rc = submit(nbdkit, &request, err);
     if (!rc)
@@ -66,7 +66,7 @@ int load_read(struct nbdkit *nbdkit, uint64_t offset, uint64_t length, struct er
 
 static int change(struct nbdkit *nbdkit, struct block_request request, struct error *err)
 {
-    request.data = request.op == BLOCK_WRITE ? sim_malloc(request.length) : NULL;
+    request.data = request.op == BLOCK_WRITE ? own_alloc(request.length) : NULL;
     struct fact *fact =
         model_change_begins(nbdkit->view, request.offset, request.length, request.data);
     int rc = submit(nbdkit, &request, err);

@@ -313,8 +313,8 @@ static bool check_cell(size_t cell, uint32_t value, const struct read *read)
             overruling = entry;
     }
     if (written < 0)
-        violation("wrong read: offset %zu shows #%u, which a superseded writer made", cell * CELL,
-                  value);
+        violation("wrong read: offset %zu shows #%u, which it cannot hold at this point",
+                  cell * CELL, value);
     if (overruling && overruling->fact->start > written)
         violation("%s: offset %zu shows #%u, though #%u was %s at %.6f",
                   overruling->fact->durable < read->start ? "flushed data is lost" : "stale read",

@@ -262,6 +262,10 @@ static void note_all_is_well(void)
 
 static void end_faults(void)
 {
+    if (now < cluster.stalled_until)
+        rest(cluster.stalled_until - now);
+    if (cluster.disturbed_at < cluster.stalled_until)
+        cluster.disturbed_at = cluster.stalled_until;
     if (network_show_breaks())
         cluster.disturbed_at = now;
     for (unsigned slot = 0; slot < NBDKIT_HOSTS; slot++)

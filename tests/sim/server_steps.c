@@ -1,4 +1,5 @@
 /* Faults of the servers and of the network. */
+#include "commands.h"
 #include "jbod.h"
 #include "load.h"
 #include "nbdkit.h"
@@ -211,6 +212,40 @@ static bool back_up(void)
     return true;
 }
 
+static int write_durably(struct order *order)
+{
+    return load_rewrite(order->nbdkit, 0, PAGE, &order->err);
+}
+
+/* An only copy's server comes up on blank or older disks, which the writer must not use, and then
+ * on the right ones again. */
+static bool mount_wrong_disks(void)
+{
+    if (cluster.plan.level > LEVEL_LINEAR || cluster.plan.patient)
+        return false;
+    operator_settle();
+    struct jbod *jbod = jbod_named_in(last_status.members[0].address);
+    struct backup *wrong = filesystem_back_up(jbod->host), right;
+    if (last_status.count > 1 || nbdkit_await_order(nbdkit_order((struct order){
+                                     .run = write_durably, .nbdkit = cluster.newest})))
+        return true;
+    load_burst(12);
+    rest(BACKUP_WINDOW);
+    TRACE("start %s on the wrong disks", jbod->process->name);
+    suspect(jbod);
+    jbod_kill(jbod);
+    memcpy(right.names, jbod->host->names, sizeof right.names);
+    filesystem_restore(jbod->host, one_in(3) ? &(struct backup){0} : wrong);
+    jbod_mend(jbod);
+    load_burst(12);
+    rest(any_scale(200 * MS, 2 * SECOND));
+    TRACE("start %s on its own disks", jbod->process->name);
+    jbod_kill(jbod);
+    filesystem_restore(jbod->host, &right);
+    jbod_mend(jbod);
+    return true;
+}
+
 const struct step SERVER_STEPS[] = {
     {"kill-server", 6, kill_server},
     {"stop-server", 3, stop_server},
@@ -222,6 +257,7 @@ const struct step SERVER_STEPS[] = {
     {"mend", 30, mend},
     {"blank", 6, blank},
     {"back-up", 2, back_up},
+    {"wrong-disks", 3, mount_wrong_disks},
     {"restore", 10, restore},
     {0},
 };

@@ -34,7 +34,7 @@ static bool ask(const struct snapshot *snapshot, enum block_op op, uint64_t offs
 static void check_range(const struct snapshot *snapshot, uint64_t offset, uint64_t length)
 {
     const struct view *view = snapshot->nbdkit->view;
-    char *first = sim_malloc(2 * length), *second = first + length;
+    char *first = own_alloc(2 * length), *second = first + length;
     struct block_extent extent;
     bool has_first = ask(snapshot, BLOCK_READ, offset, length, first);
     if (has_first)

@@ -173,6 +173,65 @@ static bool read_meanwhile(void)
     return interlude(true);
 }
 
+/* The servers forget the writer's claim, while it still trusts its cache. */
+static bool usurp(void)
+{
+    struct nbdkit *old = cluster.newest;
+    unsigned slot;
+    if (cluster.plan.patient || !is_serving(old) || old->process->paused || !find_free_host(&slot))
+        return false;
+    suspect(NULL);
+    isolate(old);
+    TRACE("restart every server");
+    EACH_JBOD (jbod) {
+        jbod_kill(jbod);
+        jbod_start(jbod);
+    }
+    rest(any_scale(10 * MS, 100 * MS));
+    nbdkit_await_start(operator_start(slot, false));
+    for (int i = 0; i < 4; i++) {
+        load_burst(8);
+        rest(any_scale(20 * MS, 300 * MS));
+    }
+    return true;
+}
+
+/* As a page fault or a busy processor would. */
+static bool stall_thread(void)
+{
+    int64_t duration = any_scale(50 * MS, 3 * SECOND);
+    if (cluster.plan.classic)
+        return false;
+    TRACE("stall a thread for %.3f s", (double)duration / SECOND);
+    suspect(NULL);
+    load_burst(20);
+    await_milestone(AT_ANY_STEP, (unsigned)any_scale(1, 1000), now + 50 * MS);
+    cluster.stalled_until =
+        now + duration > cluster.stalled_until ? now + duration : cluster.stalled_until;
+    delay_milestone_thread(now + duration);
+    return true;
+}
+
+static bool starve(void)
+{
+    struct nbdkit *nbdkit = any_nbdkit();
+    struct jbod *jbod = any_jbod();
+    struct process *process = nbdkit && one_in(2) ? nbdkit->process
+                              : jbod->listening   ? jbod->process
+                                                  : NULL;
+    if (cluster.plan.patient || !process)
+        return false;
+    TRACE("%s is short of memory", process->name);
+    suspect(NULL);
+    process->allocation_odds = (unsigned)ONE_OF(2, 8, 32);
+    load_burst(30);
+    rest(any_scale(10 * MS, SECOND));
+    process->allocation_odds = 0;
+    TRACE("%s has memory again", process->name);
+    suspect(NULL);
+    return true;
+}
+
 static bool start_reader(void)
 {
     unsigned slot;
@@ -196,6 +255,9 @@ const struct step WRITER_STEPS[] = {
     {"resume-writer", 30, resume_writer},
     {"start-rival", 5, start_rival},
     {"take-over", 6, take_over},
+    {"usurp", 3, usurp},
+    {"stall-thread", 4, stall_thread},
+    {"starve", 3, starve},
     {"read-meanwhile", 2, read_meanwhile},
     {"start-reader", 3, start_reader},
     {0},

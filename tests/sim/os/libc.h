@@ -5,7 +5,8 @@
 #include <poll.h>
 #include <stddef.h>
 
-void *sim_malloc(size_t size);
+/* Like sim_malloc, but it never fails. */
+void *own_alloc(size_t size);
 void sim_free(void *bytes);
 int sim_poll(struct pollfd *waits, nfds_t count, int timeout_ms);
 

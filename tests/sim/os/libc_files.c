@@ -192,7 +192,8 @@ off_t sim_lseek(int fd, off_t offset, int whence)
     return (off_t)file->position;
 }
 
-static void await_disk(void)
+/* Returns whether it works. */
+static bool await_disk(void)
 {
     const struct disk_health *disk = &self->process->host->disk;
     preempt();
@@ -200,12 +201,15 @@ static void await_disk(void)
         rest(disk->delay);
     while (disk->hung)
         wait_for(disk, NEVER);
+    errno = EIO;
+    return !disk->failing;
 }
 
 ssize_t sim_pread(int fd, void *bytes, size_t size, off_t offset)
 {
     const struct inode *inode = file_at(fd)->inode;
-    await_disk();
+    if (!await_disk())
+        return -1;
     size = min_u64(size, inode->size - min_u64(inode->size, (uint64_t)offset));
     if (inode_is_unreadable(inode, (uint64_t)offset, size))
         return fail_with(EIO);
@@ -224,7 +228,8 @@ static bool may_change(const struct open_file *file, const char *verb, off_t off
 {
     if (file->inode->is_image && self->client && self->client->only_reads)
         violation("%s changes %s, though it is read-only", self->client->name, file->path);
-    await_disk();
+    if (!await_disk())
+        return false;
     TRACE_DISK("%s %s %jd+%zu", verb, file->path, (intmax_t)offset, size);
     errno = EBADF;
     return (file->flags & O_ACCMODE) != O_RDONLY;
@@ -271,7 +276,8 @@ static void write_page(const struct open_file *file, uint64_t offset, size_t siz
 /* Only what was written before the middle of the call is covered. */
 static int sync_range(const struct open_file *file, uint64_t offset, uint64_t size)
 {
-    await_disk();
+    if (!await_disk())
+        return -1;
     rest(any_scale(50, 2 * MS));
     if (file->inode->is_directory)
         filesystem_sync_directory(self->process->host, file->path);
@@ -300,8 +306,9 @@ ssize_t sim_pwritev2(int fd, const struct iovec *parts, int count, off_t offset,
             preempt();
         }
     }
-    if (flags & RWF_DSYNC || file->flags & O_DSYNC)
-        sync_range(file, (uint64_t)offset, at - (uint64_t)offset);
+    if ((flags & RWF_DSYNC || file->flags & O_DSYNC) &&
+        sync_range(file, (uint64_t)offset, at - (uint64_t)offset))
+        return -1;
     return (ssize_t)at - offset;
 }
 

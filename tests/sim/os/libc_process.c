@@ -1,16 +1,33 @@
 /* Memory, random numbers, and what a process knows about itself. */
 #include "dice.h"
 #include "heap.h"
+#include "libc.h"
 #include "process.h"
 #include "trace.h"
 
 #include <string.h>
+#include <sys/mman.h>
 
 /* Filling the start of a block shows most uses of new or freed memory, and costs little. */
 enum { POISONED = 1024, NEW_BYTE = 0xa5, FREED_BYTE = 0xdd };
 
+static bool is_short_of_memory(void)
+{
+    if (!self->process->allocation_odds || !one_in(self->process->allocation_odds))
+        return false;
+    errno = ENOMEM;
+    return true;
+}
+
+void *own_alloc(size_t size)
+{
+    return heap_alloc(&self->process->memory, size, ANY_ALIGNMENT);
+}
+
 void *sim_aligned_alloc(size_t alignment, size_t size)
 {
+    if (is_short_of_memory())
+        return NULL;
     return memset(heap_alloc(&self->process->memory, size, alignment), NEW_BYTE,
                   min_u64(size, POISONED));
 }
@@ -22,7 +39,7 @@ void *sim_malloc(size_t size)
 
 void *sim_calloc(size_t count, size_t size)
 {
-    return memset(heap_alloc(&self->process->memory, count * size, ANY_ALIGNMENT), 0, count * size);
+    return is_short_of_memory() ? NULL : memset(own_alloc(count * size), 0, count * size);
 }
 
 void sim_free(void *bytes)
@@ -34,6 +51,8 @@ void sim_free(void *bytes)
 void *sim_realloc(void *old, size_t size)
 {
     void *bytes = sim_malloc(size);
+    if (!bytes)
+        return NULL;
     if (old)
         memcpy(bytes, old, min_u64(size, heap_size(old)));
     sim_free(old);
@@ -45,7 +64,8 @@ void *sim_mmap(void *address, size_t size, int protection, int flags, int fd, of
     (void)address, (void)protection, (void)flags, (void)offset;
     if (fd >= 0)
         violation("a mapped file is not simulated");
-    return sim_calloc(1, size);
+    void *bytes = sim_calloc(1, size);
+    return bytes ? bytes : MAP_FAILED;
 }
 
 int sim_munmap(void *bytes, size_t size)
@@ -64,7 +84,8 @@ int sim_madvise(void *bytes, size_t size, int advice)
 char *sim_strdup(const char *text)
 {
     size_t size = strlen(text) + 1;
-    return memcpy(sim_malloc(size), text, size);
+    char *copy = sim_malloc(size);
+    return copy ? memcpy(copy, text, size) : NULL;
 }
 
 int sim_gnutls_rnd(int level, void *bytes, size_t size)

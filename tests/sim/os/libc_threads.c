@@ -69,6 +69,8 @@ int sim_pthread_create(pthread_t *thread, const pthread_attr_t *attributes, void
                        void *argument)
 {
     (void)attributes;
+    if (self->process->allocation_odds && one_in(self->process->allocation_odds))
+        return EAGAIN;
     *thread = (pthread_t)thread_spawn(self->process, run, argument);
     preempt();
     return 0;

@@ -8,7 +8,7 @@ enum { MAX_HOSTS = 16, MAX_NAMES = 48 };
 
 struct disk_health {
     int64_t delay; /* For each call. */
-    bool hung, full;
+    bool hung, full, failing;
 };
 
 struct host {

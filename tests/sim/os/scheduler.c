@@ -15,7 +15,7 @@ static struct {
     size_t count;
     uint64_t digest, switches;
     uint32_t preemption_odds, until_preemption;
-    struct thread *watcher;
+    struct thread *watcher, *watched;
     unsigned countdowns[MILESTONES];
 } state;
 
@@ -225,6 +225,7 @@ void reach(enum milestone milestone)
 {
     if (!state.countdowns[milestone] || --state.countdowns[milestone])
         return;
+    state.watched = self;
     set_due(state.watcher, now);
     rest(1);
 }
@@ -232,7 +233,14 @@ void reach(enum milestone milestone)
 void await_milestone(enum milestone milestone, unsigned count, int64_t deadline)
 {
     state.watcher = self;
+    state.watched = NULL;
     state.countdowns[milestone] = count;
     wait_for(NULL, deadline);
     state.countdowns[milestone] = 0;
+}
+
+void delay_milestone_thread(int64_t time)
+{
+    if (state.watched && !state.watched->ended && !state.watched->awaited)
+        set_due(state.watched, time);
 }

@@ -20,7 +20,8 @@ struct process {
     struct host *host;
     void *program; /* For whoever started it. */
     bool alive, paused, terminating;
-    bool only_reads; /* No server may change an image on its behalf. */
+    bool only_reads;          /* No server may change an image on its behalf. */
+    unsigned allocation_odds; /* Unless 0, one in so many fails. */
     int64_t paused_at;
     int64_t time_asleep; /* Suspended, which CLOCK_MONOTONIC does not count. */
     struct list threads, memory;
@@ -70,5 +71,8 @@ void preempt(void);
 void reach(enum milestone milestone);
 /* Returns right when another thread reaches the `count`-th such milestone, or at the deadline. */
 void await_milestone(enum milestone milestone, unsigned count, int64_t deadline);
+
+/* That thread, if there was one, then stays where it is until `time`. */
+void delay_milestone_thread(int64_t time);
 
 #endif
