@@ -90,15 +90,51 @@ bool backlog_overlaps(const struct backlog *backlog, uint64_t offset, uint64_t l
     return false;
 }
 
-bool backlog_is_complete(const struct backlog *backlog)
+static void range_cover(struct block_range *range, uint64_t start, uint64_t end)
 {
-    return backlog->forgotten <= backlog->flushed;
+    if (range->length) {
+        start = min_u64(start, range->offset);
+        end = max_u64(end, range->offset + range->length);
+    }
+    *range = (struct block_range){start, end - start};
 }
 
-/* Part of a block that has since been damaged cannot be changed. That block stays unreadable, so
- * its loss is not silent, and the rest of the change must still arrive. */
+static int read_byte(struct block *block, uint64_t offset)
+{
+    uint8_t byte;
+    struct error ignored;
+    return block_do(block, BLOCK_READ, offset, 1, &byte, &ignored);
+}
+
+/* A disk that fails as a whole may come back, and then nothing need be lost. */
+static bool is_bad_sector(struct block *block, uint64_t offset)
+{
+    struct error ignored;
+    uint64_t size = block->size;
+    return !block_submit(block, &INTERNAL_FLUSH, &ignored) &&
+           (!read_byte(block, 0) || !read_byte(block, size / 2) || !read_byte(block, size - 1)) &&
+           read_byte(block, offset) == EIO;
+}
+
+/* Part of a block that cannot be read cannot be changed. A damaged block stays unreadable, but a
+ * bad sector may read again, and would show the old bytes. */
+static int give_up_part(const struct block_request *part, struct block *block,
+                        struct block_range *lost, struct error *err)
+{
+    if (err->code == EBADMSG)
+        return 0;
+    if (err->code != EIO || !is_bad_sector(block, part->offset))
+        return err->code;
+    uint64_t start = round_down(part->offset, SUM_BLOCK);
+    if (block_has(block, BLOCK_SUMMED))
+        return block_do(block, BLOCK_SPOIL, start, min_u64(SUM_BLOCK, block->size - start), NULL,
+                        err);
+    range_cover(lost, part->offset, part->offset + part->length);
+    return 0;
+}
+
 static int replay_around_damage(const struct block_request *change, struct block *block,
-                                struct error *err)
+                                struct block_range *lost, struct error *err)
 {
     uint64_t end = change->offset + change->length;
     for (uint64_t at = change->offset, stop; at < end; at = stop) {
@@ -106,20 +142,26 @@ static int replay_around_damage(const struct block_request *change, struct block
         if (at % SUM_BLOCK == 0)
             stop = max_u64(stop, round_down(end, SUM_BLOCK));
         struct block_request part = block_request_part(change, at - change->offset, stop - at);
-        int rc = block_submit(block, &part, err);
-        if (rc && (rc != EBADMSG || part.length >= SUM_BLOCK))
-            return rc;
+        if (block_submit(block, &part, err) &&
+            (part.length >= SUM_BLOCK || give_up_part(&part, block, lost, err)))
+            return err->code;
     }
     return 0;
 }
 
-int backlog_replay(const struct backlog *backlog, struct block *block, struct error *err)
+int backlog_replay(const struct backlog *backlog, struct block *block, struct block_range *lost,
+                   struct error *err)
 {
+    *lost = (struct block_range){0};
+    if (backlog->forgotten > backlog->flushed)
+        range_cover(lost, backlog->start, backlog->end);
     LIST_EACH (node, &backlog->entries) {
         const struct block_request *change =
             &CONTAINER_OF(node, struct backlog_entry, node)->change;
         int rc = block_submit(block, change, err);
-        if (rc && (rc != EBADMSG || (rc = replay_around_damage(change, block, err))))
+        if (block_is_unreadable(rc))
+            rc = replay_around_damage(change, block, lost, err);
+        if (rc)
             return rc;
     }
     return 0;

@@ -41,7 +41,8 @@ void backlog_flushed(struct backlog *backlog, uint64_t mark);
 
 /* Whether a replay would touch the range. */
 bool backlog_overlaps(const struct backlog *backlog, uint64_t offset, uint64_t length);
-bool backlog_is_complete(const struct backlog *backlog);
-int backlog_replay(const struct backlog *backlog, struct block *block, struct error *err);
+/* `lost` covers the changes that did not arrive, unless reading them fails for good anyway. */
+int backlog_replay(const struct backlog *backlog, struct block *block, struct block_range *lost,
+                   struct error *err);
 
 #endif

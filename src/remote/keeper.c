@@ -7,6 +7,7 @@
 #include "link/extension.h"
 #include "link/open.h"
 #include "remote/internal.h"
+#include "util/numbers.h"
 
 #include <stdlib.h>
 
@@ -39,7 +40,7 @@ static bool has_kept_its_changes(const struct remote *remote, const struct link 
     return id_equal(&link->info.boot, before) || id_equal(&link->info.synced_boot, before);
 }
 
-static void note_loss(struct remote *remote, const struct link *link)
+static void note_loss(struct remote *remote, const struct link *link, struct block_range lost)
 {
     struct loss *loss = &remote->loss;
     struct error message;
@@ -48,11 +49,8 @@ static void note_loss(struct remote *remote, const struct link *link)
     pthread_mutex_lock(&remote->lock);
     remote->continuity->has_unreported_loss = loss->unreported = true;
     if (!shares_page_cache(remote, link)) { /* Otherwise reads still see the writes. */
-        bool is_first = loss->start == loss->end;
-        if (is_first || remote->backlog.start < loss->start)
-            loss->start = remote->backlog.start;
-        if (remote->backlog.end > loss->end)
-            loss->end = remote->backlog.end;
+        loss->start = loss->start == loss->end ? lost.offset : min_u64(loss->start, lost.offset);
+        loss->end = max_u64(loss->end, lost.offset + lost.length);
     }
     pthread_mutex_unlock(&remote->lock);
 }
@@ -68,12 +66,13 @@ static int recover_unflushed(struct remote *remote, struct link *link, struct er
         pthread_mutex_unlock(&remote->lock);
         return 0;
     }
-    if (backlog_replay(&remote->backlog, &link->block, err))
+    struct block_range lost;
+    if (backlog_replay(&remote->backlog, &link->block, &lost, err))
         return FAIL_WITHIN(err, "cannot send the unflushed writes again");
     if (!list_is_empty(&remote->backlog.entries))
         continuity_note_change(remote->continuity, link);
-    if (!backlog_is_complete(&remote->backlog))
-        note_loss(remote, link);
+    if (lost.length)
+        note_loss(remote, link, lost);
     return 0;
 }
 

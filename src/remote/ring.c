@@ -5,7 +5,6 @@
 #include <stdalign.h>
 #include <stdbool.h>
 #include <stdlib.h>
-#include <sys/mman.h>
 
 struct piece {
     size_t size; /* With this header; 0 if it came from malloc. */
@@ -21,8 +20,7 @@ static struct piece *piece_at(const struct ring *ring, size_t offset)
 static void resize(struct ring *ring, size_t size)
 {
     ring_free(ring);
-    void *memory = mmap(NULL, size, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
-    *ring = (struct ring){.memory = memory == MAP_FAILED ? NULL : memory, .size = size};
+    *ring = (struct ring){.memory = malloc(size), .size = size};
 }
 
 static bool make_way(struct ring *ring, size_t size)
@@ -68,7 +66,6 @@ void ring_give_back(struct ring *ring, void *bytes)
 
 void ring_free(struct ring *ring)
 {
-    if (ring->memory)
-        munmap(ring->memory, ring->size);
+    free(ring->memory);
     *ring = (struct ring){0};
 }

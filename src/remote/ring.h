@@ -1,5 +1,5 @@
 /* Memory for pieces that are given back in roughly the order that they were taken. Reusing one
- * mapping spares a stream of writes the page faults that malloc would cost. The caller locks. */
+ * area spares a stream of writes the page faults of a malloc for each. The caller locks. */
 #ifndef JBOD_REMOTE_RING_H
 #define JBOD_REMOTE_RING_H
 

@@ -1,5 +1,6 @@
 /* Makes disk files sick. The switches "slow-read" and "slow-sync" hold a delay in milliseconds.
- * "bad-N" makes the Nth 4 KiB unreadable, until a write covers all of it. */
+ * "bad-N" makes the Nth 4 KiB unreadable, until a write covers all of it. While "uncached" is on, a
+ * write to part of it fails too, as the kernel must read the rest. */
 #include "shim.h"
 
 #include <errno.h>
@@ -40,6 +41,18 @@ EXPORTED ssize_t pread(int fd, void *bytes, size_t size, off_t offset)
     return NEXT(pread)(fd, bytes, size, offset);
 }
 
+static bool needs_bad_sector(int fd, size_t size, off_t offset)
+{
+    off_t edges[] = {offset, offset + (off_t)size};
+    for (int i = 0; i < 2 && is_disk(fd) && shim_switch("uncached"); i++) {
+        if (edges[i] % SECTOR && access(bad_sector(edges[i] / SECTOR).text, F_OK) == 0) {
+            errno = EIO;
+            return true;
+        }
+    }
+    return false;
+}
+
 static void replace_sectors(int fd, size_t size, off_t offset)
 {
     for (off_t sector = (offset + SECTOR - 1) / SECTOR;
@@ -49,12 +62,16 @@ static void replace_sectors(int fd, size_t size, off_t offset)
 
 EXPORTED ssize_t pwrite(int fd, const void *bytes, size_t size, off_t offset)
 {
+    if (needs_bad_sector(fd, size, offset))
+        return -1;
     replace_sectors(fd, size, offset);
     return NEXT(pwrite)(fd, bytes, size, offset);
 }
 
 EXPORTED ssize_t pwritev2(int fd, const struct iovec *parts, int count, off_t offset, int flags)
 {
+    if (needs_bad_sector(fd, parts->iov_len, offset))
+        return -1;
     replace_sectors(fd, parts->iov_len, offset);
     return NEXT(pwritev2)(fd, parts, count, offset, flags);
 }

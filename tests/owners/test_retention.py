@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from arrays import create
+from arrays import BLOCK, create, fill, unreadable_blocks
 from harness import MIB, Engine, error_of, wait_for
 from model import read_all
 from shims import Shims
@@ -70,3 +70,43 @@ def test_loss_fails_the_next_flush_of_every_connection(rig, level):
     engine.lose_power(server)
     assert [error_of(handle.flush) for handle in handles * 2] == ["EIO"] * 3 + [None] * 3
     export.connect().flush()
+
+
+def crash_with_a_retained_write(rig, shims, *flags):
+    """Returns the export, its dead server, and its data. The write covers part of block 1."""
+    server = rig.durable_server("1M", *flags, disks=1, env=shims.env)
+    export = rig.export(server, "cache-size=0")
+    data = bytearray(fill(export, 8 * BLOCK))
+    for offset, length in (BLOCK + 512, 2 * BLOCK), (5 * BLOCK, 100):
+        data[offset:offset + length] = b"x" * length
+        export.nbd.pwrite(b"x" * length, offset)
+    server.kill()
+    return export, server, data
+
+
+@pytest.mark.parametrize("summed", [True, False])
+def test_bad_sector_under_a_retained_write_costs_only_its_block(rig, summed):
+    shims = Shims(rig, "sick_disk")
+    export, server, data = crash_with_a_retained_write(
+        rig, shims, *([] if summed else ["--no-checksums"]))
+    with shims.switch("uncached"):
+        (shims.folder / "bad-1").touch()
+        server.start()
+        export.wait_for_log("is connected again")
+        assert [error_of(export.nbd.flush) for _ in "12"] == [None if summed else "EIO", None]
+        assert unreadable_blocks(export.nbd, data) == [1]
+    if summed:  # The sector may read again, but it lacks the write.
+        (shims.folder / "bad-1").unlink(missing_ok=True)
+        assert unreadable_blocks(export.nbd, data) == [1]
+    export.nbd.pwrite(data[BLOCK:2 * BLOCK], BLOCK)
+    assert export.nbd.pread(len(data), 0) == data
+
+
+def test_disk_that_fails_for_a_while_costs_no_retained_write(rig):
+    shims = Shims(rig, "failing_disk")
+    export, server, data = crash_with_a_retained_write(rig, shims, "--no-checksums")
+    with shims.failing("read", "EIO"), shims.failing("write", "EIO"):
+        server.start()
+        wait_for(lambda: "cannot send the unflushed" in export.status()["members"][0]["detail"])
+    export.nbd.flush()
+    assert export.nbd.pread(len(data), 0) == data
