@@ -196,9 +196,10 @@ int integrity_open(const struct integrity_options *options, struct block **out, 
 {
     static const struct block_ops OPS = {
         .submit = integrity_submit, .traits = integrity_traits, .close = integrity_close};
-    struct integrity *layer = calloc(1, sizeof *layer);
+    struct integrity *layer = malloc(sizeof *layer);
     if (!layer)
         return FAIL_MEMORY(err);
+    memset(layer, 0, offsetof(struct integrity, copies));
     uint64_t size = options->data->size;
     layer->block = (struct block){.ops = &OPS, .size = size};
     layer->options = *options;
@@ -215,8 +216,10 @@ int integrity_open(const struct integrity_options *options, struct block **out, 
         layer->disks[i].gains++;
     }
     range_lock_init(&layer->ranges);
-    for (size_t i = 0; i < STRIPES; i++)
+    for (size_t i = 0; i < STRIPES; i++) {
         pthread_mutex_init(&layer->stripes[i].lock, NULL);
+        layer->stripes[i].copies = layer->copies[i];
+    }
     pthread_mutex_init(&layer->appointing, NULL);
     pthread_mutex_init(&layer->covering, NULL);
     pthread_mutex_init(&layer->saving, NULL);

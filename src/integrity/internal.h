@@ -46,7 +46,7 @@ struct stripe {
     pthread_mutex_t lock;
     uint64_t stores;
     uint64_t numbers[STRIPE_COPIES]; /* One more than the page's, or 0. */
-    uint8_t copies[STRIPE_COPIES][PAGE_BYTES];
+    uint8_t (*copies)[PAGE_BYTES];
 };
 
 struct disk_watch {
@@ -98,6 +98,8 @@ struct integrity {
     struct routine upkeep; /* Its thread owns the rest. */
     int64_t next_sweep;
     uint64_t examining_epoch, examined; /* Blocks below `examined` are done in that epoch. */
+
+    uint8_t copies[STRIPES][STRIPE_COPIES][PAGE_BYTES]; /* Last, as it is large and not cleared. */
 };
 
 static inline uint64_t bytes_in(const struct integrity *layer, uint64_t first, uint64_t count)

@@ -59,6 +59,8 @@ void bitmap_decode(const uint8_t bytes[HEADER_PAGE], uint32_t region_count, stru
         else
             memset(set->bits + sector * SECTOR_BYTES, 0xff, SECTOR_BYTES);
     }
-    for (uint32_t region = region_count; region < MAX_REGIONS; region++)
+    for (uint32_t region = region_count; region % 8; region++)
         regions_put(set, region, false);
+    size_t used = (region_count + 7) / 8;
+    memset(set->bits + used, 0, sizeof set->bits - used);
 }

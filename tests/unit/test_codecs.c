@@ -132,7 +132,7 @@ Test(codecs, extension_replies_map_errors_and_bound_lengths)
                                     {EROFS, EROFS}, {ESTALE, ESTALE}, {ELOOP, EIO}};
     for (size_t i = 0; i < COUNT_OF(ERRORS); i++) {
         uint32_t longest = ERRORS[i][0] ? EXT_MAX_MESSAGE : EXT_MAX_TRANSFER;
-        struct ext_reply reply = {ERRORS[i][0], UINT64_MAX, longest};
+        struct ext_reply reply = {.error = ERRORS[i][0], .tag = UINT64_MAX, .length = longest};
         SUCCEEDS(carry_reply(&reply));
         CHECK(reply.error == ERRORS[i][1] && reply.tag == UINT64_MAX && reply.length == longest);
         reply.length++;
