@@ -15,6 +15,8 @@ static int place_newcomer(struct array *array, struct member *member, bool is_bl
                     level_name(array->shape.level));
     if (!is_blank)
         return FAIL(err, EINVAL, "no member is missing, and a spare must be blank");
+    if (member_check_fit(array, member, err))
+        return err->code;
     member_close(array, member);
     member_make_spare(array, member);
     log_line(array->tenure->log, "%s is a spare", member->address.text);
@@ -55,6 +57,22 @@ int array_add(struct array *array, const struct address *address, const struct a
         member->backoff_ms = member->working_since = 0;
         pthread_mutex_unlock(&array->lock);
     }
+    pthread_mutex_unlock(&array->admin);
+    return rc;
+}
+
+void array_expect(struct array *array, const struct address *address)
+{
+    member_new(array, address);
+}
+
+int array_await(struct array *array, const struct address *address, struct error *err)
+{
+    pthread_mutex_lock(&array->admin);
+    struct member *member = member_find(array, address);
+    int rc = !member                    ? FAIL(err, ENOENT, "%s was removed", address->text)
+             : member_is_in_use(member) ? 0
+                                        : add(array, member, NULL, false, err);
     pthread_mutex_unlock(&array->admin);
     return rc;
 }

@@ -1,4 +1,5 @@
 /* Decides what place, if any, a JBOD that turns up may have. */
+#include "array/create.h"
 #include "array/internal.h"
 #include "label/lineage.h"
 
@@ -9,7 +10,11 @@ static int make_room_for_header(struct array *array, struct member *member, stru
 {
     static const uint8_t BLANK[HEADER_SIZE];
     struct survey unused;
-    if (!member_needs_header(array, member, mirror_block(mirror)->size))
+    bool needs_header;
+    if (create_check_room(member->remote, member->address.text, array->shape.data_offset,
+                          mirror_block(mirror)->size, &needs_header, err))
+        return err->code;
+    if (!needs_header || !block_has(member->remote, BLOCK_WRITABLE))
         return 0;
     int rc = remote_prepend(member->remote, BLANK, sizeof BLANK, err);
     member_close(array, member);

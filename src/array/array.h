@@ -57,6 +57,8 @@ struct array;
 
 /* No thread of the array's runs until array_start. Close it through its block. */
 int array_assemble(const struct array_options *options, struct array **array, struct error *err);
+/* Names a member that assembly was not to wait for. It joins in the background. */
+void array_expect(struct array *array, const struct address *address);
 int array_start(struct array *array, struct error *err);
 struct block *array_block(struct array *array);
 void array_report(struct array *array, struct array_report *report);
@@ -64,6 +66,8 @@ void array_report(struct array *array, struct array_report *report);
 /* `old` is NULL to add a member. `force` erases whatever the new JBOD holds. */
 int array_add(struct array *array, const struct address *address, const struct address *old,
               bool force, struct error *err);
+/* Has an expected member join now, unless it already has. */
+int array_await(struct array *array, const struct address *address, struct error *err);
 int array_fail(struct array *array, const struct address *address, struct error *err);
 int array_remove(struct array *array, const struct address *address, struct error *err);
 int array_scrub(struct array *array, const struct scrub_request *request,

@@ -2,7 +2,6 @@
  * every reason to refuse has been ruled out. */
 #include "array/assembly.h"
 #include "util/numbers.h"
-#include "util/parse.h"
 
 #include <stdlib.h>
 
@@ -162,13 +161,6 @@ static int check_blank(const struct assembly *assembly, size_t i, struct error *
                     "%s has no label; name it with spare=, or leave it out and run 'jbodctl "
                     "--control SOCKET add %s'",
                     member->address.text, member->address.text);
-    for (size_t m = 0; member->spare && m < array->mirror_count; m++) {
-        uint64_t needed = array->shape.data_offset + mirror_block(array->mirrors[m])->size;
-        if (member->remote->size < needed &&
-            !member_needs_header(array, member, needed - array->shape.data_offset))
-            return FAIL(err, EINVAL, "spare %s is too small: a member needs %s; leave it out",
-                        member->address.text, size_format(needed).text);
-    }
     return 0;
 }
 
@@ -241,6 +233,8 @@ static void admit_the_rest(struct assembly *assembly)
             continue;
         if (!member->spare || finding->failure.code != ENOENT)
             member_complain(assembly->array, member, &finding->failure);
+        else if (member->remote)
+            member_review_spare(assembly->array, member);
         if (finding->failure.code != EPERM)
             member_close(assembly->array, member);
     }

@@ -57,6 +57,11 @@ static int refuse_missing(const struct assembly *assembly, struct error *err)
     for (size_t i = 0; i < assembly->count; i++)
         if (assembly->findings[i].failure.code && !assembly->array->members[i].spare)
             return FAIL(err, ENXIO, "%s (%s)", err->text, assembly->findings[i].failure.text);
+    for (size_t i = 0; i < assembly->count; i++)
+        if (assembly->findings[i].survey.content == CONTENT_DAMAGED &&
+            !assembly->array->members[i].spare)
+            return FAIL(err, ENXIO, "%s (%s: %s)", err->text, address_of(assembly, i),
+                        assembly->findings[i].survey.why.text);
     return ENXIO;
 }
 
@@ -210,6 +215,17 @@ static void salvage(struct assembly *assembly, size_t i, struct label *newest)
     *newest = *own;
 }
 
+static const char *describe_absence(const struct assembly *assembly, const char *address)
+{
+    for (size_t i = 0; i < assembly->count; i++) {
+        const struct finding *finding = &assembly->findings[i];
+        if (!finding->failure.code && finding->survey.content == CONTENT_DAMAGED &&
+            !strcmp(address_of(assembly, i), address))
+            return "has an unreadable header";
+    }
+    return "is missing or blank";
+}
+
 static int refuse_copies(const struct assembly *assembly, const struct census *census,
                          struct error *err)
 {
@@ -219,9 +235,9 @@ static int refuse_copies(const struct assembly *assembly, const struct census *c
             return handover_refuse(err);
     } else if (census->active) {
         error_set(err, ENXIO,
-                  "member %s was last known in sync but is missing or blank, so the others may be "
-                  "stale; bring it back, or start with degraded=true",
-                  census->missing->address);
+                  "member %s was last known in sync but %s, so the others may be stale; bring it "
+                  "back, or start with degraded=true",
+                  census->missing->address, describe_absence(assembly, census->missing->address));
     } else {
         error_set(err, ENXIO,
                   "only stale members are present; bring back %s, which is in sync, or as a last "

@@ -164,6 +164,26 @@ int create_blank(struct block *disk, void (*progress)(void *context, uint64_t le
     return block_flush(disk, err);
 }
 
+int create_check_room(struct block *disk, const char *address, uint64_t data_offset,
+                      uint64_t data_size, bool *needs_header, struct error *err)
+{
+    uint64_t size = disk->size, needed = data_offset + data_size;
+    *needs_header = size < needed;
+    if (size >= needed)
+        return 0;
+    bool may_keep_outside = data_offset == HEADER_SIZE;
+    if (size < data_size || !may_keep_outside)
+        return FAIL(err, ENOSPC,
+                    "%s is too small: it has %" PRIu64 " bytes, and a member needs %" PRIu64
+                    " (%s)",
+                    address, size, needed, size_format(needed).text);
+    int rc = remote_prepend(disk, NULL, 0, err);
+    if (rc != ENOTSUP && rc != EINVAL)
+        return rc;
+    return FAIL(err, ENOSPC, "%s is too small for the data and a label of %s: %s", address,
+                size_format(HEADER_SIZE).text, err->text);
+}
+
 int create_header(struct block *disk, const struct label *label, struct error *err)
 {
     uint8_t page[HEADER_PAGE];
@@ -251,7 +271,8 @@ int array_wipe(const struct target *target, struct error *err)
     int rc = header_read(disk, &survey, err);
     if (!rc && survey.content == CONTENT_DATA && survey.marker_is_damaged)
         rc = FAIL(err, ENOENT, "%s has no label, and is left alone", target->address.text);
-    if (!rc)
+    /* A header that was merely erased would shift the data of a raw export. */
+    if (!rc && (rc = remote_strip(disk, err)) == ENOTSUP)
         rc = header_erase(disk, err);
     block_close(disk);
     return rc;

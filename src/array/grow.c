@@ -91,6 +91,20 @@ static int measure_newcomer(struct plan *plan, const struct address *address, bo
     return 0;
 }
 
+static bool can_enlarge_members(const struct array *array)
+{
+    for (const struct member *member = array->members; member < array->members + MAX_JBODS;
+         member++) {
+        struct remote_report report;
+        if (!member->used || !member_is_in_use(member))
+            continue;
+        remote_report(member->remote, &report);
+        if (!report.durable)
+            return false;
+    }
+    return true;
+}
+
 static int choose_sizes(struct plan *plan, uint64_t wanted, struct error *err)
 {
     const struct array *array = plan->array;
@@ -107,10 +121,12 @@ static int choose_sizes(struct plan *plan, uint64_t wanted, struct error *err)
                     size_format(most).text);
     wanted = round_down(wanted ? wanted : most, array->shape.chunk ? unit * plan->count : unit);
     if (wanted <= now || wanted - now < unit * (plan->count - plan->old_count))
-        return FAIL(err, EALREADY,
-                    "there is no new space: the array has %s, and its members allow %s; enlarge "
-                    "them all with jbod_server --grow, or replace them",
-                    size_format(now).text, size_format(most).text);
+        return FAIL(
+            err, EALREADY, "there is no new space: the array has %s, and its members allow %s; %s",
+            size_format(now).text, size_format(most).text,
+            can_enlarge_members(array) ? "enlarge them all with jbod_server --grow, or replace them"
+                                       : "a vendor server or one in RAM cannot be enlarged, so "
+                                         "replace it with a larger one");
     share_out(plan->sizes, plan->limits, plan->count, unit, wanted);
     return 0;
 }
@@ -267,11 +283,23 @@ static int grow(struct array *array, const struct address_list *newcomers, uint6
     return rc ? rc : show_new_size(array, err);
 }
 
+static void review_spares(struct array *array)
+{
+    for (struct member *member = array->members; member < array->members + MAX_JBODS; member++) {
+        if (member->used && member->spare) {
+            member_review_spare(array, member);
+            member_close(array, member);
+        }
+    }
+}
+
 int array_grow(struct array *array, const struct address_list *newcomers, uint64_t size, bool force,
                struct error *err)
 {
     pthread_mutex_lock(&array->admin);
     int rc = grow(array, newcomers, size, force, err);
+    if (!rc)
+        review_spares(array);
     pthread_mutex_unlock(&array->admin);
     return rc;
 }

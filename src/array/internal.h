@@ -18,6 +18,7 @@ struct member {
     bool distrusted; /* It was changed behind the array's back. */
     struct error complaint;
     int64_t retry_at, backoff_ms;
+    int64_t review_at;     /* For a spare that was too small; otherwise 0. */
     int64_t working_since; /* 0 while it is out. */
     unsigned dropouts;
 };
@@ -60,9 +61,10 @@ void member_place(struct array *array, struct member *member, struct mirror *mir
 void member_make_spare(struct array *array, struct member *member);
 /* Logs a problem unless it is the one logged last. */
 void member_complain(struct array *array, struct member *member, const struct error *problem);
-/* Whether it has room for the data, and its server could keep the header. */
-bool member_needs_header(const struct array *array, const struct member *member,
-                         uint64_t data_size);
+/* Fails with ENOSPC unless it could replace any member. It must be open. */
+int member_check_fit(struct array *array, struct member *spare, struct error *err);
+/* Opens it if need be, and warns if it is too small, or takes that back. */
+void member_review_spare(struct array *array, struct member *spare);
 bool member_is_in_use(const struct member *member);
 /* Finds the roster entry that was last at `address`. */
 bool array_locate(struct array *array, const struct address *address, struct mirror **mirror,

@@ -1,6 +1,8 @@
 /* The list of JBODs that the operator has named, and their connections. */
+#include "array/create.h"
 #include "array/internal.h"
 #include "transport/tcp.h"
+#include "util/numbers.h"
 
 struct member *member_new(struct array *array, const struct address *address)
 {
@@ -130,20 +132,35 @@ void member_make_spare(struct array *array, struct member *member)
 void member_complain(struct array *array, struct member *member, const struct error *problem)
 {
     /* The remote has already logged that it is down. */
-    if (problem->code != member->complaint.code && problem->code != ENOTCONN)
+    if (problem->code && problem->code != member->complaint.code && problem->code != ENOTCONN)
         log_line(array->tenure->log, "%s", problem->text);
     pthread_mutex_lock(&array->lock);
     member->complaint = *problem;
     pthread_mutex_unlock(&array->lock);
 }
 
-bool member_needs_header(const struct array *array, const struct member *member, uint64_t data_size)
+int member_check_fit(struct array *array, struct member *spare, struct error *err)
 {
-    uint64_t size = member->remote->size;
-    struct error ignored;
-    return array->shape.data_offset == HEADER_SIZE && size >= data_size &&
-           size - data_size < HEADER_SIZE && block_has(member->remote, BLOCK_WRITABLE) &&
-           !remote_prepend(member->remote, NULL, 0, &ignored);
+    uint64_t largest = 0;
+    bool unused;
+    for (size_t i = 0; i < array->mirror_count; i++)
+        largest = max_u64(largest, mirror_block(array->mirrors[i])->size);
+    return create_check_room(spare->remote, spare->address.text, array->shape.data_offset, largest,
+                             &unused, err);
+}
+
+void member_review_spare(struct array *array, struct member *spare)
+{
+    enum { REVIEW_MS = 10000 };
+    struct error err;
+    int rc = spare->remote ? 0 : member_open(array, spare, &err);
+    if (!rc && (rc = member_check_fit(array, spare, &err)) == ENOSPC) {
+        error_prepend(&err, "warning: a spare cannot take over");
+        member_complain(array, spare, &err);
+    } else if (!rc && spare->complaint.code == ENOSPC) {
+        member_complain(array, spare, &(struct error){0});
+    }
+    spare->review_at = spare->complaint.code == ENOSPC ? now_ms() + REVIEW_MS : 0;
 }
 
 bool member_is_in_use(const struct member *member)

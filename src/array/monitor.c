@@ -91,6 +91,10 @@ static void tend_spare(struct array *array, struct member *spare)
     struct mirror *mirror;
     struct id replaces;
     int64_t patience = array->options.remote.target.timeout_ms;
+    if (spare->review_at && now_ms() >= spare->review_at) {
+        member_review_spare(array, spare);
+        member_close(array, spare);
+    }
     if (now_ms() < spare->retry_at ||
         !array_find_vacancy(array, now_ms() - patience, &mirror, &replaces))
         return;

@@ -50,10 +50,13 @@ static const struct member *holder_of(const struct array *array, const struct co
     return NULL;
 }
 
-static const char *state_of(const struct copy_report *copy, const struct member *member)
+static const char *state_of(const struct array *array, const struct copy_report *copy,
+                            const struct member *member)
 {
     if (copy->role == ROLE_ABSENT)
         return member && member->mirror ? "faulty" : "missing";
+    if (array->tenure->deposed)
+        return "deposed";
     if (copy->role == ROLE_ACTIVE)
         return copy->live ? "active" : "unreachable";
     return "resyncing";
@@ -76,8 +79,9 @@ static enum health report_mirror(struct array *array, int index, bool shown[MAX_
         const struct member *member = holder_of(array, copy);
         if (member)
             shown[member - array->members] = true;
-        explain_absence(add_row(report, copy->entry.address, member, state_of(copy, member), index),
-                        copy, member);
+        explain_absence(
+            add_row(report, copy->entry.address, member, state_of(array, copy, member), index),
+            copy, member);
     }
     return mirror.health;
 }

@@ -241,6 +241,18 @@ static void enlarge_device(const char *device)
            size_format(record.size).text);
 }
 
+static void warn_of_spares(const struct invocation *invocation)
+{
+    json_object *status = ask_status(invocation);
+    json_object *members = json_field(status, "members", json_type_array);
+    for (size_t i = 0; i < json_length(members); i++) {
+        json_object *member = json_object_array_get_idx(members, i);
+        if (is_in_state(member, "spare") && *json_text(member, "detail"))
+            fprintf(stderr, "%s: %s\n", program_invocation_short_name, json_text(member, "detail"));
+    }
+    json_object_put(status);
+}
+
 int command_grow(const struct invocation *invocation)
 {
     struct control_request request = {CONTROL_GROW, .force = invocation->force,
@@ -252,6 +264,7 @@ int command_grow(const struct invocation *invocation)
         puts("Name the new members in server= from now on.");
     if (invocation->device)
         enlarge_device(invocation->device);
+    warn_of_spares(invocation);
     return EXIT_SUCCESS;
 }
 

@@ -66,6 +66,12 @@ int extension_link_prepend(struct link *link, const void *header, size_t size, s
     return call_on_lane((struct extension_link *)link, request, header, err);
 }
 
+int extension_link_strip(struct link *link, struct error *err)
+{
+    struct ext_request request = {.command = EXT_STRIP};
+    return call_on_lane((struct extension_link *)link, request, NULL, err);
+}
+
 static int send_claim(struct extension_link *self, struct ext_info *info, struct error *err)
 {
     struct ext_claim claim = {.client = self->client};

@@ -16,5 +16,7 @@ int extension_link_claim(struct link *link, const struct id *client, unsigned fl
 int extension_link_mark(struct link *link, uint64_t count, struct error *err);
 /* Puts `header` before the JBOD's bytes, which ends the session. Needs EXT_REVISED. */
 int extension_link_prepend(struct link *link, const void *header, size_t size, struct error *err);
+/* Undoes that, likewise. ENOTSUP means that there is no header. */
+int extension_link_strip(struct link *link, struct error *err);
 
 #endif

@@ -2,7 +2,6 @@
 
 #include "array/create.h"
 #include "transport/tcp.h"
-#include "util/parse.h"
 
 #include <inttypes.h>
 
@@ -38,20 +37,19 @@ static int make_blank(struct block *disk, const char *address, uint64_t size, bo
     struct survey survey;
     if (header_survey(disk, &survey, err))
         return err->code;
-    bool is_blank = !survey_expect_blank(&survey, address, err),
-         is_tight = disk->size < size + HEADER_SIZE;
+    bool is_blank = !survey_expect_blank(&survey, address, err), needs_header;
     if (!is_blank && !force)
         return FAIL(err, EEXIST, "%s; to erase it, give add --force", err->text);
     if (!block_has(disk, BLOCK_WRITABLE))
         return FAIL(err, EROFS, "%s is read-only", address);
-    if (disk->size < size || (is_tight && remote_prepend(disk, NULL, 0, err)))
-        return FAIL(err, ENOSPC,
-                    "%s is too small: it has %" PRIu64 " bytes, and needs %" PRIu64 " (%s)",
-                    address, (uint64_t)disk->size, disk->size < size ? size : size + HEADER_SIZE,
-                    size_format(size).text);
+    if (create_check_room(disk, address, HEADER_SIZE, size, &needs_header, err))
+        return err->code;
     if (!is_blank && create_blank(disk, NULL, NULL, err))
         return err->code;
-    return is_tight ? remote_prepend(disk, BLANK, sizeof BLANK, err) : 0;
+    /* A disk that takes no write must show that while the export can still stay raw. */
+    if (header_erase(disk, err) || block_flush(disk, err))
+        return err->code;
+    return needs_header ? remote_prepend(disk, BLANK, sizeof BLANK, err) : 0;
 }
 
 static int prepare_newcomer(struct raw *raw, const struct address *newcomer, bool force,
@@ -112,5 +110,10 @@ int convert_to_mirror(struct raw *raw, const struct address *newcomer, bool forc
     int rc = remote_prepend(raw->remote, header, sizeof header, err);
     if (rc && !has_changed_unseen(raw))
         return rc;
-    return raw_become_array(raw, err);
+    if (raw_become_array(raw, err))
+        return err->code;
+    if (array_await(raw->array, newcomer, err))
+        return FAIL_WITHIN(err, "the export is now a mirror, but %s has yet to join it",
+                           newcomer->text);
+    return 0;
 }

@@ -94,9 +94,8 @@ static int grow_storage(struct volume *volume, const struct address_list *newcom
     if (array)
         return array_grow(array, newcomers, size, force, err);
     if (newcomers->count)
-        return FAIL(
-            err, EINVAL,
-            "only a linear array takes more parts; a raw export grows by jbod_server --grow");
+        return FAIL(err, EINVAL, "only a linear array takes more parts; this is one raw JBOD: %s",
+                    raw_growth_advice(volume->raw));
     return raw_grow(volume->raw, size, err);
 }
 

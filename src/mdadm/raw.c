@@ -18,7 +18,7 @@ static const char *address_of(const struct raw *raw)
 static int assemble(struct raw *raw, struct error *err)
 {
     static const struct address_list NONE;
-    struct address_list servers = {2, {raw->options.remote.target.address, raw->newcomer}};
+    struct address_list servers = {1, {raw->options.remote.target.address}};
     struct array_options options = raw->options;
     options.servers = &servers;
     options.spares = options.sources = options.salvages = &NONE;
@@ -27,6 +27,7 @@ static int assemble(struct raw *raw, struct error *err)
     struct array *array;
     if (tenure_check(options.remote.tenure, err) || array_assemble(&options, &array, err))
         return error_nonzero(err->code);
+    array_expect(array, &raw->newcomer); /* Users are waiting, and its disk may hang. */
     if (array_start(array, err)) {
         block_close(array_block(array));
         return error_nonzero(err->code);
@@ -163,7 +164,10 @@ void raw_report(struct raw *raw, struct array_report *report)
     bool up = row->remote.state == REMOTE_UP;
     report->count = 1;
     report->state = up ? HEALTH_CLEAN : HEALTH_FAILED;
-    row->state = up ? "active" : row->remote.state == REMOTE_LOST ? "faulty" : "unreachable";
+    row->state = up                                    ? "active"
+                 : raw->options.remote.tenure->deposed ? "deposed"
+                 : row->remote.state == REMOTE_LOST    ? "faulty"
+                                                       : "unreachable";
     snprintf(row->address, sizeof row->address, "%s", address_of(raw));
     snprintf(row->detail, sizeof row->detail, "%s", up ? "" : row->remote.why.text);
 }
@@ -185,6 +189,18 @@ int raw_scrub(struct raw *raw, const struct scrub_request *request, struct scrub
     return 0;
 }
 
+const char *raw_growth_advice(struct raw *raw)
+{
+    struct remote_report report;
+    remote_report(raw->remote, &report);
+    if (raw->options.remote.target.dial)
+        return report.durable ? "enlarge it with size= and grow=true at the next start"
+                              : "one in RAM cannot be enlarged, so nbdcopy it to a larger one";
+    return report.durable
+               ? "enlarge it with jbod_server --grow"
+               : "a vendor server or one in RAM cannot be enlarged, so nbdcopy it to a larger one";
+}
+
 int raw_grow(struct raw *raw, uint64_t size, struct error *err)
 {
     uint64_t now = raw->block.size;
@@ -197,10 +213,8 @@ int raw_grow(struct raw *raw, uint64_t size, struct error *err)
         return FAIL(err, EINVAL,
                     "a raw export is its whole JBOD, of %" PRIu64 " bytes; leave out --size", most);
     if (most == now)
-        return FAIL(err, EALREADY, "there is no new space: %s has %s; enlarge it with %s",
-                    address_of(raw), size_format(now).text,
-                    raw->options.remote.target.dial ? "size= and grow=true at the next start"
-                                                    : "jbod_server --grow");
+        return FAIL(err, EALREADY, "there is no new space: %s has %s; %s", address_of(raw),
+                    size_format(now).text, raw_growth_advice(raw));
     if (block_do(raw->remote, BLOCK_TRIM, now, most - now, NULL, err) ||
         block_submit(raw->remote, &INTERNAL_FLUSH, err))
         return err->code;

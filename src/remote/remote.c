@@ -85,6 +85,24 @@ int remote_prepend(struct block *block, const void *header, size_t size, struct 
     return rc;
 }
 
+int remote_strip(struct block *block, struct error *err)
+{
+    struct remote *remote = (struct remote *)block;
+    struct link *link;
+    pthread_mutex_lock(&remote->lock);
+    int rc = remote_hold_link(remote, 0, &link, err);
+    pthread_mutex_unlock(&remote->lock);
+    if (rc)
+        return rc;
+    rc = link->info.flags & EXT_REVISED
+             ? extension_link_strip(link, err)
+             : FAIL(err, ENOTSUP, "%s has no header", remote->options.target.address.text);
+    pthread_mutex_lock(&remote->lock);
+    remote_let_link_go(remote);
+    pthread_mutex_unlock(&remote->lock);
+    return rc;
+}
+
 int remote_open(const struct remote_options *options, const atomic_bool *cancel, struct block **out,
                 struct error *err)
 {
@@ -164,6 +182,7 @@ void remote_report(struct block *block, struct remote_report *report)
     *report = (struct remote_report){.state = remote->state,
                                      .extension = !remote->continuity->is_classic,
                                      .summed = remote->info.flags & EXT_SUMMED,
+                                     .durable = remote->info.flags & EXT_DURABLE,
                                      .retained = remote->backlog.used,
                                      .dialect = remote->info.dialect,
                                      .errors = remote->errors,

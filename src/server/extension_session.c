@@ -129,6 +129,20 @@ static int prepend(struct session *session, size_t size, struct error *err)
     return rc;
 }
 
+static int strip(struct session *session, struct error *err)
+{
+    struct server *server = session->server;
+    if (!is_under_claim(session))
+        return FAIL(err, EPERM, "dropping a header needs the claim");
+    if (claim_freeze(&server->claim, session->connection->session, err))
+        return err->code;
+    int rc = store_strip(server->store, err);
+    if (!rc)
+        log_line(server->options.log, "the JBOD's header is dropped");
+    claim_thaw(&server->claim, !rc);
+    return rc;
+}
+
 static int execute(struct session *session, const struct ext_request *request, struct error *err)
 {
     if (request->command == EXT_INFO)
@@ -143,6 +157,7 @@ static int execute(struct session *session, const struct ext_request *request, s
         return err->code;
     int rc = request->command == EXT_PING      ? 0
              : request->command == EXT_PREPEND ? prepend(session, request->length, err)
+             : request->command == EXT_STRIP   ? strip(session, err)
              : request->command == EXT_MARK    ? mark(session, request->offset, err)
                                                : session_transfer(session, request, err);
     if (fenced)

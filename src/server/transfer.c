@@ -42,8 +42,7 @@ int session_reserve(struct session *session, size_t size, struct error *err)
     return 0;
 }
 
-static int check_transfer(const struct session *session, const struct ext_request *request,
-                          struct error *err)
+static int check_transfer(struct block *disks, const struct ext_request *request, struct error *err)
 {
     if (request->command >= COUNT_OF(TRANSFERS) || !TRANSFERS[request->command].name ||
         request->flags & ~TRANSFERS[request->command].flags)
@@ -53,20 +52,20 @@ static int check_transfer(const struct session *session, const struct ext_reques
         return FAIL(err, EOVERFLOW, "%s is limited to %" PRIu64 " bytes",
                     TRANSFERS[request->command].name, TRANSFERS[request->command].max_length);
     if ((request->length == 0 && request->command != EXT_FLUSH) ||
-        !range_fits(request->offset, request->length, session->server->store->block->size))
+        !range_fits(request->offset, request->length, disks->size))
         return FAIL(err, EINVAL, "the range is empty or passes the end of the JBOD");
     uint64_t end = request->offset + request->length;
     if (request->command >= EXT_SUMS &&
-        (request->offset % SUM_BLOCK ||
-         (end % SUM_BLOCK && end != session->server->store->block->size)))
+        (request->offset % SUM_BLOCK || (end % SUM_BLOCK && end != disks->size)))
         return FAIL(err, EINVAL, "%s takes whole blocks of %d bytes",
                     TRANSFERS[request->command].name, SUM_BLOCK);
-    if (request->command == EXT_SPOIL && !block_has(session->server->store->block, BLOCK_SUMMED))
+    if (request->command == EXT_SPOIL && !block_has(disks, BLOCK_SUMMED))
         return FAIL(err, ENOTSUP, "the JBOD keeps no checksums");
     return 0;
 }
 
-static int give_sums(struct session *session, struct block_request *job, struct error *err)
+static int give_sums(struct session *session, struct block *disks, struct block_request *job,
+                     struct error *err)
 {
     size_t count = divide_up(job->length, SUM_BLOCK);
     if (job->adopt && !is_under_claim(session))
@@ -74,18 +73,18 @@ static int give_sums(struct session *session, struct block_request *job, struct 
     if (session_reserve(session, count * sizeof(struct block_sum), err))
         return err->code;
     job->data = session->buffer;
-    if (block_submit(session->server->store->block, job, err))
+    if (block_submit(disks, job, err))
         return err->code;
     sums_encode(session->buffer, count);
     session->reply_size = (uint32_t)(count * EXT_SUM_SIZE);
     return 0;
 }
 
-static int examine(struct session *session, struct block_request *job, struct error *err)
+static int examine(struct session *session, struct block *disks, struct block_request *job,
+                   struct error *err)
 {
-    struct block *disks = session->server->store->block;
     if (job->op == BLOCK_SUMS)
-        return give_sums(session, job, err);
+        return give_sums(session, disks, job, err);
     if (job->op == BLOCK_DOUBT) {
         struct block_range doubt;
         if (block_do(disks, BLOCK_DOUBT, job->offset, job->length, &doubt, err))
@@ -119,7 +118,8 @@ static int examine(struct session *session, struct block_request *job, struct er
 int session_transfer(struct session *session, const struct ext_request *request, struct error *err)
 {
     struct store *store = session->server->store;
-    int rc = check_transfer(session, request, err);
+    struct block *disks = store->block; /* It may be swapped under a reader without the claim. */
+    int rc = check_transfer(disks, request, err);
     if (rc)
         return rc;
     struct block_request job = {.op = TRANSFERS[request->command].op,
@@ -133,7 +133,7 @@ int session_transfer(struct session *session, const struct ext_request *request,
     if (job.op == BLOCK_FLUSH)
         rc = store->durable && !store->read_only ? block_flush(store->block, err) : 0;
     else if (!block_op_changes(job.op))
-        rc = examine(session, &job, err);
+        rc = examine(session, disks, &job, err);
     else if (store->read_only || is_under_claim(session))
         rc = store_change(store, &session->client, &job, err);
     else

@@ -174,8 +174,13 @@ int given_open(struct store *store, const struct store_options *options, struct 
     return 0;
 }
 
-void given_note_header(const struct store *store)
+void given_note_header(const struct store *store, bool has_header)
 {
-    if (store->description.is_given && !is_nbd_uri(store->facts[0].name))
-        setxattr(store->facts[0].name, HEADER_ATTRIBUTE, "1", 1, 0);
+    const char *name = store->facts[0].name;
+    if (!store->description.is_given || is_nbd_uri(name))
+        return;
+    if (has_header)
+        setxattr(name, HEADER_ATTRIBUTE, "1", 1, 0);
+    else
+        removexattr(name, HEADER_ATTRIBUTE);
 }

@@ -6,7 +6,7 @@
 
 /* Opens the disks and the history, and puts the disks in their recorded order. */
 int given_open(struct store *store, const struct store_options *options, struct error *err);
-/* Marks the first disk, if it is a file that can take the mark, as having a header elsewhere. */
-void given_note_header(const struct store *store);
+/* Marks the first disk, if it is a file that can take the mark, while it has a header elsewhere. */
+void given_note_header(const struct store *store, bool has_header);
 
 #endif

@@ -175,39 +175,67 @@ int parts_open(struct store *store, const struct store_options *options, struct 
     return updates && store->is_redescribed ? publish(store, err) : 0;
 }
 
-static int create_header(struct store *store, const void *bytes, size_t size, struct error *err)
+static int create_header(struct store *store, size_t size, struct error *err)
 {
     struct store_part *header = &store->header;
     bool summed = store->description.checksums;
     if (is_described(store))
         unlink(store->header_path.text);
-    if (is_described(store)
-            ? file_extend(store->header_path.text, size, err) ||
-                  file_sync_parent(store->header_path.text, err) || open_header_file(store, err)
-            : file_disk_in_memory(size, &header->data, err))
+    if ((is_described(store)
+             ? file_extend(store->header_path.text, size, err) ||
+                   file_sync_parent(store->header_path.text, err) || open_header_file(store, err)
+             : file_disk_in_memory(size, &header->data, err)) ||
+        (summed && create_table(header, true, err)) || join_header(store, summed, err))
         return err->code;
-    if ((summed && create_table(header, true, err)) || join_header(store, summed, err) ||
-        block_do(header->layer, BLOCK_WRITE, 0, size, bytes, err) ||
-        block_flush(header->layer, err))
+    return 0;
+}
+
+static int fill_header(struct store *store, const void *bytes, size_t size, struct error *err)
+{
+    struct block *layer = store->header.layer;
+    if (layer->size != size)
+        return FAIL(err, EINVAL, "a header of another size needs a restart of the server");
+    if (block_do(layer, BLOCK_WRITE, 0, size, bytes, err) || block_flush(layer, err))
         return err->code;
-    return integrity_settle(header->layer, err);
+    return integrity_settle(layer, err);
 }
 
 int parts_add_header(struct store *store, const void *bytes, size_t size, struct error *err)
 {
+    bool is_new = !store->joined;
+    store->header_is_dropped = false;
     store->description.header_size = size;
-    int rc = create_header(store, bytes, size, err);
-    bool whole = !rc;
+    int rc = is_new ? create_header(store, size, err) : 0;
+    bool whole = !rc && !(rc = fill_header(store, bytes, size, err));
     if (whole && (!is_described(store) || !(rc = publish(store, err))))
         return 0;
     struct error ignored;
     store->description.header_size = 0;
     if (whole) /* The new description may be in place, though not known to be durable. */
         publish(store, &ignored);
-    block_close(store->joined);
-    store->joined = NULL;
-    close_part(&store->header);
+    if (is_new) {
+        block_close(store->joined);
+        store->joined = NULL;
+        close_part(&store->header);
+    }
     return rc;
+}
+
+/* With its old identity, a client from before the header could take the JBOD for unchanged. */
+int parts_drop_header(struct store *store, struct error *err)
+{
+    struct description *description = &store->description;
+    struct id identity = description->identity;
+    description->identity = id_random();
+    description->header_size = 0;
+    store->header_is_dropped = !is_described(store) || !publish(store, err);
+    if (store->header_is_dropped)
+        return 0;
+    struct error ignored;
+    description->identity = identity;
+    description->header_size = store->header.data->size;
+    publish(store, &ignored);
+    return err->code;
 }
 
 void parts_rest(struct store *store)
@@ -220,6 +248,10 @@ void parts_rest(struct store *store)
 void parts_close(struct store *store)
 {
     struct store_part *parts[] = {&store->header, &store->body};
+    if (store->header_is_dropped && is_described(store)) {
+        unlink(store->header_path.text);
+        unlink(store->header.table_path.text);
+    }
     block_close(store->joined);
     for (size_t i = 0; i < COUNT_OF(parts); i++) {
         struct error ignored; /* The next start then finds a crash. */

@@ -9,6 +9,8 @@
 int parts_open(struct store *store, const struct store_options *options, struct error *err);
 /* Creates and opens the header, and `joined`. After a failure the store is as it was. */
 int parts_add_header(struct store *store, const void *bytes, size_t size, struct error *err);
+/* Gives the description a new identity and no header. The files go when the store closes. */
+int parts_drop_header(struct store *store, struct error *err);
 void parts_rest(struct store *store);
 void parts_close(struct store *store);
 

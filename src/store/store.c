@@ -56,14 +56,18 @@ static int open_disks(struct store *store, const struct store_options *options, 
     return options->dir ? directory_open(store, options, err) : open_in_memory(store, err);
 }
 
-static void present_header(struct store *store)
+static void present(struct store *store)
 {
+    bool has_header = store->description.header_size;
     struct id seed[] = {store->description.identity, {"with a header"}};
     pthread_mutex_lock(&store->history.lock);
-    store->identity = id_derive(seed, sizeof seed);
+    store->identity = has_header ? id_derive(seed, sizeof seed) : seed[0];
     pthread_mutex_unlock(&store->history.lock);
-    store->disk_size = 0;
-    store->block = store->joined;
+    uint64_t disk_size = has_header ? 0 : store->disks[0]->size;
+    for (size_t i = 0; i < store->disk_count; i++)
+        disk_size = store->disks[i]->size == disk_size ? disk_size : 0;
+    store->disk_size = disk_size;
+    store->block = has_header ? store->joined : store->body.layer;
 }
 
 int store_open(const struct store_options *options, struct store **out, struct error *err)
@@ -83,13 +87,7 @@ int store_open(const struct store_options *options, struct store **out, struct e
         store_close(store);
         return error_nonzero(err->code);
     }
-    for (size_t i = 0; i < store->disk_count; i++)
-        store->disk_size =
-            !i || store->disks[i]->size == store->disk_size ? store->disks[i]->size : 0;
-    store->identity = store->description.identity;
-    store->block = store->body.layer;
-    if (store->joined)
-        present_header(store);
+    present(store);
     *out = store;
     return 0;
 }
@@ -174,7 +172,7 @@ int store_prepend(struct store *store, const void *header, size_t size, struct e
 {
     if (store->read_only)
         return FAIL(err, EROFS, "the JBOD is read-only");
-    if (store->joined)
+    if (store->description.header_size)
         return FAIL(err, EEXIST, "the JBOD already has room for a label");
     if (!size || size % SUM_BLOCK || size > MAX_HEADER_SIZE)
         return FAIL(err, EINVAL, "a header has whole blocks of 4 KiB, up to 1 MiB");
@@ -183,7 +181,22 @@ int store_prepend(struct store *store, const void *header, size_t size, struct e
                     "the server has nowhere to keep a label; restart it with --state FILE");
     if (parts_add_header(store, header, size, err))
         return err->code;
-    given_note_header(store);
-    present_header(store);
+    given_note_header(store, true);
+    present(store);
+    return 0;
+}
+
+int store_strip(struct store *store, struct error *err)
+{
+    if (store->read_only)
+        return FAIL(err, EROFS, "the JBOD is read-only");
+    if (!store->description.header_size)
+        return FAIL(err, ENOTSUP, "the JBOD has no header");
+    given_note_header(store, false); /* A mark without a header would stop the next start. */
+    if (parts_drop_header(store, err)) {
+        given_note_header(store, true);
+        return err->code;
+    }
+    present(store);
     return 0;
 }

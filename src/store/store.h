@@ -48,7 +48,8 @@ struct store {
     bool has_grown, is_redescribed; /* At this start, which must store the description. */
     struct file_path description_path, header_path; /* Empty if nothing is stored. */
     struct store_part body, header;
-    struct block *joined; /* Of those two. */
+    struct block *joined;   /* Of those two. A dropped header stays open, for reads under way. */
+    bool header_is_dropped; /* Durably, so its files may go. */
     struct workers *pool;
     log_sink log;
     int dir_fd; /* Holds the directory's lock. */
@@ -74,5 +75,7 @@ int store_change(struct store *store, const struct id *writer, const struct bloc
 /* Puts `size` bytes, whole sum blocks, before the JBOD's own: once, atomically and durably. That
  * gives the store a new block and identity. No change may be in progress, but reads may. */
 int store_prepend(struct store *store, const void *header, size_t size, struct error *err);
+/* Undoes that, on the same terms. Fails with ENOTSUP if there is no header. */
+int store_strip(struct store *store, struct error *err);
 
 #endif

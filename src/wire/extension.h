@@ -31,6 +31,7 @@ enum ext_command {
     EXT_PING,
     EXT_MARK,
     EXT_PREPEND,
+    EXT_STRIP,
     EXT_READ = 16,
     EXT_WRITE,
     EXT_ZERO,
@@ -62,7 +63,7 @@ enum {
     EXT_FAST_ZERO = 8,
     EXT_MOUNTED = 16,
     EXT_FORGETS_WRITER = 32,
-    EXT_REVISED = 64, /* It knows MARK, PREPEND and the flags of a claim. */
+    EXT_REVISED = 64, /* It knows MARK, PREPEND, STRIP and the flags of a claim. */
     EXT_SUMMED = 128,
     EXT_GIVES_SUMS = 256, /* It knows SUMS, SPOIL and DOUBT. */
     EXT_TIMES = 512,      /* It knows EXT_FLAG_TIMED. */

@@ -65,7 +65,6 @@ def test_wrong_members_are_refused_with_the_remedy(rig):
     assert f"add {blank.address}" in rig.refusal(a, b, blank)
     assert f"add --force {foreign.address}" in rig.refusal(a, b, foreign)
     assert "list each JBOD once" in rig.refusal(a, b, a)
-    assert "too small" in rig.refusal(a, b, f"spare={blank.address}")
     shutil.copytree(a.dir, rig.folder / "clone")
     clone = rig.server("--dir", rig.folder / "clone")
     assert "is a duplicate of member" in rig.refusal(a, b, clone)

@@ -99,6 +99,7 @@ static uint8_t *put_requests(uint8_t *at)
         {.command = EXT_SPOIL, .length = SUM_BLOCK},
         {.command = EXT_DOUBT, .length = SUM_BLOCK},
         {.command = EXT_PREPEND, .length = SUM_BLOCK},
+        {.command = EXT_STRIP},
         {.command = EXT_CLAIM, .flags = EXT_FLAG_RETURNING, .length = EXT_CLAIM_SIZE},
         {.command = EXT_SUMS, .length = SUM_BLOCK + 3003},
         {.command = EXT_DOUBT, .length = SUM_BLOCK + 3003},

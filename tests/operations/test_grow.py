@@ -1,5 +1,6 @@
 """Exports that grow, and a JBOD that becomes a mirror, in service."""
 
+import contextlib
 import shutil
 from concurrent.futures import ThreadPoolExecutor
 
@@ -8,6 +9,7 @@ import pytest
 from arrays import create, durable_mirror, fill, member_states
 from harness import KIB, MIB, jbodctl, wait_for
 from model import check_model, read_all
+from shims import Shims
 
 pytestmark = pytest.mark.concurrent
 
@@ -127,6 +129,35 @@ def test_what_cannot_grow_is_refused_with_the_reason(rig):
     assert "only a clean array" in refusal(export, "grow")
 
 
+def test_vendor_server_is_not_told_to_grow(rig):
+    raw = rig.export(rig.classic_server())
+    mirror = rig.export(*create("mirror", [rig.classic_server(), rig.classic_server()]))
+    for advice in (refusal(raw, "grow"), refusal(raw, "grow", rig.server().address),
+                   refusal(mirror, "grow")):
+        assert "cannot be enlarged" in advice and "--grow" not in advice
+
+
+def test_spare_that_growth_leaves_too_small_is_a_warning(rig):
+    a, b = durable_mirror(rig)
+    spare = rig.durable_server("32M", disks=1)
+    export = rig.export(a, b, f"spare={spare.address}")
+    for server in a, b:
+        enlarge(export, server, 2)
+    warning = f"a spare cannot take over: {spare.address} is too small"
+    assert warning in export.ctl("grow", "--size=40M").stderr
+    export.stop()
+    assert export.start().log.count(warning) == 2
+    assert warning in export.ctl("status").stdout
+    enlarge(export, spare, 2)
+    assert export.ctl("grow").stderr == ""
+    assert warning not in export.ctl("status").stdout
+
+
+def test_spare_that_is_too_small_is_not_added(rig):
+    export = rig.export(*create("raid10", [rig.durable_server() for _ in range(4)]))
+    assert "too small" in refusal(export, "add", rig.server().address)
+
+
 @pytest.mark.parametrize("level, count", [("mirror", 2), ("linear", 2), ("raid10", 4)])
 def test_smaller_array_takes_a_smaller_replacement(rig, level, count):
     servers = [rig.durable_server("32M", disks=1) for _ in range(count)]
@@ -199,3 +230,61 @@ def test_jbod_that_cannot_become_a_mirror_is_left_as_it_was(rig):
     export.ctl("wait")
     first.kill()
     assert export.nbd.pread(MIB, 0) == bytes(MIB)
+
+
+def test_newcomer_that_takes_no_write_leaves_the_export_raw(rig):
+    shims = Shims(rig, "failing_disk")
+    new = rig.durable_server("5M", disks=1, env=shims.env)
+    export = rig.export(rig.durable_server(), "timeout=0.2")
+    with shims.switch("hold"):
+        assert new.address in refusal(export, "add", new.address)
+    assert export.status()["level"] == "raw"
+
+
+def test_newcomer_that_hangs_while_it_joins_stalls_no_user(rig):
+    first_shims = Shims(rig, "sick_disk")
+    first = rig.durable_server(env=first_shims.env)
+    shims = Shims(rig, "failing_disk")
+    new = rig.durable_server("5M", disks=1, env=shims.env)
+    export = rig.export(first, "cache-size=0")
+    data = fill(export, MIB)
+    export.nbd.pwrite(data[:KIB], 0)
+    with ThreadPoolExecutor() as pool, contextlib.ExitStack() as hung:
+        with first_shims.switch("slow-sync", 60000):  # This holds add after its checks.
+            add = pool.submit(refusal, export, "add", new.address)
+            new.wait_for_log("closing connection")
+            hung.enter_context(shims.switch("hold"))
+        shims.wait_until_held()
+        pool.submit(export.nbd.pwrite, data[:KIB], 0).result(20)
+        assert pool.submit(export.nbd.pread, MIB, 0).result(20) == data and not add.done()
+        new.kill()
+        assert "has yet to join" in add.result()
+    new.start()
+    export.wait_for_state("clean")
+    first.kill()
+    assert export.nbd.pread(MIB, 0) == data
+
+
+@pytest.mark.parametrize("kind", ["dir", "disk", "ram"])
+def test_wipe_makes_such_a_member_the_raw_jbod_that_it_was(rig, kind):
+    image = rig.folder / "image"
+    image.write_bytes(bytes(MIB))
+    first = (rig.durable_server("256K") if kind == "dir" else rig.server() if kind == "ram" else
+             rig.server("--disk", image, "--state", rig.folder / "state"))
+    for seed in 1, 2:
+        second = rig.durable_server("256K")
+        export = rig.export(first)
+        data = fill(export, MIB, seed)
+        export.ctl("add", second.address)
+        export.ctl("wait")
+        export.stop()
+        for server in first, second:
+            jbodctl("wipe", "--force", server.address)
+            export = rig.export(server)
+            assert export.nbd.get_size() == MIB and export.nbd.pread(MIB, 0) == data
+            export.stop()
+    if kind != "ram":
+        first.kill()
+        assert rig.export(first.start()).nbd.pread(MIB, 0) == data
+    second.stop()
+    assert not list(second.dir.glob("*header*"))

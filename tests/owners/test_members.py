@@ -141,3 +141,12 @@ def test_wipe_removes_only_a_label_and_only_by_force(rig):
     assert "has no label" in jbodctl("examine", a.address, check=False).stderr
     assert "has no label" in jbodctl("wipe", "--force", a.address, check=False).stderr
     assert rig.export(a).nbd.pread(MIB, MIB) == data
+
+
+def test_unreadable_header_is_not_called_blank(rig):
+    a, b = durable_mirror(rig)
+    with open(b.dir / "disk00.raw", "r+b") as disk:
+        disk.write(b"rot!" * 4096)
+    refusal = rig.refusal(a, b)
+    assert f"{b.address} was last known in sync but has an unreadable header" in refusal
+    assert "label cannot be read" in refusal

@@ -117,3 +117,14 @@ def test_released_plugin_never_takes_a_converted_jbod_for_a_raw_one(rig, release
     use(release)
     assert "last known in sync" in rig.refusal(first)
     assert rig.export(first, second).nbd.pread(4 * MIB, 0) == data
+
+
+def test_released_server_of_the_same_size_is_refused_with_the_reason(rig, release, use):
+    use(release)
+    old = rig.durable_server()
+    use(BUILD)
+    export = rig.export(rig.durable_server())
+    for _ in "raw", "mirror":
+        refusal = export.ctl("add", old.address, check=False).stderr
+        assert "a label of 16 KiB" in refusal and "an older jbod_server" in refusal
+        export.ctl("add", rig.durable_server().address)

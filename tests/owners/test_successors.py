@@ -42,6 +42,7 @@ def test_successor_that_wrote_nothing_deposes_on_every_member(rig, level, count)
     assert {error_of(first.nbd.pwrite, OLD, at) for at in (0, last)} == {"EIO"}
     assert error_of(first.nbd.flush) == error_of(first.nbd.pread, 1, last) == "EIO"
     assert first.status()["state"] == "failed" and "another" in first.status()["deposed"]
+    assert {member["state"] for member in first.status()["members"]} == {"deposed"}
     assert images(servers) == before
     rig.export(*servers)  # The deposed one holds no claim.
 
