@@ -154,7 +154,7 @@ static bool rot_sums(void)
     TRACE("the sums of %s rot", jbod->process->name);
     inode_rot(jbod_sums(jbod), PAGES_START + below(PAGE_BYTES));
     /* With a crash as well, it may lose both labels. */
-    jbod->sums_are_damaged = jbod->was_replaced = jbod->was_added = true;
+    jbod->sums_are_damaged = jbod->may_hide_rot = jbod->was_replaced = jbod->was_added = true;
     note_damage(jbod);
     return true;
 }

@@ -77,10 +77,26 @@ void repair_lost_blocks(void)
         run(cure);
 }
 
+/* Afterwards rot in the sums is either overwritten durably, or there for a scrub to find. */
+static bool uncover_rot(void)
+{
+    EACH_JBOD (jbod) {
+        if (jbod->may_hide_rot) {
+            jbod->may_hide_rot = false;
+            jbod_terminate(jbod);
+            jbod_mend(jbod);
+            return true;
+        }
+    }
+    return false;
+}
+
 bool repair_damage(void)
 {
     if (!count_damage())
         return false;
+    if (uncover_rot())
+        return true;
     run(command_scrub);
     if (run(cure))
         return true;
