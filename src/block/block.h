@@ -58,7 +58,8 @@ struct block_request {
     bool by_signature; /* Chooses the kind of checksum. */
     bool internal;     /* Lost writes fail one flush, and this one does not count as it. */
     bool verify;       /* BLOCK_SUMS reads every block, in place of trusting what is recorded. */
-    bool adopt;        /* It records the sums that it had to compute, which ends their doubt. */
+    bool adopt; /* It records the sums that it had to compute, which ends their doubt. So does
+                 * BLOCK_EXTENT for the hole that it reports, given BLOCK_SUMMED. */
     uint64_t offset, length;
     void *data;
     /* Optional. Once it is true another copy can do instead, so a silent disk gets one timeout. */

@@ -10,8 +10,8 @@ static int give_sums(struct integrity *layer, const struct block_request *reques
 {
     struct block_sum *sums = request->data;
     bool adopt = request->adopt && layer->writable, adopted = false;
-    /* This comes first so that the holes it covers get no entries. */
-    if (adopt && layer->known_pages * PAGE_BLOCKS < end && coverage_extend(layer, end, err))
+    if (adopt && layer->known_pages * PAGE_BLOCKS < end &&
+        coverage_extend(layer, first, end, false, err))
         return err->code;
     for (uint64_t block = first, count; block < end; block += count) {
         count = batch_share(block, end);
@@ -28,17 +28,17 @@ static int give_sums(struct integrity *layer, const struct block_request *reques
     return block_flush(layer->table, err);
 }
 
-static int give_extent(struct integrity *layer, const struct block_request *request, uint64_t first,
+static int give_extent(struct integrity *layer, const struct block_request *request,
                        struct error *err)
 {
     if (survey_extent(layer, request, err))
         return err->code;
     const struct block_extent *extent = request->data;
-    struct error ignored; /* A scrub asks no more of a hole, so this is its time to gain sums. */
-    if (extent->hole && layer->writable)
-        coverage_follow(layer, first, divide_up(request->offset + extent->length, SUM_BLOCK),
-                        &ignored);
-    return 0;
+    uint64_t first = divide_up(request->offset, SUM_BLOCK), stop = request->offset + extent->length;
+    uint64_t end = stop == layer->block.size ? layer->blocks : stop / SUM_BLOCK;
+    return request->adopt && layer->writable && extent->hole && first < end
+               ? coverage_extend(layer, first, end, true, err)
+               : 0;
 }
 
 static int dispatch(struct integrity *layer, const struct block_request *request, struct error *err)
@@ -60,7 +60,7 @@ static int dispatch(struct integrity *layer, const struct block_request *request
     if (request->op == BLOCK_READ)
         return verify_read(layer, request, err);
     if (request->op == BLOCK_EXTENT)
-        return give_extent(layer, request, first, err);
+        return give_extent(layer, request, err);
     if (!layer->writable)
         return request->op == BLOCK_FLUSH ? 0 : FAIL(err, EROFS, "the JBOD is read-only");
     int rc =
@@ -173,7 +173,7 @@ static int resume(struct integrity *layer, struct error *err)
         return err->code;
     /* Until marks_make_suspect, pages are stored under no epoch, which ends no suspicion. */
     uint64_t old_size = summary->size;
-    bool is_new = summary->sequence < 2, grown = old_size < layer->block.size;
+    bool grown = old_size < layer->block.size;
     if (grown && (block_flush(layer->data, err) || coverage_grow(layer, old_size, err)))
         return err->code;
     summary_grow(summary, layer->block.size);
@@ -181,14 +181,13 @@ static int resume(struct integrity *layer, struct error *err)
         return err->code;
     if (forget_modified_disks(layer, old_size, err))
         return err->code;
-    bool forgot = layer->unsaved, crashed = marks_make_suspect(layer);
+    bool crashed = marks_make_suspect(layer);
     if (layer->table && witness_check(layer, err))
         return err->code;
     if (!layer->writable)
         return 0;
-    struct error ignored; /* What it leaves, a scrub covers. */
-    if (is_new || grown || forgot)
-        coverage_extend(layer, layer->known_pages * PAGE_BLOCKS + 1, &ignored);
+    if (grown)
+        coverage_adopt_new_space(layer, old_size);
     return crashed ? 0 : marks_clear(layer, err);
 }
 

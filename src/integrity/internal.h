@@ -223,13 +223,14 @@ int survey_vacant_run(struct integrity *layer, uint64_t first, uint64_t end, uin
 
 /* coverage.c: known_pages. */
 
-/* Gives sums to the holes below `until`, and to those that follow without a break. */
-int coverage_extend(struct integrity *layer, uint64_t until, struct error *err);
-/* The same, if that is little work. */
-int coverage_follow(struct integrity *layer, uint64_t first, uint64_t end, struct error *err);
-/* These two are for a layer that is being opened. */
+/* Follows the adoption of these blocks. With `is_hole`, which a survey must have shown, that is
+ * all that they need. */
+int coverage_extend(struct integrity *layer, uint64_t first, uint64_t end, bool is_hole,
+                    struct error *err);
+/* These three are for a layer that is being opened. */
 int coverage_forget(struct integrity *layer, uint64_t first, uint64_t end, struct error *err);
 int coverage_grow(struct integrity *layer, uint64_t old_size, struct error *err);
+void coverage_adopt_new_space(struct integrity *layer, uint64_t old_size);
 
 /* witness.c: rule 3. */
 

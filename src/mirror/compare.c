@@ -164,17 +164,15 @@ int comparison_copy(struct comparison *comparison, struct error *err)
     return rc;
 }
 
+/* A server whose blocks all have sums is told too, as it follows a scrub's progress by this. */
 void comparison_adopt(struct comparison *comparison)
 {
-    unsigned legs = 0;
-    for (size_t block = 0; block < comparison->blocks; block++)
-        legs |= comparison_in_state(comparison, block, SUM_COMPUTED);
     EACH_LEG (leg, &comparison->fanout) {
         struct block_request request = sums_request(comparison, leg);
         request.adopt = true;
         leg_aim(&comparison->fanout, leg, &request);
-        leg->chosen = legs & bit_of(comparison, leg) &&
-                      block_has(leg->copy->disk, BLOCK_SUMMED | BLOCK_WRITABLE);
+        leg->chosen =
+            comparison->known & bit_of(comparison, leg) && verify_can_adopt(leg->copy->disk);
     }
     fanout_send(&comparison->fanout);
 }

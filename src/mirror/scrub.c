@@ -80,6 +80,21 @@ static uint64_t common_hole(struct fanout *fanout, uint64_t offset)
     return length;
 }
 
+/* Only a hole that every copy has may gain sums. Returns how much of it did. */
+static uint64_t adopt_hole(struct fanout *fanout, uint64_t offset, uint64_t length)
+{
+    EACH_LEG (leg, fanout) {
+        struct block_extent extent;
+        struct block_request request = {
+            .op = BLOCK_EXTENT, .adopt = true, .offset = offset, .length = length, .data = &extent};
+        if (length && verify_can_adopt(leg->copy->disk))
+            length = !leg_submit(fanout, leg, &request) && extent.hole
+                         ? round_down(extent.length, SUM_BLOCK)
+                         : 0;
+    }
+    return length;
+}
+
 /* A server that gives no sums can still show that a range is the same without sending it. */
 static bool checksums_agree(struct comparison *comparison)
 {
@@ -118,7 +133,8 @@ static int scrub_range(struct comparison *comparison, struct scrub *scrub, uint6
     struct fanout *fanout = &comparison->fanout;
     if (fanout->mirror->has_unequal)
         return FAIL(err, EBUSY, "a resync is under way; scrub when it has ended");
-    if ((*length = common_hole(fanout, comparison->offset)))
+    *length = adopt_hole(fanout, comparison->offset, common_hole(fanout, comparison->offset));
+    if (*length)
         return 0;
     *length = comparison->length;
     bool compares_whole =

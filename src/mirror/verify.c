@@ -32,7 +32,12 @@ int verify_step(struct block *disk, uint64_t offset, uint64_t end, bool adopt,
                 struct verdict *verdict, struct error *err)
 {
     struct block_extent extent;
-    if (block_do(disk, BLOCK_EXTENT, offset, end - offset, &extent, err))
+    struct block_request request = {.op = BLOCK_EXTENT,
+                                    .adopt = adopt && verify_can_adopt(disk),
+                                    .offset = offset,
+                                    .length = end - offset,
+                                    .data = &extent};
+    if (block_submit(disk, &request, err))
         return err->code;
     verdict->count = 0;
     verdict->length = extent.hole ? round_down(extent.length, SUM_BLOCK) : 0;
@@ -42,11 +47,9 @@ int verify_step(struct block *disk, uint64_t offset, uint64_t end, bool adopt,
     verdict->count = divide_up(verdict->length, SUM_BLOCK);
     if (!block_has(disk, BLOCK_GIVES_SUMS))
         return verify_by_reading(disk, offset, verdict->length, verdict->sums, err);
-    struct block_request request = {.op = BLOCK_SUMS,
-                                    .verify = true,
-                                    .adopt = adopt && block_has(disk, BLOCK_WRITABLE),
-                                    .offset = offset,
-                                    .length = verdict->length,
-                                    .data = verdict->sums};
+    request.op = BLOCK_SUMS;
+    request.verify = true;
+    request.length = verdict->length;
+    request.data = verdict->sums;
     return block_submit(disk, &request, err);
 }

@@ -6,6 +6,11 @@
 
 enum { VERIFY_STEP = 1 << 20, VERIFY_BLOCKS = VERIFY_STEP / SUM_BLOCK };
 
+static inline bool verify_can_adopt(struct block *disk)
+{
+    return block_has(disk, BLOCK_SUMMED | BLOCK_WRITABLE);
+}
+
 /* For up to VERIFY_STEP bytes. */
 int verify_by_reading(struct block *disk, uint64_t offset, uint64_t length, struct block_sum *sums,
                       struct error *err);

@@ -20,7 +20,7 @@ static const struct {
     [EXT_ZERO] = {"ZERO", BLOCK_ZERO, EXT_FLAG_FUA, EXT_MAX_ZERO},
     [EXT_TRIM] = {"TRIM", BLOCK_TRIM, EXT_FLAG_FUA, EXT_MAX_ZERO},
     [EXT_FLUSH] = {"FLUSH", BLOCK_FLUSH, 0, 0},
-    [EXT_EXTENT] = {"EXTENT", BLOCK_EXTENT, 0, UINT64_MAX},
+    [EXT_EXTENT] = {"EXTENT", BLOCK_EXTENT, EXT_FLAG_ADOPT, UINT64_MAX},
     [EXT_CHECKSUM] = {"CHECKSUM", BLOCK_CHECKSUM, EXT_FLAG_BY_SIGNATURE, EXT_MAX_TRANSFER},
     [EXT_SUMS] = {"SUMS", BLOCK_SUMS, EXT_FLAG_VERIFY | EXT_FLAG_ADOPT,
                   (uint64_t)MAX_SUMS *SUM_BLOCK},
@@ -68,8 +68,6 @@ static int give_sums(struct session *session, struct block *disks, struct block_
                      struct error *err)
 {
     size_t count = divide_up(job->length, SUM_BLOCK);
-    if (job->adopt && !is_under_claim(session))
-        return FAIL(err, EPERM, "recording sums needs the claim");
     if (session_reserve(session, count * sizeof(struct block_sum), err))
         return err->code;
     job->data = session->buffer;
@@ -83,6 +81,8 @@ static int give_sums(struct session *session, struct block *disks, struct block_
 static int examine(struct session *session, struct block *disks, struct block_request *job,
                    struct error *err)
 {
+    if (job->adopt && !is_under_claim(session))
+        return FAIL(err, EPERM, "recording sums needs the claim");
     if (job->op == BLOCK_SUMS)
         return give_sums(session, disks, job, err);
     if (job->op == BLOCK_DOUBT) {
@@ -95,7 +95,8 @@ static int examine(struct session *session, struct block *disks, struct block_re
     }
     if (job->op == BLOCK_EXTENT) {
         struct block_extent extent;
-        if (block_do(disks, BLOCK_EXTENT, job->offset, job->length, &extent, err))
+        job->data = &extent;
+        if (block_submit(disks, job, err))
             return err->code;
         ext_extent_encode(extent.length, extent.hole, session->buffer);
         session->reply_size = EXT_EXTENT_SIZE;

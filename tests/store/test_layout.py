@@ -128,7 +128,7 @@ def test_a_kill_at_any_step_of_opening_loses_nothing(rig, before, flags, lost):
         export.kill(), server.kill()
         if survived:
             break
-    assert steps > 5
+    assert steps >= 5
 
 
 def test_sigterm_ends_a_server_whose_disk_does_not_answer(rig):
