@@ -10,6 +10,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <strings.h>
 
 /* From the libcrypto that every lab links. Declaring it spares our own build OpenSSL's headers. */
 unsigned char *SHA1(const unsigned char *bytes, size_t size, unsigned char *digest);
@@ -35,6 +36,15 @@ static void suggest_at_exit(void)
     suggest(hint_finish(&hint));
 }
 
+static bool means_no(const char *text)
+{
+    static const char *const WORDS[] = {"", "0", "no", "off", "false"};
+    for (size_t i = 0; i < COUNT_OF(WORDS); i++)
+        if (strcasecmp(text, WORDS[i]) == 0)
+            return true;
+    return false;
+}
+
 /* On first use, so that a program may call setenv first. */
 static void set_up(void)
 {
@@ -48,7 +58,7 @@ static void set_up(void)
         fprintf(stderr, "jbod: JBOD_DIALECT: %s\n", err.text);
         exit(EXIT_FAILURE);
     }
-    is_tracing = trace && *trace && strcmp(trace, "0") != 0;
+    is_tracing = trace && !means_no(trace);
     jbod.machine.needs_permission = dialect.framing == FRAMING_INFO5;
     hint_init(&hint, &dialect);
     atexit(suggest_at_exit);

@@ -67,6 +67,21 @@ struct arguments {
     bool insecure;
 };
 
+/* Clients write an IPv6 address in brackets, and a port after a colon. */
+static int take_host(char *text, struct arguments *arguments, struct error *err)
+{
+    char *colon = strchr(text, ':'), *bracket = *text == '[' ? strchr(text, ']') : NULL;
+    if (!*text || (bracket ? bracket[1] != '\0' : colon && colon == strrchr(text, ':')))
+        return FAIL(err, EINVAL,
+                    "--listen takes only an address or a name, not '%.80s'; "
+                    "the port goes in --port",
+                    text);
+    if (bracket)
+        *bracket = '\0';
+    arguments->host = bracket ? text + 1 : text;
+    return 0;
+}
+
 static int apply_option(int option, struct arguments *arguments, struct error *err)
 {
     struct server_options *server = &arguments->server;
@@ -87,8 +102,7 @@ static int apply_option(int option, struct arguments *arguments, struct error *e
         server->store.state_path = optarg;
         return 0;
     case 'l':
-        arguments->host = optarg;
-        return 0;
+        return take_host(optarg, arguments, err);
     case 'p':
         return parse_number("--port", optarg, 0, UINT16_MAX, &arguments->port, err);
     case 'k':

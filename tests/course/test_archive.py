@@ -152,6 +152,7 @@ def test_the_trace_decodes_each_op_and_leaves_stdout_alone(tester):
     lines = [f"op {encode(KNOWN[0], *step)} 1" for step in steps]
     quiet, traced = tester(lines, JBOD_TRACE="0"), tester(lines, JBOD_TRACE="1")
     assert (quiet.stdout, quiet.stderr) == (traced.stdout, "")
+    assert tester(lines, JBOD_TRACE="False").stderr == ""
     trace = traced.stderr.splitlines()
     assert len(trace) == len(steps)
     assert trace[0].endswith("failed with JBOD_UNMOUNTED: the JBOD is not mounted")

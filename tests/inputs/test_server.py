@@ -29,6 +29,15 @@ def test_a_port_that_is_taken_on_one_address_is_a_failure(rig):
     assert result.returncode == 1 and f"cannot listen on 127.0.0.3:{port}" in result.stderr
 
 
+@in_namespace
+def test_an_address_may_have_brackets_but_no_port(rig):
+    server = rig.server("--listen", "[::1]", host="::1")
+    jbodctl("probe", server.address)
+    for text in "127.0.0.1:4444", "[::1]:4444", "":
+        result = run(BUILD / "jbod_server", "--listen", text, check=False)
+        assert result.returncode == 2 and "the port goes in --port" in result.stderr
+
+
 def test_a_user_named_twice_is_warned_of(rig):
     keys = rig.key()
     keys.write_text(keys.read_text() * 2)
