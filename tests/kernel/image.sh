@@ -53,7 +53,7 @@ build_churn() {
 add_programs() {
   local tree=$1 name programs=() products=("$BUILD"/{jbod-plugin.so,jbod_server,jbodctl})
   for name in bash nbdkit nbd-client nbdcopy mkfs.ext4 e2fsck dumpe2fs resize2fs \
-    mkfs.xfs xfs_repair mdadm; do
+    mkfs.xfs xfs_repair mdadm losetup; do
     programs+=("$(command -v "$name")")
   done
   cp "${programs[@]}" "$(command -v busybox)" "$tree/bin"

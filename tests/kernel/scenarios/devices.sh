@@ -1,10 +1,10 @@
 # shellcheck shell=bash
-# The server on block devices: unaligned trims, new names, and a device that is read-only.
+# The server on devices with 4 KiB sectors: unaligned trims, new names, and one that is read-only.
 
 truncate -s 1000 "$WORK/odd"
 truncate -s 8M "$WORK/a" "$WORK/b"
-losetup /dev/loop0 "$WORK/a"
-losetup /dev/loop1 "$WORK/b"
+losetup --sector-size 4096 /dev/loop0 "$WORK/a"
+losetup --sector-size 4096 /dev/loop1 "$WORK/b"
 
 serve() {
   start_server jbod --disk "$WORK/odd" --disk "$1" --disk "$2" --state "$WORK/state"
@@ -29,8 +29,8 @@ stop_serving
 
 losetup -d /dev/loop0
 losetup -d /dev/loop1
-losetup /dev/loop0 "$WORK/b"
-losetup /dev/loop1 "$WORK/a"
+losetup --sector-size 4096 /dev/loop0 "$WORK/b"
+losetup --sector-size 4096 /dev/loop1 "$WORK/a"
 serve /dev/loop0 /dev/loop1
 cmp -n 12582912 "$WORK/model" /dev/nbd0
 grep -q 'loop1 is given as number 3, but takes its place as number 2' "$WORK/jbod.log"
