@@ -3,8 +3,8 @@ AM_CPPFLAGS = -D_GNU_SOURCE -I$(top_srcdir)/src $(DEPS_CFLAGS) $(NBDKIT_CFLAGS)
 AM_CFLAGS = $(WARN_CFLAGS) $(PTHREAD_CFLAGS)
 
 EXTRA_DIST = .ci .clang-format .clang-tidy LICENSE README.md setup.cfg src/classic/libjbod.map \
-	docs scripts traces tests/install/classic_program.c tests/formats tests/kernel \
-	tests/support/nbdkit.supp
+	docs scripts traces tests/install/classic_program.c tests/install/libc_program.c \
+	tests/formats tests/kernel tests/support/nbdkit.supp
 CLEANFILES = jbod-plugin.so tester
 check_PROGRAMS =
 

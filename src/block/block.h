@@ -140,10 +140,9 @@ static inline void block_close(struct block *block)
 }
 
 static inline int block_do(struct block *block, enum block_op op, uint64_t offset, uint64_t length,
-                           const void *data, struct error *err)
+                           void *data, struct error *err)
 {
-    struct block_request request = {
-        .op = op, .offset = offset, .length = length, .data = (void *)data};
+    struct block_request request = {.op = op, .offset = offset, .length = length, .data = data};
     return block_submit(block, &request, err);
 }
 

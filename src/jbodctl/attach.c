@@ -4,6 +4,7 @@
 #include "attach/supervisor.h"
 #include "cli/cli.h"
 #include "jbodctl/commands.h"
+#include "util/libc.h"
 #include "util/parse.h"
 
 #include <fcntl.h>

@@ -1,6 +1,7 @@
 #include "store/disk_id.h"
 
 #include "util/file.h"
+#include "util/libc.h"
 #include "util/numbers.h"
 
 #include <fcntl.h>

@@ -3,6 +3,7 @@
 #include "block/zeros.h"
 #include "store/sync_state.h"
 #include "util/file.h"
+#include "util/libc.h"
 #include "util/numbers.h"
 #include "util/parse.h"
 #include "util/thread.h"

@@ -195,7 +195,7 @@ static int fill_header(struct store *store, const void *bytes, size_t size, stru
     struct block *layer = store->header.layer;
     if (layer->size != size)
         return FAIL(err, EINVAL, "a header of another size needs a restart of the server");
-    if (block_do(layer, BLOCK_WRITE, 0, size, bytes, err) || block_flush(layer, err))
+    if (block_do(layer, BLOCK_WRITE, 0, size, (void *)bytes, err) || block_flush(layer, err))
         return err->code;
     return integrity_settle(layer, err);
 }

@@ -1,5 +1,6 @@
 #include "util/file.h"
 
+#include "util/libc.h"
 #include "util/parse.h"
 #include "util/thread.h"
 

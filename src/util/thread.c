@@ -44,27 +44,60 @@ int thread_start(pthread_t *thread, void *(*run)(void *), void *argument, struct
     return rc ? FAIL(err, ENOMEM, "cannot start a thread: out of memory or processes") : 0;
 }
 
+#ifdef __GLIBC__
 bool cond_wait_until(pthread_cond_t *cond, pthread_mutex_t *mutex, int64_t deadline)
 {
-#ifdef __GLIBC__
     struct timespec until = to_timespec(deadline);
     return pthread_cond_clockwait(cond, mutex, CLOCK_MONOTONIC, &until) != ETIMEDOUT;
+}
+
+static int semaphore_wait_timed(sem_t *semaphore, int64_t deadline)
+{
+    struct timespec until = {.tv_sec = deadline / 1000000, .tv_nsec = deadline % 1000000 * 1000};
+    return sem_clockwait(semaphore, CLOCK_MONOTONIC, &until);
+}
 #else
-    /* musl waits only by the wall clock. Setting that back can lengthen this wait. */
+/* musl's threads have 128 KiB, which two of our larger frames exceed. This covers nbdkit's too. */
+__attribute__((constructor)) static void enlarge_stacks(void)
+{
+    enum { STACK = 1 << 20 };
+    pthread_attr_t attributes;
+    pthread_attr_init(&attributes);
+    pthread_attr_setstacksize(&attributes, STACK);
+    pthread_setattr_default_np(&attributes);
+    pthread_attr_destroy(&attributes);
+}
+
+/* musl waits only by the wall clock. Setting that back can lengthen a wait, but none ends early. */
+static struct timespec wall_time_after(int64_t us)
+{
     struct timespec wall;
     clock_gettime(CLOCK_REALTIME, &wall);
-    int64_t left = deadline - now_ms();
-    struct timespec until = to_timespec((int64_t)wall.tv_sec * 1000 + wall.tv_nsec / 1000000 + 1 +
-                                        (left < 1000 ? left : 1000));
-    return pthread_cond_timedwait(cond, mutex, &until) != ETIMEDOUT || now_ms() < deadline;
-#endif
+    int64_t ns = wall.tv_nsec + (us < 0 ? 0 : us) * 1000;
+    return (struct timespec){.tv_sec = wall.tv_sec + ns / 1000000000, .tv_nsec = ns % 1000000000};
 }
+
+bool cond_wait_until(pthread_cond_t *cond, pthread_mutex_t *mutex, int64_t deadline)
+{
+    int64_t left = deadline - now_ms();
+    struct timespec until = wall_time_after((left < 0 ? 0 : left < 1000 ? left : 1000) * 1000);
+    return pthread_cond_timedwait(cond, mutex, &until) != ETIMEDOUT || now_ms() < deadline;
+}
+
+static int semaphore_wait_timed(sem_t *semaphore, int64_t deadline)
+{
+    struct timespec until = wall_time_after(deadline - now_us());
+    int rc = sem_timedwait(semaphore, &until);
+    if (rc && now_us() < deadline)
+        errno = EINTR;
+    return rc;
+}
+#endif
 
 bool semaphore_wait_until_us(sem_t *semaphore, int64_t deadline)
 {
-    struct timespec until = {.tv_sec = deadline / 1000000, .tv_nsec = deadline % 1000000 * 1000};
     while (deadline == NO_DEADLINE ? sem_wait(semaphore)
-                                   : sem_clockwait(semaphore, CLOCK_MONOTONIC, &until))
+                                   : semaphore_wait_timed(semaphore, deadline))
         if (errno != EINTR)
             return false;
     return true;

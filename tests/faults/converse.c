@@ -42,8 +42,8 @@ static int take_jbod(struct link *link, const struct id *client, struct error *e
 
 static int write_and_flush(struct block *jbod, const struct script *script, struct error *err)
 {
-    if (block_do(jbod, BLOCK_WRITE, script->write_offset, script->write_size, script->written,
-                 err) ||
+    if (block_do(jbod, BLOCK_WRITE, script->write_offset, script->write_size,
+                 (void *)script->written, err) ||
         block_flush(jbod, err))
         return err->code;
     puts("flushed");
