@@ -54,10 +54,11 @@ static inline uint64_t cache_line_start(const struct cache *cache, uint64_t numb
     return min_u64(number * cache->options.line_size, cache->block.size);
 }
 
-/* A stream of that length would only evict its own start. */
-static inline bool cache_is_outrun(const struct cache *cache, uint64_t stream_bytes)
+/* A stream that went on filling lines would evict its own start, and gain nothing next time. */
+static inline bool cache_is_outrun(const struct cache *cache, uint64_t missed_bytes)
 {
-    return stream_bytes > cache->options.capacity * cache->options.line_size;
+    return missed_bytes &&
+           missed_bytes / cache->options.line_size > lines_cold_room(cache->lines) * 7 / 8;
 }
 
 /* read.c */

@@ -313,6 +313,14 @@ uint64_t lines_dirty_count(struct lines *lines)
     return *lines->dirty;
 }
 
+uint64_t lines_cold_room(struct lines *lines)
+{
+    struct shard *shard = lock_shard(lines, 0);
+    uint64_t room = shard->capacity - shard->lengths[HOT] - shard->lengths[DIRTY];
+    pthread_mutex_unlock(&shard->lock);
+    return room * lines->shard_count;
+}
+
 static int compare_numbers(const void *a, const void *b)
 {
     uint64_t x = *(const uint64_t *)a, y = *(const uint64_t *)b;

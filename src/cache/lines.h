@@ -55,6 +55,8 @@ void lines_mark_clean(struct lines *lines, uint64_t number);
 void lines_drop(struct lines *lines, uint64_t first, uint64_t end, enum line_state most);
 
 uint64_t lines_dirty_count(struct lines *lines);
+/* About how many new lines fit before the first of them is evicted. */
+uint64_t lines_cold_room(struct lines *lines);
 /* Lists, in order, the dirty lines in [first, end). The caller frees `*numbers`. */
 bool lines_list_dirty(struct lines *lines, uint64_t first, uint64_t end, uint64_t **numbers,
                       size_t *count);

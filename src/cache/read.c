@@ -93,7 +93,8 @@ static int load(struct cache *cache, uint64_t offset, uint64_t length, uint8_t *
         at = read_hits(cache, at, end, least, out ? out + (at - offset) : NULL, &unused);
         if (at == end)
             break;
-        uint64_t stop = end_of_misses(cache, at, end, least);
+        bool may_be_dirty = cache->options.dirty_limit;
+        uint64_t stop = keep || may_be_dirty ? end_of_misses(cache, at, end, least) : end;
         uint8_t *into = out ? out + (at - offset) : NULL;
         int rc = keep ? fill(cache, at, stop, into, err) : pass_by(cache, at, stop, into, err);
         if (rc)

@@ -54,7 +54,7 @@ uint64_t readahead_notice(struct readahead *self, uint64_t offset, uint64_t leng
                           uint64_t awaited)
 {
     pthread_mutex_lock(&self->lock);
-    struct stream_guess *stream = streams_follow(&self->streams, offset, length);
+    struct stream_guess *stream = streams_follow(&self->streams, offset, length, awaited);
     if (awaited >= (uint64_t)THREADS * FETCH_SIZE)
         stream->deep_until = stream->streak + DEEP_REQUESTS;
     bool is_deep = stream->streak < stream->deep_until;
@@ -62,7 +62,7 @@ uint64_t readahead_notice(struct readahead *self, uint64_t offset, uint64_t leng
         stream->wanted = stream->fetched;
     else if (awaited)
         extend_lead(self, stream, length);
-    uint64_t unaided = is_deep ? stream->bytes : 0;
+    uint64_t unaided = is_deep ? stream->missed : 0;
     pthread_mutex_unlock(&self->lock);
     return unaided;
 }

@@ -14,7 +14,8 @@ int readahead_start(const _Atomic uint64_t *size, uint64_t window,
                     struct readahead **readahead, struct error *err);
 /* Reports a read. `awaited` is the size of all reads under way that missed or use something
  * fetched ahead, or 0 if this is none of them. A stream that asks for as much at once as the
- * threads would gets no help; for such a one this returns how far it has come, and otherwise 0. */
+ * threads would gets no help; for such a one this returns how much it has missed, and otherwise 0.
+ */
 uint64_t readahead_notice(struct readahead *readahead, uint64_t offset, uint64_t length,
                           uint64_t awaited);
 void readahead_stop(struct readahead *readahead);

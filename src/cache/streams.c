@@ -19,13 +19,15 @@ static struct stream_guess *match(struct streams *streams, uint64_t offset, uint
     return stalest;
 }
 
-struct stream_guess *streams_follow(struct streams *streams, uint64_t offset, uint64_t length)
+struct stream_guess *streams_follow(struct streams *streams, uint64_t offset, uint64_t length,
+                                    bool is_miss)
 {
     struct stream_guess *guess = match(streams, offset, length);
     guess->last_seen = ++streams->clock;
     /* Only new ground counts, so that going over one small range again and again is no stream. */
     if (offset + length > guess->next) {
-        guess->bytes += guess->streak ? offset + length - guess->next : length;
+        if (is_miss)
+            guess->missed += guess->streak ? offset + length - guess->next : length;
         guess->next = offset + length;
     }
     guess->streak++;

@@ -108,7 +108,8 @@ static bool is_long_stream(struct cache *cache, const struct block_request *requ
     if (request->length < CACHE_STREAM_REQUEST)
         return false;
     pthread_mutex_lock(&cache->writers_lock);
-    uint64_t bytes = streams_follow(&cache->writers, request->offset, request->length)->bytes;
+    uint64_t bytes =
+        streams_follow(&cache->writers, request->offset, request->length, true)->missed;
     pthread_mutex_unlock(&cache->writers_lock);
     return cache_is_outrun(cache, bytes);
 }

@@ -6,7 +6,7 @@
 #include "link/exchange.h"
 #include "util/numbers.h"
 
-enum { MAX_REQUEST = 16 * KIB, MAX_TICKETS = 16, MAX_BYTES = 64 * KIB };
+enum { MAX_WRITE = 16 * KIB, MAX_TICKETS = 16, MAX_BYTES = 64 * KIB };
 enum { NEAR_US = 300, NEAR_BATCHES = 2, FAR_BATCHES = 16, MAX_WAIT_US = 5000, TRIP_PERIOD = 1024 };
 /* `slowness` is the share of recent replies that were slow, out of ALL_SLOW. */
 enum { ALL_SLOW = 1 << 16, TOO_SLOW = ALL_SLOW / 8, SLOWNESS_MEMORY = 64 };
@@ -279,8 +279,11 @@ int batcher_submit(struct batcher *self, const struct block_request *request, st
 
 bool batcher_takes(const struct batcher *self, const struct block_request *request)
 {
-    return (request->op == BLOCK_READ || (request->op == BLOCK_WRITE && !request->fua)) &&
-           request->length <= MAX_REQUEST && self->lanes->link->info.flags & EXT_TIMES;
+    if (!(self->lanes->link->info.flags & EXT_TIMES))
+        return false;
+    if (request->op == BLOCK_READ)
+        return request->length <= EXT_MAX_TRANSFER;
+    return request->op == BLOCK_WRITE && !request->fua && request->length <= MAX_WRITE;
 }
 
 void batcher_init(struct batcher *self, struct lane_pool *lanes)

@@ -1,5 +1,6 @@
 /* Lets small reads and writes share a message. On a near server that saves most of their system
- * calls and wake-ups; on a far one it allows more in flight than there are lanes.
+ * calls and wake-ups; on a far one it allows more in flight than there are lanes. Large reads
+ * travel alone but keep the same queue, as a few at a time stay in the processor's cache.
  *
  * A request leaves at once while few batches are under way. Otherwise it queues until one returns
  * or a short time has passed, so a stuck batch holds up no other. A server works through a batch

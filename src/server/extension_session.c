@@ -232,7 +232,7 @@ static int serve_request(struct session *session, struct error *err)
     }
     int64_t start = request.flags & EXT_FLAG_TIMED ? now_us() : 0;
     bool failed = failure.code || execute(session, &request, &failure);
-    reply.was_slow = start && now_us() - start > EXT_SLOW_US;
+    reply.was_slow = start && (uint64_t)(now_us() - start) > EXT_SLOW_US + request.length / KIB;
     if (failed &&
         failure.code == ENOTCONN) /* A disk is away, which a client rides out as a crash. */
         return FAIL(err, ENOTCONN, "%s", failure.text);

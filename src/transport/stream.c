@@ -15,6 +15,13 @@ enum { SLICE_MS = 100, TLS_RECORD_SIZE = 16384, DIRECT_READ = 8192 };
 /* A busy machine seldom manages such a streak, and so spends nothing on polling. */
 enum { SPIN_US = 100, PROMPT_STREAK = 64 };
 
+/* GnuTLS would make a system call to send each record, and two to receive it. */
+struct records {
+    size_t in_start, in_end, out_size;
+    bool is_corked;
+    uint8_t in[STREAM_BUFFER_SIZE], out[STREAM_BUFFER_SIZE];
+};
+
 void stream_init(struct stream *stream, int fd)
 {
     memset(stream, 0, offsetof(struct stream, buffer));
@@ -32,7 +39,9 @@ void stream_close(struct stream *stream)
     shutdown(stream->fd, SHUT_RDWR); /* A forked process may share the descriptor. */
     close(stream->fd);
     free(stream->held);
+    free(stream->records);
     stream->held = NULL;
+    stream->records = NULL;
 }
 
 /* Follows a call that made no progress for a slice. */
@@ -160,10 +169,22 @@ int stream_read_eagerly(struct stream *stream, void *bytes, size_t size, struct 
     return rc;
 }
 
-static ssize_t send_some(struct stream *stream, const struct iovec parts[2])
+static bool send_records(struct stream *stream)
 {
-    if (!stream->tls)
-        return socket_send(stream, parts, 2);
+    struct records *records = stream->records;
+    struct iovec rest = {records->out, records->out_size};
+    records->out_size = 0;
+    while (rest.iov_len) {
+        ssize_t sent = socket_send(stream, &rest, 1);
+        if (sent <= 0)
+            return false;
+        rest = (struct iovec){(uint8_t *)rest.iov_base + sent, rest.iov_len - (size_t)sent};
+    }
+    return true;
+}
+
+static ssize_t seal_some(struct stream *stream, const struct iovec parts[2])
+{
     if (parts[0].iov_len == 0)
         return gnutls_record_send(stream->tls, parts[1].iov_base, parts[1].iov_len);
     if (parts[1].iov_len == 0 || parts[0].iov_len >= TLS_RECORD_SIZE)
@@ -172,6 +193,17 @@ static ssize_t send_some(struct stream *stream, const struct iovec parts[2])
     size_t body = min_u64(parts[1].iov_len, sizeof record - parts[0].iov_len);
     memcpy(mempcpy(record, parts[0].iov_base, parts[0].iov_len), parts[1].iov_base, body);
     return gnutls_record_send(stream->tls, record, parts[0].iov_len + body);
+}
+
+static ssize_t send_some(struct stream *stream, const struct iovec parts[2])
+{
+    if (!stream->tls)
+        return socket_send(stream, parts, 2);
+    stream->records->is_corked = true;
+    ssize_t sent = seal_some(stream, parts);
+    stream->records->is_corked = false;
+    bool is_last = sent > 0 && (size_t)sent == parts[0].iov_len + parts[1].iov_len;
+    return is_last && !send_records(stream) ? -1 : sent;
 }
 
 static int send_all(struct stream *stream, const void *head, size_t head_size, const void *body,
@@ -236,14 +268,35 @@ static ssize_t fail_for_good(ssize_t result)
     return result;
 }
 
-static ssize_t tls_pull(gnutls_transport_ptr_t stream, void *bytes, size_t size)
+static ssize_t tls_pull(gnutls_transport_ptr_t pointer, void *bytes, size_t size)
 {
-    return fail_for_good(socket_receive(stream, bytes, size, 0));
+    struct stream *stream = pointer;
+    struct records *records = stream->records;
+    if (records->in_start == records->in_end) {
+        ssize_t got = socket_receive(stream, records->in, sizeof records->in, 0);
+        if (got <= 0)
+            return fail_for_good(got);
+        records->in_start = 0;
+        records->in_end = (size_t)got;
+    }
+    size = min_u64(size, records->in_end - records->in_start);
+    memcpy(bytes, records->in + records->in_start, size);
+    records->in_start += size;
+    return (ssize_t)size;
 }
 
-static ssize_t tls_push(gnutls_transport_ptr_t stream, const giovec_t *parts, int count)
+static ssize_t tls_push(gnutls_transport_ptr_t pointer, const giovec_t *parts, int count)
 {
-    return fail_for_good(socket_send(stream, parts, (size_t)count));
+    struct stream *stream = pointer;
+    struct records *records = stream->records;
+    bool fits = count == 1 && records->out_size + parts->iov_len <= sizeof records->out;
+    if (!(fits && records->is_corked) && !send_records(stream))
+        return fail_for_good(-1);
+    if (!records->is_corked || count != 1 || parts->iov_len > sizeof records->out)
+        return fail_for_good(socket_send(stream, parts, (size_t)count));
+    memcpy(records->out + records->out_size, parts->iov_base, parts->iov_len);
+    records->out_size += parts->iov_len;
+    return (ssize_t)parts->iov_len;
 }
 
 int stream_start_tls(struct stream *stream, gnutls_session_t session, struct error *err)
@@ -251,6 +304,9 @@ int stream_start_tls(struct stream *stream, gnutls_session_t session, struct err
     stream->tls = session;
     if (stream_buffered(stream)) /* It would later pass for authenticated input. */
         return FAIL(err, EPROTO, "plain text arrived in place of the TLS handshake");
+    if (!(stream->records = malloc(sizeof *stream->records)))
+        return FAIL_MEMORY(err);
+    memset(stream->records, 0, offsetof(struct records, in));
     gnutls_transport_set_ptr(session, stream);
     gnutls_transport_set_pull_function(session, tls_pull);
     gnutls_transport_set_vec_push_function(session, tls_push);

@@ -15,6 +15,7 @@ enum { STREAM_BUFFER_SIZE = 66 * 1024 };
 struct stream {
     int fd;
     gnutls_session_t tls;
+    struct records *records;
     int64_t deadline;             /* For everything, as a now_ms() value. */
     int64_t patience_ms;          /* For any progress at all; 0 is unlimited. */
     const atomic_bool *cancel;    /* Optional; noticed within a tenth of a second. */

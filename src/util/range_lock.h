@@ -7,15 +7,25 @@
 #include <pthread.h>
 #include <stdint.h>
 
+enum { RANGE_SPANS = 128 };
+
 struct range_lock {
     pthread_mutex_t mutex;
     struct list holds; /* Granted and waiting, oldest first. */
+    size_t waiting;
+    /* Holds lie on many stacks and are slow to walk, so most are also listed side by side. */
+    size_t listed, unlisted;
+    struct range_span {
+        uint64_t start, end;
+        struct range_hold *hold;
+    } spans[RANGE_SPANS];
 };
 
 /* Lives on the holder's stack. */
 struct range_hold {
     struct list node;
     uint64_t start, end;
+    struct range_span *span;
     unsigned blockers;
     pthread_cond_t granted;
 };

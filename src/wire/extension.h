@@ -78,7 +78,8 @@ struct ext_reply {
     int error; /* An errno value, or 0. A failure's payload is its message. */
     uint64_t tag;
     uint32_t length;
-    bool was_slow; /* It took over EXT_SLOW_US, so it presumably waited for a disk. */
+    /* It took over EXT_SLOW_US and 1 us for each KiB, so it presumably waited for a disk. */
+    bool was_slow;
 };
 
 struct ext_claim {

@@ -6,7 +6,8 @@ tests_unit_unit_tests_SOURCES = \
 	tests/unit/raw_client.h tests/unit/sample_label.h tests/unit/support.h \
 	tests/unit/test_cache.c tests/unit/test_classic.c tests/unit/test_codecs.c \
 	tests/unit/test_detect.c tests/unit/test_labels.c tests/unit/test_protocol.c \
-	tests/unit/test_notices.c tests/unit/test_spread.c tests/unit/test_transcripts.c
+	tests/unit/test_notices.c tests/unit/test_range_lock.c tests/unit/test_ring.c \
+	tests/unit/test_spread.c tests/unit/test_transcripts.c
 tests_unit_unit_tests_CPPFLAGS = $(AM_CPPFLAGS) $(CRITERION_CFLAGS) \
 	-DSHARED_DIR='"$(abs_top_srcdir)/../shared"'
 tests_unit_unit_tests_LDADD = libclassic.la libcore.la $(CRITERION_LIBS)

@@ -13,8 +13,8 @@ static const struct label SAMPLE_LABEL = {
     .run = 70,
     .events = 10,
     .roster_size = 2,
-    .roster = {{{{1}}, {{0}}, COPY_IN_SYNC, 70, 9, 70, "first:3333"},
-               {{{2}}, {{3}}, COPY_STALE, 50, 5, 60, "second:3333"}},
+    .roster = {{{{1}}, {{0}}, COPY_IN_SYNC, 70, 9, 70, "first:3333", false, 0},
+               {{{2}}, {{3}}, COPY_STALE, 50, 5, 60, "second:3333", false, 0}},
 };
 
 #endif

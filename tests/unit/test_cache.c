@@ -112,6 +112,41 @@ Test(cache, a_scan_leaves_the_working_set_alone, .fini = close_cache)
         CHECK(read_hits(i));
 }
 
+Test(cache, a_long_stream_passes_by_and_leaves_its_start_to_hit, .fini = close_cache)
+{
+    enum { REQUESTS = 16 };
+    static uint8_t bytes[MIB];
+    open_cache(REQUESTS * MIB, 4 * MIB / LINE, CACHE_SEGMENTED, 0);
+    SUCCEEDS(cache_start(cache, &err));
+    for (uint64_t at = 0; at < cache->size; at += MIB)
+        SUCCEEDS(block_do(cache, BLOCK_READ, at, MIB, bytes, &err));
+    CHECK(below->requests[BLOCK_READ] == REQUESTS);
+    CHECK(read_hits(0) && !read_hits(cache->size / LINE - 1));
+}
+
+Test(cache, a_stream_that_passes_by_leaves_no_line_stale, .fini = close_cache)
+{
+    static uint8_t bytes[MIB];
+    open_cache(16 * MIB, 4 * MIB / LINE, CACHE_SEGMENTED, 0);
+    uint64_t last = cache->size / LINE - 1;
+    CHECK(read_line(last) == 0 && read_hits(last));
+    memset(bytes, 7, MIB);
+    for (uint64_t at = 0; at < cache->size; at += MIB)
+        SUCCEEDS(block_do(cache, BLOCK_WRITE, at, MIB, bytes, &err));
+    CHECK(!read_hits(last) && read_line(last) == 7);
+}
+
+Test(cache, a_stream_that_passes_by_sees_dirty_lines, .fini = close_cache)
+{
+    static uint8_t bytes[MIB];
+    open_cache(16 * MIB, 4 * MIB / LINE, CACHE_SEGMENTED, 8);
+    SUCCEEDS(cache_start(cache, &err));
+    SUCCEEDS(write_line(cache->size / LINE - 1, 7));
+    for (uint64_t at = 0; at < cache->size; at += MIB)
+        SUCCEEDS(block_do(cache, BLOCK_READ, at, MIB, bytes, &err));
+    CHECK(bytes[MIB - LINE] == 7);
+}
+
 static void *read_line_one(void *value)
 {
     *(uint8_t *)value = read_line(1);
