@@ -176,11 +176,12 @@ static int make_room(struct server *server, struct error *err)
 
 int server_adopt(struct server *server, int fd, const struct address *peer, struct error *err)
 {
-    struct connection *connection = calloc(1, sizeof *connection);
+    struct connection *connection = malloc(sizeof *connection);
     if (!connection) {
         close(fd);
         return FAIL_MEMORY(err);
     }
+    memset(connection, 0, offsetof(struct connection, stream.buffer));
     connection->server = server;
     connection->peer = *peer;
     stream_init(&connection->stream, fd);
