@@ -69,21 +69,24 @@ static int record(struct integrity *layer, struct piece *piece, struct error *er
     return table_commit(layer, batch, false, err);
 }
 
-/* A change that fails may have been made in part, and those blocks are not damaged. */
-static void salvage(struct integrity *layer, struct piece *piece)
+/* A change that fails may have been made in part, and those blocks are not damaged. Returns
+ * whether their sums are now right. */
+static bool salvage(struct integrity *layer, struct piece *piece)
 {
     const struct batch *batch = &piece->batch;
     struct finding findings[BATCH_BLOCKS];
     struct error ignored;
     if (measure_disk(layer, batch->first, batch->count, false, findings, &ignored))
-        return;
+        return false;
+    bool saw_all = true;
     for (uint64_t i = 0; i < batch->count; i++) {
         struct entry before = entry_get(layer, batch, batch->first + i);
+        saw_all &= findings[i].kind != FOUND_BAD_SECTOR;
         if (!entry_is_readable(before) || findings[i].kind != FOUND_BYTES ||
             findings[i].sum != piece->entries[i].sum)
             piece->entries[i] = before;
     }
-    record(layer, piece, &ignored);
+    return !record(layer, piece, &ignored) && saw_all;
 }
 
 static int change_piece(struct integrity *layer, struct piece *piece, uint64_t first,
@@ -100,10 +103,12 @@ static int change_piece(struct integrity *layer, struct piece *piece, uint64_t f
     for (uint64_t block = first; block < first + count; block++)
         cures |= !entry_is_readable(entry_get(layer, batch, block));
     int rc = block_submit(layer->data, &piece->request, err);
-    if (rc && !block_is_unreachable(rc))
-        salvage(layer, piece);
-    if (rc || (cures && block_flush(layer->data, err)) || record(layer, piece, err))
+    if (rc && (block_is_unreachable(rc) || salvage(layer, piece)))
+        return rc;
+    if (rc || (cures && block_flush(layer->data, err)) || record(layer, piece, err)) {
+        marks_pin(layer, first, first + count);
         return err->code;
+    }
     return cures ? block_flush(layer->table, err) : 0;
 }
 

@@ -179,6 +179,9 @@ int table_erase(struct integrity *layer, uint64_t first, uint64_t end, struct er
 int marks_save(struct integrity *layer, struct error *err);
 int marks_enter(struct integrity *layer, uint64_t first, uint64_t end, struct error *err);
 void marks_leave(struct integrity *layer, uint64_t first, uint64_t end);
+/* For entered blocks whose data may have changed without their sums. They stay marked, so the next
+ * start finds them suspect. */
+void marks_pin(struct integrity *layer, uint64_t first, uint64_t end);
 int marks_flush(struct integrity *layer, struct error *err);
 /* Unmarks what has been idle since the sweep before. */
 int marks_sweep(struct integrity *layer, struct error *err);

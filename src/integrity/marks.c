@@ -11,6 +11,7 @@ enum {
      */
     QUIET_SWEEPS = 2,
     BUSY_SWEEPS = 30,
+    PINNED = 1 << 30, /* In a region's count of active changes. */
 };
 _Static_assert(1 << MAX_REACH == REGIONS, "the longest reach covers everything");
 
@@ -122,6 +123,15 @@ void marks_leave(struct integrity *layer, uint64_t first, uint64_t end)
         marks->regions[region].active--;
         marks->regions[region].ended = marks->last_end = marks->clock;
     }
+    pthread_mutex_unlock(&layer->lock);
+}
+
+void marks_pin(struct integrity *layer, uint64_t first, uint64_t end)
+{
+    uint64_t low = first / layer->region_blocks, high = (end - 1) / layer->region_blocks;
+    pthread_mutex_lock(&layer->lock);
+    for (uint64_t region = low; region <= high; region++)
+        layer->marks.regions[region].active |= PINNED;
     pthread_mutex_unlock(&layer->lock);
 }
 

@@ -102,13 +102,28 @@ int header_read(struct block *disk, struct survey *survey, struct error *err)
     return read_labels(disk, survey, err);
 }
 
+/* With the marker and the labels unreadable, only the bitmap is left to tell. A disk that fails as
+ * a whole may come back as a member, whereas damaged blocks must stay open to a cure. */
+static int find_bitmap(struct block *disk, bool *has_bitmap, struct error *err)
+{
+    uint8_t page[HEADER_PAGE];
+    int rc = block_do(disk, BLOCK_READ, BITMAP_OFFSET, sizeof page, page, err);
+    *has_bitmap = !rc && bitmap_is_present(page);
+    if (rc && rc != EBADMSG)
+        return FAIL_WITHIN(err, "cannot tell a raw JBOD from an array's member");
+    return 0;
+}
+
 int header_has_marker(struct block *disk, bool *has_marker, struct error *err)
 {
     struct survey survey;
     int rc = find_marker(disk, has_marker, err);
-    if (block_is_unreadable(rc) && !(rc = header_read(disk, &survey, err)))
-        *has_marker = survey.content == CONTENT_LABEL || survey.content == CONTENT_UNREADABLE_LABEL;
-    return rc;
+    if (!block_is_unreadable(rc) || (rc = header_read(disk, &survey, err)))
+        return rc;
+    if (survey.content == CONTENT_DAMAGED && survey.marker_is_damaged)
+        return find_bitmap(disk, has_marker, err);
+    *has_marker = survey.content != CONTENT_DATA || !survey.marker_is_damaged;
+    return 0;
 }
 
 int header_survey(struct block *disk, struct survey *survey, struct error *err)

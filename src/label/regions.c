@@ -50,6 +50,11 @@ void bitmap_encode(const struct regions *set, uint32_t region_count, uint8_t byt
     }
 }
 
+bool bitmap_is_present(const uint8_t bytes[HEADER_PAGE])
+{
+    return is_sealed(bytes, SECTOR);
+}
+
 void bitmap_decode(const uint8_t bytes[HEADER_PAGE], uint32_t region_count, struct regions *set)
 {
     memset(set, 0, sizeof *set);

@@ -34,5 +34,6 @@ size_t bitmap_size(uint32_t region_count);
 void bitmap_encode(const struct regions *set, uint32_t region_count, uint8_t bytes[HEADER_PAGE]);
 /* Every region of a damaged sector counts as set. */
 void bitmap_decode(const uint8_t bytes[HEADER_PAGE], uint32_t region_count, struct regions *set);
+bool bitmap_is_present(const uint8_t bytes[HEADER_PAGE]);
 
 #endif

@@ -88,10 +88,8 @@ static bool has_changed_unseen(struct raw *raw)
 {
     struct block_extent unused;
     struct error ignored;
-    int rc = block_do(raw->remote, BLOCK_EXTENT, 0, 1, &unused, &ignored);
-    if (!rc)
-        raw->may_be_member = false;
-    return rc == ESTALE;
+    return block_do(raw->remote, BLOCK_EXTENT, 0, 1, &unused, &ignored) == ESTALE &&
+           remote_may_have_header(raw->remote);
 }
 
 int convert_to_mirror(struct raw *raw, const struct address *newcomer, bool force,
@@ -106,7 +104,6 @@ int convert_to_mirror(struct raw *raw, const struct address *newcomer, bool forc
     raw->newcomer = *newcomer;
     raw->labelled_at = now_ms();
     pthread_mutex_unlock(&raw->lock);
-    raw->may_be_member = true;
     int rc = remote_prepend(raw->remote, header, sizeof header, err);
     if (rc && !has_changed_unseen(raw))
         return rc;

@@ -86,7 +86,8 @@ static int raw_submit(struct block *block, const struct block_request *request, 
         if (request->op == BLOCK_READ && block_is_unreadable(rc) &&
             block_has(raw->remote, BLOCK_GIVES_SUMS))
             find_losses(raw, request);
-        if (rc != ESTALE || !raw->may_be_member || (rc = raw_become_array(raw, err)))
+        if (rc != ESTALE || !remote_may_have_header(raw->remote) ||
+            (rc = raw_become_array(raw, err)))
             return rc;
     }
     return block_submit(array_block(raw->array), request, err);

@@ -10,8 +10,7 @@ struct raw {
     struct array_options options; /* For the array that it may become. */
     struct block *remote;
     struct array *_Atomic array;
-    pthread_mutex_t lock;      /* Held while the array is assembled. */
-    atomic_bool may_be_member; /* It was asked to take a label. */
+    pthread_mutex_t lock; /* Held while the array is assembled. */
     struct address newcomer;
     int64_t labelled_at;
 };

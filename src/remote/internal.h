@@ -40,6 +40,7 @@ struct remote {
     uint64_t reserved; /* In the backlog, for changes under way. */
     unsigned waiting_for_room;
     bool is_retired, is_prepending;
+    atomic_bool may_have_header;
     bool flusher_is_called, needs_mark;
     int64_t marked_at;
     struct loss loss;

@@ -111,6 +111,7 @@ static void adopt_link(struct remote *remote, struct link *link)
                         cannot_say ? EXT_CACHE_LEASE_MS : link->info.grace_ms);
     continuity_note_boot(remote->continuity, link);
     link_lend_lease(link, &remote->lease);
+    remote->may_have_header = false;
     remote->link = link;
     remote->info = link->info;
     remote->state = REMOTE_UP;

@@ -74,15 +74,21 @@ int remote_prepend(struct block *block, const void *header, size_t size, struct 
     else if (remote->loss.unreported)
         rc = remote_fail_for_loss(remote, err);
     if (!rc && header) {
-        remote->is_prepending = true;
+        remote->may_have_header = remote->is_prepending = true;
         pthread_mutex_unlock(&remote->lock);
         rc = extension_link_prepend(link, header, size, err);
         pthread_mutex_lock(&remote->lock);
         remote->is_prepending = !rc;
+        remote->may_have_header = !rc || link->broken;
     }
     remote_let_link_go(remote);
     pthread_mutex_unlock(&remote->lock);
     return rc;
+}
+
+bool remote_may_have_header(struct block *block)
+{
+    return ((struct remote *)block)->may_have_header;
 }
 
 int remote_strip(struct block *block, struct error *err)

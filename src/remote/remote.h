@@ -53,6 +53,8 @@ void remote_resize(struct block *remote, uint64_t size);
 /* Has the server put `header` before the JBOD's bytes. That makes it another JBOD, so the remote is
  * LOST afterwards, as it may be after ENOTCONN. Without `header`, only asks whether it could. */
 int remote_prepend(struct block *remote, const void *header, size_t size, struct error *err);
+/* Whether it was asked to, and has not since been seen to be the same JBOD. */
+bool remote_may_have_header(struct block *remote);
 /* Has the server drop that header, with the same effect. ENOTSUP means that it has none. */
 int remote_strip(struct block *remote, struct error *err);
 /* Ends its threads and its link. Requests then fail with ESTALE, until it is closed. */

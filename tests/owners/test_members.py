@@ -7,6 +7,7 @@ import pytest
 
 from arrays import create, durable_mirror, fill, member_states, stored, take_snapshot
 from harness import MIB, error_of, jbodctl, wait_for
+from shims import Shims
 
 pytestmark = pytest.mark.concurrent
 
@@ -150,3 +151,25 @@ def test_unreadable_header_is_not_called_blank(rig):
     refusal = rig.refusal(a, b)
     assert f"{b.address} was last known in sync but has an unreadable header" in refusal
     assert "label cannot be read" in refusal
+
+
+def test_member_whose_header_cannot_be_read_is_not_taken_for_a_raw_jbod(rig):
+    shims = Shims(rig, "failing_disk")
+    member, = create("linear", [rig.durable_server("32M", disks=1, env=shims.env)])
+    with shims.failing("read", "EIO"):
+        assert "cannot tell a raw JBOD" in rig.refusal(member)
+    with open(member.dir / "disk00.raw", "r+b") as disk:
+        disk.write(b"rot!" * 3072)
+    assert "label cannot be read" in rig.refusal(member)
+
+
+def test_block_whose_sum_could_not_be_written_is_not_lost(rig):
+    shims = Shims(rig, "failing_disk")
+    server = rig.durable_server(env=shims.env)
+    export = rig.export(server, "cache-size=0")
+    data = fill(export, 4096)
+    with shims.switch("sums"), shims.failing("write", "EIO"):
+        assert error_of(export.nbd.pwrite, b"x" * 512, 0) == "EIO"
+    server.stop()
+    server.start()
+    assert export.nbd.pread(3584, 512) == data[512:]

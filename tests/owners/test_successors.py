@@ -6,7 +6,7 @@ import nbd
 import pytest
 
 from arrays import BLOCK, create, durable_mirror, fill
-from harness import MIB, error_of, jbodctl, wait_for
+from harness import MIB, Engine, error_of, jbodctl, wait_for
 from proxy import Relay
 
 pytestmark = pytest.mark.concurrent
@@ -104,6 +104,23 @@ def test_cache_is_not_served_after_a_pause(rig, level, count, mode):
             handle.poll(-1)
     first.stop()
     assert second.nbd.pread(BLOCK, 0) == NEW and NEW in images(servers)[0]
+
+
+def test_dirty_line_is_not_served_after_a_pause_that_follows_a_loss(rig):
+    engine = Engine(rig)
+    server = rig.server("--disk", engine.uri, "--lease", 1)
+    first = rig.export(server, "cache-mode=writeback", "retain-size=0")
+    first.nbd.zero(MIB, 0)
+    engine.lose_power(server)
+    first.wait_for_log("the next flush will fail")
+    first.nbd.pwrite(OLD, 0)
+    outlast_lease(first, [server])
+    rig.export(server).nbd.pwrite(NEW, 0)
+    cookie = first.nbd.aio_pread(nbd.Buffer(BLOCK), 0)
+    first.resume()
+    with pytest.raises(nbd.Error):
+        while not first.nbd.aio_command_completed(cookie):
+            first.nbd.poll(-1)
 
 
 def test_successor_outwaits_the_cache_of_a_holder_that_has_not_noticed(rig):

@@ -77,6 +77,7 @@ extern struct cluster {
     struct nbdkit *newest;                /* The last writer that started. */
     struct nbdkit *orphan;                /* A killed one whose NBD client still waits. */
     struct error refusal;                 /* Of the last start, if it failed. */
+    bool has_young_restore;               /* A successor to a killed writer could not notice it. */
     int64_t forked_since; /* The operator's choices have left two histories since then; or NEVER. */
     /* Since the array was last seen clean. */
     bool started_degraded, has_crashed, started_after_crash;

@@ -11,6 +11,8 @@
 #define DIRECTORY "/jbod"
 #define UNVERIFIED_WINDOW (4 * SECOND)
 
+static void note_crash(const struct jbod *jbod);
+
 static void *server_main(void *argument)
 {
     struct jbod *jbod = argument;
@@ -49,6 +51,8 @@ static void *server_main(void *argument)
     sim_close(listener.fd);
     if (server_close(server, &err))
         TRACE("%s", err.text);
+    if (jbod->host->disk.failing)
+        note_crash(jbod);
     TRACE("exits");
     process_exit();
     announce();
@@ -164,8 +168,11 @@ void jbod_mend(struct jbod *jbod)
         return;
     TRACE("mend %s", jbod->process->name);
     cluster.disturbed_at = jbod->mended_at = now;
-    if (jbod->host->disk.failing && jbod->process->alive) /* A failed sync lasts until a restart. */
+    if (jbod->host->disk.failing && jbod->process->alive) {
+        /* A failed sync lasts until a restart, which finds what a crash would have left. */
+        note_crash(jbod);
         jbod_terminate(jbod);
+    }
     jbod->host->disk = (struct disk_health){0};
     wake_all(jbod->process, &jbod->host->disk);
     if (jbod->process->paused)

@@ -206,7 +206,8 @@ static void make_decision(void)
         if (needs_force && !may_have_diverged() && !was_added)
             violation("a member is shut out for no reason: %s", row.detail);
         bool is_unknown = was_added && !row.is_open && !*row.detail;
-        if (needs_force || is_unknown || jbod->listing == UNLISTED ||
+        bool has_old_place = jbod->was_replaced && strstr(row.detail, "is no longer a member");
+        if (needs_force || is_unknown || has_old_place || jbod->listing == UNLISTED ||
             (jbod->may_be_held && strstr(row.detail, "operator"))) {
             if (run(command_add, jbod, needs_force || jbod->listing == UNLISTED) == EEXIST &&
                 (may_have_diverged() || was_added))
@@ -242,6 +243,7 @@ static void note_all_is_well(void)
         cluster.mirrors += last_status.members[i].mirror == (int)cluster.mirrors;
     cluster.data_offset = last_status.shape.data_offset;
     cluster.orphan = NULL;
+    cluster.has_young_restore = false;
     cluster.mirror_size = cluster.newest->volume->device.top->size / cluster.mirrors;
     EACH_JBOD (jbod) {
         const struct member_report *row = NULL;

@@ -175,6 +175,7 @@ static bool restore_one(struct jbod *jbod)
     TRACE("restore %s to %.6f", jbod->process->name, (double)jbod->backed_up_at / SECOND);
     if (jbod->backed_up_at < jbod->suspect_since)
         jbod->suspect_since = jbod->backed_up_at;
+    cluster.has_young_restore |= !jbod->backup_is_old;
     if (!jbod->backup_is_old)
         cluster.forked_since = jbod->backed_up_at;
     /* A young one shows only if the writer has seen the server go. */

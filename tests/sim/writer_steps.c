@@ -38,7 +38,7 @@ static bool hand_over(void)
     for (unsigned slot = 0; slot < NBDKIT_HOSTS && cluster.plan.patient; slot++)
         if (is_alive(cluster.nbdkits[slot]))
             return false;
-    return cluster.orphan && nbdkit_restart(cluster.orphan);
+    return cluster.orphan && !cluster.has_young_restore && nbdkit_restart(cluster.orphan);
 }
 
 /* With nothing else wrong, and no write-back data, the restart must succeed. */
