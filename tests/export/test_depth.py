@@ -1,0 +1,82 @@
+"""Many requests at once, which share messages and round trips."""
+
+import random
+import re
+
+import nbd
+import pytest
+
+from harness import KIB, MIB, error_of, wait_for
+from proxy import UP, Proxy
+
+pytestmark = pytest.mark.concurrent
+THREADS = ["-t", "128"]
+
+
+def start_reads(handle, ranges):
+    buffers = [nbd.Buffer(size) for size, _ in ranges]
+    return [(handle.aio_pread(buffer, at), buffer) for buffer, (_, at) in zip(buffers, ranges)]
+
+
+def sent_reads(proxy, size):
+    header = b"(?s)JBRQ\0\x10.{18}" + size.to_bytes(8, "big")
+    return len(re.findall(header, bytes(proxy.traffic[UP])))
+
+
+def outcomes(handle, reads):
+    while handle.aio_in_flight():
+        handle.poll(-1)
+    return [error_of(handle.aio_command_completed, cookie) or buffer.to_bytearray()
+            for cookie, buffer in reads]
+
+
+def test_parts_of_a_large_read_share_one_round_trip(rig):
+    data = random.Random(1).randbytes(8 * MIB)
+    with Proxy(rig.durable_server("2M")) as proxy:
+        export = rig.export(proxy, "cache-size=0", "timeout=60")
+        export.nbd.pwrite(data, 0)
+        export.nbd.flush()
+        proxy.server.hang()
+        reads = start_reads(export.nbd, [(len(data), 0)])
+        wait_for(lambda: sent_reads(proxy, MIB) == 8, "all eight parts")
+        proxy.server.resume()
+        assert outcomes(export.nbd, reads) == [data]
+        export.stop()
+
+
+def test_damage_fails_only_its_own_request_of_a_batch(rig):
+    data = random.Random(2).randbytes(MIB)
+    server = rig.durable_server()
+    export = rig.export(server, "cache-size=0", options=THREADS)
+    export.nbd.pwrite(data, 0)
+    export.nbd.flush()
+    offsets = range(0, MIB, 4 * KIB)
+    with open(server.dir / "disk00.raw", "r+b") as disk:
+        for at in offsets[::16]:
+            disk.seek(at)
+            disk.write(b"rot!")
+    reads = start_reads(export.nbd, [(4 * KIB, at) for at in offsets])
+    assert outcomes(export.nbd, reads) == [
+        "EIO" if at in offsets[::16] else data[at:at + 4 * KIB] for at in offsets]
+
+
+@pytest.mark.parametrize("secure", [False, True], ids=["plain", "tls"])
+def test_deep_mixed_requests_survive_kills_of_the_server(rig, secure):
+    dice, key = random.Random(3), rig.key()
+    server = rig.durable_server("4M", *["--psk", key] * secure)
+    handle = rig.export(server, "cache-size=0", *[f"psk={key}"] * secure, options=THREADS).nbd
+    model = bytearray(handle.get_size())
+    for turn in range(6):
+        starts = dice.sample(range(0, len(model), 128 * KIB), 128)
+        ranges = [(dice.choice([1, 512, 4 * KIB, 16 * KIB, 100 * KIB]), at) for at in starts]
+        writes, reads = [], []
+        for (size, at), to_read in zip(ranges[:64], ranges[64:]):
+            model[at:at + size] = dice.randbytes(size)
+            writes.append(handle.aio_pwrite(nbd.Buffer.from_bytearray(model[at:at + size]), at))
+            reads += start_reads(handle, [to_read])
+        if turn % 3 == 1:
+            server.kill()
+            server.start()
+        assert outcomes(handle, reads) == [model[at:at + size] for size, at in ranges[64:]]
+        assert all(map(handle.aio_command_completed, writes))
+    assert handle.pread(len(model), 0) == model
