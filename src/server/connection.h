@@ -30,7 +30,7 @@ struct connection {
     atomic_bool authenticated; /* It has made an offer, and any TLS handshake. */
     _Atomic uint64_t session;
     atomic_bool holds_claim; /* As opposed to being a lane or a reader. */
-    struct stream stream; /* Last, as its buffer is not cleared. */
+    struct stream stream;    /* Last, as its buffer is not cleared. */
 };
 
 /* Each serves until the connection ends, and returns why it did. Every connection starts with
