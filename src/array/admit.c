@@ -106,6 +106,7 @@ static int readmit_labelled(struct array *array, struct member *member, const st
     struct arrival arrival = {.survey = survey,
                               .member = survey->label.member,
                               .rebuild = lineage != LINEAGE_KNOWN || member->distrusted ||
+                                         remote_is_modified(member->remote) ||
                                          survey->label.region_size != current.region_size};
     return join(array, member, mirror, arrival, err);
 }

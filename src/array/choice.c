@@ -136,7 +136,8 @@ static size_t find_holder(const struct assembly *assembly, const struct label *n
 struct census {
     const struct roster_entry *missing;
     size_t active;
-    struct error broken; /* Why a copy that would have served cannot carry on a predecessor's. */
+    const char *modified; /* A copy that would have served, had its data been left alone. */
+    struct error broken;  /* Why a copy that would have served cannot carry on a predecessor's. */
 };
 
 /* Labels are stamped after writes, so a copy with an older one than its peers may be a snapshot. */
@@ -170,6 +171,53 @@ static void decide_fates(struct assembly *assembly, const struct label *newest,
             fate = census->broken.code == EREMOTEIO ? FATE_BEHIND : FATE_RESTORED;
         assembly->findings[i].fate = fate;
         census->active += fate == FATE_ACTIVE;
+    }
+}
+
+static bool is_modified_copy(const struct assembly *assembly, size_t i, uint32_t mirror)
+{
+    enum fate fate = assembly->findings[i].fate;
+    return label_in(assembly, i, mirror) && (fate == FATE_ACTIVE || fate == FATE_BEHIND) &&
+           remote_is_modified(assembly->array->members[i].remote);
+}
+
+/* No bitmap shows where the others differ from it. */
+static void keep_only(struct assembly *assembly, size_t kept, struct label *newest)
+{
+    for (size_t i = 0; i < assembly->count; i++)
+        if (label_in(assembly, i, newest->mirror) && assembly->findings[i].fate != FATE_NONE)
+            assembly->findings[i].fate = i == kept ? FATE_ACTIVE : FATE_RESTORED;
+    for (struct roster_entry *entry = newest->roster; entry < newest->roster + newest->roster_size;
+         entry++) {
+        if (entry->state == COPY_IN_SYNC && find_holder(assembly, newest, entry) < assembly->count)
+            continue; /* Its own label must be the first to say so. */
+        entry->state = COPY_EMPTY;
+        entry->rebuilt = 0;
+    }
+}
+
+/* A copy that was modified behind its server's back is rebuilt, unless it is the operator's source.
+ */
+static void judge_modified(struct assembly *assembly, struct label *newest, struct census *census)
+{
+    if (newest->roster_size == 1)
+        return;
+    const struct label *source = find_source(assembly, newest->mirror);
+    for (size_t i = 0; source && i < assembly->count; i++)
+        if (label_of(assembly, i) == source && is_modified_copy(assembly, i, newest->mirror)) {
+            keep_only(assembly, i, newest);
+            census->active = 1;
+            return;
+        }
+    for (size_t i = 0; i < assembly->count; i++) {
+        if (!is_modified_copy(assembly, i, newest->mirror))
+            continue;
+        census->active -= assembly->findings[i].fate == FATE_ACTIVE;
+        census->modified = address_of(assembly, i);
+        assembly->findings[i].fate = FATE_RESTORED;
+        log_line(assembly->array->tenure->log,
+                 "member %s was modified while its server was stopped, and is out of date",
+                 census->modified);
     }
 }
 
@@ -233,6 +281,12 @@ static int refuse_copies(const struct assembly *assembly, const struct census *c
         *err = census->broken;
         if (!census->missing)
             return handover_refuse(err);
+    } else if (census->modified && !census->active) {
+        error_set(err, ENXIO,
+                  "member %s was modified while its server was stopped, and no untouched member is "
+                  "in sync; to keep what one holds and rebuild the others, add source=HOST:PORT, "
+                  "or salvage=HOST:PORT if it is stale",
+                  census->modified);
     } else if (census->active) {
         error_set(err, ENXIO,
                   "member %s was last known in sync but %s, so the others may be stale; bring it "
@@ -261,6 +315,7 @@ int choose_copies(struct assembly *assembly, uint32_t mirror, struct label *out,
     *out = *newest;
     struct census census;
     decide_fates(assembly, newest, &census);
+    judge_modified(assembly, out, &census);
     bool may_miss = array->options.degraded;
     for (size_t i = 0; i < assembly->count; i++)
         may_miss |= label_in(assembly, i, mirror) && assembly->findings[i].overruled;

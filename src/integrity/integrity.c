@@ -111,16 +111,28 @@ int integrity_format(struct block *table, uint64_t data_size, bool blank, struct
     return block_flush(table, err);
 }
 
-static int forget_modified_disks(struct integrity *layer, uint64_t old_size, struct error *err)
+/* Enlarging a file modifies it too. Its sums stay, so an edit besides shows as damage. */
+static void drop_stamps_beyond(struct integrity *layer, uint64_t old_size)
+{
+    for (size_t i = 0; i < layer->options.disk_count; i++)
+        if (layer->disks[i].end > old_size)
+            layer->summary.disks[i].stamp = 0;
+}
+
+static int forget_modified_disks(struct integrity *layer, struct error *err)
 {
     const struct integrity_options *options = &layer->options;
+    bool has_told = false;
     if (!is_all_zero(&layer->summary.marked, sizeof layer->summary.marked))
         return 0;
     for (size_t i = 0; layer->table && i < options->disk_count; i++) {
         struct disk_watch *disk = &layer->disks[i];
         uint64_t now = options->disks[i].stamp, then = layer->summary.disks[i].stamp;
-        if (!now || !then || now == then || disk->start >= old_size)
+        if (!now || !then || now == then)
             continue;
+        if (!has_told && options->found_modified(options->context, err))
+            return err->code;
+        has_told = true;
         log_line(options->log, "disk %s was modified while the server was stopped, so %s",
                  options->disks[i].name,
                  layer->writable ? "its checksums are forgotten; a scrub makes new ones"
@@ -177,9 +189,10 @@ static int resume(struct integrity *layer, struct error *err)
     if (grown && (block_flush(layer->data, err) || coverage_grow(layer, old_size, err)))
         return err->code;
     summary_grow(summary, layer->block.size);
+    drop_stamps_beyond(layer, old_size);
     if (grown && marks_save(layer, err))
         return err->code;
-    if (forget_modified_disks(layer, old_size, err))
+    if (forget_modified_disks(layer, err))
         return err->code;
     bool crashed = marks_make_suspect(layer);
     if (layer->table && witness_check(layer, err))

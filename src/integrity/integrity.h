@@ -25,6 +25,8 @@ struct integrity_options {
     size_t disk_count;
     /* Optional: a value that changes when a disk is modified, durable on return, or 0. */
     uint64_t (*stamp)(void *context, size_t disk);
+    /* Needed with stamps. It is told of a modified disk while that can still be found again. */
+    int (*found_modified)(void *context, struct error *err);
     void *context;
     log_sink log;
 };

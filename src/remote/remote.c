@@ -146,9 +146,21 @@ int remote_check_inheritance(struct block *block, struct error *err)
     return reason->code ? FAIL(err, reason->code, "%s", reason->text) : 0;
 }
 
+bool remote_is_modified(struct block *block)
+{
+    struct remote *remote = (struct remote *)block;
+    pthread_mutex_lock(&remote->lock);
+    bool is_modified = remote->info.flags & EXT_MODIFIED;
+    pthread_mutex_unlock(&remote->lock);
+    return is_modified;
+}
+
 void remote_vouch(struct block *block)
 {
+    struct error ignored; /* It then counts as modified once more. */
     ((struct remote *)block)->continuity->is_broken = false;
+    if (remote_is_modified(block))
+        remote_mark(block, &ignored);
 }
 
 void remote_flush_inheritance(struct block *block)

@@ -41,6 +41,8 @@ int remote_open(const struct remote_options *options, const atomic_bool *cancel,
                 struct block **remote, struct error *err);
 /* Fails with the reason if `place` named a predecessor and some change of its may be missing. */
 int remote_check_inheritance(struct block *remote, struct error *err);
+/* Whether its data was changed while its server was stopped, and nobody has vouched since. */
+bool remote_is_modified(struct block *remote);
 /* Tells a successor that the labels now account for whatever this JBOD lacks. */
 void remote_vouch(struct block *remote);
 /* Records this writer on the JBOD, which deposes any earlier one. */

@@ -210,8 +210,10 @@ int remote_mark(struct block *block, struct error *err)
             pthread_mutex_unlock(&remote->lock);
             rc = extension_link_mark(link, count, err);
             pthread_mutex_lock(&remote->lock);
-            if (!rc)
+            if (!rc) {
                 continuity_note_mark(remote->continuity, count);
+                remote->info.flags &= ~(uint32_t)EXT_MODIFIED;
+            }
         }
         remote_let_link_go(remote);
     }

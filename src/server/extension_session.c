@@ -23,6 +23,7 @@ static int reply_with_info(struct session *session)
         .flags = (store->durable ? EXT_DURABLE : 0) | (store->read_only ? EXT_READ_ONLY : 0) |
                  (block_has(store->block, BLOCK_SPARSE) ? EXT_SPARSE : 0) |
                  (block_has(store->block, BLOCK_FAST_ZERO) ? EXT_FAST_ZERO : 0) |
+                 (history.is_modified ? EXT_MODIFIED : 0) |
                  (server->machine.mounted ? EXT_MOUNTED : 0) |
                  (store->history.fd < 0 ? EXT_FORGETS_WRITER : 0) | EXT_REVISED | EXT_TIMES |
                  (block_has(store->block, BLOCK_SUMMED) ? EXT_SUMMED : 0) |
@@ -106,7 +107,9 @@ static int mark(struct session *session, uint64_t count, struct error *err)
     if (!is_under_claim(session))
         return FAIL(err, EPERM, "a mark needs the claim");
     struct id writer = ext_client_id(ext_client_name(&session->client), count);
-    return history_set_writer(&session->server->store->history, &writer, err);
+    struct history *history = &session->server->store->history;
+    int rc = history_set_writer(history, &writer, err);
+    return rc ? rc : history_accept_modification(history, err);
 }
 
 /* Every offset changes its meaning, so the session ends, with no request of its under way. */

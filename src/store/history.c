@@ -16,6 +16,7 @@ static void encode(const struct history_record *record, uint8_t bytes[HISTORY_SI
     put_number(&at, 4, record->has_layout ? LAYOUT_VERSION : PLAIN_VERSION);
     put_bytes(&at, ID_SIZE, &record->writer);
     put_bytes(&at, ID_SIZE, &record->synced_boot);
+    put_number(&at, 1, record->is_modified);
     seal(bytes, HISTORY_SIZE);
 }
 
@@ -33,6 +34,7 @@ int history_decode(const uint8_t *bytes, size_t size, struct history_record *rec
     if (size == HISTORY_SIZE && is_sealed(bytes, size)) {
         get_bytes(&at, ID_SIZE, &record->writer);
         get_bytes(&at, ID_SIZE, &record->synced_boot);
+        record->is_modified = get_number(&at, 1);
     }
     return 0;
 }
@@ -140,6 +142,25 @@ int history_set_writer(struct history *history, const struct id *writer, struct 
 int history_set_synced(struct history *history, const struct id *boot, struct error *err)
 {
     return set_field(history, &history->record.synced_boot, boot, err);
+}
+
+int history_accept_modification(struct history *history, struct error *err)
+{
+    int rc = 0;
+    pthread_mutex_lock(&history->lock);
+    if (history->record.is_modified) {
+        history->record.is_modified = false;
+        rc = save(history, err);
+        history->record.is_modified = rc;
+    }
+    pthread_mutex_unlock(&history->lock);
+    return rc;
+}
+
+int history_note_modification(struct history *history, struct error *err)
+{
+    history->record.is_modified = true;
+    return save(history, err);
 }
 
 int history_require_layout(struct history *history, struct error *err)

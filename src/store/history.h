@@ -13,7 +13,8 @@ enum { HISTORY_SIZE = 64 };
 
 struct history_record {
     struct id writer, synced_boot;
-    bool has_layout; /* Version 2: a description of the given disks lies beside it. */
+    bool has_layout;  /* Version 2: a description of the given disks lies beside it. */
+    bool is_modified; /* While no server ran, and no client has accepted that yet. */
 };
 
 struct history {
@@ -33,12 +34,14 @@ int history_load(struct history *history, const char *path, bool read_only, stru
 void history_close(struct history *history);
 
 struct history_record history_get(struct history *history);
-/* All three are durable on return. The first half of a writer names the client. Noting a writer of
+/* All four are durable on return. The first half of a writer names the client. Noting a writer of
  * the recorded client changes nothing and never waits. */
 int history_note_writer(struct history *history, const struct id *writer, struct error *err);
 int history_set_writer(struct history *history, const struct id *writer, struct error *err);
 int history_set_synced(struct history *history, const struct id *boot, struct error *err);
+int history_accept_modification(struct history *history, struct error *err);
 /* For a store that is being opened. */
 int history_require_layout(struct history *history, struct error *err);
+int history_note_modification(struct history *history, struct error *err);
 
 #endif

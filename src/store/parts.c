@@ -30,6 +30,22 @@ static uint64_t stamp_of(void *context, size_t disk)
     return is_nbd_uri(store->facts[disk].name) ? 0 : file_disk_stamp(store->disks[disk]);
 }
 
+/* No client may resume on it. The identity is derived, as a read-only store cannot record one. */
+static int note_modification(void *context, struct error *err)
+{
+    struct store *store = context;
+    struct id *identity = &store->description.identity;
+    for (size_t i = 0; i < store->disk_count; i++) {
+        struct id seed[] = {*identity, id_derive(&store->facts[i].stamp, sizeof(uint64_t))};
+        *identity = id_derive(seed, sizeof seed);
+    }
+    if (store->read_only) {
+        store->history.record.is_modified = true;
+        return 0;
+    }
+    return history_note_modification(&store->history, err) ? err->code : publish(store, err);
+}
+
 static int create_table(struct store_part *part, bool blank, struct error *err)
 {
     const char *path = part->table_path.text;
@@ -59,6 +75,7 @@ static int open_layer(struct store *store, struct store_part *part, bool summed,
         .disks = is_body ? store->facts : &store->header_facts,
         .disk_count = is_body ? store->disk_count : 1,
         .stamp = is_body && store->description.is_given ? stamp_of : NULL,
+        .found_modified = note_modification,
         .context = store,
         .log = store->log,
     };

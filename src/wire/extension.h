@@ -67,6 +67,7 @@ enum {
     EXT_SUMMED = 128,
     EXT_GIVES_SUMS = 256, /* It knows SUMS, SPOIL and DOUBT. */
     EXT_TIMES = 512,      /* It knows EXT_FLAG_TIMED. */
+    EXT_MODIFIED = 1024,  /* Its data was changed while no server ran. MARK accepts that. */
 };
 
 struct ext_request {

@@ -10,16 +10,10 @@ import pytest
 from harness import GIB, KIB, MIB, SOURCE, TIB, Engine, error_of, extents, run, wait_for
 from model import check_model
 from shims import Shims
-from stores import (BLOCK, disk_flags, fill, images, overwrite, refusal, restart, snapshot,
-                    unreadable)
+from stores import (BLOCK, disk_flags, fill, images, is_settled, overwrite, refusal, restart,
+                    snapshot, unreadable)
 
 UNCACHED = "cache-size=0"
-
-
-def is_settled(sums):
-    """Whether both summaries have nothing marked or suspect."""
-    slots = sums.read_bytes()
-    return not any(slots[56:2104] + slots[8192 + 56:8192 + 2104])
 
 
 @pytest.mark.parametrize("when", ["running", "stopped", "killed when idle"])

@@ -41,8 +41,8 @@ def test_file_modified_while_stopped_loses_only_its_own_sums(rig):
     server.stop()
     assert "records 2 disks" in refusal(*given(rig, b))  # Which must not count as an edit.
     overwrite(a, BLOCK, b"edit")
-    server.start()
-    assert unreadable(export, data[:BLOCK] + b"edit" + data[BLOCK + 4:]) == [16]
+    server.start(), export.stop()
+    assert unreadable(export.start(), data[:BLOCK] + b"edit" + data[BLOCK + 4:]) == [16]
     assert server.log.count("was modified while the server was stopped") == 1
     assert f"disk {a} was modified" in server.log
 
@@ -92,7 +92,7 @@ def test_given_disks_grow_under_a_running_plugin(rig):
     server.stop()
     os.truncate(b, 30000)
     server.start()
-    assert unreadable(export, data) == []
+    assert unreadable(export, data) == [] and "was modified" not in server.log
     export.stop()
     restart(server, *given(rig, a, b))
     assert unreadable(export.start(), data + b"theirs".ljust(30000, b"\0")) == []

@@ -42,6 +42,12 @@ def unreadable(export, data):
     return failed
 
 
+def is_settled(sums):
+    """Whether both summaries have nothing marked or suspect."""
+    slots = sums.read_bytes()
+    return not any(slots[56:2104] + slots[8192 + 56:8192 + 2104])
+
+
 def restart(server, *arguments):
     server.stop()
     server.arguments = list(arguments)
