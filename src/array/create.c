@@ -41,7 +41,8 @@ int array_check_options(const struct create_options *options, struct error *err)
         return FAIL(err, EINVAL, "--chunk applies only to stripe and raid10");
     if (options->chunk &&
         (!is_power_of_two(options->chunk) || options->chunk < 256 || options->chunk > MAX_CHUNK))
-        return FAIL(err, EINVAL, "the chunk must be a power of two from 256 to 64M");
+        return FAIL(err, EINVAL, "the chunk must be a power of two from 256 to 64M, not %s",
+                    size_format(options->chunk).text);
     return address_list_check(options->members, NULL, err);
 }
 

@@ -35,6 +35,7 @@ MISTAKES = {
     f"create --level=mirror {A} {A}": "duplicate",
     f"create --level=mirror --chunk=4K {A} {B}": "only to stripe",
     f"create --level=stripe --chunk=3K {A} {B}": "power of two",
+    f"create --level=stripe --chunk=64KB {A} {B}": "not 62.5 KiB",
     f"create --level=mirror --size=big {A} {B}": "--size",
     f"wipe {A}": "--force",
     f"add {ON_PLUGIN}": "too few addresses",

@@ -34,6 +34,17 @@ class Nbdkit(Process):
         return 0
 
 
+class QemuNbd(Nbdkit):
+    def __init__(self, rig, image):
+        self.image = image
+        super().__init__(rig)
+
+    def start(self):
+        self.command = ["qemu-nbd", "--format=raw", "--persistent", "--socket", self.socket,
+                        "--pid-file", self.pid, self.image]
+        super().start()
+
+
 def serve(rig, disk, *parameters):
     server = rig.server("--disk", disk.uri, "--state", rig.folder / "state")
     return server, rig.export(server, "cache-size=0", *parameters)
@@ -98,6 +109,25 @@ def test_orderly_restarts_under_load_fail_nothing(rig):
             disk.start()
             assert load.result() == image.read_bytes()
     assert server.log.count("is connected again") == 2
+
+
+@pytest.mark.parametrize("ending", ["terminate", "kill"])
+def test_restart_of_qemu_nbd_fails_nothing(rig, ending):
+    image = rig.folder / "image"
+    image.write_bytes(bytes(MIB))
+    disk = QemuNbd(rig, image)
+    server, export = serve(rig, disk)
+    data = random.randbytes(MIB)
+    export.nbd.pwrite(data[:MIB // 2], 0)
+    getattr(disk.process, ending)()
+    wait_for(lambda: not disk.running, "qemu-nbd to end")
+    with ThreadPoolExecutor() as pool:
+        waiting = pool.submit(export.nbd.pwrite, data[MIB // 2:], MIB // 2)
+        disk.start()
+        waiting.result()
+    export.nbd.flush()
+    assert export.nbd.pread(MIB, 0) == image.read_bytes() == data
+    assert "is connected again" in server.log
 
 
 def test_disk_that_comes_back_blank_under_a_live_server_is_not_data(rig):
