@@ -6,12 +6,15 @@ enum { MAX_READAHEAD = 4 * MIB, MIN_READAHEAD = 16 * KIB };
 
 static int cache_flush(struct cache *cache, const struct block_request *request, struct error *err)
 {
-    if (cache_clean(&cache->block, err))
-        return err->code;
+    /* A line over a lost block must not keep a loss of writes from being reported. */
+    struct error stuck;
+    int unclean = cache_clean(&cache->block, &stuck);
+    if (unclean && !block_is_unreadable(unclean))
+        return FAIL(err, unclean, "%s", stuck.text);
     int rc = block_submit(cache->below, request, err);
     if (rc && rc != ENOTCONN) /* Clean lines may show writes that the block beneath has lost. */
         lines_drop(cache->lines, 0, UINT64_MAX, LINE_CLEAN);
-    return rc;
+    return rc || !unclean ? rc : FAIL(err, unclean, "%s", stuck.text);
 }
 
 static int cache_submit(struct block *block, const struct block_request *request, struct error *err)

@@ -110,3 +110,23 @@ def test_disk_that_fails_for_a_while_costs_no_retained_write(rig):
         wait_for(lambda: "cannot send the unflushed" in export.status()["members"][0]["detail"])
     export.nbd.flush()
     assert export.nbd.pread(len(data), 0) == data
+
+
+def test_dirty_line_over_a_lost_block_does_not_prolong_a_loss(rig):
+    engine = Engine(rig)
+    server = rig.server("--disk", engine.uri, "--state", rig.folder / "state")
+    export = rig.export(server, "retain-size=0", "cache-mode=writeback", "cache-size=16K")
+    fill(export, 2 * BLOCK)
+    server.stop()
+    with open(engine.image, "r+b") as image:
+        image.seek(BLOCK)
+        image.write(b"rot")
+    engine.lose_power(server)
+    export.nbd.flush()
+    export.nbd.zero(MIB, 8 * MIB)
+    export.nbd.pwrite(b"x" * 256, BLOCK)
+    engine.lose_power(server)
+    export.wait_for_log("the next flush will fail")
+    assert error_of(export.nbd.flush) == "EIO"
+    assert export.nbd.pread(BLOCK, 8 * MIB) == bytes(BLOCK)
+    export.nbd.zero(BLOCK, BLOCK)
