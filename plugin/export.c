@@ -1,5 +1,6 @@
 #include "export.h"
 
+#include "control/alerts.h"
 #include "filters.h"
 #include "report.h"
 #include "snapshot/snapshots.h"
@@ -83,6 +84,12 @@ static void allow_descriptors(const struct volume_options *volume)
                  volume->servers.count, needed, (unsigned)limit.rlim_cur);
 }
 
+/* A client waits for such a start, and must not wait for the sake of alerts or snapshots. */
+static bool is_resuming(const struct parameters *parameters)
+{
+    return parameters->volume.handover && parameters->volume.handover->has_served;
+}
+
 int export_prepare(struct export *export, struct error *err)
 {
     struct parameters *parameters = &export->parameters;
@@ -96,8 +103,10 @@ int export_prepare(struct export *export, struct error *err)
         (snapshot_dir && filters_check_keep_exports_apart(err)) ||
         (parameters->handover_path &&
          handover_map(parameters->handover_path, &parameters->volume.handover, err)) ||
+        (parameters->on_event && !is_resuming(parameters) &&
+         alerts_check_program(parameters->on_event, err)) ||
         open_volume(export, err) || /* First, since dir= may be the snapshot directory's parent. */
-        (snapshot_dir && snapshots_check_dir(snapshot_dir, err))) {
+        (snapshot_dir && !is_resuming(parameters) && snapshots_check_dir(snapshot_dir, err))) {
         export_stop(export);
         return err->code;
     }

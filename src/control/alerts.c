@@ -174,7 +174,7 @@ static int64_t attend(void *argument)
     return alerts->run_count ? POLL_MS : waiting ? IDLE_MS : TIME_LIMIT_MS;
 }
 
-static int check_program(const char *program, struct error *err)
+int alerts_check_program(const char *program, struct error *err)
 {
     struct stat status;
     if (stat(program, &status) || access(program, X_OK))
@@ -203,9 +203,6 @@ static int make_environment(struct alerts *alerts, const char *control_path, str
 int alerts_open(const char *program, const char *control_path, log_sink log, struct alerts **out,
                 struct error *err)
 {
-    int rc = check_program(program, err);
-    if (rc)
-        return rc;
     struct alerts *alerts = calloc(1, sizeof *alerts);
     if (!alerts)
         return FAIL_MEMORY(err);
@@ -213,7 +210,8 @@ int alerts_open(const char *program, const char *control_path, log_sink log, str
     alerts->log = log;
     pthread_mutex_init(&alerts->lock, NULL);
     routine_init(&alerts->runner, attend, alerts);
-    if ((rc = make_environment(alerts, control_path, err)))
+    int rc = make_environment(alerts, control_path, err);
+    if (rc)
         alerts_close(alerts);
     else
         *out = alerts;

@@ -7,6 +7,7 @@
 
 struct alerts;
 
+int alerts_check_program(const char *program, struct error *err);
 /* `control_path`, which may be NULL, becomes the program's $JBOD_CONTROL. Events wait until the
  * start, so the process may fork in between. */
 int alerts_open(const char *program, const char *control_path, log_sink log, struct alerts **alerts,

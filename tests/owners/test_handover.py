@@ -81,6 +81,18 @@ def test_writer_in_between_is_final_and_is_not_deposed(rig, kind, stays):
         other.nbd.pwrite(b"y", 0)
 
 
+def test_it_resumes_without_its_alert_program_and_snapshot_directory(rig):
+    program, snapshots = rig.folder / "alert", rig.folder / "snapshots"
+    program.touch(0o755)
+    export = handing_over(rig, rig.durable_server(), f"on-event={program}",
+                          f"snapshot-dir={snapshots}")
+    export.kill()
+    program.unlink()
+    snapshots.rmdir()
+    snapshots.touch()
+    assert export.start().nbd.pread(1, 0) == b"x"
+
+
 def test_scratch_jbod_cannot_resume(rig):
     export = handing_over(rig, "size=1M")
     export.stop()
