@@ -1,5 +1,6 @@
 #include "attach/child.h"
 
+#include <stdio.h>
 #include <string.h>
 #include <sys/wait.h>
 #include <unistd.h>
@@ -19,7 +20,10 @@ int child_start(struct child *child, const struct record *record, const char *co
 {
     unlink(record_file(record, "nbd").text);
     unlink(record_file(record, "nbdkit.pid").text);
-    *child = (struct child){.output = -1, .log = child->log};
+    child->pending_size = 0;
+    child->complaint.code = 0;
+    child->is_final = false;
+    *child->said = '\0';
     sigset_t blocked = blocked_signals();
     return process_start(argv, &blocked, &child->process, &child->output, err);
 }
@@ -36,7 +40,10 @@ static void take_line(struct child *child, const char *line)
     if (verdict || (error && !child->complaint.code))
         error_set(&child->complaint, EIO, "%s", verdict ? verdict : error + strlen(ERROR));
     child->is_final |= verdict != NULL;
-    log_line(child->log, "%s", line);
+    size_t used = strlen(child->said);
+    snprintf(child->said + used, sizeof child->said - used, "%s\n", line);
+    if (!strstr(child->said_by_failed_start, line))
+        log_line(child->log, "%s", line);
 }
 
 void child_relay(struct child *child)
@@ -68,6 +75,11 @@ void child_relay(struct child *child)
     }
 }
 
+void child_note_service(struct child *child)
+{
+    *child->said_by_failed_start = '\0';
+}
+
 bool child_reap(struct child *child, bool has_served, struct error *why)
 {
     int status;
@@ -79,6 +91,9 @@ bool child_reap(struct child *child, bool has_served, struct error *why)
     child->output = -1;
     child->process = (struct process){0};
     child->is_final &= !has_served;
+    memcpy(child->said_by_failed_start, child->said, sizeof child->said);
+    if (has_served)
+        child_note_service(child);
     if (child->complaint.code && !has_served)
         *why = child->complaint;
     else if (WIFSIGNALED(status))

@@ -158,6 +158,18 @@ int client_check_health(const struct record *record, struct error *err)
     return rc;
 }
 
+int client_check_resumable(const struct record *record, struct error *err)
+{
+    json_object *status;
+    int rc = client_get_status(record, &status, err);
+    if (!rc && json_flag(status, "lost_writes"))
+        rc = FAIL(err, EIO,
+                  "a server has lost unflushed writes since the device was attached, so no other "
+                  "nbdkit could resume; unmount, detach, and attach again");
+    json_object_put(status);
+    return rc;
+}
+
 static int await_flush(const struct record *record, struct nbd_handle *nbd, struct error *err)
 {
     int64_t cookie = nbd_aio_flush(nbd, NBD_NULL_COMPLETION, 0);

@@ -89,8 +89,15 @@ static const char *anchor(const char *parameter, const char *here, struct comman
     return parameter;
 }
 
-static int note_parameter(const char *parameter, struct record *record, struct error *err)
+static int note_parameter(const char *parameter, struct record *record,
+                          struct command_line *command, struct error *err)
 {
+    const char *on_event = value_in(parameter, "on-event");
+    if (on_event)
+        command->on_event = on_event;
+    const char *snapshot_dir = value_in(parameter, "snapshot-dir");
+    if (snapshot_dir)
+        snprintf(record->snapshot_dir, sizeof record->snapshot_dir, "%s", snapshot_dir);
     const char *server = value_in(parameter, "server"), *control = value_in(parameter, "control");
     size_t used = strlen(record->servers);
     if (server)
@@ -122,7 +129,8 @@ int command_compose(const struct attach_options *options, struct record *record,
     const char **parameters = word;
     for (size_t i = 0; i < options->parameter_count; i++)
         *word++ = anchor(options->parameters[i], here, command);
-    bool is_stored = value_of(options, "server") || value_of(options, "dir");
+    bool is_stored =
+        value_of(options, "server") || value_of(options, "salvage") || value_of(options, "dir");
     command->is_scratch = !is_stored && value_of(options, "size");
     /* Unnamed, the plugin would fall back to a scratch JBOD if that server were absent. */
     if (!is_stored && !command->is_scratch)
@@ -138,7 +146,7 @@ int command_compose(const struct attach_options *options, struct record *record,
     while ((*trial++ = *shared++))
         continue;
     for (; *parameters; parameters++)
-        if (note_parameter(*parameters, record, err))
+        if (note_parameter(*parameters, record, command, err))
             return err->code;
     return parse_reconnect(options, &command->reconnect_ms, err);
 }

@@ -18,6 +18,7 @@ struct command_line {
     /* Each ends with NULL. `trial` only loads the plugin and parses its parameters. */
     const char *serve[MAX_PARAMETERS + 16], *trial[MAX_PARAMETERS + 16];
     int64_t reconnect_ms; /* Or FOREVER. */
+    const char *on_event; /* Or NULL. */
     bool is_scratch;
     char text[256 * 1024]; /* Holds the words. */
     size_t used;
@@ -25,7 +26,7 @@ struct command_line {
 
 /* Finds what is wrong with the options before anything is done. */
 int command_check(const struct attach_options *options, struct error *err);
-/* The command works from any directory. Sets the record's `control` and `servers`. */
+/* The command works from any directory. Notes the parameters that the record holds. */
 int command_compose(const struct attach_options *options, struct record *record,
                     struct command_line *command, struct error *err);
 

@@ -2,6 +2,7 @@ noinst_LTLIBRARIES += libattach.la
 libattach_la_CPPFLAGS = $(AM_CPPFLAGS) $(NETLINK_CFLAGS) -DPLUGIN_DIR='"$(plugindir)"'
 libattach_la_LIBADD = $(NETLINK_LIBS)
 libattach_la_SOURCES = \
+	src/attach/alarm.c src/attach/alarm.h \
 	src/attach/child.c src/attach/child.h src/attach/client.c src/attach/client.h \
 	src/attach/command.c src/attach/command.h src/attach/detach.c src/attach/detach.h \
 	src/attach/kernel.c src/attach/kernel.h src/attach/process.c src/attach/process.h \

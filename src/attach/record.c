@@ -92,6 +92,7 @@ int record_save(const struct record *record, struct error *err)
     put_process(object, "nbdkit", record->nbdkit);
     json_put_text(object, "control", record->control.text);
     json_put_text(object, "servers", record->servers);
+    json_put_text(object, "snapshot_dir", record->snapshot_dir);
     const char *text = object ? json_object_to_json_string(object) : NULL;
     int rc = text ? file_publish(record_file(record, "record.json").text, text, strlen(text), err)
                   : FAIL_MEMORY(err);
@@ -116,6 +117,7 @@ static void decode(json_object *object, struct record *record)
     record->nbdkit = get_process(object, "nbdkit");
     COPY_TEXT(record->control.text, json_text(object, "control"));
     COPY_TEXT(record->servers, json_text(object, "servers"));
+    COPY_TEXT(record->snapshot_dir, json_text(object, "snapshot_dir"));
 }
 
 int record_reload(struct record *record, struct error *err)

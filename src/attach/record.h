@@ -26,6 +26,7 @@ struct record {
     struct process supervisor, nbdkit;
     struct run_path control;
     char servers[4096]; /* As given to attach, with spaces between. */
+    char snapshot_dir[4096];
 };
 
 struct record_list {

@@ -10,6 +10,7 @@
  * had begun could otherwise land on top of a later one. */
 #include "attach/supervisor.h"
 
+#include "attach/alarm.h"
 #include "attach/child.h"
 #include "attach/client.h"
 #include "attach/detach.h"
@@ -53,6 +54,7 @@ struct supervisor {
     bool has_served, is_planned, has_noticed_signal;
     struct process closer;
     struct shutdown_watch watch;
+    struct alarm alarm;
     struct error trouble; /* Why the last nbdkit was given up, if `code` is set. */
     struct error outcome; /* Why the attachment was not made, if `code` is set. */
 };
@@ -112,6 +114,7 @@ static void fail_device(struct supervisor *self, const char *reason)
     drop_channel(self);
     self->state = FAILED;
     publish(self, PHASE_FAILED, reason);
+    alarm_raise(&self->alarm);
     if (detach_cut_off(&self->record, now_ms() + FORCED_PATIENCE_MS, &err))
         tell(self, "cannot disconnect", err.text);
     /* While it is open the kernel gives the number to no one else, so `list` stays true. */
@@ -148,6 +151,8 @@ static void rest(struct supervisor *self, const struct error *why)
     self->next_start = now_ms() + self->back_off;
     self->state = RESTING;
     self->record.failed_starts += !self->has_served;
+    if (!self->has_served && !self->alarm.is_raised)
+        alarm_raise(&self->alarm);
     int64_t limit = self->command.reconnect_ms;
     if (self->child.is_final ||
         (!self->has_served && limit != FOREVER && now_ms() - self->lost_at >= limit))
@@ -204,6 +209,7 @@ static int reconnect_device(struct supervisor *self, bool was_read_only, struct 
     record->restarts++;
     publish(self, PHASE_SERVING, "");
     tell(self, "resumed", "");
+    alarm_clear(&self->alarm, record);
     return 0;
 }
 
@@ -221,6 +227,7 @@ static void hand_over(struct supervisor *self)
     }
     self->state = SERVING;
     self->has_served = true;
+    child_note_service(&self->child);
     self->served_from = now_ms();
 }
 
@@ -234,6 +241,8 @@ static int begin_restart(struct supervisor *self, struct error *err)
         return FAIL_WITHIN(err, "the new nbdkit would not start");
     if (client_flush(&self->record, err))
         return FAIL_WITHIN(err, "cannot flush");
+    if (client_check_resumable(&self->record, err))
+        return err->code;
     self->is_planned = true;
     leave_service(self, "on request");
     return 0;
@@ -390,6 +399,7 @@ static int set_up(struct supervisor *self, const struct attach_options *options,
     size_t length = (size_t)snprintf(pid, sizeof pid, "%d\n", getpid());
     if (record_save(record, err) || command_compose(options, record, &self->command, err) ||
         request_listen(record, &self->listener, err) ||
+        alarm_open(&self->alarm, self->command.on_event, record, self->hooks->log, err) ||
         file_publish(record_file(record, "supervisor.pid").text, pid, length, err))
         return err->code;
     self->wanted_index = options->index;
@@ -443,6 +453,7 @@ int supervise(const struct attach_options *options, const struct supervisor_hook
     close(self->signals);
     close(self->listener);
     close(self->reservation);
+    alarm_close(&self->alarm);
     free(self);
     return rc;
 }

@@ -3,10 +3,13 @@
 #include "attach/kernel.h"
 
 #include <glob.h>
+#include <libgen.h>
 #include <limits.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/stat.h>
+#include <sys/sysmacros.h>
 #include <unistd.h>
 
 /* Whether `path` leads through nbdN, or ends in it or in one of its partitions. */
@@ -70,4 +73,24 @@ int users_check_processes(int index, pid_t except, struct error *err)
     }
     globfree(&found);
     return rc;
+}
+
+bool users_is_on_device(const char *path, int index)
+{
+    char text[PATH_MAX];
+    snprintf(text, sizeof text, "%s", path);
+    struct stat status;
+    if (stat(path, &status) && stat(dirname(text), &status))
+        return false;
+    size_t length = (size_t)snprintf(text, sizeof text, "/sys/dev/block/%u:%u",
+                                     major(status.st_dev), minor(status.st_dev));
+    bool is_on_it = false;
+    /* Each turn looks one layer further down the stack. */
+    for (glob_t found; !is_on_it && length < sizeof text && !glob(text, 0, NULL, &found);) {
+        for (size_t i = 0; i < found.gl_pathc; i++)
+            is_on_it |= links_to_device(found.gl_pathv[i], "", index);
+        globfree(&found);
+        length += (size_t)snprintf(text + length, sizeof text - length, "/slaves/*");
+    }
+    return is_on_it;
 }

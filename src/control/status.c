@@ -124,6 +124,8 @@ json_object *status_of(struct volume *volume, struct block *snapshots)
     json_put_text(status, "level", is_array ? level_name(report->shape.level) : "raw");
     if (volume->tenure.deposed)
         json_put_text(status, "deposed", volume->tenure.why.text);
+    if (volume->device.losses)
+        json_put_flag(status, "lost_writes", true);
     if (is_array)
         json_put_text(status, "array", id_format(&report->shape.array).text);
     json_put_number(status, "size", volume->device.top->size);

@@ -5,25 +5,49 @@
 #include "cli/cli.h"
 #include "jbodctl/commands.h"
 #include "util/libc.h"
+#include "util/numbers.h"
 #include "util/parse.h"
 
 #include <fcntl.h>
+#include <poll.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <sys/socket.h>
 #include <sys/syscall.h>
+#include <sys/un.h>
 #include <sys/wait.h>
 #include <syslog.h>
 #include <unistd.h>
 
 /* The supervisor's end of a pipe to the waiting command, which gets a byte on success. */
 enum { CALLER_FD = STDERR_FILENO + 1 };
-static bool is_in_background, is_announced;
+static atomic_bool is_in_background, is_announced;
 
+static void send_to_syslog(const char *line)
+{
+    static const struct sockaddr_un ADDRESS = {AF_UNIX, "/dev/log"};
+    static const int TYPES[] = {SOCK_DGRAM, SOCK_STREAM};
+    char text[LOG_LINE_SIZE + 64];
+    snprintf(text, sizeof text, "<%d>jbod-attach[%d]: %s\n", LOG_DAEMON | LOG_WARNING, getpid(),
+             line);
+    for (size_t i = 0; i < COUNT_OF(TYPES); i++) {
+        int fd = socket(AF_UNIX, TYPES[i] | SOCK_CLOEXEC | SOCK_NONBLOCK, 0);
+        if (fd < 0)
+            return;
+        if (!connect(fd, (const struct sockaddr *)&ADDRESS, sizeof ADDRESS))
+            send(fd, text, strlen(text), MSG_NOSIGNAL);
+        close(fd);
+    }
+}
+
+/* Whoever reads the log may be waiting for this very device, so a line that would wait is dropped,
+ * which syslog(3) cannot do. */
 static void log_event(const char *line)
 {
     if (is_in_background)
-        syslog(LOG_DAEMON | LOG_WARNING, "%s", line);
-    else if (is_announced || !strstr(line, "error: ")) /* That one is reported as our own. */
+        send_to_syslog(line);
+    else if (is_announced ? poll(&(struct pollfd){STDERR_FILENO, POLLOUT, 0}, 1, 0) > 0
+                          : !strstr(line, "error: ")) /* That one is reported as our own. */
         fprintf(stderr, "%s\n", line);
 }
 
@@ -55,7 +79,6 @@ static int run_supervisor(const struct attach_options *options,
     struct error err;
     /* An inherited descriptor could keep a pipeline waiting, or a filesystem busy. */
     syscall(SYS_close_range, hooks->caller < 0 ? CALLER_FD : CALLER_FD + 1, ~0U, 0);
-    openlog("jbod-attach", LOG_PID, LOG_DAEMON);
     int rc = supervise(options, hooks, &err);
     if (rc && is_in_background)
         log_event(err.text);

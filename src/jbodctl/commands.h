@@ -46,7 +46,7 @@ void find_attachment(const char *device, int failure, struct record *record);
 void print_json(json_object *object);
 void print_status(json_object *status);
 
-/* metrics.c */
-void print_metrics(json_object *status);
+/* metrics.c. A `name` other than NULL labels every series. */
+void print_metrics(json_object *status, const char *name);
 
 #endif

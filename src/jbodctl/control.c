@@ -1,5 +1,6 @@
 /* The commands that talk to a running plugin. */
 #include "attach/request.h"
+#include "attach/users.h"
 #include "cli/cli.h"
 #include "cli/progress.h"
 #include "control/message.h"
@@ -67,22 +68,33 @@ static int await_result(struct stream *stream, json_object **result, struct erro
     return rc;
 }
 
+static int failure_of(const struct control_request *request)
+{
+    return request->command == CONTROL_STATUS ? EXIT_UNKNOWN : EXIT_FAILURE;
+}
+
+static int try_asking(const struct invocation *invocation, const struct control_request *request,
+                      json_object **result, struct error *err)
+{
+    struct stream stream;
+    *result = NULL;
+    int rc = invocation->device
+                 ? connect_to_device(invocation->device, failure_of(request), &stream, err)
+                 : connect_to_plugin(invocation->control, &stream, err);
+    if (rc)
+        return rc;
+    stream.patience_ms = request->command == CONTROL_STATUS ? STATUS_PATIENCE_MS : 0;
+    if (!(rc = control_send(&stream, control_request_format(request), err)))
+        rc = await_result(&stream, result, err);
+    stream_close(&stream);
+    return rc;
+}
+
 static json_object *ask(const struct invocation *invocation, const struct control_request *request)
 {
-    bool is_status = request->command == CONTROL_STATUS;
-    struct stream stream;
     struct error err;
-    json_object *result = NULL;
-    int failure = is_status ? EXIT_UNKNOWN : EXIT_FAILURE;
-    int rc = invocation->device ? connect_to_device(invocation->device, failure, &stream, &err)
-                                : connect_to_plugin(invocation->control, &stream, &err);
-    if (!rc) {
-        stream.patience_ms = is_status ? STATUS_PATIENCE_MS : 0;
-        if (!(rc = control_send(&stream, control_request_format(request), &err)))
-            rc = await_result(&stream, &result, &err);
-        stream_close(&stream);
-    }
-    die_on_error(rc, failure, &err);
+    json_object *result;
+    die_on_error(try_asking(invocation, request, &result, &err), failure_of(request), &err);
     return result;
 }
 
@@ -119,7 +131,7 @@ int command_status(const struct invocation *invocation)
 int command_metrics(const struct invocation *invocation)
 {
     json_object *status = ask_status(invocation);
-    print_metrics(status);
+    print_metrics(status, invocation->name);
     json_object_put(status);
     return EXIT_SUCCESS;
 }
@@ -253,11 +265,26 @@ static void warn_of_spares(const struct invocation *invocation)
     json_object_put(status);
 }
 
+/* As after a grow that was interrupted, or that was given --control. */
+static bool device_lags(const char *device, json_object *status)
+{
+    struct record record;
+    find_attachment(device, EXIT_FAILURE, &record);
+    return json_number(status, "size") >= record.size + SECTOR_SIZE;
+}
+
 int command_grow(const struct invocation *invocation)
 {
     struct control_request request = {CONTROL_GROW, .force = invocation->force,
                                       .newcomers = invocation->operands, .size = invocation->size};
-    json_object *result = ask(invocation, &request);
+    struct error err, ignored;
+    json_object *result;
+    if (try_asking(invocation, &request, &result, &err) &&
+        (!invocation->device || !strstr(err.text, "no new space") ||
+         try_asking(invocation, &(struct control_request){.command = CONTROL_STATUS}, &result,
+                    &ignored) ||
+         !device_lags(invocation->device, result)))
+        die(EXIT_FAILURE, "%s", err.text);
     printf("the export has %s\n", size_format(json_number(result, "size")).text);
     json_object_put(result);
     if (request.newcomers.count)
@@ -268,12 +295,26 @@ int command_grow(const struct invocation *invocation)
     return EXIT_SUCCESS;
 }
 
+/* Each write would wait for another write to the same device. */
+static void refuse_snapshots_on_device(const char *device)
+{
+    struct record record;
+    find_attachment(device, EXIT_FAILURE, &record);
+    if (record.phase == PHASE_SERVING && *record.snapshot_dir &&
+        users_is_on_device(record.snapshot_dir, record.device.index))
+        die(EXIT_FAILURE,
+            "%s is on %s itself, which would deadlock; attach with another snapshot-dir",
+            record.snapshot_dir, device);
+}
+
 int command_snapshot(const struct invocation *invocation)
 {
     struct control_request request = {CONTROL_SNAPSHOT, .deleting = invocation->deleting};
     struct error err;
     const char *name = snapshots_bare_name(invocation->words[0]);
     die_on_error(snapshots_check_name(name, &err), EXIT_USAGE, &err);
+    if (invocation->device && !request.deleting)
+        refuse_snapshots_on_device(invocation->device);
     snprintf(request.name, sizeof request.name, "%s", name);
     json_object_put(ask(invocation, &request));
     printf("@%s %s\n", name,

@@ -36,7 +36,7 @@ static const char USAGE[] =
     "On a plugin, with --device DEVICE or --control SOCKET:\n"
     "  status [--json]             exit 0 if clean, 1 if degraded or resyncing,\n"
     "                              2 if failed, 4 if the plugin cannot be asked\n"
-    "  metrics                     counters and latencies for Prometheus\n"
+    "  metrics [--name NAME]       counters and latencies for Prometheus\n"
     "  add [--force] HOST:PORT     add a member, or bring back a failed one;\n"
     "                              one raw JBOD becomes a mirror\n"
     "  fail HOST:PORT              stop using a member\n"
@@ -93,7 +93,7 @@ static const struct command_entry {
     {"probe", command_probe, 1, MAX_MEMBERS, ADDRESSES, "kdt"},
     {"wipe", command_wipe, 1, 1, ADDRESSES, "fkdt"},
     {"status", command_status, 0, 0, "operands", "CDj"},
-    {"metrics", command_metrics, 0, 0, "operands", "CD"},
+    {"metrics", command_metrics, 0, 0, "operands", "CDN"},
     {"add", command_add, 1, 1, ADDRESSES, "CDf"},
     {"fail", command_fail, 1, 1, ADDRESSES, "CD"},
     {"remove", command_remove, 1, 1, ADDRESSES, "CD"},

@@ -9,6 +9,46 @@ struct metric {
     const char *name, *key, *help;
 };
 
+/* One whose value is NULL is left out. */
+struct tag {
+    const char *name, *value;
+};
+
+static const struct tag NO_TAG;
+static const char *export_name;
+
+static void print_escaped(const char *text)
+{
+    for (; *text; text++) {
+        if (strchr("\\\"\n", *text))
+            putchar('\\');
+        putchar(*text == '\n' ? 'n' : *text);
+    }
+}
+
+/* Prints all of a line that comes before the value. */
+static void begin_series(const char *name, struct tag first, struct tag second)
+{
+    const struct tag tags[] = {{"export", export_name}, first, second};
+    bool has_tags = false;
+    printf("jbod_%s", name);
+    for (const struct tag *tag = tags; tag < tags + COUNT_OF(tags); tag++) {
+        if (!tag->value)
+            continue;
+        printf("%c%s=\"", has_tags ? ',' : '{', tag->name);
+        print_escaped(tag->value);
+        putchar('"');
+        has_tags = true;
+    }
+    fputs(has_tags ? "} " : " ", stdout);
+}
+
+static void print_series(const char *name, struct tag first, struct tag second, uint64_t value)
+{
+    begin_series(name, first, second);
+    printf("%" PRIu64 "\n", value);
+}
+
 static void introduce(const char *name, const char *type, const char *help)
 {
     printf("# HELP jbod_%s %s\n# TYPE jbod_%s %s\n", name, help, name, type);
@@ -22,7 +62,7 @@ static void introduce_metric(const struct metric *metric)
 static void print_value(struct metric metric, uint64_t value)
 {
     introduce_metric(&metric);
-    printf("jbod_%s %" PRIu64 "\n", metric.name, value);
+    print_series(metric.name, NO_TAG, NO_TAG, value);
 }
 
 static void print_plain(json_object *object, struct metric metric)
@@ -35,17 +75,6 @@ struct column {
     struct metric metric;
     const char *state; /* If set, the value is whether the row is in this state. */
 };
-
-static void print_label(const char *name, const char *value)
-{
-    printf("{%s=\"", name);
-    for (; *value; value++) {
-        if (strchr("\\\"\n", *value))
-            putchar('\\');
-        putchar(*value == '\n' ? 'n' : *value);
-    }
-    printf("\"}");
-}
 
 /* Rows can share a name, as a missing member does with a blank server at its address. Prometheus
  * rejects a repeated series, so the first such row speaks for all. Returns false for the others. */
@@ -75,11 +104,9 @@ static void print_table(json_object *rows, const char *label, const char *key,
         introduce_metric(&column->metric);
         uint64_t value;
         for (size_t i = 0; i < json_length(rows); i++) {
-            if (!merge_rows(rows, i, key, column, &value))
-                continue;
-            printf("jbod_%s", column->metric.name);
-            print_label(label, json_text(json_object_array_get_idx(rows, i), key));
-            printf(" %" PRIu64 "\n", value);
+            struct tag tag = {label, json_text(json_object_array_get_idx(rows, i), key)};
+            if (merge_rows(rows, i, key, column, &value))
+                print_series(column->metric.name, tag, NO_TAG, value);
         }
     }
 }
@@ -103,7 +130,7 @@ static uint64_t number_at(json_object *array, size_t index)
     return json_object_get_uint64(json_object_array_get_idx(array, index));
 }
 
-static void print_histogram(const char *op, json_object *counts, json_object *bounds)
+static void print_histogram(struct tag op, json_object *counts, json_object *bounds)
 {
     json_object *latencies = json_field(counts, "latencies", json_type_array);
     uint64_t total = 0;
@@ -112,12 +139,11 @@ static void print_histogram(const char *op, json_object *counts, json_object *bo
         if (i < json_length(bounds))
             snprintf(bound, sizeof bound, "%.6f", (double)number_at(bounds, i) / 1e6);
         total += number_at(latencies, i);
-        printf("jbod_request_duration_seconds_bucket{op=\"%s\",le=\"%s\"} %" PRIu64 "\n", op, bound,
-               total);
+        print_series("request_duration_seconds_bucket", op, (struct tag){"le", bound}, total);
     }
-    printf("jbod_request_duration_seconds_sum{op=\"%s\"} %.6f\n", op,
-           (double)json_number(counts, "microseconds") / 1e6);
-    printf("jbod_request_duration_seconds_count{op=\"%s\"} %" PRIu64 "\n", op, total);
+    begin_series("request_duration_seconds_sum", op, NO_TAG);
+    printf("%.6f\n", (double)json_number(counts, "microseconds") / 1e6);
+    print_series("request_duration_seconds_count", op, NO_TAG, total);
 }
 
 static void print_request_metrics(json_object *requests, json_object *bounds)
@@ -130,12 +156,12 @@ static void print_request_metrics(json_object *requests, json_object *bounds)
     for (const struct metric *metric = METRICS; metric < METRICS + COUNT_OF(METRICS); metric++) {
         introduce_metric(metric);
         json_object_object_foreachC (requests, op)
-            printf("jbod_%s{op=\"%s\"} %" PRIu64 "\n", metric->name, op.key,
-                   json_number(op.val, metric->key));
+            print_series(metric->name, (struct tag){"op", op.key}, NO_TAG,
+                         json_number(op.val, metric->key));
     }
     introduce("request_duration_seconds", "histogram", "Time that requests spent in the plugin.");
     json_object_object_foreachC (requests, op)
-        print_histogram(op.key, op.val, bounds);
+        print_histogram((struct tag){"op", op.key}, op.val, bounds);
 }
 
 static void print_damage_metrics(json_object *status)
@@ -152,16 +178,17 @@ static void print_damage_metrics(json_object *status)
                 strcmp(result, "clean") == 0 || strcmp(result, "repaired") == 0);
 }
 
-void print_metrics(json_object *status)
+void print_metrics(json_object *status, const char *name)
 {
     static const char *const STATES[] = {"clean", "resyncing", "degraded", "failed"};
     json_object *resync = json_field(status, "resync", json_type_object);
     json_object *cache = json_field(status, "cache", json_type_object);
     json_object *requests = json_field(status, "requests", json_type_object);
+    export_name = name;
     introduce("state", "gauge", "1 for the state that the export is in.");
     for (size_t i = 0; i < COUNT_OF(STATES); i++)
-        printf("jbod_state{state=\"%s\"} %d\n", STATES[i],
-               strcmp(json_text(status, "state"), STATES[i]) == 0);
+        print_series("state", (struct tag){"state", STATES[i]}, NO_TAG,
+                     strcmp(json_text(status, "state"), STATES[i]) == 0);
     print_plain(status, (struct metric){"size_bytes", "size", "Size of the export."});
     print_table(json_field(status, "members", json_type_array), "member", "address", MEMBER_COLUMNS,
                 COUNT_OF(MEMBER_COLUMNS));

@@ -12,6 +12,7 @@ clean_up() {
   local status=$? name
   trap - ERR
   set +e
+  kill -CONT "$(pidof syslogd)"
   ((status == 0)) || { tail -n 15 "$WORK"/*.log; tail -n 15 /tmp/syslog; jbodctl list; }
   for name in $(jbodctl list | grep -o '^/dev/nbd[0-9]*'); do
     jbodctl detach --force "$name"
@@ -102,6 +103,18 @@ kill_nbdkit() {
   pid=$(listed nbdkit_pid)
   kill -KILL "$pid"
   wait_until has_ended "$pid"
+}
+
+# make_alert: WORK/alert, a program for on-event=, which adds each event to WORK/events.
+make_alert() {
+  # shellcheck disable=SC2016
+  printf '#!/bin/sh\necho "$1" >>%s/events\n' "$WORK" >"$WORK/alert"
+  chmod +x "$WORK/alert"
+  : >"$WORK/events"
+}
+
+last_event_is() {
+  [[ $(tail -n 1 "$WORK/events") == "$1" ]]
 }
 
 nothing_is_attached() {

@@ -96,6 +96,8 @@ make_initramfs() {
 boot_guest() {
   # On a busy host, the emulated timer can fail the kernel's check of it.
   local options="console=ttyS0 loglevel=1 panic=-1 no_timer_check mitigations=off cryptomgr.notests"
+  # Random addresses and clearing pages double what it costs to start a program in an emulator.
+  options+=" norandmaps init_on_alloc=0 transparent_hugepage=never"
   timeout --foreground "$1" qemu-system-x86_64 -accel tcg -m 1536 -nic none -nodefaults \
     -display none -serial stdio -no-reboot -kernel "$KERNEL"/boot/vmlinuz-* \
     -append "$options $2" "${@:3}" </dev/null | sed -u 's/\r//g'

@@ -23,6 +23,14 @@ def test_every_rule_passes_promtool_and_is_seen_to_fire():
     assert sorted(tested) == sorted(re.findall(r"- alert: (\w+)", RULES.read_text()))
 
 
+def test_name_tells_the_series_of_two_exports_apart(rig):
+    command = BUILD / "jbodctl", "--control", rig.export("size=1M").control, "metrics"
+    plain, named = ([line.split()[0] for line in run(*command, *more).stdout.splitlines()
+                     if line[0] != "#"] for more in ((), ("--name", 'a"b')))
+    assert plain and named == [series.replace("{", r'{export="a\"b",') if "{" in series
+                               else series + r'{export="a\"b"}' for series in plain]
+
+
 def test_mail_has_the_event_and_the_status(rig):
     export = rig.export("size=1M")
     (sendmail := rig.folder / "sendmail").write_text('#!/bin/sh\necho "$@"; cat\n')

@@ -103,14 +103,26 @@ stop front
 nothing_is_attached
 
 echo "Failed starts back off, and service resumes when the server returns"
-device=$(jbodctl attach "$server" timeout=60)
+make_alert
+device=$(jbodctl attach "$server" timeout=60 on-event=alert)
+supervisor=$(listed supervisor_pid)
 stop jbod
 kill_nbdkit
 began=$SECONDS
 wait_until grep -qE '"failed_starts": ([4-9]|[0-9]{2})' /run/jbod/*/record.json
 [[ $(jbodctl list) =~ restarting.*cannot\ connect ]]
+(($(grep -c "attach.$supervisor.: nbdkit: error: .*cannot connect" /tmp/syslog) == 1))
+# A log that takes no more lines, as one on this very device might, holds nothing up.
+syslogd=$(pidof syslogd)
+kill -STOP "$syslogd"
+seq 600 | logger &
+filler=$!
+wait_until grep -q unix_wait_for_peer "/proc/$filler/wchan"
 start_server jbod --dir "$WORK/disks"
 has_sample
+wait_until last_event_is clean
+kill -CONT "$syslogd"
+wait "$filler"
 [[ $(</run/jbod/"$(ls /run/jbod)"/record.json) =~ failed_starts\":\ ([0-9]+) ]]
 ((BASH_REMATCH[1] <= 7 + (SECONDS - began) / 5))
 
@@ -141,11 +153,11 @@ force_after() {
 
 # send SIGNAL PROCESS...
 send() {
-  local process pids=()
+  local process targets=()
   for process in "${@:2}"; do
-    pids+=("$(listed "${process}_pid")")
+    targets+=("$(listed "${process}_pid")")
   done
-  kill -s "$1" "${pids[@]}"
+  kill -s "$1" "${targets[@]}"
 }
 
 echo "Force frees the device"

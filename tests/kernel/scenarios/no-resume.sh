@@ -48,11 +48,13 @@ expect_flushed_files() {
 
 # The supervisor is held up while the harm is done, so that it cannot resume before that.
 kill_nbdkit_and() {
-  local supervisor
+  local supervisor nbdkit
   supervisor=$(listed supervisor_pid)
+  nbdkit=$(listed nbdkit_pid)
   write_unflushed
   kill -STOP "$supervisor"
-  kill_nbdkit
+  kill -KILL "$nbdkit"
+  wait_until has_ended "$nbdkit"
   "$@"
   kill -CONT "$supervisor"
 }
@@ -73,8 +75,15 @@ let_another_write() {
 truncate -s 16M "$WORK/disk.img"
 start_volatile_disk
 
-attach_and_mount "$(address_of jbod)" cache-mode=writeback
-kill_nbdkit_and true
+make_alert
+attach_and_mount "$(address_of jbod)" cache-mode=writeback "on-event=$WORK/alert"
+nbdkit=$(listed nbdkit_pid)
+# With the server stopped, the write cannot leave the cache before the kill.
+kill -STOP "${PIDS[jbod]}"
+write_unflushed
+kill -KILL "$nbdkit"
+kill -CONT "${PIDS[jbod]}"
+wait_until last_event_is failed
 expect_failure 'cannot resume: .*(write-back|cache)'
 expect_flushed_files
 
@@ -86,6 +95,15 @@ expect_flushed_files
 attach_and_mount "$(address_of jbod)"
 kill_nbdkit_and let_another_write
 expect_failure 'cannot resume: .*(another|other) '
+
+# After a loss no nbdkit may resume, so a restart must not give up the one that serves.
+device=$(jbodctl attach "$(address_of jbod)" timeout=60 retain-size=0)
+write_unflushed
+cut_the_servers_power
+refused 1 'Input/output error' dd if=/dev/zero "of=$device" count=1 oflag=direct conv=fsync
+refused 1 'left as it was.*lost unflushed writes' jbodctl restart "$device"
+write_unflushed
+jbodctl detach "$device"
 
 attach_and_mount size=16M
 refused 1 'scratch' jbodctl restart "$device"

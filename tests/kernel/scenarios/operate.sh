@@ -31,7 +31,12 @@ ctl snapshot small
 
 enlarge a 24M
 enlarge b 25M
+# The device catches up with an export that has grown without it.
+quietly jbodctl --control "$(listed control)" grow --size=40M
+ctl grow --size=40M
+is_listed size $((40 << 20))
 ctl grow
+refused 1 'no new space' jbodctl --device "$device" grow
 (($(blockdev --getsize64 "$device") == 48 << 20))
 is_listed size $((48 << 20))
 before=$(free_kib)
@@ -41,6 +46,11 @@ store large grown
 # The same nbdkit has served all along, so the first snapshot lives.
 is_listed restarts 0
 ctl snapshot --delete small
+
+rm -r "$WORK/snapshots"
+ln -s /mnt "$WORK/snapshots"
+refused 1 'would deadlock' jbodctl --device "$device" snapshot night
+rm "$WORK/snapshots"
 
 fsfreeze --freeze /mnt
 ctl snapshot night

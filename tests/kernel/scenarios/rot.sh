@@ -21,9 +21,9 @@ rot a 0
 rot b 1
 echo 3 >/proc/sys/vm/drop_caches
 verify large files
-[[ $(jbodctl --device "$device" metrics) =~ $'\n'jbod_blocks_healed_total\ ([0-9]+) ]]
-((BASH_REMATCH[1] > 0))
-echo "Reading the files healed ${BASH_REMATCH[1]} blocks"
+healed=$(jbodctl --device "$device" metrics | sed -n 's/^jbod_blocks_healed_total //p')
+((healed > 0))
+echo "Reading the files healed $healed blocks"
 
 # After a scrub either copy alone is whole.
 quietly jbodctl --device "$device" scrub --repair
