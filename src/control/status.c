@@ -91,6 +91,7 @@ void status_put_scrub(json_object *object, const struct scrub_totals *totals)
     json_put_number(object, "mismatched_bytes", totals->mismatched);
     json_put_number(object, "repaired_bytes", totals->repaired);
     json_put_number(object, "unreadable_bytes", totals->unreadable);
+    json_put_number(object, "unchecked_members", totals->unchecked_members);
 }
 
 static void put_damage(json_object *status, struct volume *volume,
@@ -106,6 +107,7 @@ static void put_damage(json_object *status, struct volume *volume,
     json_put_text(scrub, "result",
                   totals->unreadable || totals->mismatched > totals->repaired ? "damaged"
                   : !record->is_complete                                      ? "interrupted"
+                  : totals->unchecked_members                                 ? "incomplete"
                   : totals->repaired                                          ? "repaired"
                                                                               : "clean");
     status_put_scrub(scrub, totals);

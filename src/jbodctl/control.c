@@ -226,6 +226,7 @@ int command_scrub(const struct invocation *invocation)
     uint64_t mismatched = json_number(result, "mismatched_bytes");
     uint64_t repaired = json_number(result, "repaired_bytes");
     uint64_t unreadable = json_number(result, "unreadable_bytes");
+    uint64_t unchecked = json_number(result, "unchecked_members");
     printf("checked %s: %s mismatched, %s repaired",
            size_format(json_number(result, "checked_bytes")).text, size_format(mismatched).text,
            size_format(repaired).text);
@@ -239,7 +240,9 @@ int command_scrub(const struct invocation *invocation)
         puts(invocation->repair
                  ? "Nothing shows which copy is right. Name it with --source HOST:PORT."
                  : "Run scrub --repair; if it cannot tell who is right, add --source HOST:PORT.");
-    return unreadable || mismatched > repaired ? EXIT_UNHEALTHY : EXIT_SUCCESS;
+    if (unchecked)
+        puts("Not every member was checked. Scrub again when status says clean.");
+    return unreadable || unchecked || mismatched > repaired ? EXIT_UNHEALTHY : EXIT_SUCCESS;
 }
 
 static void enlarge_device(const char *device)

@@ -55,6 +55,7 @@ struct mirror_report {
 
 struct scrub_totals {
     uint64_t checked, mismatched, repaired, unreadable; /* Bytes. */
+    uint64_t unchecked_members;                         /* In whole or in part. */
 };
 
 struct scrub {
@@ -64,6 +65,7 @@ struct scrub {
     void (*found)(struct scrub *scrub, const char *what, uint64_t offset, const char *outcome);
     void (*found_lost)(struct scrub *scrub, uint64_t offset, uint64_t length);
     struct scrub_totals totals;
+    unsigned unchecked; /* The mirror's own: its copies, as bits, that were left out. */
 };
 
 struct mirror;

@@ -9,6 +9,34 @@ static const char *address_of(const struct comparison *comparison, unsigned legs
     return comparison->fanout.legs[__builtin_ctz(legs)].copy->entry.address;
 }
 
+/* Reports each copy that is not a chosen leg, once. Returns whether there is none. */
+static bool report_absent(struct fanout *fanout, struct scrub *scrub)
+{
+    struct mirror *mirror = fanout->mirror;
+    unsigned present = 0;
+    bool all = true;
+    EACH_LEG (leg, fanout)
+        present |= (unsigned)leg->chosen << (leg->copy - mirror->copies);
+    EACH_COPY (copy, mirror) {
+        char what[512];
+        unsigned bit = 1U << (copy - mirror->copies);
+        pthread_mutex_lock(&mirror->lock);
+        bool is_absent = copy->listed && !(present & bit);
+        bool is_news = is_absent && !(scrub->unchecked & bit);
+        if (is_news)
+            snprintf(what, sizeof what, "%s was not checked", copy->entry.address);
+        const char *why = copy->role == ROLE_RESYNCING ? "it is resyncing" : "it is out of service";
+        pthread_mutex_unlock(&mirror->lock);
+        all &= !is_absent;
+        if (!is_news)
+            continue;
+        scrub->unchecked |= bit;
+        scrub->totals.unchecked_members++;
+        scrub->found(scrub, what, NO_OFFSET, why);
+    }
+    return all;
+}
+
 /* Returns the leg, as a bit, or 0. */
 static unsigned choose_winner(const struct comparison *comparison, const struct scrub *scrub,
                               size_t block, unsigned readable)
@@ -131,9 +159,17 @@ static int scrub_range(struct comparison *comparison, struct scrub *scrub, uint6
                        struct error *err)
 {
     struct fanout *fanout = &comparison->fanout;
+    if (fanout->mirror->has_unequal && !block_has(&fanout->mirror->block, BLOCK_WRITABLE))
+        return FAIL(err, EROFS,
+                    "the array was not stopped cleanly, and its copies cannot be made equal while "
+                    "it is read-only; start it once for writing, and then scrub");
     if (fanout->mirror->has_unequal)
         return FAIL(err, EBUSY, "a resync is under way; scrub when it has ended");
-    *length = adopt_hole(fanout, comparison->offset, common_hole(fanout, comparison->offset));
+    /* Sums that one copy had no say in would later outvote it. */
+    bool adopts = report_absent(fanout, scrub);
+    *length = common_hole(fanout, comparison->offset);
+    if (adopts)
+        *length = adopt_hole(fanout, comparison->offset, *length);
     if (*length)
         return 0;
     *length = comparison->length;
@@ -149,7 +185,7 @@ static int scrub_range(struct comparison *comparison, struct scrub *scrub, uint6
         agree &= judge_block(comparison, scrub, block);
     if (comparison_copy(comparison, err))
         return err->code;
-    if (agree)
+    if (agree && adopts)
         comparison_adopt(comparison);
     return first_failure(fanout, err);
 }
@@ -176,6 +212,23 @@ static bool header_is_sound(struct block *disk)
            survey.content == CONTENT_LABEL && !survey.marker_is_damaged && !survey.slot_is_damaged;
 }
 
+/* Asks all at once, so that a hung disk fails after one timeout. */
+static void find_silent_copies(struct fanout *fanout)
+{
+    struct id unused[MAX_COPIES];
+    EACH_LEG (leg, fanout) {
+        leg->request = (struct block_request){
+            .op = BLOCK_CHECKSUM, .length = HEADER_SIZE, .data = &unused[leg - fanout->legs]};
+        leg->chosen = block_has(leg->copy->disk, BLOCK_BYTEWISE);
+    }
+    fanout_send(fanout);
+    EACH_LEG (leg, fanout) {
+        if (!leg->asked || block_is_unreadable(leg->outcome.code))
+            leg->outcome.code = 0;
+        leg->asked = true;
+    }
+}
+
 static int scrub_headers(struct mirror *mirror, struct scrub *scrub, struct error *err)
 {
     struct fanout fanout;
@@ -183,11 +236,13 @@ static int scrub_headers(struct mirror *mirror, struct scrub *scrub, struct erro
     size_t count = 0;
     pthread_mutex_lock(&mirror->header_lock);
     fanout_gather(&fanout, mirror, ROLE_ACTIVE);
+    find_silent_copies(&fanout);
     EACH_LEG (leg, &fanout) {
         struct block *disk = leg->copy->disk;
-        leg->asked = true;
-        leg->outcome.code = 0;
-        if (!block_has(disk, BLOCK_LIVE) || header_is_sound(disk) || !block_has(disk, BLOCK_LIVE))
+        bool answers = !leg_has_failed(leg) && block_has(disk, BLOCK_LIVE);
+        bool is_sound = answers && header_is_sound(disk);
+        leg->chosen = is_sound || (answers && block_has(disk, BLOCK_LIVE));
+        if (is_sound || !leg->chosen)
             continue;
         damaged[count++] = leg->copy->entry.address;
         if (scrub->repair)
@@ -197,6 +252,7 @@ static int scrub_headers(struct mirror *mirror, struct scrub *scrub, struct erro
     if (!rc && count && scrub->repair)
         rc = mirror_write_bitmaps(mirror, err);
     pthread_mutex_unlock(&mirror->header_lock);
+    report_absent(&fanout, scrub);
     if (rc || (count && scrub->repair && (rc = mirror_commit(mirror, err))))
         return rc;
     for (size_t i = 0; i < count; i++) {
@@ -228,6 +284,7 @@ int mirror_scrub(struct mirror *mirror, struct scrub *scrub, uint64_t *offset, s
     uint64_t base = mirror->label.shape.data_offset, size = mirror->block.size;
     uint64_t length = min_u64(VERIFY_STEP, size - *offset);
     if (*offset == 0) {
+        scrub->unchecked = 0;
         if (scrub_headers(mirror, scrub, err))
             return err->code;
         pass_margin(mirror, HEADER_SIZE, base);

@@ -4,6 +4,7 @@ import pytest
 
 from arrays import BLOCK, create, durable_mirror, fill, stored
 from harness import MIB, error_of, extents, run
+from shims import Shims
 from stores import overwrite, restart
 
 pytestmark = pytest.mark.concurrent
@@ -61,3 +62,47 @@ def test_one_scrub_protects_the_holes_of_an_upgraded_mirror(rig):
         for at in places:
             overwrite(server.dir / "disk00.raw", MIB + at)
     assert [error_of(export.nbd.pread, 1, at) for at in places] == ["EIO"] * 3
+
+
+@pytest.mark.parametrize("trouble", ["failed", "hung"])
+def test_scrub_names_a_member_that_it_did_not_check(rig, trouble):
+    shims = Shims(rig, "sick_disk")
+    a, b = create("mirror", [rig.durable_server("32M", disks=1, env=env)
+                             for env in (shims.env, None)])
+    export = rig.export(a, b, "timeout=1")
+    fill(export, MIB)
+    if trouble == "failed":
+        export.ctl("fail", a.address)
+    with shims.switch("slow-read", 60000):
+        result = export.ctl("scrub", check=False)
+    assert result.returncode == 1 and f"{a.address} was not checked" in result.stdout
+    assert export.status()["last_scrub"]["result"] == "incomplete"
+    assert "last_scrub_ok 0" in export.ctl("metrics").stdout
+
+
+def test_scrub_without_a_member_gives_no_sums_that_would_outvote_it(rig):
+    a, b = durable_mirror(rig, flags=["--no-checksums"])
+    export = rig.export(a, b)
+    data = fill(export, MIB)
+    export.stop()
+    punch(a, 0, MIB)
+    restart(a, "--dir", a.dir)
+    export.start().ctl("fail", b.address)
+    export.ctl("scrub", check=False)
+    export.ctl("add", b.address)
+    export.ctl("wait")
+    assert "--source" in export.ctl("scrub", "--repair", check=False).stdout
+    assert stored(b, MIB) == data
+
+
+def test_read_only_scrub_after_a_crash_says_what_to_do(rig):
+    a, b = durable_mirror(rig)
+    export = rig.export(a, b)
+    fill(export, MIB)
+    export.kill()
+    reader = rig.export(a, b, options=["-r"])
+    assert "start it once for writing" in reader.ctl("scrub", check=False).stderr
+    reader.stop()
+    export.start().wait_for_state("clean")
+    export.stop()
+    reader.start().ctl("scrub")
