@@ -5,6 +5,25 @@
 #include <stdlib.h>
 #include <xxhash.h>
 
+static void consult_bitmaps(struct comparison *comparison)
+{
+    struct fanout *fanout = &comparison->fanout;
+    struct mirror *mirror = fanout->mirror;
+    pthread_mutex_lock(&mirror->lock);
+    for (size_t block = 0; block < comparison->blocks; block++) {
+        uint32_t region = mirror_span(mirror, comparison->offset + block * SUM_BLOCK, 1).first;
+        bool is_unequal = regions_have(&mirror->unequal, region);
+        unsigned current = 0;
+        for (size_t i = 0; !is_unequal && i < fanout->count; i++)
+            current |= (unsigned)(fanout->legs[i].role == ROLE_RESYNCING &&
+                                  !regions_have(&fanout->legs[i].copy->lacks, region))
+                       << i;
+        comparison->is_unequal[block] = is_unequal;
+        comparison->current[block] = (uint8_t)current;
+    }
+    pthread_mutex_unlock(&mirror->lock);
+}
+
 struct comparison *comparison_begin(struct mirror *mirror, enum role least, uint64_t offset,
                                     uint64_t length)
 {
@@ -19,6 +38,7 @@ struct comparison *comparison_begin(struct mirror *mirror, enum role least, uint
     comparison->known = 0;
     comparison->copied = 0;
     memset(comparison->plans, 0, comparison->blocks * sizeof *comparison->plans);
+    consult_bitmaps(comparison);
     return comparison;
 }
 
@@ -53,6 +73,7 @@ void comparison_take_sums(struct comparison *comparison, unsigned legs, unsigned
             leg->outcome.code =
                 verify_by_reading(leg->copy->disk, leg->request.offset, comparison->length,
                                   leg->request.data, &leg->outcome);
+            leg_note_damage(leg);
         }
         if (leg->chosen && !leg->outcome.code)
             comparison->known |= bit_of(comparison, leg);
@@ -90,10 +111,55 @@ unsigned comparison_differing(const struct comparison *comparison, size_t block,
     return ((1U << comparison->fanout.count) - 1) & ~same;
 }
 
-unsigned comparison_most_trusted(const struct comparison *comparison, size_t block, unsigned legs)
+/* The active legs that cannot read the block, and know what its sum should be. */
+static unsigned find_witnesses(const struct comparison *comparison, size_t block)
 {
-    unsigned recorded = legs & comparison_in_state(comparison, block, SUM_RECORDED);
-    return recorded ? recorded : legs & ~comparison_in_state(comparison, block, SUM_UNREADABLE);
+    unsigned legs =
+        comparison_active(comparison) & comparison_in_state(comparison, block, SUM_UNREADABLE);
+    for (size_t i = 0; i < comparison->fanout.count; i++)
+        if (legs >> i & 1 && !comparison->sums[i][block].value)
+            legs &= ~(1U << i);
+    return legs;
+}
+
+/* The legs whose sum is that of one of `models`. */
+static unsigned find_matching(const struct comparison *comparison, size_t block, unsigned models)
+{
+    unsigned found = 0;
+    for (size_t i = 0; i < comparison->fanout.count; i++)
+        for (size_t j = 0; models >> i & 1 && j < comparison->fanout.count; j++)
+            found |= (unsigned)(comparison->known >> j & 1 && comparison->sums[j][block].value ==
+                                                                  comparison->sums[i][block].value)
+                     << j;
+    return found;
+}
+
+unsigned comparison_refuted(const struct comparison *comparison, size_t block)
+{
+    unsigned witnesses = find_witnesses(comparison, block), active = comparison_active(comparison);
+    if (!witnesses || comparison->is_unequal[block])
+        return 0;
+    unsigned recorded = active & comparison_in_state(comparison, block, SUM_RECORDED);
+    return active & comparison_in_state(comparison, block, SUM_COMPUTED) &
+           ~find_matching(comparison, block, witnesses | recorded);
+}
+
+unsigned comparison_sources(const struct comparison *comparison, size_t block)
+{
+    unsigned active = comparison_active(comparison);
+    unsigned recorded = comparison_in_state(comparison, block, SUM_RECORDED);
+    unsigned readable = ~comparison_in_state(comparison, block, SUM_UNREADABLE);
+    if (active & recorded)
+        return active & recorded;
+    unsigned unrefuted = active & readable & ~comparison_refuted(comparison, block);
+    if (unrefuted)
+        return unrefuted;
+    unsigned witnesses = find_witnesses(comparison, block);
+    unsigned unchanged = readable & find_matching(comparison, block, witnesses);
+    if (unchanged)
+        return unchanged;
+    unsigned current = comparison->current[block] & comparison->known & readable;
+    return current & recorded || witnesses ? current & recorded : current;
 }
 
 /* Neighbouring blocks that are alike in all of this are copied together. */
@@ -167,12 +233,14 @@ int comparison_copy(struct comparison *comparison, struct error *err)
 /* A server whose blocks all have sums is told too, as it follows a scrub's progress by this. */
 void comparison_adopt(struct comparison *comparison)
 {
+    unsigned legs = comparison->known;
+    for (size_t block = 0; block < comparison->blocks; block++)
+        legs &= ~comparison_refuted(comparison, block);
     EACH_LEG (leg, &comparison->fanout) {
         struct block_request request = sums_request(comparison, leg);
         request.adopt = true;
         leg_aim(&comparison->fanout, leg, &request);
-        leg->chosen =
-            comparison->known & bit_of(comparison, leg) && verify_can_adopt(leg->copy->disk);
+        leg->chosen = legs & bit_of(comparison, leg) && verify_can_adopt(leg->copy->disk);
     }
     fanout_send(&comparison->fanout);
 }
@@ -183,6 +251,15 @@ void comparison_note_lost(struct comparison *comparison, size_t block)
     const struct leg *leg = &comparison->fanout.legs[__builtin_ctz(comparison_active(comparison))];
     damage_note_lost(mirror->options.damage, mirror->label.mirror, leg->copy->entry.address,
                      mirror->label.shape.data_offset + comparison->offset + block * SUM_BLOCK);
+}
+
+void comparison_note_disputed(struct comparison *comparison, size_t block)
+{
+    struct mirror *mirror = comparison->fanout.mirror;
+    pthread_mutex_lock(&mirror->lock);
+    regions_add(&mirror->disputed, mirror_span(mirror, comparison->offset + block * SUM_BLOCK, 1));
+    mirror->has_disputed = true;
+    pthread_mutex_unlock(&mirror->lock);
 }
 
 int comparison_end(struct comparison *comparison, struct error *err)

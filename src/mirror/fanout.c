@@ -14,7 +14,7 @@ void fanout_gather_locked(struct fanout *fanout, struct mirror *mirror, enum rol
         leg->copy = copy;
         leg->role = copy->role;
         leg->chosen = true;
-        leg->asked = leg->excused = false;
+        leg->asked = leg->excused = leg->is_damaged = false;
         copy->users++;
     }
 }
@@ -32,6 +32,15 @@ void leg_aim(struct fanout *fanout, struct leg *leg, const struct block_request 
     leg->request.offset += request->op == BLOCK_FLUSH ? 0 : fanout->mirror->label.shape.data_offset;
 }
 
+void leg_note_damage(struct leg *leg)
+{
+    const struct block_sum *sums = leg->request.data;
+    if (leg->request.op != BLOCK_SUMS || leg->outcome.code)
+        return;
+    for (size_t i = 0; i < leg->request.length / SUM_BLOCK; i++)
+        leg->is_damaged |= sums[i].state == SUM_UNREADABLE;
+}
+
 static void send_one(struct fanout *fanout, struct leg *leg, bool has_alternative)
 {
     static const atomic_bool ALWAYS = true;
@@ -39,7 +48,8 @@ static void send_one(struct fanout *fanout, struct leg *leg, bool has_alternativ
         has_alternative || leg->role != ROLE_ACTIVE ? &ALWAYS : &fanout->has_answer;
     leg->asked = true;
     leg->outcome.code = block_submit(leg->copy->disk, &leg->request, &leg->outcome);
-    if (!leg->outcome.code && leg->role == ROLE_ACTIVE)
+    leg_note_damage(leg);
+    if (!leg->outcome.code && leg->role == ROLE_ACTIVE && !leg->is_damaged)
         fanout->has_answer = true;
 }
 
@@ -48,7 +58,7 @@ int leg_submit(struct fanout *fanout, struct leg *leg, const struct block_reques
     bool has_alternative = false;
     EACH_LEG (other, fanout)
         has_alternative |= other != leg && other->role == ROLE_ACTIVE && !leg_has_failed(other) &&
-                           block_has(other->copy->disk, BLOCK_LIVE);
+                           !other->is_damaged && block_has(other->copy->disk, BLOCK_LIVE);
     fanout->has_answer = false;
     leg_aim(fanout, leg, request);
     send_one(fanout, leg, has_alternative);

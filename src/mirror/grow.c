@@ -53,6 +53,8 @@ static void take_shape(struct mirror *mirror, const struct label *model, uint64_
         mirror->stored_intent = mirror->touched = mirror->intent;
         if (mirror->has_unequal)
             mirror->unequal = mirror->intent;
+        if (mirror->has_disputed)
+            mirror->disputed = mirror->intent;
     }
     mirror->work_version++;
     mirror_roster_changed(mirror);

@@ -2,33 +2,74 @@
  * they began, so this needs no bit in the bitmap. */
 #include "mirror/internal.h"
 
-static void plan_healing(struct comparison *comparison)
+#include <inttypes.h>
+
+/* Returns the first block with a refuted copy that stays as it is, or the count of blocks. */
+static size_t plan_healing(struct comparison *comparison)
 {
     bool is_writable = block_has(&comparison->fanout.mirror->block, BLOCK_WRITABLE);
     bool all_answered = comparison->known == (1U << comparison->fanout.count) - 1;
-    unsigned active = comparison_active(comparison);
-    for (size_t block = 0; active && block < comparison->blocks; block++) {
-        unsigned sources = comparison_most_trusted(comparison, block, active);
+    size_t first_disputed = comparison->blocks;
+    for (size_t block = 0; comparison_active(comparison) && block < comparison->blocks; block++) {
+        unsigned sources = comparison_sources(comparison, block);
+        unsigned refuted = comparison_refuted(comparison, block);
+        unsigned targets = refuted | comparison_in_state(comparison, block, SUM_UNREADABLE);
+        if (refuted)
+            comparison_note_disputed(comparison, block);
         if (sources && is_writable)
             comparison->plans[block] =
-                (struct plan){(uint8_t)__builtin_ctz(sources),
-                              (uint8_t)comparison_in_state(comparison, block, SUM_UNREADABLE)};
+                (struct plan){(uint8_t)__builtin_ctz(sources), (uint8_t)targets};
+        else if (refuted)
+            first_disputed = min_u64(first_disputed, block);
         if (!sources && all_answered)
             comparison_note_lost(comparison, block);
     }
+    return first_disputed;
 }
 
-void mirror_heal(struct mirror *mirror, uint64_t offset, uint64_t length)
+static bool has_refuted(const struct comparison *comparison)
 {
-    struct error ignored;
-    for (uint64_t done = 0; done < length; done += VERIFY_STEP) {
+    bool has = false;
+    for (size_t block = 0; block < comparison->blocks; block++)
+        has |= comparison_refuted(comparison, block) != 0;
+    return has;
+}
+
+static int heal_step(struct comparison *comparison, struct error *err)
+{
+    struct error failure;
+    comparison_take_sums(comparison, ~0U, ~0U);
+    size_t disputed = plan_healing(comparison);
+    bool must_copy = has_refuted(comparison);
+    int rc = 0;
+    if (comparison_copy(comparison, &failure) && must_copy)
+        rc = FAIL(err, failure.code, "%s", failure.text);
+    else if (disputed < comparison->blocks)
+        rc = FAIL(err, EBADMSG,
+                  "one copy of the block at offset %" PRIu64
+                  " is damaged, and another does not match its checksum",
+                  comparison->offset + disputed * SUM_BLOCK);
+    comparison_end(comparison, &failure);
+    return rc;
+}
+
+int mirror_heal(struct mirror *mirror, uint64_t offset, uint64_t length, struct error *err)
+{
+    int rc = 0;
+    for (uint64_t done = 0; !rc && done < length; done += VERIFY_STEP) {
         struct comparison *comparison =
             comparison_begin(mirror, ROLE_RESYNCING, offset + done, length - done);
-        if (!comparison)
-            return;
-        comparison_take_sums(comparison, ~0U, ~0U);
-        plan_healing(comparison);
-        comparison_copy(comparison, &ignored);
-        comparison_end(comparison, &ignored);
+        rc = comparison ? heal_step(comparison, err) : FAIL_MEMORY(err);
     }
+    return rc;
+}
+
+void mirror_heal_written(struct mirror *mirror, uint64_t offset)
+{
+    struct error ignored;
+    struct comparison *comparison = comparison_begin(mirror, ROLE_RESYNCING, offset, SUM_BLOCK);
+    if (!comparison)
+        return;
+    comparison->is_unequal[0] = true; /* The damaged copy's sum is from before the write. */
+    heal_step(comparison, &ignored);
 }

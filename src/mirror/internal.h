@@ -76,6 +76,9 @@ struct mirror {
     uint16_t writers[MAX_REGIONS];
     struct regions unequal; /* Active copies may differ here, after a crash or a failed write. */
     atomic_bool has_unequal;
+    struct regions
+        disputed; /* A copy here serves bytes that another's sum has shown to be wrong. */
+    atomic_bool has_disputed;
     uint64_t work_version; /* Changes when regions are added to `unequal` or any `lacks`. */
     uint64_t resync_total, resync_copied;
     int64_t resync_began_at;
@@ -94,7 +97,8 @@ struct fanout {
         struct copy *copy;
         enum role role; /* When the fanout was gathered. */
         bool chosen, asked;
-        bool excused; /* Its failure is no reason to drop it. */
+        bool excused;    /* Its failure is no reason to drop it. */
+        bool is_damaged; /* Its sums showed that, so it cannot stand in for another. */
         struct block_request request;
         struct error outcome; /* If it was asked. */
     } legs[MAX_COPIES];
@@ -114,6 +118,10 @@ struct comparison {
     uint64_t offset, length, copied;
     size_t blocks;
     unsigned known; /* The legs, as bits, whose sums were taken. */
+    /* By block: whether the active copies may rightly differ, and the other legs that the bitmap
+     * shows to lack nothing. */
+    bool is_unequal[VERIFY_BLOCKS];
+    uint8_t current[VERIFY_BLOCKS];
     struct plan {
         uint8_t source;  /* A leg. */
         uint8_t targets; /* Legs, as bits. */
@@ -154,6 +162,8 @@ void fanout_gather(struct fanout *fanout, struct mirror *mirror, enum role least
 void fanout_gather_locked(struct fanout *fanout, struct mirror *mirror, enum role least);
 /* Gives the leg a request whose offset is within the mirror. */
 void leg_aim(struct fanout *fanout, struct leg *leg, const struct block_request *request);
+/* Sets `is_damaged` from the reply to its request. */
+void leg_note_damage(struct leg *leg);
 /* Sends the chosen legs their own requests, in parallel. A leg that has failed is left out. */
 void fanout_send(struct fanout *fanout);
 /* Aims one request at them all, and sends it. */
@@ -192,18 +202,28 @@ unsigned comparison_active(const struct comparison *comparison);
 unsigned comparison_in_state(const struct comparison *comparison, size_t block,
                              enum sum_state state);
 unsigned comparison_differing(const struct comparison *comparison, size_t block, unsigned leg);
-/* The legs among `legs` that can supply the block, and of them only those with a sum if any. */
-unsigned comparison_most_trusted(const struct comparison *comparison, size_t block, unsigned legs);
+/* The active legs whose block has no sum of its own, and lacks the one that a damaged copy
+ * recorded.
+ */
+unsigned comparison_refuted(const struct comparison *comparison, size_t block);
+/* The legs that can supply the block: active ones, with a sum if any has one; or else those that
+ * are catching up and provably have it. */
+unsigned comparison_sources(const struct comparison *comparison, size_t block);
 /* Carries out the plans. Fails if a source cannot be read, leaving that leg unblamed. */
 int comparison_copy(struct comparison *comparison, struct error *err);
 /* Has the copies record the sums that they had to compute. */
 void comparison_adopt(struct comparison *comparison);
 void comparison_note_lost(struct comparison *comparison, size_t block);
+/* Has later reads of its region compare the copies. */
+void comparison_note_disputed(struct comparison *comparison, size_t block);
 int comparison_end(struct comparison *comparison, struct error *err);
 
 /* heal.c */
-/* Rewrites what some copy cannot read in a held range, as far as it can. */
-void mirror_heal(struct mirror *mirror, uint64_t offset, uint64_t length);
+/* Rewrites what some copy cannot read in a held range, as far as it can. Fails with EBADMSG if a
+ * copy is left that would serve wrong bytes. */
+int mirror_heal(struct mirror *mirror, uint64_t offset, uint64_t length, struct error *err);
+/* The same for one block, which a write has changed on the copies that could read it. */
+void mirror_heal_written(struct mirror *mirror, uint64_t offset);
 
 /* level.c */
 /* Brings every copy level over the start of a held range of whole sum blocks, and says how much

@@ -29,15 +29,14 @@ static void hold_blocks(struct mirror *mirror, struct range_hold *hold,
                   round_up(request->offset + request->length, SUM_BLOCK));
 }
 
-static bool may_differ(struct mirror *mirror, const struct block_request *request)
+static bool touches(struct mirror *mirror, const struct regions *set,
+                    const struct block_request *request)
 {
-    if (!mirror->has_unequal)
-        return false;
     pthread_mutex_lock(&mirror->lock);
     struct region_span span = mirror_span(mirror, request->offset, request->length);
-    bool differ = regions_first(&mirror->unequal, span) < span.end;
+    bool found = regions_first(set, span) < span.end;
     pthread_mutex_unlock(&mirror->lock);
-    return differ;
+    return found;
 }
 
 /* With nothing writable, unequal copies can only be kept from disagreeing by asking one first. */
@@ -64,17 +63,27 @@ static int read_by_blocks(struct mirror *mirror, const struct block_request *req
     return rc;
 }
 
+static bool is_disputed(struct mirror *mirror, const struct block_request *request)
+{
+    return request->op == BLOCK_READ && mirror->has_disputed &&
+           touches(mirror, &mirror->disputed, request);
+}
+
 static int try_read(struct mirror *mirror, const struct block_request *request, struct error *err)
 {
     bool met_damage;
     int rc = read_any_copy(mirror, request, &met_damage, err);
-    if (!met_damage)
+    if (!met_damage && (rc || !is_disputed(mirror, request)))
         return rc;
     struct range_hold hold;
+    struct error failure;
     hold_blocks(mirror, &hold, request);
-    mirror_heal(mirror, hold.start, hold.end - hold.start);
+    int outcome = mirror_heal(mirror, hold.start, hold.end - hold.start, &failure);
     range_release(&mirror->ranges, &hold);
-    if (block_is_unreadable(rc))
+    if (outcome)
+        return FAIL(err, outcome, "%s", failure.text);
+    /* What was read before may have come from a copy that has since been shown wrong. */
+    if (block_is_unreadable(rc) || is_disputed(mirror, request))
         rc = read_any_copy(mirror, request, &met_damage, err);
     /* Each copy may lack a different block, and healing needs a writable mirror. */
     return block_is_unreadable(rc) ? read_by_blocks(mirror, request, err) : rc;
@@ -99,7 +108,7 @@ static int try_level_and_read(struct mirror *mirror, const struct block_request 
 
 static int read_range(struct mirror *mirror, const struct block_request *request, struct error *err)
 {
-    bool differ = may_differ(mirror, request);
+    bool differ = mirror->has_unequal && touches(mirror, &mirror->unequal, request);
     if (differ && request->op == BLOCK_EXTENT)
         return block_report_data(request);
     bool levels = differ && block_has(&mirror->block, BLOCK_WRITABLE);
@@ -121,22 +130,42 @@ static bool heal_edges(struct fanout *fanout, const struct block_request *reques
     struct error ignored;
     fanout_finish(fanout, &ignored);
     if (start % SUM_BLOCK)
-        mirror_heal(fanout->mirror, round_down(start, SUM_BLOCK), SUM_BLOCK);
+        mirror_heal_written(fanout->mirror, round_down(start, SUM_BLOCK));
     if (end % SUM_BLOCK && round_down(end, SUM_BLOCK) >= start)
-        mirror_heal(fanout->mirror, round_down(end, SUM_BLOCK), SUM_BLOCK);
+        mirror_heal_written(fanout->mirror, round_down(end, SUM_BLOCK));
     return true;
+}
+
+/* A copy that is catching up gets part of a block only once an active one has taken it. Otherwise
+ * it would lose the sum which proves that it has what they cannot read. */
+static void broadcast(struct fanout *fanout, struct mirror *mirror,
+                      const struct block_request *request)
+{
+    bool is_partial = (request->offset | request->length) % SUM_BLOCK, is_taken = false;
+    fanout_gather(fanout, mirror, ROLE_RESYNCING);
+    bool has_deferred = false;
+    EACH_LEG (leg, fanout) {
+        leg->chosen = leg->role == ROLE_ACTIVE || !is_partial;
+        has_deferred |= !leg->chosen;
+    }
+    fanout_submit(fanout, request);
+    if (!has_deferred)
+        return;
+    EACH_LEG (leg, fanout) {
+        is_taken |= leg->asked && !leg->outcome.code;
+        leg->chosen = !leg->asked;
+    }
+    if (is_taken)
+        fanout_submit(fanout, request);
 }
 
 static int try_broadcast(struct mirror *mirror, const struct block_request *request,
                          struct error *err)
 {
     struct fanout fanout;
-    fanout_gather(&fanout, mirror, ROLE_RESYNCING);
-    fanout_submit(&fanout, request);
-    if (heal_edges(&fanout, request)) {
-        fanout_gather(&fanout, mirror, ROLE_RESYNCING);
-        fanout_submit(&fanout, request);
-    }
+    broadcast(&fanout, mirror, request);
+    if (heal_edges(&fanout, request))
+        broadcast(&fanout, mirror, request);
     int rc = fanout_finish(&fanout, err);
     return rc ? rc : mirror_record(mirror, err);
 }
@@ -155,11 +184,29 @@ static int try_marked_change(struct mirror *mirror, const struct block_request *
     return rc ? rc : try_change(mirror, request, err);
 }
 
+/* After the change, nothing could show that the rest of such a block is wrong. */
+static int check_disputed_edges(struct mirror *mirror, const struct block_request *request,
+                                struct error *err)
+{
+    uint64_t edges[] = {request->offset, request->offset + request->length};
+    int rc = 0;
+    if (!mirror->has_disputed || !touches(mirror, &mirror->disputed, request))
+        return 0;
+    for (size_t i = 0; !rc && i < COUNT_OF(edges); i++)
+        if (edges[i] % SUM_BLOCK)
+            rc = mirror_heal(mirror, round_down(edges[i], SUM_BLOCK), SUM_BLOCK, err);
+    return rc;
+}
+
 static int change_range(struct mirror *mirror, const struct block_request *request,
                         struct error *err)
 {
     struct range_hold hold;
     hold_blocks(mirror, &hold, request);
+    if (check_disputed_edges(mirror, request, err)) {
+        range_release(&mirror->ranges, &hold);
+        return err->code;
+    }
     pthread_mutex_lock(&mirror->lock);
     struct region_span span = mirror_span(mirror, request->offset, request->length);
     mirror->must_record = true;

@@ -58,36 +58,23 @@ static uint64_t find_hole(struct comparison *comparison, uint64_t length)
     return active ? round_down(length, SUM_BLOCK) : 0;
 }
 
-/* A copy that is behind still has the block, if its sum is the one that an active copy recorded. */
-static unsigned find_unchanged(const struct comparison *comparison, size_t block, unsigned active)
-{
-    unsigned readable = comparison->known & ~comparison_in_state(comparison, block, SUM_UNREADABLE);
-    unsigned found = 0;
-    for (size_t i = 0; i < comparison->fanout.count; i++)
-        for (size_t j = 0; active >> i & 1 && j < comparison->fanout.count; j++)
-            found |= (unsigned)(readable >> j & 1 && comparison->sums[j][block].value ==
-                                                         comparison->sums[i][block].value)
-                     << j;
-    return found;
-}
-
 /* Returns whether some block has no source. Such a block's plan names no leg. */
 static bool plan_copies(const struct levelling *job)
 {
     struct comparison *comparison = job->comparison;
-    unsigned active = comparison_active(comparison);
     bool has_lost = false;
     for (size_t block = 0; block < comparison->blocks; block++) {
-        unsigned sources = comparison_most_trusted(comparison, block, active);
-        if (!sources)
-            sources = find_unchanged(comparison, block, active);
+        unsigned sources = comparison_sources(comparison, block);
+        unsigned refuted = comparison_refuted(comparison, block);
+        if (refuted)
+            comparison_note_disputed(comparison, block);
         has_lost |= !sources;
         comparison->plans[block] = (struct plan){.source = MAX_COPIES};
         if (!sources)
             continue;
         unsigned source = (unsigned)__builtin_ctz(sources);
         unsigned targets = (job->targets & comparison_differing(comparison, block, source)) |
-                           comparison_in_state(comparison, block, SUM_UNREADABLE);
+                           refuted | comparison_in_state(comparison, block, SUM_UNREADABLE);
         comparison->plans[block] = (struct plan){(uint8_t)source, (uint8_t)targets};
     }
     return has_lost;
@@ -119,8 +106,9 @@ static int pass_on_loss(const struct levelling *job, size_t first, size_t end, s
     struct block_request spoil = {.op = BLOCK_SPOIL,
                                   .offset = comparison->offset + first * SUM_BLOCK,
                                   .length = (end - first) * SUM_BLOCK};
+    unsigned refuted = comparison_refuted(comparison, first);
     EACH_LEG (leg, fanout)
-        if (leg->role == ROLE_ACTIVE &&
+        if (leg->role == ROLE_ACTIVE && !(refuted >> (leg - fanout->legs) & 1) &&
             (leg_has_failed(leg) ||
              !is_lost_for_good(fanout->mirror, leg, spoil.offset, spoil.offset + spoil.length)))
             return FAIL(err, EIO, "%s cannot be read for now", leg->copy->entry.address);
@@ -155,18 +143,28 @@ static int pass_on_losses(const struct levelling *job, struct error *err)
     return rc;
 }
 
+static bool has_met_damage(struct fanout *fanout)
+{
+    bool has = false;
+    EACH_LEG (leg, fanout)
+        has |= leg->role == ROLE_ACTIVE && leg->is_damaged;
+    return has;
+}
+
 /* The first round trusts the recorded sums. If it meets damage, the second reads everything. */
 static int level_data(const struct levelling *job, struct error *err)
 {
     struct comparison *comparison = job->comparison;
     int rc = 0;
     for (unsigned verified = job->doubtful;; verified = ~0U) {
-        comparison_take_sums(comparison, job->targets | comparison_active(comparison), verified);
+        comparison_take_sums(comparison,
+                             verified == ~0U ? ~0U : job->targets | comparison_active(comparison),
+                             verified);
         if (!comparison_active(comparison))
             return 0; /* The fanout's end explains it. */
-        bool has_lost = plan_copies(job);
-        if (has_lost && verified != ~0U)
+        if (verified != ~0U && has_met_damage(&comparison->fanout))
             continue;
+        bool has_lost = plan_copies(job);
         rc = comparison_copy(comparison, err);
         if (block_is_unreadable(rc) && verified != ~0U)
             continue;

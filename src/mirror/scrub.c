@@ -44,7 +44,7 @@ static unsigned choose_winner(const struct comparison *comparison, const struct 
     for (size_t i = 0; scrub->source && i < comparison->fanout.count; i++)
         if (readable >> i & 1 && strcmp(scrub->source, address_of(comparison, 1U << i)) == 0)
             return 1U << i;
-    unsigned voters = comparison_most_trusted(comparison, block, readable);
+    unsigned voters = comparison_sources(comparison, block);
     for (unsigned i = 0; i < comparison->fanout.count; i++)
         if (voters >> i & 1 &&
             2 * __builtin_popcount(voters & ~comparison_differing(comparison, block, i)) >
@@ -71,6 +71,9 @@ static bool judge_block(struct comparison *comparison, struct scrub *scrub, size
     if (!wrong)
         return true;
     bool repairs = winner && scrub->repair;
+    unsigned refuted = comparison_refuted(comparison, block);
+    if (refuted && !repairs)
+        comparison_note_disputed(comparison, block);
     if (repairs)
         comparison->plans[block] = (struct plan){(uint8_t)model, (uint8_t)wrong};
     scrub->totals.mismatched += SUM_BLOCK;
@@ -80,10 +83,13 @@ static bool judge_block(struct comparison *comparison, struct scrub *scrub, size
     if (wrong & readable)
         snprintf(what, sizeof what, "%s differs from %s", address_of(comparison, wrong & readable),
                  address_of(comparison, 1U << model));
+    else if (refuted)
+        snprintf(what, sizeof what, "%s is damaged, and %s does not match its checksum",
+                 address_of(comparison, wrong), address_of(comparison, refuted));
     else
         snprintf(what, sizeof what, "%s is damaged", address_of(comparison, wrong));
     scrub->found(scrub, what, offset, outcome);
-    return repairs || !(wrong & readable);
+    return repairs || !(refuted | (wrong & readable));
 }
 
 static int first_failure(struct fanout *fanout, struct error *err)

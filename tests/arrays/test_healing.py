@@ -275,3 +275,95 @@ def test_member_that_keeps_dropping_out_waits_ever_longer(rig):
         wait_for(lambda: "keeps dropping out (4 times)" in export.status()["members"][1]["detail"])
         export.wait_for_state("clean")
         export.stop()
+
+
+def unsummed_mirror(rig, others):
+    """The first copy has sums, and the others have none for the data."""
+    first = rig.durable_server("32M", disks=1)
+    rest = [rig.durable_server("32M", "--no-checksums", disks=1) for _ in range(others)]
+    export = rig.export(*create("mirror", [first, *rest]), "cache-size=0")
+    return first, rest, export, fill(export, MIB)
+
+
+@pytest.mark.parametrize("finder", ["read", "scrub"])
+def test_copy_without_a_sum_must_match_the_damaged_ones(rig, finder):
+    a, (b,), export, data = unsummed_mirror(rig, 1)
+    rot(a, 3), damage(b, b"other rot", 3 * BLOCK), rot(a, 5)
+    if finder == "read":  # They take turns, and only the first copy can know.
+        wait_for(lambda: error_of(export.nbd.pread, BLOCK, 3 * BLOCK), seconds=5)
+    else:
+        result = export.ctl("scrub", "--repair", check=False)
+        assert result.returncode == 1 and "--source" in result.stdout
+    assert unreadable_blocks(export.nbd, data) == [3]
+    assert error_of(export.nbd.pwrite, b"part", 3 * BLOCK + 20) == "EIO"
+    assert [error_of(export.nbd.pread, BLOCK, 3 * BLOCK) for _ in range(4)] == ["EIO"] * 4
+    export.ctl("scrub", "--repair", "--source", b.address)
+    assert export.nbd.pread(9, 3 * BLOCK) == stored(a, 9, 3 * BLOCK) == b"other rot"
+
+
+def test_damaged_copys_sum_picks_the_right_one_of_two_without(rig):
+    a, (b, c), export, data = unsummed_mirror(rig, 2)
+    rot(a, 3), damage(b, b"other rot", 3 * BLOCK)
+    wait_for(lambda: export.nbd.pread(BLOCK, 3 * BLOCK) and export.status()["blocks_healed"])
+    assert {stored(server, MIB) for server in (a, b, c)} == {data}
+
+
+def test_rebuild_takes_nothing_that_a_damaged_copys_sum_refutes(rig):
+    a, (b,), export, data = unsummed_mirror(rig, 1)
+    rot(a, 3), damage(b, b"other rot", 3 * BLOCK)
+    export.ctl("add", rig.durable_server("32M", disks=1).address)
+    export.ctl("wait")
+    assert unreadable_blocks(export.nbd, data) == [3]
+
+
+def test_only_good_copy_is_waited_for(rig):
+    a, b = sick_mirror(rig)
+    export = rig.export(a, b, "cache-size=0", "timeout=1")
+    data = fill(export, BLOCK)
+    with b.shims.switch("slow-read", 40):  # So that reads go to the other first.
+        for _ in range(12):
+            export.nbd.pread(BLOCK, 0)
+    rot(a, 0)
+    with b.shims.switch("slow-read", 1500):
+        assert export.nbd.pread(BLOCK, 0) == data
+    assert stored(a, BLOCK) == data and "faulty" not in export.log
+
+
+@pytest.mark.parametrize("proof", ["sum", "bitmap"])
+@pytest.mark.parametrize("finder", ["read", "partial write"])
+def test_copy_that_is_catching_up_supplies_what_it_provably_has(rig, proof, finder):
+    a, b = create("mirror", [sick_server(rig, *(["--no-checksums"] if proof == "bitmap" else [])),
+                             sick_server(rig)])
+    export = rig.export(a, b, "cache-size=0", "resync-rate=4K")
+    data = bytearray(fill(export, 8 * MIB))
+    export.stop()
+    export.start().ctl("fail", b.address)
+    export.nbd.pwrite(b"n" * 6 * MIB, 0)  # This keeps the resync busy.
+    at = 7 * MIB
+    if proof == "sum":
+        export.nbd.pwrite(b"n", at + BLOCK)
+    spoil(a, at // BLOCK)
+    export.ctl("add", b.address)
+    if finder == "partial write":
+        data[at + 5:at + 9] = b"part"
+        export.nbd.pwrite(b"part", at + 5)
+    assert export.nbd.pread(BLOCK, at) == data[at:at + BLOCK]
+    assert stored(a, BLOCK, at) == stored(b, BLOCK, at) == data[at:at + BLOCK]
+    assert member_states(export)[b.address] != "active" and not export.status()["blocks_lost"]
+
+
+def test_rebuild_takes_a_lost_block_from_a_copy_whose_region_was_never_marked(rig):
+    a, b = create("mirror", [sick_server(rig, "--no-checksums"), sick_server(rig)])
+    new = sick_server(rig)
+    export = rig.export(a, b, "cache-size=0")
+    data = bytearray(fill(export, 2 * MIB))
+    export.stop()
+    export.start().ctl("fail", b.address)
+    data[MIB + MIB // 2] ^= 1  # Another region than the bad sector's, in the same step.
+    export.nbd.pwrite(data[MIB + MIB // 2:][:1], MIB + MIB // 2)
+    spoil(a, MIB // BLOCK)
+    with a.shims.switch("slow-read", 500):  # So that both are in the resync when it gets there.
+        export.ctl("add", new.address)
+        export.ctl("add", b.address)
+    export.ctl("wait")
+    assert {stored(server, 2 * MIB) for server in (a, b, new)} == {bytes(data)}
