@@ -4,6 +4,7 @@
 #include "util/numbers.h"
 #include "util/parse.h"
 
+#include <assert.h>
 #include <inttypes.h>
 #include <stdio.h>
 
@@ -97,6 +98,7 @@ static int plan_sizes(struct draft *draft, struct error *err)
     const struct array_shape *shape = &draft->shape;
     uint64_t unit = max_u64(shape->chunk, HEADER_PAGE), limits[MAX_MEMBERS], most = 0;
     bool is_linear = shape->level == LEVEL_LINEAR;
+    assert(shape->mirrors > 0);
     for (size_t i = 0; i < shape->mirrors; i++) {
         uint64_t size = is_linear ? draft->disks[i]->size : draft->smallest;
         limits[i] = round_down(size - shape->data_offset, unit);

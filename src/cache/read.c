@@ -137,7 +137,8 @@ int cache_read(struct cache *cache, const struct block_request *request, struct 
          is_large = request->length >= CACHE_STREAM_REQUEST;
     if (!is_awaited && !is_large)
         return 0;
-    uint64_t share = is_awaited ? request->length : 0, awaited = cache->awaited += share;
+    uint64_t share = is_awaited ? request->length : 0;
+    uint64_t awaited = atomic_fetch_add(&cache->awaited, share) + share;
     uint64_t unaided = cache->readahead ? readahead_notice(cache->readahead, request->offset,
                                                            request->length, share ? awaited : 0)
                                         : 0;

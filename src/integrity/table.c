@@ -256,7 +256,7 @@ int table_absent_run(struct integrity *layer, uint64_t first, uint64_t end, uint
 
 static int erase_in_page(struct integrity *layer, uint64_t first, uint64_t end, struct error *err)
 {
-    struct batch batch;
+    struct batch batch = {0};
     if (first == end)
         return 0;
     if (table_load(layer, first, end - first, &batch, err) || table_edit(layer, &batch, err))

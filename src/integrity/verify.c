@@ -46,7 +46,7 @@ static int conclude(struct integrity *layer, struct batch *batch, const struct f
                     bool adopt, struct block_sum *sums, int *unrecorded, struct error *err)
 {
     if (table_edit(layer, batch, err))
-        return err->code;
+        return error_nonzero(err->code);
     bool urgent = false;
     for (uint64_t i = 0; i < batch->count; i++) {
         uint64_t block = batch->first + i;
@@ -185,7 +185,7 @@ int verify_sums(struct integrity *layer, uint64_t first, uint64_t count, bool re
                 struct block_sum *sums, struct error *err)
 {
     struct batch batch;
-    struct finding findings[BATCH_BLOCKS];
+    struct finding findings[BATCH_BLOCKS] = {0};
     struct range_hold hold;
     int unrecorded = 0;
     range_acquire(&layer->ranges, &hold, first, first + count);

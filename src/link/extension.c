@@ -104,7 +104,7 @@ int extension_link_claim(struct link *link, const struct id *client, unsigned fl
                          struct error *err)
 {
     struct extension_link *self = (struct extension_link *)link;
-    struct ext_info info;
+    struct ext_info info = {0};
     self->client = *client;
     self->claim_flags = flags;
     int rc = send_claim(self, &info, err);

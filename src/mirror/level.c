@@ -42,7 +42,7 @@ static void choose_legs(struct fanout *fanout, unsigned legs)
 static uint64_t find_hole(struct comparison *comparison, uint64_t length)
 {
     struct fanout *fanout = &comparison->fanout;
-    struct block_extent extents[MAX_COPIES];
+    struct block_extent extents[MAX_COPIES] = {0};
     EACH_LEG (leg, fanout)
         leg_aim(fanout, leg,
                 &(struct block_request){.op = BLOCK_EXTENT,

@@ -190,7 +190,7 @@ bool network_show_breaks(void)
             continue;
         LIST_EACH (other, &network.sockets) {
             struct socket *fellow = socket_of(other);
-            if (fellow->process == broken->process && fellow->peer &&
+            if (fellow->process == broken->process && fellow->peer && broken->peer &&
                 fellow->peer->process == broken->peer->process)
                 deliver(fellow, SEGMENT_RESET, NULL, 0);
         }
