@@ -88,7 +88,7 @@ int verify_held(struct integrity *layer, uint64_t first, uint64_t count, uint8_t
 {
     struct batch batch;
     struct finding findings[BATCH_BLOCKS];
-    struct block_sum sums[BATCH_BLOCKS];
+    struct block_sum sums[BATCH_BLOCKS] = {0};
     if (block_do(layer->data, BLOCK_READ, first * SUM_BLOCK, bytes_in(layer, first, count), bytes,
                  err) ||
         table_load(layer, first, count, &batch, err))
