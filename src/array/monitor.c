@@ -115,6 +115,21 @@ static void tend_spare(struct array *array, struct member *spare)
     }
 }
 
+static void tend(struct array *array, struct member *member)
+{
+    struct mirror *mirror;
+    struct id id;
+    if (!member->spare) {
+        tend_member(array, member);
+        return;
+    }
+    tend_spare(array, member);
+    /* It took over in an earlier run, and was away when this one started. */
+    if (member->spare && now_ms() >= member->retry_at &&
+        array_locate(array, &member->address, &mirror, &id))
+        try_to_readmit(array, member);
+}
+
 int64_t array_monitor(void *argument)
 {
     struct array *array = argument;
@@ -124,7 +139,7 @@ int64_t array_monitor(void *argument)
         struct member *member = &array->members[i];
         pthread_mutex_lock(&array->admin);
         if (member->used)
-            (member->spare ? tend_spare : tend_member)(array, member);
+            tend(array, member);
         pthread_mutex_unlock(&array->admin);
     }
     return TICK_MS;

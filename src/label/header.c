@@ -110,7 +110,10 @@ static int find_bitmap(struct block *disk, bool *has_bitmap, struct error *err)
     int rc = block_do(disk, BLOCK_READ, BITMAP_OFFSET, sizeof page, page, err);
     *has_bitmap = !rc && bitmap_is_present(page);
     if (rc && rc != EBADMSG)
-        return FAIL_WITHIN(err, "cannot tell a raw JBOD from an array's member");
+        return FAIL(err, rc,
+                    "cannot tell a raw JBOD from an array's member (%s); mend the disk, or if it "
+                    "is raw zero its first 16 KiB with 'jbodctl wipe --force'",
+                    err->text);
     return 0;
 }
 

@@ -173,3 +173,17 @@ def test_block_whose_sum_could_not_be_written_is_not_lost(rig):
     server.stop()
     server.start()
     assert export.nbd.pread(3584, 512) == data[512:]
+
+
+def test_spare_that_took_over_returns_after_a_start_without_it(rig):
+    a, b = durable_mirror(rig)
+    spare = rig.durable_server("32M", disks=1)
+    export = rig.export(a, b, f"spare={spare.address}")
+    export.ctl("add", spare.address)
+    export.ctl("wait")
+    spare.kill()
+    export.wait_for_state("degraded")
+    export.stop()
+    export.start()
+    spare.start()
+    export.wait_for_state("clean")

@@ -45,7 +45,15 @@ static bool add(void)
 static bool replace(void)
 {
     struct jbod *newcomer = pick(false), *old = pick(true);
-    return cluster.plan.level && give(command_add, newcomer, old, one_in(2));
+    struct nbdkit *nbdkit = cluster.newest;
+    if (!cluster.plan.level || !give(command_add, newcomer, old, one_in(2)))
+        return false;
+    if (nbdkit->options.resync_rate && one_in(2)) { /* A slow rebuild notes its place by then. */
+        rest(2200 * MS);
+        if (is_serving(nbdkit))
+            nbdkit_terminate(nbdkit);
+    }
+    return true;
 }
 
 static bool make_mirror(void)

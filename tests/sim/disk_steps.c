@@ -9,7 +9,7 @@
 #include <inttypes.h>
 
 /* Pages. A member that loses both is as good as blank, which is another step. */
-enum { FIRST_LABEL = 1, SECOND_LABEL };
+enum { FIRST_LABEL = 1, SECOND_LABEL, BITMAP };
 
 static struct disk_health *disks_that(const char *ailment)
 {
@@ -96,6 +96,8 @@ static bool spoil_pages(void (*spoil)(struct inode *image, uint64_t offset), con
         uint64_t offset = first_victim() + page * PAGE + below(PAGE);
         if (offset / PAGE == SECOND_LABEL && hit_first_label)
             continue;
+        if (offset / PAGE == BITMAP && hit_first_label && !cluster.plan.level)
+            continue; /* With all four gone, a raw JBOD is refused as a possible member. */
         hit_first_label |= offset / PAGE == FIRST_LABEL;
         struct jbod *other = any_jbod();
         if (other->is_member && offset >= cluster.data_offset + stride * PAGE && one_in(2))

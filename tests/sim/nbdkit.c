@@ -123,7 +123,8 @@ static void choose_options(struct nbdkit *nbdkit)
     options->write_back = options->cache_size && one_in(2);
     options->read_only = nbdkit->view->read_only;
     options->retain_size = (uint64_t)ONE_OF(0, 8, 64, 2048, 2048) * KIB;
-    options->resync_rate = (uint64_t)(cluster.plan.classic ? 0 : ONE_OF(0, 0, 0, 24) * KIB);
+    options->resync_rate =
+        (uint64_t)(cluster.plan.classic ? 0 : ONE_OF(0, 0, 0, 0, 0, 0, 24, 8) * KIB);
     options->log = note_line;
     options->event = note_event;
     EACH_JBOD (jbod) {
