@@ -32,12 +32,13 @@ int verify_step(struct block *disk, uint64_t offset, uint64_t end, bool adopt,
                 struct verdict *verdict, struct error *err)
 {
     struct block_extent extent;
-    struct block_request request = {.op = BLOCK_EXTENT,
-                                    .adopt = adopt && verify_can_adopt(disk),
-                                    .offset = offset,
-                                    .length = end - offset,
-                                    .data = &extent};
+    struct block_request request = {
+        .op = BLOCK_EXTENT, .offset = offset, .length = end - offset, .data = &extent};
     if (block_submit(disk, &request, err))
+        return err->code;
+    /* Only after an answer, since a server that has restarted may have gained sums. */
+    request.adopt = adopt && verify_can_adopt(disk);
+    if (request.adopt && extent.hole && block_submit(disk, &request, err))
         return err->code;
     verdict->count = 0;
     verdict->length = extent.hole ? round_down(extent.length, SUM_BLOCK) : 0;
