@@ -49,10 +49,12 @@ static void *server_main(void *argument)
             TRACE("refused: %s", err.text);
     }
     sim_close(listener.fd);
+    jbod->host->disk.spared = self; /* So that a stop can be clean after failed writes. */
     if (server_close(server, &err))
         TRACE("%s", err.text);
     if (jbod->host->disk.failing)
         note_crash(jbod);
+    jbod->host->disk.spared = NULL;
     TRACE("exits");
     process_exit();
     announce();
@@ -168,12 +170,11 @@ void jbod_mend(struct jbod *jbod)
         return;
     TRACE("mend %s", jbod->process->name);
     cluster.disturbed_at = jbod->mended_at = now;
-    if (jbod->host->disk.failing && jbod->process->alive) {
-        /* A failed sync lasts until a restart, which finds what a crash would have left. */
-        note_crash(jbod);
+    /* Only a restart ends a failed sync, or accounts for data that was written without its sum. */
+    bool must_restart = jbod->host->disk.failing && jbod->process->alive;
+    if (must_restart)
         jbod_terminate(jbod);
-    }
-    jbod->host->disk = (struct disk_health){0};
+    jbod->host->disk = (struct disk_health){.failing = must_restart};
     wake_all(jbod->process, &jbod->host->disk);
     if (jbod->process->paused)
         threads_resume(jbod->process, false);
@@ -184,6 +185,7 @@ void jbod_mend(struct jbod *jbod)
     AWAIT(!jbod->process->alive || !jbod->process->terminating, 60 * SECOND);
     if (jbod->process->alive && jbod->process->terminating)
         violation("a server hangs as it stops");
+    jbod->host->disk.failing = false;
     if (!jbod->process->alive)
         jbod_start(jbod);
 }

@@ -251,7 +251,7 @@ static void note_all_is_well(void)
             if (jbod_named_in(last_status.members[i].address) == jbod)
                 row = &last_status.members[i];
         jbod->is_member = row && row->mirror >= 0;
-        bool is_spare = row && !strcmp(row->state, "spare");
+        bool is_spare = row && !strcmp(row->state, "spare") && !strstr(row->detail, "diverged");
         jbod->listing = jbod->is_member ? AS_SERVER : is_spare ? AS_SPARE : UNLISTED;
         jbod->involved = jbod->listing != UNLISTED;
         jbod->troubled = jbod->held = jbod->may_be_held = jbod->was_replaced = false;

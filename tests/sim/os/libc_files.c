@@ -202,7 +202,7 @@ static bool await_disk(void)
     while (disk->hung)
         wait_for(disk, NEVER);
     errno = EIO;
-    return !disk->failing;
+    return !disk->failing || disk->spared == self;
 }
 
 ssize_t sim_pread(int fd, void *bytes, size_t size, off_t offset)
