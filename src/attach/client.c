@@ -158,7 +158,7 @@ int client_check_health(const struct record *record, struct error *err)
     return rc;
 }
 
-int client_check_resumable(const struct record *record, struct error *err)
+static int check_resumable(const struct record *record, struct error *err)
 {
     json_object *status;
     int rc = client_get_status(record, &status, err);
@@ -193,5 +193,28 @@ int client_flush(const struct record *record, struct error *err)
     if (!rc && nbd_is_read_only(nbd) != 1)
         rc = await_flush(record, nbd, err);
     part(nbd);
+    return rc;
+}
+
+static int order(const struct record *record, const char *command, struct error *err)
+{
+    json_object *result = NULL;
+    int rc = client_ask(record->control.text, command, HANDSHAKE_MS, &result, err);
+    json_object_put(result);
+    return rc;
+}
+
+/* nbdkit 1.32 can abort when a client leaves with replies outstanding, as the kernel is about to.
+ */
+int client_prepare_for_successor(const struct record *record, struct error *err)
+{
+    if (client_check_health(record, err))
+        return FAIL_WITHIN(err, "cannot flush");
+    int rc = order(record, "suspend-writeback", err) || client_flush(record, err)
+                 ? FAIL_WITHIN(err, "cannot flush")
+                 : check_resumable(record, err);
+    struct error ignored;
+    if (rc)
+        order(record, "resume-writeback", &ignored);
     return rc;
 }

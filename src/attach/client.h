@@ -19,8 +19,8 @@ int client_get_status(const struct record *record, json_object **status, struct 
 /* Gives EHOSTDOWN if the status shows that requests wait for a server, and EIO if they fail. */
 int client_judge_status(json_object *status, struct error *err);
 int client_check_health(const struct record *record, struct error *err);
-/* Fails if the next nbdkit is sure to refuse the device. */
-int client_check_resumable(const struct record *record, struct error *err);
+/* Leaves nbdkit with nothing that its death could lose, from now on, or else changes nothing. */
+int client_prepare_for_successor(const struct record *record, struct error *err);
 /* Waits for as long as the export is healthy. */
 int client_flush(const struct record *record, struct error *err);
 

@@ -239,9 +239,7 @@ static int begin_restart(struct supervisor *self, struct error *err)
         return FAIL(err, EINVAL, "a scratch JBOD would lose its data with nbdkit; use dir=");
     if (process_run(self->command.trial, TRIAL_MS, &said, err))
         return FAIL_WITHIN(err, "the new nbdkit would not start");
-    if (client_flush(&self->record, err))
-        return FAIL_WITHIN(err, "cannot flush");
-    if (client_check_resumable(&self->record, err))
+    if (client_prepare_for_successor(&self->record, err))
         return err->code;
     self->is_planned = true;
     leave_service(self, "on request");

@@ -28,6 +28,8 @@ int cache_start(struct block *cache, struct error *err);
 int cache_prefetch(struct block *cache, uint64_t offset, uint64_t length, struct error *err);
 /* Writes the dirty lines back without flushing the block beneath. */
 int cache_clean(struct block *cache, struct error *err);
+/* Once it has returned with `on`, no more lines become dirty. */
+void cache_write_through(struct block *cache, bool on);
 /* Follows the block beneath to its larger size. */
 int cache_grow(struct block *cache, struct error *err);
 uint64_t cache_dirty_bytes(struct block *cache);

@@ -21,6 +21,7 @@ struct cache {
     struct block block;
     struct block *below;
     struct cache_options options;
+    atomic_bool is_writing_through; /* For now, whatever the options say. */
     struct lines *lines;
     struct range_lock ranges; /* Of line numbers. */
     struct readahead *readahead;

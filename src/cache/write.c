@@ -45,7 +45,8 @@ static int write_through(struct cache *cache, const struct block_request *reques
 
 static bool absorb(struct cache *cache, struct slice slice, const uint8_t *bytes)
 {
-    return (lines_dirty_count(cache->lines) < cache->options.dirty_limit ||
+    return !cache->is_writing_through &&
+           (lines_dirty_count(cache->lines) < cache->options.dirty_limit ||
             lines_peek(cache->lines, slice.number, NULL) == LINE_DIRTY) &&
            lines_store(cache->lines, slice.number, bytes, slice.size, LINE_DIRTY, slice.size);
 }
@@ -134,6 +135,17 @@ int cache_write(struct cache *cache, const struct block_request *request, struct
                                               : write_through(cache, request, err);
     range_release(&cache->ranges, &hold);
     return rc;
+}
+
+void cache_write_through(struct block *block, bool on)
+{
+    struct cache *cache = (struct cache *)block;
+    cache->is_writing_through = on;
+    if (!on || !cache->options.dirty_limit)
+        return;
+    struct range_hold hold;
+    cache_hold(cache, &hold, 0, block->size); /* Waits for the writes that may not have seen it. */
+    range_release(&cache->ranges, &hold);
 }
 
 int cache_zero(struct cache *cache, const struct block_request *request, struct error *err)

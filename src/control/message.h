@@ -19,6 +19,8 @@ enum control_command {
     CONTROL_SCRUB,
     CONTROL_SNAPSHOT,
     CONTROL_GROW,
+    CONTROL_SUSPEND_WRITEBACK,
+    CONTROL_RESUME_WRITEBACK,
 };
 
 struct control_request {

@@ -1,5 +1,6 @@
 #include "control/service.h"
 
+#include "cache/cache.h"
 #include "control/message.h"
 #include "control/status.h"
 #include "snapshot/snapshots.h"
@@ -127,6 +128,12 @@ static int execute(struct call *call, const struct control_request *request, jso
         int rc = volume_grow(volume, &request->newcomers, request->size, request->force, err);
         json_put_number(*result, "size", volume->device.top->size);
         return rc;
+    }
+    if (request->command == CONTROL_SUSPEND_WRITEBACK ||
+        request->command == CONTROL_RESUME_WRITEBACK) {
+        if (volume->cache)
+            cache_write_through(volume->cache, request->command == CONTROL_SUSPEND_WRITEBACK);
+        return 0;
     }
     if (request->command == CONTROL_SCRUB)
         return run_scrub(call, request, *result, err);

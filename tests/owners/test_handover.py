@@ -1,5 +1,8 @@
 """With handover=, a new nbdkit serves the last one's client only if no write can be missing."""
 
+import json
+import socket
+
 import pytest
 
 from arrays import durable_mirror, member_states
@@ -12,6 +15,13 @@ def handing_over(rig, *parameters):
     export = rig.export(*parameters, f"handover={rig.folder}/handover")
     export.nbd.pwrite(b"x" * 4096, 0)
     return export
+
+
+def order(export, command):
+    with socket.socket(socket.AF_UNIX) as control:
+        control.connect(str(export.control))
+        control.sendall(json.dumps({"command": command}).encode() + b"\n")
+        assert json.loads(control.makefile().readline()) == {"result": {}}
 
 
 def final_refusal(export):
@@ -36,6 +46,20 @@ def test_write_back_data_allows_a_stop_and_not_a_kill(rig):
     export.stop()
     assert export.start().nbd.pread(1, 0) == b"x"
     export.nbd.pwrite(b"y" * 4096, 0)
+    export.kill()
+    assert "write-back" in final_refusal(export)
+
+
+def test_suspended_write_back_allows_a_kill(rig):
+    export = handing_over(rig, rig.durable_server(), "cache-mode=writeback")
+    order(export, "suspend-writeback")
+    export.nbd.flush()
+    export.nbd.pwrite(b"y" * 5000, 0)
+    export.kill()
+    assert export.start().nbd.pread(5000, 0) == b"y" * 5000
+    order(export, "suspend-writeback")
+    order(export, "resume-writeback")
+    export.nbd.pwrite(b"z" * 4096, 0)
     export.kill()
     assert "write-back" in final_refusal(export)
 
