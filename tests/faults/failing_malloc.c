@@ -9,6 +9,7 @@
 void *glibc_malloc(size_t size) __asm__("__libc_malloc");
 void *glibc_calloc(size_t count, size_t size) __asm__("__libc_calloc");
 void *glibc_realloc(void *old, size_t size) __asm__("__libc_realloc");
+void *glibc_memalign(size_t alignment, size_t size) __asm__("__libc_memalign");
 
 static bool fails(const void *caller)
 {
@@ -35,4 +36,9 @@ EXPORTED void *calloc(size_t count, size_t size)
 EXPORTED void *realloc(void *old, size_t size)
 {
     return fails(__builtin_return_address(0)) ? NULL : glibc_realloc(old, size);
+}
+
+EXPORTED void *aligned_alloc(size_t alignment, size_t size)
+{
+    return fails(__builtin_return_address(0)) ? NULL : glibc_memalign(alignment, size);
 }
