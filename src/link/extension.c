@@ -12,6 +12,8 @@
 enum { HEARTBEAT_MS = 250 };
 enum { READER_LANES = 7 }; /* Readers share a server, so each must leave connections for others. */
 
+enum { SYNC_LANES = EXT_MAX_LANES * 3 / 4 }; /* A slow sync must leave lanes for the rest. */
+
 struct extension_link {
     struct link link;
     struct lane control;
@@ -20,14 +22,12 @@ struct extension_link {
     pid_t named_pid; /* In the holder's name, which a fork outdates. */
     struct lane_pool lanes;
     struct batcher batcher;
+    sem_t sync_lanes;
 };
 
-static int extension_submit(struct block *block, const struct block_request *request,
-                            struct error *err)
+static int submit_alone(struct extension_link *self, const struct block_request *request,
+                        struct error *err)
 {
-    struct extension_link *self = (struct extension_link *)block;
-    if (batcher_takes(&self->batcher, request))
-        return batcher_submit(&self->batcher, request, err);
     struct lane *lane = pool_take(&self->lanes, err);
     if (!lane)
         return error_nonzero(err->code);
@@ -36,6 +36,20 @@ static int extension_submit(struct block *block, const struct block_request *req
     pool_return(&self->lanes, lane);
     if (!rc)
         link_renew(&self->link, sent_at);
+    return rc;
+}
+
+static int extension_submit(struct block *block, const struct block_request *request,
+                            struct error *err)
+{
+    struct extension_link *self = (struct extension_link *)block;
+    if (batcher_takes(&self->batcher, request))
+        return batcher_submit(&self->batcher, request, err);
+    if (request->op != BLOCK_FLUSH && !request->fua)
+        return submit_alone(self, request, err);
+    semaphore_wait_until_us(&self->sync_lanes, NO_DEADLINE);
+    int rc = submit_alone(self, request, err);
+    sem_post(&self->sync_lanes);
     return rc;
 }
 
@@ -168,6 +182,7 @@ int extension_link_open(const struct target *target, struct stream *stream, stru
     self->control = control;
     pool_init(&self->lanes, &self->link, &self->control); /* Only a claim needs heartbeats. */
     batcher_init(&self->batcher, &self->lanes);
+    sem_init(&self->sync_lanes, 0, SYNC_LANES);
     *link = &self->link;
     return 0;
 }

@@ -5,6 +5,9 @@
 
 #include <stdlib.h>
 
+/* A reply that took so long leaves at once, or a batch on a slow disk would look like a hang. */
+enum { SILENCE_US = 1000 };
+
 static int reply_with_info(struct session *session)
 {
     struct server *server = session->server;
@@ -181,8 +184,8 @@ static bool has_batch_in_hand(const struct stream *stream)
              next.length <= stream_buffered(stream) - EXT_REQUEST_SIZE));
 }
 
-static int send_reply(struct session *session, struct ext_reply reply, const struct error *failure,
-                      struct error *err)
+static int send_reply(struct session *session, struct ext_reply reply, bool may_wait,
+                      const struct error *failure, struct error *err)
 {
     struct stream *stream = &session->connection->stream;
     reply.length = session->reply_size;
@@ -196,7 +199,7 @@ static int send_reply(struct session *session, struct ext_reply reply, const str
     }
     uint8_t header[EXT_REPLY_SIZE];
     ext_reply_encode(&reply, header);
-    return has_batch_in_hand(stream)
+    return may_wait && has_batch_in_hand(stream)
                ? stream_write_later(stream, header, sizeof header, payload, reply.length, err)
                : stream_write(stream, header, sizeof header, payload, reply.length, err);
 }
@@ -227,7 +230,7 @@ static int serve_request(struct session *session, struct error *err)
     if (ext_request_has_payload(&request)) {
         if (request.length > EXT_MAX_TRANSFER) {
             rc = FAIL(err, EOVERFLOW, "a payload is limited to %d bytes", EXT_MAX_TRANSFER);
-            send_reply(session, reply, err, &failure);
+            send_reply(session, reply, false, err, &failure);
             return rc;
         }
         if ((rc = receive_payload(session, request.length, &failure, err)))
@@ -235,11 +238,12 @@ static int serve_request(struct session *session, struct error *err)
     }
     int64_t start = request.flags & EXT_FLAG_TIMED ? now_us() : 0;
     bool failed = failure.code || execute(session, &request, &failure);
-    reply.was_slow = start && (uint64_t)(now_us() - start) > EXT_SLOW_US + request.length / KIB;
+    uint64_t spent_us = start ? (uint64_t)(now_us() - start) : 0;
+    reply.was_slow = spent_us > EXT_SLOW_US + request.length / KIB;
     if (failed &&
         failure.code == ENOTCONN) /* A disk is away, which a client rides out as a crash. */
         return FAIL(err, ENOTCONN, "%s", failure.text);
-    return send_reply(session, reply, failed ? &failure : NULL, err);
+    return send_reply(session, reply, spent_us < SILENCE_US, failed ? &failure : NULL, err);
 }
 
 int serve_extension(struct connection *connection, struct error *err)

@@ -266,11 +266,11 @@ def test_member_that_keeps_dropping_out_waits_ever_longer(rig):
     a, b = durable_mirror(rig)
     with Relay(b) as path:
         export = rig.export(a, path)
-        for _ in range(4):
+        for before in range(4):
             export.wait_for_state("clean")
             time.sleep(0.1)
             path.cut()
-            export.wait_for_state("degraded")
+            wait_for(lambda: export.status()["members"][1]["dropouts"] > before, "the dropout")
             path.mend()
         wait_for(lambda: "keeps dropping out (4 times)" in export.status()["members"][1]["detail"])
         export.wait_for_state("clean")

@@ -6,8 +6,10 @@ import re
 import nbd
 import pytest
 
+from arrays import create
 from harness import KIB, MIB, error_of, wait_for
 from proxy import UP, Proxy
+from shims import Shims
 
 pytestmark = pytest.mark.concurrent
 THREADS = ["-t", "128"]
@@ -80,3 +82,30 @@ def test_deep_mixed_requests_survive_kills_of_the_server(rig, secure):
         assert outcomes(handle, reads) == [model[at:at + size] for size, at in ranges[64:]]
         assert all(map(handle.aio_command_completed, writes))
     assert handle.pread(len(model), 0) == model
+
+
+def test_batch_on_disks_that_turn_slow_is_not_taken_for_a_hang(rig):
+    shims = Shims(rig, "sick_disk")
+    servers = create("mirror", [rig.durable_server("32M", disks=1, env=shims.env) for _ in "ab"])
+    export = rig.export(*servers, "cache-size=0", "timeout=2")
+    for block in range(1000):  # Only after fast replies do requests share a message.
+        export.nbd.pread(4 * KIB, block * 4 * KIB)
+    with shims.switch("slow-read", 250):
+        reads = start_reads(export.nbd, [(4 * KIB, i * MIB) for i in range(16)])
+        assert outcomes(export.nbd, reads) == [bytes(4 * KIB)] * 16
+    assert "timeout" not in export.log
+
+
+def test_flushes_that_wait_for_a_sync_leave_lanes_for_reads(rig):
+    shims = Shims(rig, "sick_disk")
+    with Proxy(rig.durable_server(env=shims.env)) as proxy:
+        export = rig.export(proxy, "cache-size=0", options=THREADS)
+        export.nbd.pwrite(b"data", 0)
+        proxy.traffic[UP].clear()
+        with shims.switch("slow-sync", 600000):
+            flushes = [export.nbd.aio_flush() for _ in range(64)]
+            wait_for(lambda: proxy.traffic[UP].count(b"JBRQ\0\x14") >= 24, "the flushes")
+            assert export.connect().pread(4, 0) == b"data"
+        outcomes(export.nbd, [])
+        assert all(map(export.nbd.aio_command_completed, flushes))
+        export.stop()
