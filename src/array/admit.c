@@ -83,11 +83,14 @@ static int readmit_labelled(struct array *array, struct member *member, const st
             address, address);
     struct mirror *mirror = array->mirrors[survey->label.mirror];
     if (asker != BY_FORCE && member->mirror == mirror &&
-        mirror_recognise(mirror, &member->id, survey, err) == EOWNERDEAD) {
+        member_recognise(member, survey, err) == EOWNERDEAD) {
         error_prepend(err, "%s", address);
         tenure_depose(array->tenure, address, err);
         return err->code;
     }
+    pthread_mutex_lock(&array->lock);
+    member->met = (struct ancestor){survey->label.run, survey->label.events};
+    pthread_mutex_unlock(&array->lock);
     struct label current;
     mirror_label(mirror, &current);
     enum lineage lineage = lineage_judge(&current, &survey->label);

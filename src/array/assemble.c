@@ -231,6 +231,10 @@ static void admit_the_rest(struct assembly *assembly)
              !member_readmit(assembly->array, member, &finding->survey,
                              finding->overruled ? BY_FORCE : BY_ARRAY, &finding->failure)))
             continue;
+        /* The source never listed it, so it keeps its writes and would stop the next start. */
+        if (finding->overruled && finding->failure.code == ENOENT &&
+            !member_readmit(assembly->array, member, &finding->survey, BY_ARRAY, &finding->failure))
+            continue;
         if (!member->spare || finding->failure.code != ENOENT)
             member_complain(assembly->array, member, &finding->failure);
         else if (member->remote)

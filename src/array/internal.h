@@ -21,6 +21,7 @@ struct member {
     int64_t review_at;     /* For a spare that was too small; otherwise 0. */
     int64_t working_since; /* 0 while it is out. */
     unsigned dropouts;
+    struct ancestor met; /* The label that it had when it turned up, which is no successor's. */
 };
 
 /* The worker's own. */
@@ -56,6 +57,8 @@ int member_survey(struct array *array, struct member *member, struct survey *sur
                   struct error *err);
 void member_close(struct array *array, struct member *member);
 void member_forget(struct array *array, struct member *member);
+/* Fails unless a member that has a place still holds its copy. */
+int member_recognise(struct member *member, const struct survey *survey, struct error *err);
 void member_place(struct array *array, struct member *member, struct mirror *mirror,
                   const struct id *id);
 void member_make_spare(struct array *array, struct member *member);

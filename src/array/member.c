@@ -46,20 +46,32 @@ void member_forget(struct array *array, struct member *member)
     pthread_mutex_unlock(&array->lock);
 }
 
+int member_recognise(struct member *member, const struct survey *survey, struct error *err)
+{
+    pthread_mutex_lock(&member->array->lock);
+    struct mirror *mirror = member->mirror;
+    struct id id = member->id;
+    struct ancestor met = member->met;
+    pthread_mutex_unlock(&member->array->lock);
+    int rc = mirror ? mirror_recognise(mirror, &id, survey, err) : 0;
+    bool was_met =
+        rc == EOWNERDEAD && survey->label.run == met.run && survey->label.events == met.events;
+    return was_met ? 0 : rc;
+}
+
 /* Runs on the remote's keeper. */
 static int judge(void *context, struct block *jbod, struct error *err)
 {
     struct member *member = context;
     pthread_mutex_lock(&member->array->lock);
-    struct mirror *mirror = member->mirror;
-    struct id id = member->id;
+    bool has_place = member->mirror;
     pthread_mutex_unlock(&member->array->lock);
     struct survey survey;
-    if (!mirror)
+    if (!has_place)
         return 0;
     if (header_read(jbod, &survey, err))
         return err->code;
-    if (mirror_recognise(mirror, &id, &survey, err))
+    if (member_recognise(member, &survey, err))
         return FAIL_WITHIN(err, "%s no longer holds the same data", member->address.text);
     return 0;
 }

@@ -263,6 +263,11 @@ int integrity_recover(struct block *block, int (*reconnect)(void *context, struc
     return rc;
 }
 
+void integrity_wake(struct block *layer)
+{
+    upkeep_ensure((struct integrity *)layer);
+}
+
 void integrity_rest(struct block *layer)
 {
     upkeep_stop((struct integrity *)layer);

@@ -43,6 +43,8 @@ int integrity_open(const struct integrity_options *options, struct block **layer
  * and then treats the loss as a crash. */
 int integrity_recover(struct block *layer, int (*reconnect)(void *context, struct error *err),
                       void *context, struct error *err);
+/* Starts examining what a crash left, without waiting for a first request. */
+void integrity_wake(struct block *layer);
 /* Ends an idle layer's thread, which the next request starts again. */
 void integrity_rest(struct block *layer);
 /* Flushes an idle layer, so that the next open finds nothing in doubt. */

@@ -88,6 +88,9 @@ int store_open(const struct store_options *options, struct store **out, struct e
         return error_nonzero(err->code);
     }
     present(store);
+    integrity_wake(store->body.layer);
+    if (store->header.layer)
+        integrity_wake(store->header.layer);
     *out = store;
     return 0;
 }

@@ -116,6 +116,21 @@ def test_diverged_members_wait_for_a_choice(rig, winner):
     rig.export(*servers)
 
 
+def test_spare_with_the_history_that_lost_is_reported(rig):
+    def go_on_with_a_new_peer(survivor, missing):
+        peer = rig.durable_server("32M", disks=1)
+        export = rig.export(survivor, "degraded=true")
+        export.ctl("replace", missing.address, peer.address)
+        export.wait_for_state("clean")
+        export.stop()
+        return peer
+
+    a, b = durable_mirror(rig)
+    kept, spare = go_on_with_a_new_peer(a, b), go_on_with_a_new_peer(b, a)
+    export = rig.export(a, kept, f"spare={spare.address}", f"source={a.address}")
+    assert f"{spare.address} has diverged" in export.log
+
+
 @pytest.mark.parametrize("removed", [False, True])
 def test_survivor_has_diverged_from_a_member_that_was_started_without_it(rig, removed):
     a, b = durable_mirror(rig)

@@ -141,7 +141,8 @@ static void check_degraded_start_is_needed(void)
 {
     bool has_reason = cluster.forked_since != NEVER;
     EACH_JBOD (jbod)
-        has_reason |= jbod->was_replaced || (jbod->involved && jbod->listing == UNLISTED);
+        has_reason |= (jbod->damaged && was_refused_for("unreadable header")) ||
+                      jbod->was_replaced || (jbod->involved && jbod->listing == UNLISTED);
     if (!has_reason)
         violation("every member is there, yet: %s", cluster.refusal.text);
 }
@@ -205,7 +206,7 @@ static void make_decision(void)
         bool needs_force = strstr(row.detail, "add --force");
         if (needs_force && !may_have_diverged() && !was_added)
             violation("a member is shut out for no reason: %s", row.detail);
-        bool is_unknown = was_added && !row.is_open && !*row.detail;
+        bool is_unknown = (was_added || jbod->has_left) && !row.is_open && !*row.detail;
         bool has_old_place = jbod->was_replaced && strstr(row.detail, "is no longer a member");
         if (needs_force || is_unknown || has_old_place || jbod->listing == UNLISTED ||
             (jbod->may_be_held && strstr(row.detail, "operator"))) {
@@ -330,6 +331,10 @@ void operator_settle(void)
         if (rc == ESTALE && cluster.newest->challenged && strstr(check->err.text, "another client"))
             nbdkit_kill(
                 cluster.newest); /* A rival came far enough to end it, and not to depose it. */
+        /* Its disk lost the last label, which is a restore as far as this writer can tell. */
+        if (rc == ESTALE && strstr(check->err.text, "restored from") &&
+            jbod_named_in(check->err.text)->damaged)
+            nbdkit_kill(cluster.newest);
         if (now > deadline)
             violation("no recovery: %s", rc ? check->err.text : "the array does not become clean");
         if (!rc && commands_are_over)

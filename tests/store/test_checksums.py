@@ -99,6 +99,17 @@ def test_crash_is_examined_and_later_rot_is_caught_without_a_scrub(rig):
     assert unreadable(export, data) == [5]
 
 
+def test_crash_is_examined_before_any_client_comes(rig):
+    server = rig.durable_server("256K")
+    export = rig.export(server, UNCACHED)
+    fill(export, 64 * KIB)
+    server.kill()
+    export.kill()
+    overwrite(server.dir / "disk00.raw", BLOCK)  # As a torn write would.
+    server.start()
+    server.wait_for_log("the first at offset 4096, were changing at a crash")
+
+
 def test_full_disk_under_the_sums_fails_a_write_and_harms_nothing(rig):
     shims = Shims(rig, "failing_disk")
     export = rig.export(rig.durable_server(env=shims.env), UNCACHED)
