@@ -1,6 +1,7 @@
 #include "link/extension.h"
 
 #include "link/batch.h"
+#include "link/convoy.h"
 #include "link/exchange.h"
 #include "link/greeting.h"
 #include "transport/tcp.h"
@@ -22,6 +23,7 @@ struct extension_link {
     pid_t named_pid; /* In the holder's name, which a fork outdates. */
     struct lane_pool lanes;
     struct batcher batcher;
+    struct convoy flushes;
     sem_t sync_lanes;
 };
 
@@ -39,18 +41,35 @@ static int submit_alone(struct extension_link *self, const struct block_request 
     return rc;
 }
 
+static int submit_sync(struct extension_link *self, const struct block_request *request,
+                       struct error *err)
+{
+    semaphore_wait_until_us(&self->sync_lanes, NO_DEADLINE);
+    int rc = submit_alone(self, request, err);
+    sem_post(&self->sync_lanes);
+    return rc;
+}
+
+static int flush(struct extension_link *self, const struct block_request *request,
+                 struct error *err)
+{
+    uint64_t number = convoy_join(&self->flushes);
+    if (!number)
+        return 0;
+    int rc = submit_sync(self, request, err);
+    convoy_report(&self->flushes, number, !rc);
+    return rc;
+}
+
 static int extension_submit(struct block *block, const struct block_request *request,
                             struct error *err)
 {
     struct extension_link *self = (struct extension_link *)block;
     if (batcher_takes(&self->batcher, request))
         return batcher_submit(&self->batcher, request, err);
-    if (request->op != BLOCK_FLUSH && !request->fua)
-        return submit_alone(self, request, err);
-    semaphore_wait_until_us(&self->sync_lanes, NO_DEADLINE);
-    int rc = submit_alone(self, request, err);
-    sem_post(&self->sync_lanes);
-    return rc;
+    if (request->op == BLOCK_FLUSH)
+        return flush(self, request, err);
+    return (request->fua ? submit_sync : submit_alone)(self, request, err);
 }
 
 /* For a command that waits for the server's disk and has an empty reply. */
@@ -182,6 +201,7 @@ int extension_link_open(const struct target *target, struct stream *stream, stru
     self->control = control;
     pool_init(&self->lanes, &self->link, &self->control); /* Only a claim needs heartbeats. */
     batcher_init(&self->batcher, &self->lanes);
+    convoy_init(&self->flushes);
     sem_init(&self->sync_lanes, 0, SYNC_LANES);
     *link = &self->link;
     return 0;

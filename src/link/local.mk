@@ -1,5 +1,6 @@
 libcore_la_SOURCES += \
 	src/link/batch.c src/link/batch.h src/link/classic.c src/link/classic.h \
+	src/link/convoy.c src/link/convoy.h \
 	src/link/detect.c src/link/detect.h src/link/exchange.c src/link/exchange.h \
 	src/link/extension.c src/link/extension.h src/link/greeting.c src/link/greeting.h \
 	src/link/lane.c src/link/lane.h src/link/ledger.c src/link/ledger.h src/link/link.c \

@@ -67,6 +67,23 @@ static bool grow(void)
     return !cluster.plan.classic && give(command_grow, cluster.jbods, newcomer, one_in(2));
 }
 
+/* The last part takes its new size first, and may so be left larger than the next growth asks. */
+static void cut_growth_short(void)
+{
+    await_milestone(AT_SYNC, 1 + below(4 * cluster.plan.members), now + SECOND);
+    EACH_JBOD (jbod) {
+        unsigned number = (unsigned)(jbod - cluster.jbods);
+        if (number < cluster.plan.members && number + cluster.plan.copies >= cluster.plan.members) {
+            TRACE("the disks of %s fail", jbod->process->name);
+            suspect(jbod);
+            jbod->host->disk.failing = true;
+        }
+    }
+    rest(200 * MS);
+    operator_settle();
+    grow();
+}
+
 static bool enlarge_and_grow(void)
 {
     if (cluster.plan.classic || cluster.jbods->wanted_disks > cluster.plan.disks + 1)
@@ -83,7 +100,8 @@ static bool enlarge_and_grow(void)
     }
     if (!one_in(4))
         operator_settle();
-    grow();
+    if (grow() && cluster.plan.chunk && !cluster.plan.patient)
+        cut_growth_short();
     return true;
 }
 
