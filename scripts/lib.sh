@@ -5,6 +5,8 @@ ROOT=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 # shellcheck disable=SC2034
 BUILD_PACKAGES=(build-essential autoconf automake libtool autoconf-archive pkg-config nbdkit
   nbdkit-plugin-dev libnbd-dev libgnutls28-dev libxxhash-dev libjson-c-dev libnl-genl-3-dev)
+# shellcheck disable=SC2034
+LINT_PACKAGES=(clang-format clang-tidy flake8 libcriterion-dev mypy shellcheck)
 # Debian keeps mkfs and nbd-client out of an ordinary user's path.
 PATH=$PATH:/usr/sbin:/sbin
 
@@ -63,6 +65,7 @@ build_in() {
   [[ -x $ROOT/configure ]] || quietly autoreconf -i "$ROOT"
   mkdir -p "$dir"
   if [[ ! -f $dir/Makefile ]]; then
+    local -x CONFIG_SHELL=/bin/sh # libtool starts far faster under dash than under bash.
     if [[ $dir -ef $ROOT ]]; then
       quietly env -C "$dir" ./configure "$@"
     else
