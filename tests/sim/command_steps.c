@@ -70,7 +70,7 @@ static bool grow(void)
 /* The last part takes its new size first, and may so be left larger than the next growth asks. */
 static void cut_growth_short(void)
 {
-    await_milestone(AT_SYNC, 1 + below(4 * cluster.plan.members), now + SECOND);
+    await_milestone(AT_SYNC, 1 + below(4ULL * cluster.plan.members), now + SECOND);
     EACH_JBOD (jbod) {
         unsigned number = (unsigned)(jbod - cluster.jbods);
         if (number < cluster.plan.members && number + cluster.plan.copies >= cluster.plan.members) {
