@@ -12,7 +12,7 @@ dist_completion_DATA = packaging/completion/jbod_server packaging/completion/jbo
 	packaging/completion/jbod-tester
 
 dist_pkglibexec_SCRIPTS = packaging/systemd/await-servers packaging/systemd/release-devices \
-	packaging/systemd/start-export
+	packaging/systemd/release-attachment packaging/systemd/start-export
 dist_udevrules_DATA = packaging/systemd/60-jbod.rules
 dist_systemdsystemunit_DATA = packaging/systemd/jbod-servers.target
 unit_templates = jbod-server@.service jbod-export@.service jbod-attach@.service
