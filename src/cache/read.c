@@ -5,7 +5,10 @@
 #include <stdlib.h>
 #include <string.h>
 
-/* Reads [offset, end), none of which is cached, and keeps the lines that it touches. */
+/* Reading this many clean lines again costs less than a round trip for the misses after them. */
+enum { BRIDGED_LINES = 16 };
+
+/* Reads [offset, end), none of which is dirty, and keeps the lines that it touches. */
 static int fill(struct cache *cache, uint64_t offset, uint64_t end, uint8_t *out, struct error *err)
 {
     uint32_t line_size = cache->options.line_size;
@@ -78,12 +81,20 @@ static uint64_t end_of_misses(struct cache *cache, uint64_t offset, uint64_t end
                               enum line_state least)
 {
     uint32_t line_size = cache->options.line_size;
-    uint64_t number = offset / line_size + 1;
+    /* A classic JBOD charges for each line, and the course counts each hit. */
+    bool bridges =
+        cache->options.policy == CACHE_SEGMENTED && block_has(cache->below, BLOCK_BYTEWISE);
+    uint64_t stop = offset / line_size + 1;
     if (offset % line_size || end % line_size) /* It will take a temporary buffer. */
         end = min_u64(end, round_down(offset, line_size) + MIB);
-    while (cache_line_start(cache, number) < end && lines_peek(cache->lines, number, NULL) < least)
-        number++;
-    return min_u64(end, cache_line_start(cache, number));
+    for (uint64_t number = stop; cache_line_start(cache, number) < end; number++) {
+        enum line_state state = lines_peek(cache->lines, number, NULL);
+        if (state < least)
+            stop = number + 1;
+        else if (state == LINE_DIRTY || !bridges || number - stop == BRIDGED_LINES)
+            break;
+    }
+    return min_u64(end, cache_line_start(cache, stop));
 }
 
 static int load(struct cache *cache, uint64_t offset, uint64_t length, uint8_t *out, bool keep,

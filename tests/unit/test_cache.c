@@ -112,6 +112,20 @@ Test(cache, a_scan_leaves_the_working_set_alone, .fini = close_cache)
         CHECK(read_hits(i));
 }
 
+Test(cache, scattered_hits_do_not_split_a_read_but_a_dirty_line_does, .fini = close_cache)
+{
+    enum { LINES = 64, DIRTY = 30 };
+    uint8_t bytes[LINES * LINE];
+    open_cache(sizeof bytes, LINES, CACHE_SEGMENTED, 8);
+    for (unsigned i = 1; i < LINES; i += 4)
+        read_line(i);
+    SUCCEEDS(write_line(DIRTY, 7));
+    unsigned before = below->requests[BLOCK_READ];
+    SUCCEEDS(block_do(cache, BLOCK_READ, 0, sizeof bytes, bytes, &err));
+    CHECK(below->requests[BLOCK_READ] == before + 2);
+    CHECK(bytes[DIRTY * LINE] == 7 && read_line(DIRTY) == 7);
+}
+
 Test(cache, a_long_stream_passes_by_and_leaves_its_start_to_hit, .fini = close_cache)
 {
     enum { REQUESTS = 16 };
