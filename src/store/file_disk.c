@@ -1,6 +1,7 @@
 #include "store/file_disk.h"
 
 #include "block/zeros.h"
+#include "store/ext4.h"
 #include "store/sync_state.h"
 #include "util/file.h"
 #include "util/libc.h"
@@ -34,16 +35,27 @@ struct file_disk {
     /* Each open file hears of a write-back error once. FUA writes use their own, so that they
      * cannot swallow an error that the next flush must report. */
     int fua_fd;
-    bool is_device;
+    bool is_device, allocates_first;
     unsigned sector, traits;
     struct sync_state sync;
     _Atomic int64_t flushing_until; /* Until then, another flush is expected. */
     char name[];
 };
 
+/* Takes just the space that a write into a hole needs; see ext4.h. The write reports a lack of it.
+ */
+static void allocate(const struct file_disk *disk, const struct block_request *request)
+{
+    off_t offset = (off_t)request->offset;
+    if (lseek(disk->fd, offset, SEEK_DATA) != offset)
+        fallocate(disk->fd, FALLOC_FL_KEEP_SIZE, offset, (off_t)request->length);
+}
+
 static int transfer(struct file_disk *disk, const struct block_request *request, struct error *err)
 {
     bool reading = request->op == BLOCK_READ;
+    if (!reading && disk->allocates_first)
+        allocate(disk, request);
     for (uint64_t done = 0; done < request->length;) {
         struct iovec rest = {(uint8_t *)request->data + done, request->length - done};
         off_t at = (off_t)(request->offset + done);
@@ -219,6 +231,7 @@ static int inspect(struct file_disk *disk, bool read_only, struct error *err)
     if (size <= 0)
         return FAIL(err, EINVAL, "disk %s is empty or truncated", disk->name);
     disk->block.size = (uint64_t)size;
+    disk->allocates_first = !disk->is_device && ext4_lacks_journal(status.st_dev);
     disk->traits = BLOCK_LIVE | BLOCK_BYTEWISE | (read_only ? 0 : BLOCK_WRITABLE);
     if (!read_only &&
         (disk->is_device ? device_can_punch(status.st_rdev) : file_can_punch(disk, &status)))

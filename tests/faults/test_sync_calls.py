@@ -2,11 +2,12 @@
 
 import re
 from collections import namedtuple
+from pathlib import Path
 
 import nbd
 import pytest
 
-from harness import KIB, MIB, Export, Server, wait_for
+from harness import KIB, MIB, Export, Server, run, wait_for
 
 pytestmark = pytest.mark.plain  # LeakSanitizer does not work under ptrace.
 
@@ -36,6 +37,10 @@ class TracedServer(Traced, Server):
 class TracedExport(Traced, Export):
     def replies(self):
         return sorted(call.start for call in self.calls() if NBD_REPLY_MAGIC in call.text)
+
+
+def only_allocates(call):
+    return ", FALLOC_FL_KEEP_SIZE, " in call.text
 
 
 def is_durable(change, calls):
@@ -70,7 +75,26 @@ def test_flush_and_fua_are_synced_before_the_reply(rig, mode):
     for name, steps in promises.items():
         replied, replies = replies[len(steps) - 1], replies[len(steps):]
         calls = [call for call in server.calls() if begun < call.start and call.end <= replied]
-        changes = [call for call in calls if call.file.endswith(".raw") and "sync" not in call.name]
+        changes = [call for call in calls if call.file.endswith(".raw") and "sync" not in call.name
+                   and not only_allocates(call)]
         assert len({change.file for change in changes}) == 2, name
         assert [change for change in changes if not is_durable(change, calls)] == [], name
         begun = replied
+
+
+def test_holes_are_allocated_first_only_on_ext4_without_a_journal(rig):
+    device = run("findmnt", "-no", "SOURCE", "-T", rig.folder).stdout.split()[0]
+    task = Path("/sys/fs/ext4", Path(device).resolve().name, "journal_task")
+    lacks_journal = task.exists() and "none" in task.read_text()
+    server = rig.adopt(TracedServer(rig.folder / "server.log", [
+        "--dir", rig.folder / "disks", "--disks=1", "--disk-size=1G"])).start()
+    export = rig.adopt(Export(rig.folder / "export", [f"server={server.address}"])).start()
+    client = export.connect()
+    for at in 100 * MIB, 100 * MIB, 200 * MIB:
+        client.pwrite(b"a" * 4 * KIB, at)
+
+    def on_disk():
+        return [call for call in server.calls() if call.file.endswith(".raw")]
+
+    wait_for(lambda: sum(call.name == "pwrite64" for call in on_disk()) == 3, "the trace")
+    assert sum(map(only_allocates, on_disk())) == (2 if lacks_journal else 0)
