@@ -46,12 +46,3 @@ void mirror_sweep(struct mirror *mirror, bool all)
     mirror_write_bitmaps(mirror, &ignored);
     pthread_mutex_unlock(&mirror->header_lock);
 }
-
-void mirror_settle(struct mirror *mirror)
-{
-    struct error ignored;
-    mirror_sweep(mirror, true);
-    if (mirror->needs_stamp)
-        mirror_stamp(mirror, &ignored);
-    mirror_record(mirror, &ignored);
-}

@@ -112,3 +112,13 @@ void mirror_tend(struct mirror *mirror)
     if (is_time(&upkeep->swept_at, SWEEP_INTERVAL_MS))
         mirror_sweep(mirror, false);
 }
+
+void mirror_settle(struct mirror *mirror)
+{
+    struct error ignored;
+    check_copies(mirror); /* Or the next start would wait for a copy that is known to be lost. */
+    mirror_sweep(mirror, true);
+    if (mirror->needs_stamp)
+        mirror_stamp(mirror, &ignored);
+    mirror_record(mirror, &ignored);
+}

@@ -175,6 +175,16 @@ def test_block_whose_sum_could_not_be_written_is_not_lost(rig):
     assert export.nbd.pread(3584, 512) == data[512:]
 
 
+def test_stop_records_a_member_that_was_lost_a_moment_before(rig):
+    a, b = durable_mirror(rig)
+    export = rig.export(a, b)
+    b.kill()
+    export.wait_for_log("the connection was closed")
+    export.stop()
+    export.start()
+    assert export.status()["state"] == "degraded"
+
+
 def test_spare_that_took_over_returns_after_a_start_without_it(rig):
     a, b = durable_mirror(rig)
     spare = rig.durable_server("32M", disks=1)
