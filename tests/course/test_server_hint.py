@@ -32,6 +32,7 @@ def converse(server, dialect, ops):
 def test_each_other_dialect_of_the_framing_is_named_once(rig, chosen):
     server = rig.server("--dialect", chosen)
     jbodctl("probe", server.address)
+    server.wait_for_log("closing connection", server.log.count("new client connection"))
     assert converse(server, chosen, lab(chosen)) == []
     others = [name for name in KNOWN if name != chosen and name[:4] == chosen[:4]]
     for spoken in others * 2:

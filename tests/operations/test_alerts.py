@@ -105,7 +105,9 @@ def test_program_inherits_no_descriptor_and_no_signal_state(rig):
     status = dict(line.split(":", 1) for line in (process / "status").read_text().splitlines())
     ordinary = (1 << 31) - 1  # The C library keeps two later ones to itself.
     assert int(status["SigBlk"], 16) == int(status["SigIgn"], 16) & ordinary == 0
-    assert f"JBOD_CONTROL={export.control}" in (process / "environ").read_text().split("\0")
+    environment = process / "environ"
+    wait_for(environment.read_text, "the end of exec")
+    assert f"JBOD_CONTROL={export.control}" in environment.read_text().split("\0")
 
 
 def test_hanging_program_holds_up_no_request_no_event_and_no_shutdown(rig):
