@@ -6,13 +6,30 @@ bool label_is_in_sync(const struct label *label)
     return self && self->state == COPY_IN_SYNC;
 }
 
+/* Whether that label is one of those that led to `newest`. */
+static bool is_in_history(const struct label *newest, uint64_t run, uint64_t events)
+{
+    bool found = run == newest->run && events <= newest->events;
+    for (size_t i = 0; i < MAX_ANCESTORS; i++)
+        found |= run == newest->ancestors[i].run && events <= newest->ancestors[i].events;
+    return found;
+}
+
+/* Whether `newest` grew from an earlier label than the copy is known to have had. */
+static bool was_restored(const struct label *newest, const struct roster_entry *copy)
+{
+    return copy->seen_run && is_in_history(newest, copy->seen_run, 0) &&
+           !is_in_history(newest, copy->seen_run, copy->seen_events);
+}
+
 /* Every write that `other` took went to all the copies that it lists as in sync. One of them must
- * be in sync still, or have been seen with a label at least as new. */
+ * be in sync still, or have been seen with a label at least as new, and not have gone back. */
 static bool has_passed_on_its_writes(const struct label *newest, const struct label *other)
 {
     for (size_t i = 0; i < other->roster_size; i++) {
         const struct roster_entry *heir = label_find(newest, &other->roster[i].member);
         if (other->roster[i].state == COPY_IN_SYNC && heir &&
+            !was_restored(newest, &other->roster[i]) &&
             (heir->state == COPY_IN_SYNC || heir->seen_events >= other->events))
             return true;
     }
@@ -28,19 +45,10 @@ void lineage_begin_run(struct label *label, uint64_t run)
     label->run = run;
 }
 
-/* Whether `other` is one of the labels that led to `newest`. */
-static bool is_in_history(const struct label *newest, const struct label *other)
-{
-    bool found = other->run == newest->run && other->events <= newest->events;
-    for (size_t i = 0; i < MAX_ANCESTORS; i++)
-        found |=
-            other->run == newest->ancestors[i].run && other->events <= newest->ancestors[i].events;
-    return found;
-}
-
 enum lineage lineage_judge(const struct label *newest, const struct label *other)
 {
-    bool may_have_own_writes = label_is_in_sync(other) && !is_in_history(newest, other);
+    bool may_have_own_writes =
+        label_is_in_sync(other) && !is_in_history(newest, other->run, other->events);
     if (may_have_own_writes && !has_passed_on_its_writes(newest, other))
         return LINEAGE_DIVERGED;
     const struct roster_entry *entry = label_find(newest, &other->member);

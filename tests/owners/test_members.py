@@ -42,6 +42,20 @@ def test_member_restored_from_a_snapshot_is_brought_up_to_date(rig, then, victim
     export.wait_for_state("clean")
 
 
+def test_restored_member_that_goes_on_alone_has_diverged_however_long_it_runs(rig):
+    a, b = durable_mirror(rig)
+    export = rig.export(a, b)
+    write_until_stamped(export, a, 0)
+    restore = take_snapshot(rig, a)
+    data = write_until_stamped(export, a, 1)
+    export.stop()
+    restore()
+    while events(a) <= events(b):
+        rig.export(a, "degraded=true").stop()
+    assert "have diverged" in rig.refusal(a, b)
+    assert rig.export(a, b, f"source={b.address}").nbd.pread(MIB, 0) == data
+
+
 @pytest.mark.parametrize("level", ["raw", "linear"])
 def test_only_copy_restored_under_a_running_plugin_is_refused(rig, level):
     server = rig.durable_server("32M", disks=1)
