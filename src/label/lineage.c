@@ -36,6 +36,16 @@ static bool has_passed_on_its_writes(const struct label *newest, const struct la
     return false;
 }
 
+/* A run labels its copies twice before it serves, so one that left only its first wrote no data. */
+static bool is_unfinished_start(const struct label *newest, const struct label *other)
+{
+    const struct ancestor *parent = &other->ancestors[0];
+    bool is_first = parent->run && is_in_history(newest, parent->run, parent->events);
+    for (size_t i = 0; i < other->roster_size; i++)
+        is_first &= other->roster[i].seen_run != other->run;
+    return is_first;
+}
+
 void lineage_begin_run(struct label *label, uint64_t run)
 {
     if (label->run == run)
@@ -56,7 +66,8 @@ enum lineage lineage_judge(const struct label *newest, const struct label *other
         return LINEAGE_UNLISTED;
     if (other->events > newest->events ||
         (other->run != entry->seen_run && other->run != entry->tried_run))
-        return may_have_own_writes ? LINEAGE_DIVERGED : LINEAGE_SUSPECT;
+        return may_have_own_writes && !is_unfinished_start(newest, other) ? LINEAGE_DIVERGED
+                                                                          : LINEAGE_SUSPECT;
     /* Older than it was known to be: it has been restored from a backup. */
     return other->events < entry->seen_events ? LINEAGE_SUSPECT : LINEAGE_KNOWN;
 }

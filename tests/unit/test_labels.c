@@ -137,3 +137,16 @@ Test(labels, lineage_tells_behind_from_diverged)
         CHECK(lineage_judge(&SAMPLE_LABEL, &other) == CASES[i].expected);
     }
 }
+
+Test(labels, a_start_that_left_only_its_first_label_has_not_diverged)
+{
+    struct label other = SAMPLE_LABEL;
+    other.member = other.roster[1].member;
+    other.roster[1].state = COPY_IN_SYNC;
+    other.events = 8;
+    lineage_begin_run(&other, 99);
+    other.events++;
+    CHECK(lineage_judge(&SAMPLE_LABEL, &other) == LINEAGE_SUSPECT);
+    other.roster[1].seen_run = other.run;
+    CHECK(lineage_judge(&SAMPLE_LABEL, &other) == LINEAGE_DIVERGED);
+}
