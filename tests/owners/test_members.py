@@ -42,7 +42,7 @@ def test_member_restored_from_a_snapshot_is_brought_up_to_date(rig, then, victim
     export.wait_for_state("clean")
 
 
-def test_restored_member_that_goes_on_alone_has_diverged_however_long_it_runs(rig):
+def test_restored_member_that_overtakes_the_other_has_diverged(rig):
     a, b = durable_mirror(rig)
     export = rig.export(a, b)
     write_until_stamped(export, a, 0)
