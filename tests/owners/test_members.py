@@ -193,7 +193,7 @@ def test_stop_records_a_member_that_was_lost_a_moment_before(rig):
     a, b = durable_mirror(rig)
     export = rig.export(a, b)
     b.kill()
-    export.wait_for_log("the connection was closed")
+    export.wait_for_log("; reconnecting")  # After a close, or a reset if a request was unread.
     export.stop()
     export.start()
     assert export.status()["state"] == "degraded"
