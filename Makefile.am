@@ -35,13 +35,14 @@ include src/integrity/local.mk
 include src/store/local.mk
 include src/server/local.mk
 include src/link/local.mk
+include src/writer/local.mk
 include src/remote/local.mk
 include src/label/local.mk
 include src/mirror/local.mk
 include src/array/local.mk
 include src/cache/local.mk
 include src/snapshot/local.mk
-include src/mdadm/local.mk
+include src/export/local.mk
 include src/control/local.mk
 include src/classic/local.mk
 include src/course/local.mk

@@ -14,7 +14,7 @@ int connection_open(struct export *export, const char *name, struct nbd_connecti
     if (!connection)
         return FAIL_MEMORY(err);
     bool is_snapshot = export->snapshots && *name == '@';
-    connection->device = is_snapshot ? &connection->snapshot : &export->volume->device;
+    connection->device = is_snapshot ? &connection->snapshot : &export->stack->device;
     connection->losses_seen = connection->device->losses;
     connection->follows_growth = export->parameters.handover_path && strcmp(name, "+growing") == 0;
     int rc = is_snapshot

@@ -7,8 +7,8 @@
 struct nbdkit_exports;
 
 struct nbd_connection {
-    struct mdadm_device *device;  /* The volume's, or the next field. */
-    struct mdadm_device snapshot; /* Its top is NULL on the volume. */
+    struct mdadm_device *device;  /* The stack's, or the next field. */
+    struct mdadm_device snapshot; /* Its top is NULL on the stack. */
     _Atomic uint64_t losses_seen;
     /* It is told of a vast size, so that the kernel's device can grow without a new connection. */
     bool follows_growth;

@@ -12,24 +12,24 @@
 static int open_embedded(struct export *export, struct error *err)
 {
     struct parameters *parameters = &export->parameters;
-    struct volume_options *volume = &parameters->volume;
+    struct stack_options *stack = &parameters->stack;
     struct server_options options = DEFAULT_SERVER_OPTIONS;
     options.store.dir = parameters->dir;
     options.store.total_size = parameters->size;
-    options.store.read_only = volume->read_only && parameters->dir;
+    options.store.read_only = stack->read_only && parameters->dir;
     options.store.grow = parameters->grow;
     options.store.no_checksums = !parameters->checksums;
     options.store.log = report_change;
-    if (volume->target.dialect_is_stated)
-        options.dialect = volume->target.dialect;
+    if (stack->target.dialect_is_stated)
+        options.dialect = stack->target.dialect;
     if (server_open(&options, &export->embedded, err))
         return err->code;
     if (parameters->dir)
         server_announce(export->embedded, report_change);
-    volume->target.dial = server_dial;
-    volume->target.dial_context = export->embedded;
-    volume->servers = (struct address_list){.count = 1, .items = {{.text = "the embedded JBOD"}}};
-    return volume_open(volume, &export->volume, err);
+    stack->target.dial = server_dial;
+    stack->target.dial_context = export->embedded;
+    stack->servers = (struct address_list){.count = 1, .items = {{.text = "the embedded JBOD"}}};
+    return stack_open(stack, &export->stack, err);
 }
 
 static int open_scratch(struct export *export, const char *reason, struct error *err)
@@ -38,30 +38,30 @@ static int open_scratch(struct export *export, const char *reason, struct error 
     if (!rc)
         log_line(report_change,
                  "%susing an embedded scratch JBOD of %s; its data ends with this process", reason,
-                 size_format(export->volume->storage->size).text);
+                 size_format(export->stack->storage->size).text);
     return rc;
 }
 
 static int open_default(struct export *export, struct error *err)
 {
-    struct volume_options *volume = &export->parameters.volume;
+    struct stack_options *stack = &export->parameters.stack;
     struct address address;
     address_set(&address, DEFAULT_HOST, DEFAULT_PORT);
-    volume->servers = (struct address_list){.count = 1, .items = {address}};
-    int rc = volume_open(volume, &export->volume, err);
+    stack->servers = (struct address_list){.count = 1, .items = {address}};
+    int rc = stack_open(stack, &export->stack, err);
     if (!rc)
         log_line(report_change, "using the JBOD server at %s", address.text);
     /* The last two mean that there is no loopback at all. With a key, the user means a server. */
-    if ((rc != ECONNREFUSED && rc != ENETUNREACH && rc != EADDRNOTAVAIL) || volume->target.psk)
+    if ((rc != ECONNREFUSED && rc != ENETUNREACH && rc != EADDRNOTAVAIL) || stack->target.psk)
         return rc;
     return open_scratch(export, "nothing listens on 127.0.0.1:3333; ", err);
 }
 
-static int open_volume(struct export *export, struct error *err)
+static int open_stack(struct export *export, struct error *err)
 {
     struct parameters *parameters = &export->parameters;
-    if (parameters->volume.servers.count)
-        return volume_open(&parameters->volume, &export->volume, err);
+    if (parameters->stack.servers.count)
+        return stack_open(&parameters->stack, &export->stack, err);
     if (parameters->dir)
         return open_embedded(export, err);
     return parameters->size ? open_scratch(export, "", err) : open_default(export, err);
@@ -69,52 +69,52 @@ static int open_volume(struct export *export, struct error *err)
 
 /* The usual soft limit, 1,024, is for programs that use select(), which nbdkit does not. Members
  * may be added later, so there is room for as many as an array can have. */
-static void allow_descriptors(const struct volume_options *volume)
+static void allow_descriptors(const struct stack_options *stack)
 {
     enum { PER_JBOD = EXT_MAX_LANES + 2, OTHERS = 128, WANTED = MAX_JBODS * PER_JBOD + 1024 };
     struct rlimit limit;
     if (getrlimit(RLIMIT_NOFILE, &limit) || limit.rlim_cur >= WANTED)
         return;
     limit.rlim_cur = limit.rlim_max < WANTED ? limit.rlim_max : WANTED;
-    size_t needed = volume->servers.count * PER_JBOD + OTHERS;
-    if (!setrlimit(RLIMIT_NOFILE, &limit) && volume->servers.count > 1 && limit.rlim_cur < needed)
+    size_t needed = stack->servers.count * PER_JBOD + OTHERS;
+    if (!setrlimit(RLIMIT_NOFILE, &limit) && stack->servers.count > 1 && limit.rlim_cur < needed)
         log_line(report_change,
                  "%zu members may need %zu descriptors, but the hard limit is %u; raise it with "
                  "ulimit -n or LimitNOFILE=",
-                 volume->servers.count, needed, (unsigned)limit.rlim_cur);
+                 stack->servers.count, needed, (unsigned)limit.rlim_cur);
 }
 
 /* A client waits for such a start, and must not wait for the sake of alerts or snapshots. */
 static bool is_resuming(const struct parameters *parameters)
 {
-    return parameters->volume.handover && parameters->volume.handover->has_served;
+    return parameters->stack.handover && parameters->stack.handover->has_served;
 }
 
 int export_prepare(struct export *export, struct error *err)
 {
     struct parameters *parameters = &export->parameters;
     const char *control_path = parameters->control_path, *snapshot_dir = parameters->snapshot_dir;
-    parameters->volume.log = report_change;
-    parameters->volume.event = report_event;
+    parameters->stack.log = report_change;
+    parameters->stack.event = report_event;
     int rc = report_prepare(parameters, err);
     psk_warn(parameters->psk, report_change);
-    allow_descriptors(&parameters->volume);
+    allow_descriptors(&parameters->stack);
     if (rc || (control_path && control_service_open(control_path, &export->control, err)) ||
         (snapshot_dir && filters_check_keep_exports_apart(err)) ||
         (parameters->handover_path &&
-         handover_map(parameters->handover_path, &parameters->volume.handover, err)) ||
+         handover_map(parameters->handover_path, &parameters->stack.handover, err)) ||
         (parameters->on_event && !is_resuming(parameters) &&
          alerts_check_program(parameters->on_event, err)) ||
-        open_volume(export, err) || /* First, since dir= may be the snapshot directory's parent. */
+        open_stack(export, err) || /* First, since dir= may be the snapshot directory's parent. */
         (snapshot_dir && !is_resuming(parameters) && snapshots_check_dir(snapshot_dir, err))) {
         export_stop(export);
         return err->code;
     }
-    /* The embedded server's threads would not survive the fork. Opening the volume has shown any
+    /* The embedded server's threads would not survive the fork. Opening the stack has shown any
      * error on the terminal; export_start opens it again. */
     if (export->embedded) {
-        volume_close(export->volume);
-        export->volume = NULL;
+        stack_close(export->stack);
+        export->stack = NULL;
         server_drain(export->embedded);
     }
     return 0;
@@ -122,7 +122,7 @@ int export_prepare(struct export *export, struct error *err)
 
 static int stack_snapshots(struct export *export, struct error *err)
 {
-    struct mdadm_device *device = &export->volume->device;
+    struct mdadm_device *device = &export->stack->device;
     struct snapshot_options options = {export->parameters.snapshot_dir, report_change,
                                        report_event};
     signal(SIGXFSZ, SIG_IGN); /* A limit on file size then fails the snapshot, and not nbdkit. */
@@ -135,23 +135,23 @@ static int stack_snapshots(struct export *export, struct error *err)
 int export_start(struct export *export, struct error *err)
 {
     int rc = report_start(err);
-    if (!rc && !export->volume)
-        rc = volume_open(&export->parameters.volume, &export->volume, err);
+    if (!rc && !export->stack)
+        rc = stack_open(&export->parameters.stack, &export->stack, err);
     if (!rc && export->parameters.snapshot_dir)
         rc = stack_snapshots(export, err);
     if (!rc)
-        rc = volume_start(export->volume, err);
+        rc = stack_start(export->stack, err);
     if (!rc && export->control)
-        rc = control_service_start(export->control, export->volume, export->snapshots, err);
+        rc = control_service_start(export->control, export->stack, export->snapshots, err);
     return rc;
 }
 
 void export_stop(struct export *export)
 {
     control_service_close(export->control);
-    if (export->volume)
-        volume_finish(export->volume);
-    volume_close(export->volume);
+    if (export->stack)
+        stack_finish(export->stack);
+    stack_close(export->stack);
     block_close(export->snapshots);
     struct error err;
     if (export->embedded && server_close(export->embedded, &err))
@@ -159,6 +159,6 @@ void export_stop(struct export *export)
     report_stop();
     export->control = NULL;
     export->snapshots = NULL;
-    export->volume = NULL;
+    export->stack = NULL;
     export->embedded = NULL;
 }

@@ -1,4 +1,4 @@
-/* What the plugin exports: a volume, with the embedded JBOD and control socket that it may need. */
+/* What the plugin exports: a stack, with the embedded JBOD and control socket that it may need. */
 #ifndef JBOD_PLUGIN_EXPORT_H
 #define JBOD_PLUGIN_EXPORT_H
 
@@ -10,8 +10,8 @@ struct export
 {
     struct parameters parameters;
     struct server *embedded;
-    struct volume *volume;
-    struct block *snapshots; /* With snapshot-dir=, the top of the volume's device. */
+    struct stack *stack;
+    struct block *snapshots; /* With snapshot-dir=, the top of the stack's device. */
     struct control_service *control;
 };
 

@@ -32,11 +32,11 @@ const char PARAMETERS_HELP[] =
 
 void parameters_init(struct parameters *parameters)
 {
-    parameters->volume.target.timeout_ms = DEFAULT_TIMEOUT_MS;
-    parameters->volume.reconnect_ms = DEFAULT_RECONNECT_MS;
-    parameters->volume.cache_size = DEFAULT_CACHE_SIZE;
-    parameters->volume.retain_size = DEFAULT_RETAIN_SIZE;
-    parameters->volume.read_only = nbdkit_has_read_only_option();
+    parameters->stack.target.timeout_ms = DEFAULT_TIMEOUT_MS;
+    parameters->stack.reconnect_ms = DEFAULT_RECONNECT_MS;
+    parameters->stack.cache_size = DEFAULT_CACHE_SIZE;
+    parameters->stack.retain_size = DEFAULT_RETAIN_SIZE;
+    parameters->stack.read_only = nbdkit_has_read_only_option();
     parameters->checksums = true;
 }
 
@@ -72,7 +72,7 @@ static int set_psk(struct parameters *parameters, const char *path, struct error
     if (parameters->psk)
         return FAIL(err, EINVAL, "psk is given twice; one key serves for every member");
     int rc = psk_load(path, &parameters->psk, err);
-    parameters->volume.target.psk = parameters->psk;
+    parameters->stack.target.psk = parameters->psk;
     return rc;
 }
 
@@ -93,15 +93,15 @@ static int set_reconnect(const char *value, int64_t *ms, struct error *err)
 
 static int set(struct parameters *parameters, const char *key, const char *value, struct error *err)
 {
-    struct volume_options *volume = &parameters->volume;
+    struct stack_options *stack = &parameters->stack;
     if (strcmp(key, "server") == 0)
-        return address_list_add(&volume->servers, value, err);
+        return address_list_add(&stack->servers, value, err);
     if (strcmp(key, "spare") == 0)
-        return address_list_add(&volume->spares, value, err);
+        return address_list_add(&stack->spares, value, err);
     if (strcmp(key, "source") == 0)
-        return address_list_add(&volume->sources, value, err);
+        return address_list_add(&stack->sources, value, err);
     if (strcmp(key, "degraded") == 0)
-        return set_flag(key, value, &volume->degraded, err);
+        return set_flag(key, value, &stack->degraded, err);
     if (strcmp(key, "dir") == 0)
         return set_path(key, value, &parameters->dir, err);
     if (strcmp(key, "size") == 0)
@@ -111,23 +111,23 @@ static int set(struct parameters *parameters, const char *key, const char *value
     if (strcmp(key, "checksums") == 0)
         return set_flag(key, value, &parameters->checksums, err);
     if (strcmp(key, "dialect") == 0)
-        return target_set_dialect(&volume->target, value, err);
+        return target_set_dialect(&stack->target, value, err);
     if (strcmp(key, "psk") == 0)
         return set_psk(parameters, value, err);
     if (strcmp(key, "cache-size") == 0)
-        return set_size(key, value, true, &volume->cache_size, err);
+        return set_size(key, value, true, &stack->cache_size, err);
     if (strcmp(key, "cache-mode") == 0)
-        return set_cache_mode(value, &volume->write_back, err);
+        return set_cache_mode(value, &stack->write_back, err);
     if (strcmp(key, "timeout") == 0)
-        return parse_seconds(key, value, 100, &volume->target.timeout_ms, err);
+        return parse_seconds(key, value, 100, &stack->target.timeout_ms, err);
     if (strcmp(key, "reconnect") == 0)
-        return set_reconnect(value, &volume->reconnect_ms, err);
+        return set_reconnect(value, &stack->reconnect_ms, err);
     if (strcmp(key, "retain-size") == 0)
-        return set_size(key, value, true, &volume->retain_size, err);
+        return set_size(key, value, true, &stack->retain_size, err);
     if (strcmp(key, "resync-rate") == 0)
-        return set_size(key, value, true, &volume->resync_rate, err);
+        return set_size(key, value, true, &stack->resync_rate, err);
     if (strcmp(key, "salvage") == 0)
-        return address_list_add(&volume->salvages, value, err);
+        return address_list_add(&stack->salvages, value, err);
     if (strcmp(key, "handover") == 0)
         return set_path(key, value, &parameters->handover_path, err);
     if (strcmp(key, "control") == 0)
@@ -150,28 +150,28 @@ int parameters_set(struct parameters *parameters, const char *key, const char *v
 }
 
 /* Naming a member in salvage= is enough. */
-static void list_salvages_as_servers(struct volume_options *volume)
+static void list_salvages_as_servers(struct stack_options *stack)
 {
-    struct address_list *servers = &volume->servers;
-    for (size_t i = 0; i < volume->salvages.count; i++) {
+    struct address_list *servers = &stack->servers;
+    for (size_t i = 0; i < stack->salvages.count; i++) {
         bool is_listed = false;
         for (size_t j = 0; j < servers->count; j++)
-            is_listed |= tcp_same_endpoint(&servers->items[j], &volume->salvages.items[i]);
+            is_listed |= tcp_same_endpoint(&servers->items[j], &stack->salvages.items[i]);
         if (!is_listed && servers->count < MAX_MEMBERS)
-            servers->items[servers->count++] = volume->salvages.items[i];
+            servers->items[servers->count++] = stack->salvages.items[i];
     }
 }
 
 int parameters_check(struct parameters *parameters)
 {
-    struct volume_options *volume = &parameters->volume;
-    list_salvages_as_servers(volume);
+    struct stack_options *stack = &parameters->stack;
+    list_salvages_as_servers(stack);
     bool embedded = parameters->dir || parameters->size;
-    if (embedded && volume->servers.count)
+    if (embedded && stack->servers.count)
         nbdkit_error("dir= and size= make an embedded JBOD, so they do not go with server=");
     else if (embedded && parameters->psk)
         nbdkit_error("psk= protects the way to a server; an embedded JBOD has none");
-    else if (!volume->servers.count && (volume->spares.count || volume->sources.count))
+    else if (!stack->servers.count && (stack->spares.count || stack->sources.count))
         nbdkit_error("spare= and source= need an array; name its members with server=");
     else if (parameters->grow && !(parameters->dir && parameters->size))
         nbdkit_error("grow=true needs dir= and the new size=; for servers, see jbodctl grow");

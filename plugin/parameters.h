@@ -2,10 +2,10 @@
 #ifndef JBOD_PLUGIN_PARAMETERS_H
 #define JBOD_PLUGIN_PARAMETERS_H
 
-#include "mdadm/volume.h"
+#include "export/stack.h"
 
 struct parameters {
-    struct volume_options volume;
+    struct stack_options stack;
     char *dir, *control_path, *handover_path, *snapshot_dir, *on_event;
     uint64_t size;
     bool grow, checksums;

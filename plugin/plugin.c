@@ -1,4 +1,4 @@
-/* nbdkit's callbacks. All connections share one volume, so a flush on any covers them all. */
+/* nbdkit's callbacks. All connections share one stack, so a flush on any covers them all. */
 #define NBDKIT_API_VERSION 2
 #define THREAD_MODEL NBDKIT_THREAD_MODEL_PARALLEL
 
@@ -217,11 +217,11 @@ static int jbod_cache(void *handle, uint32_t count, uint64_t offset, uint32_t fl
         nbdkit_set_error(EINVAL);
         return -1;
     }
-    if (device_of(handle) != &export.volume->device ||
+    if (device_of(handle) != &export.stack->device ||
         !range_fits(offset, count, top_of(handle)->size))
         return 0;
     struct error err;
-    return conclude(volume_prefetch(export.volume, offset, count, &err), &err);
+    return conclude(stack_prefetch(export.stack, offset, count, &err), &err);
 }
 
 static struct nbdkit_plugin plugin = {

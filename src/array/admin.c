@@ -19,7 +19,7 @@ static int place_newcomer(struct array *array, struct member *member, bool is_bl
         return err->code;
     member_close(array, member);
     member_make_spare(array, member);
-    log_line(array->tenure->log, "%s is a spare", member->address.text);
+    log_line(array->writer->log, "%s is a spare", member->address.text);
     return 0;
 }
 

@@ -85,11 +85,11 @@ static int readmit_labelled(struct array *array, struct member *member, const st
     if (asker != BY_FORCE && member->mirror == mirror &&
         member_recognise(member, survey, err) == EOWNERDEAD) {
         error_prepend(err, "%s", address);
-        tenure_depose(array->tenure, address, err);
+        writer_depose(array->writer, address, err);
         return err->code;
     }
     pthread_mutex_lock(&array->lock);
-    member->met = (struct ancestor){survey->label.run, survey->label.events};
+    member->met = (struct ancestor){survey->label.writer, survey->label.events};
     pthread_mutex_unlock(&array->lock);
     struct label current;
     mirror_label(mirror, &current);

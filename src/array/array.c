@@ -19,13 +19,13 @@ static unsigned array_traits(struct block *block)
     return row->ops->traits(row);
 }
 
-static int64_t array_lease(struct block *block)
+static int64_t array_trusted_until(struct block *block)
 {
     struct array *array = (struct array *)block;
     int64_t least = INT64_MAX;
     for (size_t i = 0; i < array->mirror_count; i++) {
-        int64_t lease = block_lease(mirror_block(array->mirrors[i]));
-        least = lease < least ? lease : least;
+        int64_t trusted_until = block_trusted_until(mirror_block(array->mirrors[i]));
+        least = trusted_until < least ? trusted_until : least;
     }
     return least;
 }
@@ -49,14 +49,16 @@ static void array_close(struct block *block)
 
 int array_new(const struct array_options *options, struct array **out, struct error *err)
 {
-    static const struct block_ops OPS = {
-        .submit = array_submit, .traits = array_traits, .close = array_close, .lease = array_lease};
+    static const struct block_ops OPS = {.submit = array_submit,
+                                         .traits = array_traits,
+                                         .close = array_close,
+                                         .trusted_until = array_trusted_until};
     struct array *array = calloc(1, sizeof *array);
     if (!array)
         return FAIL_MEMORY(err);
     array->block.ops = &OPS;
     array->options = *options;
-    array->tenure = options->remote.tenure;
+    array->writer = options->remote.writer;
     routine_init(&array->monitor, array_monitor, array);
     routine_init(&array->worker, array_work, array);
     pthread_mutex_init(&array->admin, NULL);
@@ -68,8 +70,8 @@ int array_new(const struct array_options *options, struct array **out, struct er
 int array_open_mirror(struct array *array, const struct label *label, struct mirror **mirror,
                       struct error *err)
 {
-    struct mirror_options options = {array->options.remote.reconnect_ms, array->options.pool,
-                                     array->tenure, array->options.damage};
+    struct mirror_options options = {array->options.remote.reconnect_ms, array->options.workers,
+                                     array->writer, array->options.damage};
     return mirror_open(label, &options, mirror, err);
 }
 
@@ -87,7 +89,7 @@ int array_open_view(struct array *array, size_t count, struct view **view, struc
     /* A growth that was abandoned may have left some parts of a stripe larger. */
     for (size_t i = 0; array->shape.chunk && i < count; i++)
         bases[i] = smallest;
-    return view_open(parts, bases, count, array->shape.chunk, &label.growth, array->options.pool,
+    return view_open(parts, bases, count, array->shape.chunk, &label.growth, array->options.workers,
                      view, err);
 }
 

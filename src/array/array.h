@@ -12,11 +12,11 @@ struct array_options {
     const struct address_list *servers, *spares;
     const struct address_list *sources;  /* Whose data wins if copies have diverged. */
     const struct address_list *salvages; /* To start from, although they are not in sync. */
-    bool continues;       /* The labels are this tenure's own, and any other is a successor's. */
+    bool continues;       /* The labels are this writer's own, and any other is a successor's. */
     uint64_t resync_rate; /* Bytes a second, or 0 for no limit. */
     struct damage *damage;
     bool degraded; /* Start without a member that was last known in sync. */
-    struct workers *pool;
+    struct workers *workers;
 };
 
 struct member_report {

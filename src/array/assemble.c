@@ -41,7 +41,7 @@ static bool is_merely_unreachable(const struct error *failure)
 /* The operator chose nothing here, so a JBOD that has become something else is only left out. */
 static bool is_in_service(const struct array *array)
 {
-    return array->tenure->is_resuming || array->options.continues;
+    return array->writer->is_resuming || array->options.continues;
 }
 
 static int check_belongs(const struct assembly *assembly, size_t i, size_t first, struct error *err)
@@ -73,17 +73,17 @@ static int check_belongs(const struct assembly *assembly, size_t i, size_t first
 
 static int check_members(struct assembly *assembly, struct error *err)
 {
-    const struct tenure *tenure = assembly->array->tenure;
+    const struct writer *writer = assembly->array->writer;
     size_t first = 0;
     while (first < assembly->count &&
            !(label_of(assembly, first) &&
-             (!tenure->is_resuming ||
-              id_equal(&label_of(assembly, first)->shape.array, &tenure->handover->array))))
+             (!writer->is_resuming ||
+              id_equal(&label_of(assembly, first)->shape.array, &writer->handover->array))))
         first++;
     bool all_answered = true;
     for (size_t i = 0; i < assembly->count; i++)
         all_answered &= !assembly->findings[i].failure.code;
-    if (first == assembly->count && tenure->is_resuming && all_answered) {
+    if (first == assembly->count && writer->is_resuming && all_answered) {
         error_set(err, ESTALE, "no member has the array's label any more");
         return handover_refuse(err);
     }
@@ -191,7 +191,7 @@ static void settle_member(struct assembly *assembly, size_t i)
     struct error ignored; /* A scrub will find it again. */
     if (assembly->findings[i].survey.marker_is_damaged)
         header_write_marker(remote, &ignored);
-    if (array->tenure->retain_size || array->tenure->is_resuming || array->shape.copies > 1)
+    if (array->writer->retain_size || array->writer->is_resuming || array->shape.copies > 1)
         remote_flush_inheritance(remote);
     remote_vouch(remote);
 }
@@ -281,7 +281,7 @@ static int assemble(struct assembly *assembly, struct error *err)
     struct array *array = assembly->array;
     if (name_members(assembly, err))
         return err->code;
-    workers_run(array->options.pool, assembly->count, survey_one, assembly);
+    workers_run(array->options.workers, assembly->count, survey_one, assembly);
     if (check_salvages(assembly, err) || check_members(assembly, err))
         return err->code;
     if (array->options.spares->count && array->shape.copies == 1)
@@ -300,8 +300,8 @@ static int assemble(struct assembly *assembly, struct error *err)
     array->block.size = view->whole->size;
     if (take_over(assembly, err))
         return err->code;
-    if (array->tenure->handover)
-        array->tenure->handover->array = array->shape.array;
+    if (array->writer->handover)
+        array->writer->handover->array = array->shape.array;
     admit_the_rest(assembly);
     return 0;
 }

@@ -103,7 +103,7 @@ static int choose_newest(struct assembly *assembly, uint32_t mirror, const struc
     size_t rival = find_diverged(assembly, *newest);
     if (rival == assembly->count)
         return check_sources_are_current(assembly, *newest, err);
-    if (assembly->array->tenure->is_resuming) {
+    if (assembly->array->writer->is_resuming) {
         error_set(err, ESTALE, "another writer has used %s or %s", address_of(assembly, best),
                   address_of(assembly, rival));
         return handover_refuse(err);
@@ -159,7 +159,7 @@ static void decide_fates(struct assembly *assembly, const struct label *newest,
             most_events = max_u64(most_events, label_of(assembly, i)->events);
         } else {
             assembly->findings[i].fate = FATE_RESTORED;
-            log_line(assembly->array->tenure->log,
+            log_line(assembly->array->writer->log,
                      "member %s was restored from a backup or a snapshot, and is out of date",
                      address_of(assembly, i));
         }
@@ -215,7 +215,7 @@ static void judge_modified(struct assembly *assembly, struct label *newest, stru
         census->active -= assembly->findings[i].fate == FATE_ACTIVE;
         census->modified = address_of(assembly, i);
         assembly->findings[i].fate = FATE_RESTORED;
-        log_line(assembly->array->tenure->log,
+        log_line(assembly->array->writer->log,
                  "member %s was modified while its server was stopped, and is out of date",
                  census->modified);
     }
@@ -233,7 +233,7 @@ static const struct address *find_salvage(const struct assembly *assembly, uint3
 static void warn_of_salvage(const struct assembly *assembly, const char *address,
                             const struct roster_entry *entry)
 {
-    log_line(assembly->array->tenure->log,
+    log_line(assembly->array->writer->log,
              "warning: salvaging %s, which %s; check the filesystem before you trust it", address,
              !entry ? "was replaced or removed: every write since then is missing"
              : entry->state == COPY_EMPTY ? "was never fully rebuilt: any data may be missing"
@@ -256,7 +256,7 @@ static void salvage(struct assembly *assembly, size_t i, struct label *newest)
         if (label_in(assembly, j, own->mirror))
             assembly->findings[j].fate = j == i ? FATE_ACTIVE : FATE_NONE;
     own->events = newest->events;
-    own->run = assembly->array->tenure->name;
+    own->writer = assembly->array->writer->name;
     memset(own->ancestors, 0, sizeof own->ancestors);
     own->roster_size = 0;
     own->member = create_roster_entry(own, address_of(assembly, i))->member;
@@ -307,9 +307,9 @@ int choose_copies(struct assembly *assembly, uint32_t mirror, struct label *out,
     const struct label *newest;
     if (choose_newest(assembly, mirror, &newest, err))
         return error_nonzero(err->code);
-    if (array->options.continues && newest->run != array->tenure->name) {
+    if (array->options.continues && newest->writer != array->writer->name) {
         error_set(err, ESTALE, "another writer has started on the array");
-        tenure_depose(array->tenure, "", err);
+        writer_depose(array->writer, "", err);
         return ESTALE;
     }
     *out = *newest;

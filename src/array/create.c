@@ -17,7 +17,7 @@ struct draft {
     bool blank[MAX_MEMBERS];
     struct array_shape shape;
     uint64_t smallest, sizes[MAX_MEMBERS]; /* Of the parts. */
-    struct tenure tenure;
+    struct writer writer;
 };
 
 static uint32_t copies_of(const struct create_options *options)
@@ -49,7 +49,7 @@ int array_check_options(const struct create_options *options, struct error *err)
 
 static int open_member(struct draft *draft, const struct address *address, struct error *err)
 {
-    struct remote_options options = {.target = draft->options->target, .tenure = &draft->tenure};
+    struct remote_options options = {.target = draft->options->target, .writer = &draft->writer};
     options.target.address = *address;
     struct block **disk = &draft->disks[draft->count];
     struct survey survey;
@@ -131,11 +131,11 @@ static int plan_layout(struct draft *draft, struct error *err)
     return plan_sizes(draft, err);
 }
 
-void create_label(const struct array_shape *shape, uint32_t part, uint64_t data_size, uint64_t run,
-                  struct label *label)
+void create_label(const struct array_shape *shape, uint32_t part, uint64_t data_size,
+                  uint64_t writer, struct label *label)
 {
     *label = (struct label){
-        .shape = *shape, .mirror = part, .data_size = data_size, .run = run, .events = 1};
+        .shape = *shape, .mirror = part, .data_size = data_size, .writer = writer, .events = 1};
     label->region_size = fraction_of(data_size, 64 * MIB);
     while (divide_up(data_size, label->region_size) > MAX_REGIONS)
         label->region_size *= 2;
@@ -146,9 +146,9 @@ struct roster_entry *create_roster_entry(struct label *label, const char *addres
     struct roster_entry *entry = &label->roster[label->roster_size++];
     *entry = (struct roster_entry){.member = id_random(),
                                    .state = COPY_IN_SYNC,
-                                   .seen_run = label->run,
+                                   .seen_writer = label->writer,
                                    .seen_events = label->events,
-                                   .tried_run = label->run};
+                                   .tried_writer = label->writer};
     snprintf(entry->address, sizeof entry->address, "%.127s", address);
     return entry;
 }
@@ -228,7 +228,7 @@ static int label_members(const struct draft *draft, uint64_t *size, struct error
     *size = 0;
     for (uint32_t mirror = 0; mirror < draft->shape.mirrors; mirror++) {
         struct label label;
-        create_label(&draft->shape, mirror, draft->sizes[mirror], draft->tenure.name, &label);
+        create_label(&draft->shape, mirror, draft->sizes[mirror], draft->writer.name, &label);
         *size += label.data_size;
         for (uint32_t copy = 0; copy < copies; copy++)
             create_roster_entry(&label,
@@ -247,7 +247,7 @@ int array_create(const struct create_options *options, struct array_shape *shape
                  struct error *err)
 {
     struct draft draft = {
-        .options = options, .smallest = UINT64_MAX, .tenure.name = random_token()};
+        .options = options, .smallest = UINT64_MAX, .writer.name = random_token()};
     int rc = array_check_options(options, err);
     uint32_t copies = copies_of(options);
     if (!rc)
@@ -266,10 +266,10 @@ int array_create(const struct create_options *options, struct array_shape *shape
 
 int array_wipe(const struct target *target, struct error *err)
 {
-    struct tenure tenure = {.name = random_token()};
+    struct writer writer = {.name = random_token()};
     struct block *disk;
     struct survey survey;
-    if (remote_open(&(struct remote_options){.target = *target, .tenure = &tenure}, NULL, &disk,
+    if (remote_open(&(struct remote_options){.target = *target, .writer = &writer}, NULL, &disk,
                     err))
         return error_nonzero(err->code);
     int rc = header_read(disk, &survey, err);

@@ -23,8 +23,8 @@ int array_create(const struct create_options *options, struct array_shape *shape
 int array_wipe(const struct target *target, struct error *err);
 
 /* For a member that is made in service. Fills in a first label with an empty roster. */
-void create_label(const struct array_shape *shape, uint32_t part, uint64_t data_size, uint64_t run,
-                  struct label *label);
+void create_label(const struct array_shape *shape, uint32_t part, uint64_t data_size,
+                  uint64_t writer, struct label *label);
 struct roster_entry *create_roster_entry(struct label *label, const char *address);
 /* Zeroes the whole JBOD. `progress` is optional, and is told how much more is done. */
 int create_blank(struct block *disk, void (*progress)(void *context, uint64_t length),

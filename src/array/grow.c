@@ -171,7 +171,7 @@ static int append_part(struct plan *plan, size_t part, struct error *err)
     shape.mirrors = (uint32_t)plan->count;
     struct survey survey = {.content = CONTENT_LABEL};
     struct label *label = &survey.label;
-    create_label(&shape, (uint32_t)part, plan->sizes[part], array->tenure->name, label);
+    create_label(&shape, (uint32_t)part, plan->sizes[part], array->writer->name, label);
     label->has_growth = true;
     label->growth.origin = plan->origins[part];
     label->member = create_roster_entry(label, member->address.text)->member;

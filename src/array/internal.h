@@ -35,7 +35,7 @@ struct watch {
 struct array {
     struct block block;
     struct array_options options; /* The lists are valid during assembly only. */
-    struct tenure *tenure;
+    struct writer *writer;
     struct array_shape shape; /* Its count of mirrors is as it was at assembly. */
     struct mirror *mirrors[MAX_MEMBERS];
     atomic_uint mirror_count;

@@ -13,7 +13,7 @@ struct member *member_new(struct array *array, const struct address *address)
         *member = (struct member){.array = array,
                                   .used = true,
                                   .address = *address,
-                                  .place = handover_take_place(array->tenure->handover, address)};
+                                  .place = handover_take_place(array->writer->handover, address)};
         pthread_mutex_unlock(&array->lock);
         return member;
     }
@@ -54,8 +54,8 @@ int member_recognise(struct member *member, const struct survey *survey, struct 
     struct ancestor met = member->met;
     pthread_mutex_unlock(&member->array->lock);
     int rc = mirror ? mirror_recognise(mirror, &id, survey, err) : 0;
-    bool was_met =
-        rc == EOWNERDEAD && survey->label.run == met.run && survey->label.events == met.events;
+    bool was_met = rc == EOWNERDEAD && survey->label.writer == met.writer &&
+                   survey->label.events == met.events;
     return was_met ? 0 : rc;
 }
 
@@ -145,7 +145,7 @@ void member_complain(struct array *array, struct member *member, const struct er
 {
     /* The remote has already logged that it is down. */
     if (problem->code && problem->code != member->complaint.code && problem->code != ENOTCONN)
-        log_line(array->tenure->log, "%s", problem->text);
+        log_line(array->writer->log, "%s", problem->text);
     pthread_mutex_lock(&array->lock);
     member->complaint = *problem;
     pthread_mutex_unlock(&array->lock);

@@ -105,7 +105,7 @@ static void tend_spare(struct array *array, struct member *spare)
     if (!rc && (rc = member_readmit(array, spare, &survey, BY_ARRAY, &err)) == ENOENT &&
         !(survey.content == CONTENT_LABEL && label_is_in_sync(&survey.label)) &&
         !(rc = member_enlist(array, spare, mirror, &replaces, &err)))
-        log_line(array->tenure->log, "spare %s takes over", spare->address.text);
+        log_line(array->writer->log, "spare %s takes over", spare->address.text);
     if (rc) {
         member_complain(array, spare, &err);
         member_close(array, spare);
@@ -133,7 +133,7 @@ static void tend(struct array *array, struct member *member)
 int64_t array_monitor(void *argument)
 {
     struct array *array = argument;
-    if (array->tenure->read_only || array->tenure->deposed)
+    if (array->writer->read_only || array->writer->deposed)
         return LAST_BACKOFF_MS;
     for (size_t i = 0; i < MAX_JBODS && !array->monitor.stopping; i++) {
         struct member *member = &array->members[i];

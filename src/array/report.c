@@ -55,7 +55,7 @@ static const char *state_of(const struct array *array, const struct copy_report 
 {
     if (copy->role == ROLE_ABSENT)
         return member && member->mirror ? "faulty" : "missing";
-    if (array->tenure->deposed)
+    if (array->writer->deposed)
         return "deposed";
     if (copy->role == ROLE_ACTIVE)
         return copy->live ? "active" : "unreachable";

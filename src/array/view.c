@@ -33,7 +33,7 @@ static int add_piece(struct view *view, struct block *const *parts, uint32_t par
 }
 
 int view_open(struct block *const *parts, const uint64_t *bases, size_t count, uint64_t chunk,
-              const struct growth *growth, struct workers *pool, struct view **out,
+              const struct growth *growth, struct workers *workers, struct view **out,
               struct error *err)
 {
     struct view *view =
@@ -52,8 +52,8 @@ int view_open(struct block *const *parts, const uint64_t *bases, size_t count, u
         pieces[i] = &view->pieces[i].block;
     if (!rc && !view->piece_count)
         rc = FAIL(err, EINVAL, "the labels describe an empty array");
-    if (rc || (rc = spread_open(pieces, view->piece_count, chunk, pool, &view->whole, err)) ||
-        (rc = spread_open(parts, count, 0, pool, &view->row, err))) {
+    if (rc || (rc = spread_open(pieces, view->piece_count, chunk, workers, &view->whole, err)) ||
+        (rc = spread_open(parts, count, 0, workers, &view->row, err))) {
         view_close(view);
         return rc;
     }

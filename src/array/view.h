@@ -24,7 +24,7 @@ struct view {
 
 /* `bases` are the parts' sizes before any of `growth`. */
 int view_open(struct block *const *parts, const uint64_t *bases, size_t count, uint64_t chunk,
-              const struct growth *growth, struct workers *pool, struct view **view,
+              const struct growth *growth, struct workers *workers, struct view **view,
               struct error *err);
 /* Closes the older ones too. */
 void view_close(struct view *view);

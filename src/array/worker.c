@@ -30,14 +30,14 @@ static void announce_health(struct array *array)
     watch->failed_since = worst != HEALTH_FAILED ? 0
                           : watch->failed_since  ? watch->failed_since
                                                  : now_ms();
-    if (worst == watch->announced || array->tenure->deposed ||
+    if (worst == watch->announced || array->writer->deposed ||
         (worst == HEALTH_FAILED && now_ms() - watch->failed_since < BLIP_MS))
         return;
     if (worst == HEALTH_CLEAN || worst == HEALTH_FAILED)
-        event_raise(array->tenure->event, worst == HEALTH_CLEAN ? EVENT_CLEAN : EVENT_FAILED,
+        event_raise(array->writer->event, worst == HEALTH_CLEAN ? EVENT_CLEAN : EVENT_FAILED,
                     member);
     else if (worst == HEALTH_DEGRADED && watch->announced == HEALTH_FAILED)
-        event_raise(array->tenure->event, EVENT_DEGRADED, "");
+        event_raise(array->writer->event, EVENT_DEGRADED, "");
     watch->announced = worst;
 }
 

@@ -55,7 +55,7 @@ static struct attribute_path attribute(int index, const char *name)
 }
 
 /* Gives ENOENT if the device bears no mark, or another's. */
-static int check_mark(const struct device *device)
+static int check_identifier(const struct device *device)
 {
     char *text;
     size_t size;
@@ -213,8 +213,9 @@ int kernel_connect(struct device *device, const struct channel *channel, struct 
         return rc == EBUSY ? refuse_busy(device->index, err)
                            : FAIL_WITHIN(err, "cannot connect the device");
     device->index = call.index;
-    rc = !check_mark(device) ? set_resend_time(device->index, err)
-                             : FAIL(err, ENOTSUP, "attaching needs Linux 5.14 or later, and /sys");
+    rc = !check_identifier(device)
+             ? set_resend_time(device->index, err)
+             : FAIL(err, ENOTSUP, "attaching needs Linux 5.14 or later, and /sys");
     struct error ignored;
     if (rc)
         kernel_disconnect(device, &ignored);
@@ -238,7 +239,7 @@ bool kernel_is_ours(const struct device *device)
     struct call call = {.command = NBD_CMD_RECONFIGURE};
     struct error ignored;
     /* A lack of memory or descriptors must not pass for a disconnection. */
-    return device->index != ANY_DEVICE && check_mark(device) != ENOENT &&
+    return device->index != ANY_DEVICE && check_identifier(device) != ENOENT &&
            perform(device, &call, &ignored) != EINVAL;
 }
 
@@ -273,6 +274,6 @@ int kernel_disconnect_if_unused(const struct device *device, struct error *err)
 
 void kernel_await_release(const struct device *device)
 {
-    for (int64_t deadline = now_ms() + UDEV_MS; !check_mark(device) && now_ms() < deadline;)
+    for (int64_t deadline = now_ms() + UDEV_MS; !check_identifier(device) && now_ms() < deadline;)
         sleep_ms(10);
 }

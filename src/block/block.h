@@ -92,8 +92,8 @@ struct block_ops {
     unsigned (*traits)(struct block *block);
     /* Does not flush, and leaves the blocks beneath to whoever opened them. */
     void (*close)(struct block *block);
-    /* For a block that others can reach: the lease_clock_ms() before which none can change it. */
-    int64_t (*lease)(struct block *block);
+    /* For a block that others can reach: the boot_clock_ms() before which none can change it. */
+    int64_t (*trusted_until)(struct block *block);
 };
 
 struct block {
@@ -117,9 +117,9 @@ static inline bool block_is_unreadable(int rc)
     return rc == EBADMSG || rc == EIO;
 }
 
-static inline int64_t block_lease(struct block *block)
+static inline int64_t block_trusted_until(struct block *block)
 {
-    return block->ops->lease ? block->ops->lease(block) : INT64_MAX;
+    return block->ops->trusted_until ? block->ops->trusted_until(block) : INT64_MAX;
 }
 
 static inline int block_submit(struct block *block, const struct block_request *request,

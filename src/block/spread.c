@@ -19,14 +19,14 @@ struct part {
 
 struct spread {
     struct block block;
-    struct workers *pool;
+    struct workers *workers;
     uint64_t chunk;
     size_t count;
     struct part parts[];
 };
 
 /* One request on its way to parts first, first + 1, ... (wrapping round in a stripe). */
-struct errand {
+struct job {
     const struct spread *spread;
     const struct block_request *request;
     size_t first;
@@ -117,17 +117,17 @@ static int submit_share(const struct spread *spread, size_t part,
     return rc;
 }
 
-static void run_errand(void *context, size_t index)
+static void run_job(void *context, size_t index)
 {
-    struct errand *errand = context;
+    struct job *job = context;
     struct error err;
-    size_t part = (errand->first + index) % errand->spread->count;
-    if (!submit_share(errand->spread, part, errand->request, &err))
+    size_t part = (job->first + index) % job->spread->count;
+    if (!submit_share(job->spread, part, job->request, &err))
         return;
-    pthread_mutex_lock(&errand->lock);
-    errand->rc = err.code;
-    *errand->err = err;
-    pthread_mutex_unlock(&errand->lock);
+    pthread_mutex_lock(&job->lock);
+    job->rc = err.code;
+    *job->err = err;
+    pthread_mutex_unlock(&job->lock);
 }
 
 /* The extent ends at the first place where any part differs from the first. */
@@ -186,9 +186,9 @@ static int spread_submit(struct block *block, const struct block_request *reques
         return FAIL(err, ENOTSUP, "a stripe has no sums of its own");
     if (request->op == BLOCK_DOUBT)
         return find_doubt(spread, first, count, request, err);
-    struct errand errand = {spread, request, first, PTHREAD_MUTEX_INITIALIZER, err, 0};
-    workers_run(spread->pool, count, run_errand, &errand);
-    return errand.rc;
+    struct job job = {spread, request, first, PTHREAD_MUTEX_INITIALIZER, err, 0};
+    workers_run(spread->workers, count, run_job, &job);
+    return job.rc;
 }
 
 static unsigned spread_traits(struct block *block)
@@ -205,7 +205,7 @@ static void spread_close(struct block *block)
     free(block);
 }
 
-int spread_open(struct block *const *parts, size_t count, uint64_t chunk, struct workers *pool,
+int spread_open(struct block *const *parts, size_t count, uint64_t chunk, struct workers *workers,
                 struct block **out, struct error *err)
 {
     static const struct block_ops OPS = {
@@ -213,7 +213,8 @@ int spread_open(struct block *const *parts, size_t count, uint64_t chunk, struct
     struct spread *spread = malloc(sizeof *spread + count * sizeof *spread->parts);
     if (!spread)
         return FAIL_MEMORY(err);
-    *spread = (struct spread){.block.ops = &OPS, .pool = pool, .chunk = chunk, .count = count};
+    *spread =
+        (struct spread){.block.ops = &OPS, .workers = workers, .chunk = chunk, .count = count};
     for (size_t i = 0; i < count; i++) {
         if (!range_fits(spread->block.size, parts[i]->size, INT64_MAX)) {
             free(spread);

@@ -13,8 +13,8 @@ struct cache_options {
     uint64_t capacity; /* In lines. */
     uint32_t line_size;
     enum cache_policy policy;
-    uint64_t dirty_limit; /* In lines; 0 is write-through. */
-    struct workers *pool; /* Optional; writes dirty runs back in parallel. */
+    uint64_t dirty_limit;    /* In lines; 0 is write-through. */
+    struct workers *workers; /* Optional; writes dirty runs back in parallel. */
     log_sink log;
     _Atomic uint64_t *dirty_count; /* Optional; where to count the dirty lines, from 0. */
 };

@@ -271,7 +271,7 @@ void lines_patch(struct lines *lines, struct slice slice, const void *bytes)
     pthread_mutex_unlock(&shard->lock);
 }
 
-void lines_mark_clean(struct lines *lines, uint64_t number)
+void lines_set_clean(struct lines *lines, uint64_t number)
 {
     struct shard *shard = lock_shard(lines, number);
     struct line *line = *find_link(lines, shard, number);

@@ -50,7 +50,7 @@ bool lines_store(struct lines *lines, uint64_t number, const void *bytes, uint32
                  enum line_state state, uint32_t used);
 /* Changes a line if it is present, keeping its state. NULL `bytes` are zeros. */
 void lines_patch(struct lines *lines, struct slice slice, const void *bytes);
-void lines_mark_clean(struct lines *lines, uint64_t number);
+void lines_set_clean(struct lines *lines, uint64_t number);
 /* Drops the lines in [first, end) whose state is at most `most`. */
 void lines_drop(struct lines *lines, uint64_t first, uint64_t end, enum line_state most);
 

@@ -42,14 +42,14 @@ static int pass_by(struct cache *cache, uint64_t offset, uint64_t end, uint8_t *
 }
 
 /* Without a live lease another client may have changed the block beneath. */
-static bool has_lease(const struct cache *cache)
+static bool is_within_trust_period(const struct cache *cache)
 {
-    return !cache->below->ops->lease || lease_clock_ms() < block_lease(cache->below);
+    return !cache->below->ops->trusted_until || boot_clock_ms() < block_trusted_until(cache->below);
 }
 
 static bool is_trusted(const struct cache *cache)
 {
-    return block_has(cache->below, BLOCK_LIVE) && has_lease(cache);
+    return block_has(cache->below, BLOCK_LIVE) && is_within_trust_period(cache);
 }
 
 /* A dirty line has no other source, so any answer from beneath must show that it is still ours. */
@@ -59,7 +59,7 @@ static int confirm_ownership(struct cache *cache, uint64_t offset, struct error 
     int rc = block_do(cache->below, BLOCK_READ, offset, 1, &byte, err);
     /* Such a failure may come without the server being asked, so the lease must vouch for it. */
     bool is_excused = block_is_unreadable(rc) || rc == EREMOTEIO;
-    return is_excused && has_lease(cache) ? 0 : rc;
+    return is_excused && is_within_trust_period(cache) ? 0 : rc;
 }
 
 /* Returns where the hits end. */

@@ -30,7 +30,7 @@ static int write_run(struct cache *cache, uint64_t first, uint64_t end, uint8_t 
                                      cache_line_start(cache, stop) - offset, buffer, err))
             return err->code;
         for (uint64_t number = start; number < stop; number++)
-            lines_mark_clean(cache->lines, number);
+            lines_set_clean(cache->lines, number);
     }
     return 0;
 }
@@ -88,7 +88,7 @@ int cache_clean_range(struct cache *cache, uint64_t offset, uint64_t length, str
                          &sweep.numbers, &sweep.count)) {
         /* A classic JBOD has one position, and pays a seek for each run that is out of order. */
         size_t threads = block_has(cache->below, BLOCK_BYTEWISE) ? CLEANING_THREADS : 1;
-        workers_run(cache->options.pool, min_u64(threads, sweep.count), write_runs, &sweep);
+        workers_run(cache->options.workers, min_u64(threads, sweep.count), write_runs, &sweep);
     } else {
         sweep.rc = FAIL_MEMORY(err);
     }

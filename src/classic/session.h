@@ -3,8 +3,8 @@
 #define JBOD_CLASSIC_SESSION_H
 
 #include "classic/jbod.h"
+#include "export/device.h"
 #include "link/link.h"
-#include "mdadm/device.h"
 
 enum belief { BELIEF_NONE, BELIEF_YES, BELIEF_NO };
 

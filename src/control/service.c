@@ -13,16 +13,16 @@
 #include <unistd.h>
 
 /* Several, so that a long scrub or an idle client does not hold up status. */
-enum { ATTENDANTS = 4, REQUEST_PATIENCE_MS = 2000, PROGRESS_INTERVAL_MS = 100, MAX_FINDINGS = 100 };
+enum { HANDLERS = 4, REQUEST_PATIENCE_MS = 2000, PROGRESS_INTERVAL_MS = 100, MAX_FINDINGS = 100 };
 enum { MAX_LOSSES = 100000 };
 
 struct control_service {
     struct sockaddr_un address;
     int listener;
-    struct volume *volume;
+    struct stack *stack;
     struct block *snapshots;
     atomic_bool stopping;
-    struct routine attendants[ATTENDANTS];
+    struct routine handlers[HANDLERS];
 };
 
 struct call {
@@ -92,7 +92,7 @@ static int run_scrub(struct call *call, const struct control_request *request, j
                                   report_loss,
                                   report_progress};
     struct scrub_totals totals;
-    int rc = volume_scrub(call->service->volume, &scrub, &totals, err);
+    int rc = stack_scrub(call->service->stack, &scrub, &totals, err);
     report_pending_loss(call);
     status_put_scrub(result, &totals);
     return rc;
@@ -114,10 +114,10 @@ static int run_snapshot(struct block *snapshots, const struct control_request *r
 static int execute(struct call *call, const struct control_request *request, json_object **result,
                    struct error *err)
 {
-    struct volume *volume = call->service->volume;
+    struct stack *stack = call->service->stack;
     struct block *snapshots = call->service->snapshots;
-    *result = request->command == CONTROL_STATUS ? status_of(volume, snapshots)
-                                                 : json_object_new_object();
+    *result =
+        request->command == CONTROL_STATUS ? status_of(stack, snapshots) : json_object_new_object();
     if (!*result)
         return FAIL_MEMORY(err);
     if (request->command == CONTROL_STATUS)
@@ -125,25 +125,25 @@ static int execute(struct call *call, const struct control_request *request, jso
     if (request->command == CONTROL_SNAPSHOT)
         return run_snapshot(snapshots, request, *result, err);
     if (request->command == CONTROL_GROW) {
-        int rc = volume_grow(volume, &request->newcomers, request->size, request->force, err);
-        json_put_number(*result, "size", volume->device.top->size);
+        int rc = stack_grow(stack, &request->newcomers, request->size, request->force, err);
+        json_put_number(*result, "size", stack->device.top->size);
         return rc;
     }
     if (request->command == CONTROL_SUSPEND_WRITEBACK ||
         request->command == CONTROL_RESUME_WRITEBACK) {
-        if (volume->cache)
-            cache_write_through(volume->cache, request->command == CONTROL_SUSPEND_WRITEBACK);
+        if (stack->cache)
+            cache_write_through(stack->cache, request->command == CONTROL_SUSPEND_WRITEBACK);
         return 0;
     }
     if (request->command == CONTROL_SCRUB)
         return run_scrub(call, request, *result, err);
     if (request->command == CONTROL_FAIL)
-        return volume_fail(volume, &request->member, err);
+        return stack_fail(stack, &request->member, err);
     if (request->command == CONTROL_REMOVE)
-        return volume_remove(volume, &request->member, err);
-    return volume_add(volume, &request->member,
-                      request->command == CONTROL_REPLACE ? &request->old : NULL, request->force,
-                      err);
+        return stack_remove(stack, &request->member, err);
+    return stack_add(stack, &request->member,
+                     request->command == CONTROL_REPLACE ? &request->old : NULL, request->force,
+                     err);
 }
 
 static void serve(struct control_service *service, int fd)
@@ -171,7 +171,7 @@ static void serve(struct control_service *service, int fd)
     stream_close(&call.stream);
 }
 
-static int64_t attend(void *argument)
+static int64_t accept_one(void *argument)
 {
     struct control_service *service = argument;
     int fd = accept4(service->listener, NULL, NULL, SOCK_CLOEXEC);
@@ -220,19 +220,19 @@ int control_service_open(const char *path, struct control_service **out, struct 
         free(service);
         return error_nonzero(err->code);
     }
-    for (size_t i = 0; i < ATTENDANTS; i++)
-        routine_init(&service->attendants[i], attend, service);
+    for (size_t i = 0; i < HANDLERS; i++)
+        routine_init(&service->handlers[i], accept_one, service);
     *out = service;
     return 0;
 }
 
-int control_service_start(struct control_service *service, struct volume *volume,
+int control_service_start(struct control_service *service, struct stack *stack,
                           struct block *snapshots, struct error *err)
 {
-    service->volume = volume;
+    service->stack = stack;
     service->snapshots = snapshots;
-    for (size_t i = 0; i < ATTENDANTS; i++)
-        if (routine_start(&service->attendants[i], err))
+    for (size_t i = 0; i < HANDLERS; i++)
+        if (routine_start(&service->handlers[i], err))
             return err->code;
     return 0;
 }
@@ -244,8 +244,8 @@ void control_service_close(struct control_service *service)
     service->stopping = true;
     unlink(service->address.sun_path);
     shutdown(service->listener, SHUT_RDWR); /* Makes accept return. */
-    for (size_t i = 0; i < ATTENDANTS; i++)
-        routine_stop(&service->attendants[i]);
+    for (size_t i = 0; i < HANDLERS; i++)
+        routine_stop(&service->handlers[i]);
     close(service->listener);
     free(service);
 }

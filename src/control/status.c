@@ -29,20 +29,20 @@ static void put_member(json_object *members, const struct member_report *row)
     json_put_text(member, "detail", row->detail);
 }
 
-static void put_cache(json_object *status, struct volume *volume)
+static void put_cache(json_object *status, struct stack *stack)
 {
     struct lines_counts counts = {0};
-    if (volume->cache)
-        counts = lines_counts(cache_lines(volume->cache));
+    if (stack->cache)
+        counts = lines_counts(cache_lines(stack->cache));
     json_object *cache = json_put(status, "cache", json_object_new_object());
-    json_put_number(cache, "size", volume->options->cache_size);
-    json_put_text(cache, "mode", volume->options->write_back ? "writeback" : "writethrough");
+    json_put_number(cache, "size", stack->options->cache_size);
+    json_put_text(cache, "mode", stack->options->write_back ? "writeback" : "writethrough");
     json_put_number(cache, "hits", counts.hits);
     json_put_number(cache, "misses", counts.queries - counts.hits);
     json_put(
         cache, "hit_rate",
         json_object_new_double(counts.queries ? (double)counts.hits / (double)counts.queries : 0));
-    json_put_number(cache, "dirty_bytes", volume->cache ? cache_dirty_bytes(volume->cache) : 0);
+    json_put_number(cache, "dirty_bytes", stack->cache ? cache_dirty_bytes(stack->cache) : 0);
 }
 
 static void put_requests(json_object *status, const struct mdadm_device *device)
@@ -94,12 +94,11 @@ void status_put_scrub(json_object *object, const struct scrub_totals *totals)
     json_put_number(object, "unchecked_members", totals->unchecked_members);
 }
 
-static void put_damage(json_object *status, struct volume *volume,
-                       const struct scrub_record *record)
+static void put_damage(json_object *status, struct stack *stack, const struct scrub_record *record)
 {
     const struct scrub_totals *totals = &record->totals;
-    json_put_number(status, "blocks_healed", volume->damage.healed);
-    json_put_number(status, "blocks_lost", volume->damage.lost);
+    json_put_number(status, "blocks_healed", stack->damage.healed);
+    json_put_number(status, "blocks_lost", stack->damage.lost);
     if (!record->ended_at)
         return;
     json_object *scrub = json_put(status, "last_scrub", json_object_new_object());
@@ -113,24 +112,24 @@ static void put_damage(json_object *status, struct volume *volume,
     status_put_scrub(scrub, totals);
 }
 
-json_object *status_of(struct volume *volume, struct block *snapshots)
+json_object *status_of(struct stack *stack, struct block *snapshots)
 {
     struct array_report *report = calloc(1, sizeof *report);
     if (!report)
         return NULL;
     struct scrub_record scrub;
-    volume_report(volume, report, &scrub);
+    stack_report(stack, report, &scrub);
     bool is_array = report->shape.level;
     json_object *status = json_object_new_object();
     json_put_text(status, "state", STATE_NAMES[report->state]);
     json_put_text(status, "level", is_array ? level_name(report->shape.level) : "raw");
-    if (volume->tenure.deposed)
-        json_put_text(status, "deposed", volume->tenure.why.text);
-    if (volume->device.losses)
+    if (stack->writer.deposed)
+        json_put_text(status, "deposed", stack->writer.why.text);
+    if (stack->device.losses)
         json_put_flag(status, "lost_writes", true);
     if (is_array)
         json_put_text(status, "array", id_format(&report->shape.array).text);
-    json_put_number(status, "size", volume->device.top->size);
+    json_put_number(status, "size", stack->device.top->size);
     json_object *members = json_put(status, "members", json_object_new_array());
     for (size_t i = 0; i < report->count; i++)
         put_member(members, &report->members[i]);
@@ -143,12 +142,12 @@ json_object *status_of(struct volume *volume, struct block *snapshots)
         json_put_number(resync, "seconds_left", (uint64_t)(report->resync_left_ms + 999) / 1000);
     if (report->hold_up.code)
         json_put_text(resync, "held_up", report->hold_up.text);
-    put_damage(status, volume, &scrub);
+    put_damage(status, stack, &scrub);
     if (snapshots)
         snapshots_list(snapshots, put_snapshot,
                        json_put(status, "snapshots", json_object_new_array()));
-    put_cache(status, volume);
-    put_requests(status, &volume->device);
+    put_cache(status, stack);
+    put_requests(status, &stack->device);
     free(report);
     return status;
 }

@@ -1,12 +1,12 @@
-/* A volume's state and counters as JSON. docs/arrays.md describes the fields. */
+/* A stack's state and counters as JSON. docs/arrays.md describes the fields. */
 #ifndef JBOD_CONTROL_STATUS_H
 #define JBOD_CONTROL_STATUS_H
 
-#include "mdadm/volume.h"
+#include "export/stack.h"
 #include "util/json.h"
 
 /* `snapshots` is optional. Returns NULL without memory. */
-json_object *status_of(struct volume *volume, struct block *snapshots);
+json_object *status_of(struct stack *stack, struct block *snapshots);
 void status_put_scrub(json_object *object, const struct scrub_totals *totals);
 
 #endif

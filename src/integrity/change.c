@@ -106,7 +106,7 @@ static int change_piece(struct integrity *layer, struct piece *piece, uint64_t f
     if (rc && (block_is_unreachable(rc) || salvage(layer, piece)))
         return rc;
     if (rc || (cures && block_flush(layer->data, err)) || record(layer, piece, err)) {
-        marks_pin(layer, first, first + count);
+        unsettled_pin(layer, first, first + count);
         return err->code;
     }
     return cures ? block_flush(layer->table, err) : 0;
@@ -201,16 +201,16 @@ int change_submit(struct integrity *layer, const struct block_request *request, 
     uint64_t first = request->offset / SUM_BLOCK;
     uint64_t end = divide_up(request->offset + request->length, SUM_BLOCK);
     struct range_hold hold;
-    if (witness_admit(layer, request, &hold, err))
+    if (sentinel_admit(layer, request, &hold, err))
         return err->code;
-    int rc = marks_enter(layer, first, end, err);
+    int rc = unsettled_enter(layer, first, end, err);
     if (!rc) {
         rc = change_range(layer, request, first, end, err);
-        marks_leave(layer, first, end);
+        unsettled_leave(layer, first, end);
     }
     range_release(&layer->ranges, &hold);
     if (request->op != BLOCK_WRITE)
-        return !rc && request->fua ? marks_flush(layer, err) : rc;
-    witness_note_write(layer, request);
+        return !rc && request->fua ? unsettled_flush(layer, err) : rc;
+    sentinel_note_write(layer, request);
     return rc;
 }

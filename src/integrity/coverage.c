@@ -47,7 +47,7 @@ static int set_known_pages(struct integrity *layer, uint64_t pages, struct error
     pthread_mutex_lock(&layer->lock);
     layer->summary.known_pages = pages;
     pthread_mutex_unlock(&layer->lock);
-    if (marks_save(layer, err))
+    if (unsettled_save(layer, err))
         return err->code;
     layer->known_pages = pages;
     return 0;
@@ -93,7 +93,8 @@ int coverage_forget(struct integrity *layer, uint64_t first, uint64_t end, struc
 {
     uint64_t page = first / PAGE_BLOCKS;
     /* The second save keeps the older slot from bringing the old value back. */
-    if (page < layer->known_pages && (set_known_pages(layer, page, err) || marks_save(layer, err)))
+    if (page < layer->known_pages &&
+        (set_known_pages(layer, page, err) || unsettled_save(layer, err)))
         return err->code;
     if (table_erase(layer, first, end, err) || block_flush(layer->table, err))
         return err->code;

@@ -24,14 +24,14 @@ static int give_sums(struct integrity *layer, const struct block_request *reques
         return 0;
     for (size_t i = 0; i < layer->options.disk_count; i++)
         layer->disks[i].gains++;
-    witness_appoint_missing(layer);
+    sentinel_appoint_missing(layer);
     return block_flush(layer->table, err);
 }
 
 static int give_extent(struct integrity *layer, const struct block_request *request,
                        struct error *err)
 {
-    if (survey_extent(layer, request, err))
+    if (query_extent(layer, request, err))
         return err->code;
     const struct block_extent *extent = request->data;
     uint64_t first = divide_up(request->offset, SUM_BLOCK), stop = request->offset + extent->length;
@@ -52,7 +52,7 @@ static int dispatch(struct integrity *layer, const struct block_request *request
     if (request->op == BLOCK_SUMS)
         return give_sums(layer, request, first, end, err);
     if (request->op == BLOCK_DOUBT)
-        return survey_doubt(layer, first, end, request->data, err);
+        return query_doubt(layer, first, end, request->data, err);
     if (!layer->table && request->op == BLOCK_SPOIL)
         return FAIL(err, ENOTSUP, "the JBOD keeps no checksums, so it cannot mark a block as lost");
     if (!layer->table)
@@ -63,10 +63,10 @@ static int dispatch(struct integrity *layer, const struct block_request *request
         return give_extent(layer, request, err);
     if (!layer->writable)
         return request->op == BLOCK_FLUSH ? 0 : FAIL(err, EROFS, "the JBOD is read-only");
-    int rc =
-        request->op == BLOCK_FLUSH ? marks_flush(layer, err) : change_submit(layer, request, err);
+    int rc = request->op == BLOCK_FLUSH ? unsettled_flush(layer, err)
+                                        : change_submit(layer, request, err);
     if (!rc && (request->op == BLOCK_FLUSH || request->fua))
-        witness_appoint_missing(layer);
+        sentinel_appoint_missing(layer);
     return rc;
 }
 
@@ -112,22 +112,22 @@ int integrity_format(struct block *table, uint64_t data_size, bool blank, struct
 }
 
 /* Enlarging a file modifies it too. Its sums stay, so an edit besides shows as damage. */
-static void drop_stamps_beyond(struct integrity *layer, uint64_t old_size)
+static void drop_mtimes_beyond(struct integrity *layer, uint64_t old_size)
 {
     for (size_t i = 0; i < layer->options.disk_count; i++)
         if (layer->disks[i].end > old_size)
-            layer->summary.disks[i].stamp = 0;
+            layer->summary.disks[i].mtime = 0;
 }
 
 static int forget_modified_disks(struct integrity *layer, struct error *err)
 {
     const struct integrity_options *options = &layer->options;
     bool has_told = false;
-    if (!is_all_zero(&layer->summary.marked, sizeof layer->summary.marked))
+    if (!is_all_zero(&layer->summary.unsettled_regions, sizeof layer->summary.unsettled_regions))
         return 0;
     for (size_t i = 0; layer->table && i < options->disk_count; i++) {
         struct disk_watch *disk = &layer->disks[i];
-        uint64_t now = options->disks[i].stamp, then = layer->summary.disks[i].stamp;
+        uint64_t now = options->disks[i].mtime, then = layer->summary.disks[i].mtime;
         if (!now || !then || now == then)
             continue;
         if (!has_told && options->found_modified(options->context, err))
@@ -137,7 +137,7 @@ static int forget_modified_disks(struct integrity *layer, struct error *err)
                  options->disks[i].name,
                  layer->writable ? "its checksums are forgotten; a scrub makes new ones"
                                  : "checksums are ignored while it is read-only");
-        disk->witness = layer->summary.disks[i].witness = 0;
+        disk->sentinel = layer->summary.disks[i].sentinel = 0;
         layer->unsaved = true;
         if (!layer->writable) {
             layer->table = NULL;
@@ -169,7 +169,7 @@ static int load_summary(struct integrity *layer, struct error *err)
     layer->known_pages = summary->known_pages;
     layer->needs_upkeep = layer->blanked = summary->blanked;
     for (size_t i = 0; i < layer->options.disk_count; i++)
-        layer->disks[i].witness = summary->disks[i].witness;
+        layer->disks[i].sentinel = summary->disks[i].sentinel;
     char poison[POISON_SIZE + 1];
     snprintf(poison, sizeof poison, "lost block of %016" PRIx64 "\r\n", summary->salt);
     memcpy(layer->poison, poison, POISON_SIZE);
@@ -181,27 +181,27 @@ static int resume(struct integrity *layer, struct error *err)
     struct summary *summary = &layer->summary;
     if (load_summary(layer, err))
         return FAIL_WITHIN(err, "%s", layer->options.table_name);
-    if (witness_vouch_for_strangers(layer, err))
+    if (sentinel_vouch_for_strangers(layer, err))
         return err->code;
-    /* Until marks_make_suspect, pages are stored under no epoch, which ends no suspicion. */
+    /* Until unsettled_make_suspect, pages are stored under no epoch, which ends no suspicion. */
     uint64_t old_size = summary->size;
     bool grown = old_size < layer->block.size;
     if (grown && (block_flush(layer->data, err) || coverage_grow(layer, old_size, err)))
         return err->code;
     summary_grow(summary, layer->block.size);
-    drop_stamps_beyond(layer, old_size);
-    if (grown && marks_save(layer, err))
+    drop_mtimes_beyond(layer, old_size);
+    if (grown && unsettled_save(layer, err))
         return err->code;
     if (forget_modified_disks(layer, err))
         return err->code;
-    bool crashed = marks_make_suspect(layer);
-    if (layer->table && witness_check(layer, err))
+    bool crashed = unsettled_make_suspect(layer);
+    if (layer->table && sentinel_check(layer, err))
         return err->code;
     if (!layer->writable)
         return 0;
     if (grown)
         coverage_adopt_new_space(layer, old_size);
-    return crashed ? 0 : marks_clear(layer, err);
+    return crashed ? 0 : unsettled_clear(layer, err);
 }
 
 int integrity_open(const struct integrity_options *options, struct block **out, struct error *err)
@@ -228,9 +228,9 @@ int integrity_open(const struct integrity_options *options, struct block **out, 
         layer->disks[i].gains++;
     }
     range_lock_init(&layer->ranges);
-    for (size_t i = 0; i < STRIPES; i++) {
-        pthread_mutex_init(&layer->stripes[i].lock, NULL);
-        layer->stripes[i].copies = layer->copies[i];
+    for (size_t i = 0; i < SHARDS; i++) {
+        pthread_mutex_init(&layer->shards[i].lock, NULL);
+        layer->shards[i].copies = layer->copies[i];
     }
     pthread_mutex_init(&layer->appointing, NULL);
     pthread_mutex_init(&layer->covering, NULL);
@@ -254,10 +254,10 @@ int integrity_recover(struct block *block, int (*reconnect)(void *context, struc
     range_acquire(&layer->ranges, &hold, 0, layer->blocks);
     /* The marks count from before the reconnection, after which a sweep could clear them. */
     if (layer->writable)
-        marks_make_suspect(layer);
+        unsettled_make_suspect(layer);
     int rc = reconnect(context, err);
     if (!rc && layer->table)
-        rc = witness_check(layer, err);
+        rc = sentinel_check(layer, err);
     range_release(&layer->ranges, &hold);
     pthread_mutex_unlock(&layer->appointing);
     return rc;
@@ -277,5 +277,5 @@ int integrity_settle(struct block *block, struct error *err)
 {
     struct integrity *layer = (struct integrity *)block;
     upkeep_stop(layer);
-    return layer->writable ? marks_clear(layer, err) : 0;
+    return layer->writable ? unsettled_clear(layer, err) : 0;
 }

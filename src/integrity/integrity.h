@@ -12,7 +12,7 @@ enum { INTEGRITY_MAX_DISKS = 256 };
 struct integrity_disk {
     const char *name;
     uint64_t size;
-    uint64_t stamp;   /* Unless 0, the disk's sums are forgotten if another was recorded. */
+    uint64_t mtime;   /* Unless 0, the disk's sums are forgotten if another was recorded. */
     bool is_stranger; /* It must show by its content that it is the disk that was here. */
 };
 
@@ -24,7 +24,7 @@ struct integrity_options {
     const struct integrity_disk *disks;
     size_t disk_count;
     /* Optional: a value that changes when a disk is modified, durable on return, or 0. */
-    uint64_t (*stamp)(void *context, size_t disk);
+    uint64_t (*mtime)(void *context, size_t disk);
     /* Needed with stamps. It is told of a modified disk while that can still be found again. */
     int (*found_modified)(void *context, struct error *err);
     void *context;

@@ -6,8 +6,8 @@
  *    durable. After a crash the blocks of marked regions are suspect: a mismatch is no damage.
  * 2. The last three states below are never suspect. They are durable before anyone is told, and end
  *    only after the new data is durable.
- * 3. Each disk that holds data has a witness, a byte that is not zero whatever a crash leaves. So a
- *    blank disk is not taken for writes that a crash dropped.
+ * 3. Each disk that holds data has a sentinel, a byte that is not zero whatever a crash leaves. So
+ * a blank disk is not taken for writes that a crash dropped.
  * 4. Whoever changes a block, or concludes anything from a mismatch, holds its range.
  *
  *     entry          its block reads          after a mismatch    a write of a part makes it
@@ -22,7 +22,7 @@
  *
  * A whole write makes any of them GOOD, and so does adoption, if the block reads.
  *
- * Locks, in order: `appointing` or `covering`, a range, a stripe or `saving`, `lock`. */
+ * Locks, in order: `appointing` or `covering`, a range, a shard or `saving`, `lock`. */
 #ifndef JBOD_INTEGRITY_INTERNAL_H
 #define JBOD_INTEGRITY_INTERNAL_H
 
@@ -36,28 +36,28 @@
 enum {
     BATCH_PAGES = 16,
     BATCH_BLOCKS = BATCH_PAGES * PAGE_BLOCKS,
-    STRIPES = 64,
-    STRIPE_COPIES = 4 * BATCH_PAGES,
+    SHARDS = 64,
+    SHARD_COPIES = 4 * BATCH_PAGES,
     POISON_SIZE = 32
 };
 
-/* Guards the pages of every STRIPES-th batch, and has copies of some. */
-struct stripe {
+/* Guards the pages of every SHARDS-th batch, and has copies of some. */
+struct shard {
     pthread_mutex_t lock;
     uint64_t stores;
-    uint64_t numbers[STRIPE_COPIES]; /* One more than the page's, or 0. */
+    uint64_t numbers[SHARD_COPIES]; /* One more than the page's, or 0. */
     uint8_t (*copies)[PAGE_BYTES];
 };
 
 struct disk_watch {
     uint64_t start, end;
-    _Atomic uint64_t witness; /* The durable one. */
-    /* How often it may have gained data, and how often it had at the last search for a witness. */
+    _Atomic uint64_t sentinel; /* The durable one. */
+    /* How often it may have gained data, and how often it had at the last search for a sentinel. */
     _Atomic uint64_t gains, searched;
     _Atomic uint64_t hint; /* Where data was last written while it had none. */
 };
 
-struct marks {
+struct unsettled {
     struct region_set durable;
     uint64_t clock;            /* Rises when a flush starts, and at each sweep. */
     uint64_t flushed;          /* Changes that ended before this time are durable. */
@@ -80,7 +80,7 @@ struct integrity {
     uint8_t poison[POISON_SIZE];      /* Fills a spoiled block, in case its entry is lost. */
 
     struct range_lock ranges; /* In blocks. */
-    struct stripe stripes[STRIPES];
+    struct shard shards[SHARDS];
     pthread_mutex_t appointing, covering, saving;
     struct disk_watch disks[INTEGRITY_MAX_DISKS];
 
@@ -91,7 +91,7 @@ struct integrity {
     pthread_mutex_t lock; /* Guards the next three. */
     struct summary summary;
     bool unsaved;
-    struct marks marks;
+    struct unsettled unsettled;
 
     pthread_mutex_t starting;
     atomic_bool needs_upkeep;
@@ -99,7 +99,7 @@ struct integrity {
     int64_t next_sweep;
     uint64_t examining_epoch, examined; /* Blocks below `examined` are done in that epoch. */
 
-    uint8_t copies[STRIPES][STRIPE_COPIES][PAGE_BYTES]; /* Last, as it is large and not cleared. */
+    uint8_t copies[SHARDS][SHARD_COPIES][PAGE_BYTES]; /* Last, as it is large and not cleared. */
 };
 
 static inline uint64_t bytes_in(const struct integrity *layer, uint64_t first, uint64_t count)
@@ -151,7 +151,7 @@ static inline bool entry_is_readable(struct entry entry)
 /* The pages for some blocks of one batch. */
 struct batch {
     uint64_t first, count;
-    uint64_t stores; /* Its stripe's, when it was loaded. */
+    uint64_t stores; /* Its shard's, when it was loaded. */
     size_t absent;   /* Pages that are not in the table. */
     bool changed;
     uint8_t pages[BATCH_PAGES][PAGE_BYTES];
@@ -176,18 +176,18 @@ int table_erase(struct integrity *layer, uint64_t first, uint64_t end, struct er
 
 /* marks.c: the summary, and rule 1. */
 
-int marks_save(struct integrity *layer, struct error *err);
-int marks_enter(struct integrity *layer, uint64_t first, uint64_t end, struct error *err);
-void marks_leave(struct integrity *layer, uint64_t first, uint64_t end);
+int unsettled_save(struct integrity *layer, struct error *err);
+int unsettled_enter(struct integrity *layer, uint64_t first, uint64_t end, struct error *err);
+void unsettled_leave(struct integrity *layer, uint64_t first, uint64_t end);
 /* For entered blocks whose data may have changed without their sums. They stay marked, so the next
  * start finds them suspect. */
-void marks_pin(struct integrity *layer, uint64_t first, uint64_t end);
-int marks_flush(struct integrity *layer, struct error *err);
+void unsettled_pin(struct integrity *layer, uint64_t first, uint64_t end);
+int unsettled_flush(struct integrity *layer, struct error *err);
 /* Unmarks what has been idle since the sweep before. */
-int marks_sweep(struct integrity *layer, struct error *err);
-int marks_clear(struct integrity *layer, struct error *err);
+int unsettled_sweep(struct integrity *layer, struct error *err);
+int unsettled_clear(struct integrity *layer, struct error *err);
 /* Returns whether anything was marked. No change may be in progress. */
-bool marks_make_suspect(struct integrity *layer);
+bool unsettled_make_suspect(struct integrity *layer);
 
 /* measure.c: what the data holds. */
 
@@ -217,12 +217,12 @@ int verify_sums(struct integrity *layer, uint64_t first, uint64_t count, bool re
 
 /* survey.c: questions about long ranges. */
 
-int survey_extent(struct integrity *layer, const struct block_request *request, struct error *err);
-int survey_doubt(struct integrity *layer, uint64_t first, uint64_t end, struct block_range *doubt,
-                 struct error *err);
+int query_extent(struct integrity *layer, const struct block_request *request, struct error *err);
+int query_doubt(struct integrity *layer, uint64_t first, uint64_t end, struct block_range *doubt,
+                struct error *err);
 /* Counts the blocks from `first`, up to `end`, that have no page and either no sum or no data. */
-int survey_vacant_run(struct integrity *layer, uint64_t first, uint64_t end, uint64_t *run,
-                      struct error *err);
+int query_vacant_run(struct integrity *layer, uint64_t first, uint64_t end, uint64_t *run,
+                     struct error *err);
 
 /* coverage.c: known_pages. */
 
@@ -235,15 +235,15 @@ int coverage_forget(struct integrity *layer, uint64_t first, uint64_t end, struc
 int coverage_grow(struct integrity *layer, uint64_t old_size, struct error *err);
 void coverage_adopt_new_space(struct integrity *layer, uint64_t old_size);
 
-/* witness.c: rule 3. */
+/* sentinel.c: rule 3. */
 
-/* Takes the range of a change, once it cannot zero a witness. */
-int witness_admit(struct integrity *layer, const struct block_request *change,
-                  struct range_hold *hold, struct error *err);
-void witness_note_write(struct integrity *layer, const struct block_request *write);
-void witness_appoint_missing(struct integrity *layer);
-int witness_vouch_for_strangers(struct integrity *layer, struct error *err);
-int witness_check(struct integrity *layer, struct error *err);
+/* Takes the range of a change, once it cannot zero a sentinel. */
+int sentinel_admit(struct integrity *layer, const struct block_request *change,
+                   struct range_hold *hold, struct error *err);
+void sentinel_note_write(struct integrity *layer, const struct block_request *write);
+void sentinel_appoint_missing(struct integrity *layer);
+int sentinel_vouch_for_strangers(struct integrity *layer, struct error *err);
+int sentinel_check(struct integrity *layer, struct error *err);
 
 /* change.c */
 

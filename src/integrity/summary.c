@@ -30,12 +30,12 @@ void summary_encode(const struct summary *summary, uint8_t bytes[SUMMARY_SIZE])
     put_number(&at, 8, summary->salt);
     put_number(&at, 8, summary->epoch);
     put_number(&at, 8, summary->known_pages);
-    put_bytes(&at, sizeof summary->marked, &summary->marked);
+    put_bytes(&at, sizeof summary->unsettled_regions, &summary->unsettled_regions);
     put_bytes(&at, sizeof summary->suspect, &summary->suspect);
     put_bytes(&at, sizeof summary->unvouched, &summary->unvouched);
     for (size_t i = 0; i < INTEGRITY_MAX_DISKS; i++) {
-        put_number(&at, 8, summary->disks[i].witness);
-        put_number(&at, 8, summary->disks[i].stamp);
+        put_number(&at, 8, summary->disks[i].sentinel);
+        put_number(&at, 8, summary->disks[i].mtime);
     }
     seal(bytes, SUMMARY_SIZE);
 }
@@ -53,15 +53,15 @@ static int decode_slot(const uint8_t *at, struct summary *summary, struct error 
     summary->salt = get_number(&at, 8);
     summary->epoch = get_number(&at, 8);
     summary->known_pages = get_number(&at, 8);
-    get_bytes(&at, sizeof summary->marked, &summary->marked);
+    get_bytes(&at, sizeof summary->unsettled_regions, &summary->unsettled_regions);
     get_bytes(&at, sizeof summary->suspect, &summary->suspect);
     get_bytes(&at, sizeof summary->unvouched, &summary->unvouched);
     bool sound = summary->size && summary->size <= INT64_MAX &&
                  summary->known_pages <= pages_for(summary->size);
     for (size_t i = 0; i < INTEGRITY_MAX_DISKS; i++) {
-        summary->disks[i].witness = get_number(&at, 8);
-        summary->disks[i].stamp = get_number(&at, 8);
-        sound &= summary->disks[i].witness <= summary->size;
+        summary->disks[i].sentinel = get_number(&at, 8);
+        summary->disks[i].mtime = get_number(&at, 8);
+        sound &= summary->disks[i].sentinel <= summary->size;
     }
     return sound ? 0 : EBADMSG;
 }
@@ -94,7 +94,7 @@ void summary_grow(struct summary *summary, uint64_t size)
 {
     for (uint64_t blocks = region_blocks_for(summary->size); blocks < region_blocks_for(size);
          blocks *= 2) {
-        halve(&summary->marked);
+        halve(&summary->unsettled_regions);
         halve(&summary->suspect);
         halve(&summary->unvouched);
     }

@@ -23,12 +23,12 @@ struct summary {
     uint64_t epoch;       /* New after each crash. */
     uint64_t known_pages; /* An absent page below it stands for zeros, and above it for no sums. */
     bool blanked; /* A disk was found blank, and not all its blocks are listed as damaged. */
-    struct region_set marked;    /* Data may be changing ahead of its sums. */
-    struct region_set suspect;   /* Marked at a crash, and not yet examined. */
-    struct region_set unvouched; /* May hold blocks that are in doubt. */
+    struct region_set unsettled_regions; /* Data may be changing ahead of its sums. */
+    struct region_set suspect;           /* Marked at a crash, and not yet examined. */
+    struct region_set unvouched;         /* May hold blocks that are in doubt. */
     struct {
-        uint64_t witness; /* One more than the offset of a byte that is not zero, or 0. */
-        uint64_t stamp;   /* Valid while nothing is marked. */
+        uint64_t sentinel; /* One more than the offset of a byte that is not zero, or 0. */
+        uint64_t mtime;    /* Valid while nothing is marked. */
     } disks[INTEGRITY_MAX_DISKS];
 };
 

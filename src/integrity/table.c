@@ -43,9 +43,9 @@ static int transfer(struct integrity *layer, enum block_op op, uint64_t page, ui
                     err);
 }
 
-static struct stripe *stripe_of(struct integrity *layer, uint64_t block)
+static struct shard *shard_of(struct integrity *layer, uint64_t block)
 {
-    return &layer->stripes[block / BATCH_BLOCKS % STRIPES];
+    return &layer->shards[block / BATCH_BLOCKS % SHARDS];
 }
 
 static uint64_t seal_of(const struct integrity *layer, uint64_t number, const uint8_t *page)
@@ -77,36 +77,36 @@ static void update_suspicion(const struct integrity *layer, bool suspect, uint8_
 
 static size_t slot_of(uint64_t page)
 {
-    return (page / BATCH_PAGES / STRIPES * BATCH_PAGES + page % BATCH_PAGES) % STRIPE_COPIES;
+    return (page / BATCH_PAGES / SHARDS * BATCH_PAGES + page % BATCH_PAGES) % SHARD_COPIES;
 }
 
-static void keep_copies(struct stripe *stripe, const struct batch *batch, bool valid)
+static void keep_copies(struct shard *shard, const struct batch *batch, bool valid)
 {
     size_t slot = slot_of(first_page(batch));
     for (size_t i = 0; i < page_count(batch); i++)
-        stripe->numbers[slot + i] = valid ? first_page(batch) + i + 1 : 0;
+        shard->numbers[slot + i] = valid ? first_page(batch) + i + 1 : 0;
     if (valid)
-        memcpy(stripe->copies[slot], batch->pages, page_count(batch) * PAGE_BYTES);
+        memcpy(shard->copies[slot], batch->pages, page_count(batch) * PAGE_BYTES);
 }
 
 static int fetch(struct integrity *layer, struct batch *batch, struct error *err)
 {
-    struct stripe *stripe = stripe_of(layer, batch->first);
+    struct shard *shard = shard_of(layer, batch->first);
     size_t pages = page_count(batch), slot = slot_of(first_page(batch)), held = 0;
-    while (held < pages && stripe->numbers[slot + held] == first_page(batch) + held + 1)
+    while (held < pages && shard->numbers[slot + held] == first_page(batch) + held + 1)
         held++;
     if (!layer->table)
         memset(batch->pages, 0, pages * PAGE_BYTES);
     else if (held == pages)
-        memcpy(batch->pages, stripe->copies[slot], pages * PAGE_BYTES);
+        memcpy(batch->pages, shard->copies[slot], pages * PAGE_BYTES);
     else if (transfer(layer, BLOCK_READ, first_page(batch), pages, batch->pages, err))
         return error_nonzero(err->code);
     else
-        keep_copies(stripe, batch, true);
+        keep_copies(shard, batch, true);
     return 0;
 }
 
-/* The caller holds the stripe. */
+/* The caller holds the shard. */
 static int load(struct integrity *layer, uint64_t first, uint64_t count, struct batch *batch,
                 struct error *err)
 {
@@ -139,22 +139,22 @@ static int load(struct integrity *layer, uint64_t first, uint64_t count, struct 
 int table_load(struct integrity *layer, uint64_t first, uint64_t count, struct batch *batch,
                struct error *err)
 {
-    struct stripe *stripe = stripe_of(layer, first);
-    pthread_mutex_lock(&stripe->lock);
-    batch->stores = stripe->stores;
+    struct shard *shard = shard_of(layer, first);
+    pthread_mutex_lock(&shard->lock);
+    batch->stores = shard->stores;
     int rc = load(layer, first, count, batch, err);
-    pthread_mutex_unlock(&stripe->lock);
+    pthread_mutex_unlock(&shard->lock);
     return rc;
 }
 
 int table_edit(struct integrity *layer, struct batch *batch, struct error *err)
 {
-    struct stripe *stripe = stripe_of(layer, batch->first);
-    pthread_mutex_lock(&stripe->lock);
+    struct shard *shard = shard_of(layer, batch->first);
+    pthread_mutex_lock(&shard->lock);
     int rc =
-        batch->stores == stripe->stores ? 0 : load(layer, batch->first, batch->count, batch, err);
+        batch->stores == shard->stores ? 0 : load(layer, batch->first, batch->count, batch, err);
     if (rc)
-        pthread_mutex_unlock(&stripe->lock);
+        pthread_mutex_unlock(&shard->lock);
     return rc;
 }
 
@@ -169,14 +169,14 @@ static bool could_be_absent(const struct integrity *layer, const struct batch *b
 
 static int store(struct integrity *layer, struct batch *batch, bool allocate, struct error *err)
 {
-    struct stripe *stripe = stripe_of(layer, batch->first);
+    struct shard *shard = shard_of(layer, batch->first);
     size_t pages = page_count(batch);
     if (!allocate && could_be_absent(layer, batch)) {
         if (batch->absent == pages)
             return 0;
         if (pages == BATCH_PAGES) {
             batch->absent = pages;
-            keep_copies(stripe, batch, false);
+            keep_copies(shard, batch, false);
             return transfer(layer, BLOCK_TRIM, first_page(batch), pages, NULL, err);
         }
     }
@@ -187,28 +187,28 @@ static int store(struct integrity *layer, struct batch *batch, bool allocate, st
     }
     batch->absent = 0;
     int rc = transfer(layer, BLOCK_WRITE, first_page(batch), pages, batch->pages, err);
-    keep_copies(stripe, batch, !rc);
+    keep_copies(shard, batch, !rc);
     return rc;
 }
 
 int table_commit(struct integrity *layer, struct batch *batch, bool allocate, struct error *err)
 {
-    struct stripe *stripe = stripe_of(layer, batch->first);
+    struct shard *shard = shard_of(layer, batch->first);
     int rc = 0;
     if (batch->changed || (allocate && batch->absent)) {
         rc = store(layer, batch, allocate, err);
-        stripe->stores++;
+        shard->stores++;
     }
     if (!rc)
-        batch->stores = stripe->stores;
+        batch->stores = shard->stores;
     batch->changed = false;
-    pthread_mutex_unlock(&stripe->lock);
+    pthread_mutex_unlock(&shard->lock);
     return rc;
 }
 
 void table_abandon(struct integrity *layer, struct batch *batch)
 {
-    pthread_mutex_unlock(&stripe_of(layer, batch->first)->lock);
+    pthread_mutex_unlock(&shard_of(layer, batch->first)->lock);
 }
 
 struct entry entry_get(const struct integrity *layer, const struct batch *batch, uint64_t block)
@@ -274,8 +274,8 @@ int table_erase(struct integrity *layer, uint64_t first, uint64_t end, struct er
         return err->code;
     if (whole == whole_end)
         return 0;
-    for (size_t i = 0; i < STRIPES; i++)
-        memset(layer->stripes[i].numbers, 0, sizeof layer->stripes[i].numbers);
+    for (size_t i = 0; i < SHARDS; i++)
+        memset(layer->shards[i].numbers, 0, sizeof layer->shards[i].numbers);
     return transfer(layer, BLOCK_TRIM, whole / PAGE_BLOCKS, (whole_end - whole) / PAGE_BLOCKS, NULL,
                     err);
 }

@@ -19,7 +19,7 @@ static int acquit(struct integrity *layer, uint64_t region, struct error *err)
     pthread_mutex_unlock(&layer->lock);
     uint64_t first = region * layer->region_blocks;
     struct block_range doubt; /* Asking is what takes a clean region off the list. */
-    return survey_doubt(layer, first, layer->examined, &doubt, err);
+    return query_doubt(layer, first, layer->examined, &doubt, err);
 }
 
 static int examine_next(struct integrity *layer, struct error *err)
@@ -30,7 +30,7 @@ static int examine_next(struct integrity *layer, struct error *err)
     bool suspect = region_is_in(&layer->summary.suspect, region);
     pthread_mutex_unlock(&layer->lock);
     if ((suspect || layer->blanked) &&
-        (suspect ? survey_vacant_run : table_absent_run)(layer, first, end, &run, err))
+        (suspect ? query_vacant_run : table_absent_run)(layer, first, end, &run, err))
         return err->code;
     struct block_sum sums[BATCH_BLOCKS];
     if (!run && verify_sums(layer, first, run = batch_share(first, end), false, false, sums, err))
@@ -51,7 +51,7 @@ static int finish_examination(struct integrity *layer, struct error *err)
     }
     pthread_mutex_unlock(&layer->lock);
     struct block_range doubt;
-    if (survey_doubt(layer, 0, layer->blocks, &doubt, err))
+    if (query_doubt(layer, 0, layer->blocks, &doubt, err))
         return err->code;
     if (doubt.length)
         log_line(layer->options.log,
@@ -89,7 +89,7 @@ static int64_t step(void *argument)
     struct integrity *layer = argument;
     struct error ignored;
     if (now_ms() >= layer->next_sweep) {
-        marks_sweep(layer, &ignored);
+        unsettled_sweep(layer, &ignored);
         layer->next_sweep = now_ms() + SWEEP_MS;
     }
     if (!has_examined(layer) && !examine(layer, &ignored))

@@ -66,7 +66,7 @@ void label_encode(const struct label *label, uint8_t bytes[LABEL_SIZE])
     put_number(&at, 8, label->data_size);
     put_number(&at, 8, label->region_size);
     put_bytes(&at, ID_SIZE, &label->member);
-    put_number(&at, 8, label->run);
+    put_number(&at, 8, label->writer);
     put_number(&at, 8, label->events);
     put_number(&at, 4, label->roster_size);
     for (size_t i = 0; i < label->roster_size; i++) {
@@ -74,14 +74,14 @@ void label_encode(const struct label *label, uint8_t bytes[LABEL_SIZE])
         put_bytes(&at, ID_SIZE, &entry->member);
         put_bytes(&at, ID_SIZE, &entry->replaces);
         put_number(&at, 4, entry->state);
-        put_number(&at, 8, entry->seen_run);
+        put_number(&at, 8, entry->seen_writer);
         put_number(&at, 8, entry->seen_events);
-        put_number(&at, 8, entry->tried_run);
+        put_number(&at, 8, entry->tried_writer);
         put_text(&at, LABEL_ADDRESS_SIZE, entry->address);
     }
     at = bytes + NOTES_OFFSET;
     for (size_t i = 0; i < MAX_ANCESTORS; i++) {
-        put_number(&at, 8, label->ancestors[i].run);
+        put_number(&at, 8, label->ancestors[i].writer);
         put_number(&at, 8, label->ancestors[i].events);
     }
     for (size_t i = 0; i < label->roster_size; i++) {
@@ -118,9 +118,9 @@ static bool decode_roster(const uint8_t *at, struct label *label)
         get_bytes(&at, ID_SIZE, &entry->member);
         get_bytes(&at, ID_SIZE, &entry->replaces);
         entry->state = (enum copy_state)get_number(&at, 4);
-        entry->seen_run = get_number(&at, 8);
+        entry->seen_writer = get_number(&at, 8);
         entry->seen_events = get_number(&at, 8);
-        entry->tried_run = get_number(&at, 8);
+        entry->tried_writer = get_number(&at, 8);
         get_text(&at, LABEL_ADDRESS_SIZE, entry->address);
         if (entry->state < COPY_IN_SYNC || entry->state > COPY_EMPTY ||
             id_is_none(&entry->member) || id_equal(&entry->member, &entry->replaces) ||
@@ -152,13 +152,13 @@ int label_decode(const uint8_t bytes[LABEL_SIZE], struct label *label, struct er
     label->data_size = get_number(&at, 8);
     label->region_size = get_number(&at, 8);
     get_bytes(&at, ID_SIZE, &label->member);
-    label->run = get_number(&at, 8);
+    label->writer = get_number(&at, 8);
     label->events = get_number(&at, 8);
     if (!decode_roster(at, label) || !geometry_is_possible(label))
         return FAIL(err, EINVAL, "its label describes an impossible array");
     at = bytes + NOTES_OFFSET;
     for (size_t i = 0; i < MAX_ANCESTORS; i++) {
-        label->ancestors[i].run = get_number(&at, 8);
+        label->ancestors[i].writer = get_number(&at, 8);
         label->ancestors[i].events = get_number(&at, 8);
     }
     for (size_t i = 0; i < label->roster_size; i++) {
@@ -172,7 +172,7 @@ void growth_encode(const struct label *label, uint8_t bytes[LABEL_SIZE])
 {
     const struct growth *growth = &label->growth;
     uint8_t *at = memset(bytes, 0, LABEL_SIZE);
-    put_number(&at, 8, label->run);
+    put_number(&at, 8, label->writer);
     put_number(&at, 8, label->events);
     put_number(&at, 8, growth->base_size);
     put_number(&at, 8, growth->origin);
@@ -190,7 +190,7 @@ int growth_decode(const uint8_t bytes[LABEL_SIZE], struct label *label, struct e
 {
     struct growth *growth = &label->growth;
     const uint8_t *at = bytes;
-    if (!is_sealed(bytes, LABEL_SIZE) || get_number(&at, 8) != label->run ||
+    if (!is_sealed(bytes, LABEL_SIZE) || get_number(&at, 8) != label->writer ||
         get_number(&at, 8) != label->events)
         return FAIL(err, ENODATA, "its label is damaged");
     growth->base_size = get_number(&at, 8);

@@ -43,8 +43,8 @@ struct roster_entry {
     struct id member;
     struct id replaces; /* That member leaves once this one is in sync. */
     enum copy_state state;
-    /* The member's own label is known to have reached `seen_*`, and may be from `tried_run`. */
-    uint64_t seen_run, seen_events, tried_run;
+    /* The member's own label is known to have reached `seen_*`, and may be from `tried_writer`. */
+    uint64_t seen_writer, seen_events, tried_writer;
     char address[LABEL_ADDRESS_SIZE];
     bool held; /* The operator failed it, so it does not rejoin by itself. */
     uint32_t
@@ -53,7 +53,7 @@ struct roster_entry {
 
 /* An earlier run, and the newest of its labels that the next one started from. */
 struct ancestor {
-    uint64_t run, events;
+    uint64_t writer, events;
 };
 
 /* How a linear array has grown. Its export is each part's base, in order, and then the extras. */
@@ -72,7 +72,7 @@ struct label {
     uint32_t mirror; /* Its place in the row. */
     uint64_t data_size, region_size;
     struct id member;
-    uint64_t run;    /* Random for each assembly. */
+    uint64_t writer; /* Random for each assembly. */
     uint64_t events; /* Counts label writes. */
     uint32_t roster_size;
     struct roster_entry roster[MAX_COPIES];

@@ -17,7 +17,7 @@ enum lineage {
 
 enum lineage lineage_judge(const struct label *newest, const struct label *other);
 /* Makes `label` that of a new run, which descends from the one that it had. */
-void lineage_begin_run(struct label *label, uint64_t run);
+void lineage_begin_writer(struct label *label, uint64_t writer);
 bool label_is_in_sync(const struct label *label);
 
 #endif

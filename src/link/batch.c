@@ -6,7 +6,7 @@
 #include "link/exchange.h"
 #include "util/numbers.h"
 
-enum { MAX_WRITE = 16 * KIB, MAX_TICKETS = 16, MAX_BYTES = 64 * KIB };
+enum { MAX_WRITE = 16 * KIB, MAX_REQUESTS = 16, MAX_BYTES = 64 * KIB };
 enum { NEAR_US = 300, NEAR_BATCHES = 2, FAR_BATCHES = 16, MAX_WAIT_US = 5000, TRIP_PERIOD = 1024 };
 /* `slowness` is the share of recent replies that were slow, out of ALL_SLOW. */
 enum { ALL_SLOW = 1 << 16, TOO_SLOW = ALL_SLOW / 8, SLOWNESS_MEMORY = 64 };
@@ -15,40 +15,40 @@ enum stage { QUEUED, ATTENDED, UNATTENDED, DONE };
 
 struct batch {
     struct lane *lane;
-    struct ticket *tickets[MAX_TICKETS];
+    struct waiter *waiters[MAX_REQUESTS];
     size_t count;
     int64_t sent_us, sent_at;
 };
 
-struct ticket {
+struct waiter {
     struct list node;
     const struct block_request *request;
     struct error *err;
     int rc;
     enum stage stage;
     bool is_asleep;
-    sem_t bell;
+    sem_t wakeup;
     struct batch *batch;
     struct batch own_batch; /* Used if it is the first of one. */
 };
 
 /* Bells are rung once the lock is free, or their threads would wake only to wait for it. */
-struct bells {
-    sem_t *due[MAX_TICKETS + 1];
+struct wakeups {
+    sem_t *due[MAX_REQUESTS + 1];
     size_t count;
 };
 
-static struct ticket *ticket_at(struct list *node)
+static struct waiter *waiter_at(struct list *node)
 {
-    return CONTAINER_OF(node, struct ticket, node);
+    return CONTAINER_OF(node, struct waiter, node);
 }
 
-static bool rouse(struct ticket *ticket, struct bells *bells)
+static bool plan_wakeup(struct waiter *waiter, struct wakeups *wakeups)
 {
-    if (!ticket->is_asleep)
+    if (!waiter->is_asleep)
         return false;
-    ticket->is_asleep = false;
-    bells->due[bells->count++] = &ticket->bell;
+    waiter->is_asleep = false;
+    wakeups->due[wakeups->count++] = &waiter->wakeup;
     return true;
 }
 
@@ -58,72 +58,72 @@ static bool is_slow(const struct batcher *self)
 }
 
 /* A batch whose threads are all away may be long in returning, so others do not wait for it. */
-static bool way_is_free(const struct batcher *self, const struct ticket *ticket)
+static bool may_send_now(const struct batcher *self, const struct waiter *waiter)
 {
-    unsigned ahead = self->under_way - (ticket->request->meanwhile ? 0 : self->unattended);
+    unsigned ahead = self->under_way - (waiter->request->meanwhile ? 0 : self->unattended);
     return is_slow(self) || ahead < (self->trip_us <= NEAR_US ? NEAR_BATCHES : FAR_BATCHES);
 }
 
-static int64_t next_departure(const struct batcher *self)
+static int64_t latest_send_time(const struct batcher *self)
 {
     int64_t gap = self->trip_us <= NEAR_US ? MAX_WAIT_US : self->trip_us / FAR_BATCHES;
-    return self->departed_us + (gap < MAX_WAIT_US ? gap : MAX_WAIT_US);
+    return self->last_sent_us + (gap < MAX_WAIT_US ? gap : MAX_WAIT_US);
 }
 
 /* Sees to it that some thread will send what is queued. */
-static void unlock_and_ring(struct batcher *self, struct bells *bells)
+static void unlock_and_wake(struct batcher *self, struct wakeups *wakeups)
 {
     LIST_EACH (node, &self->queue) {
-        struct ticket *ticket = ticket_at(node);
-        if ((!self->timekeeper || way_is_free(self, ticket)) && rouse(ticket, bells))
+        struct waiter *waiter = waiter_at(node);
+        if ((!self->timed_waiter || may_send_now(self, waiter)) && plan_wakeup(waiter, wakeups))
             break;
     }
     pthread_mutex_unlock(&self->lock);
-    for (size_t i = 0; i < bells->count; i++)
-        sem_post(bells->due[i]);
+    for (size_t i = 0; i < wakeups->count; i++)
+        sem_post(wakeups->due[i]);
 }
 
 static void set_stage(struct batch *batch, enum stage stage)
 {
     for (size_t i = 0; i < batch->count; i++)
-        batch->tickets[i]->stage = stage;
+        batch->waiters[i]->stage = stage;
 }
 
-static void board(struct batcher *self, struct batch *batch, struct ticket *ticket)
+static void add_to_batch(struct batcher *self, struct batch *batch, struct waiter *waiter)
 {
-    list_remove(&ticket->node);
-    if (self->timekeeper == ticket)
-        self->timekeeper = NULL;
-    ticket->batch = batch;
-    ticket->stage = ATTENDED;
+    list_remove(&waiter->node);
+    if (self->timed_waiter == waiter)
+        self->timed_waiter = NULL;
+    waiter->batch = batch;
+    waiter->stage = ATTENDED;
     /* With the writes first, neither side can be stuck sending while the other is too. */
     size_t at = batch->count++;
-    for (; at && ticket->request->op == BLOCK_WRITE &&
-           batch->tickets[at - 1]->request->op != BLOCK_WRITE;
+    for (; at && waiter->request->op == BLOCK_WRITE &&
+           batch->waiters[at - 1]->request->op != BLOCK_WRITE;
          at--)
-        batch->tickets[at] = batch->tickets[at - 1];
-    batch->tickets[at] = ticket;
+        batch->waiters[at] = batch->waiters[at - 1];
+    batch->waiters[at] = waiter;
 }
 
-static void fill(struct batcher *self, struct ticket *first)
+static void fill(struct batcher *self, struct waiter *first)
 {
     struct batch *batch = &first->own_batch;
     batch->count = 0;
-    board(self, batch, first);
+    add_to_batch(self, batch, first);
     for (uint64_t bytes = first->request->length;
-         !is_slow(self) && batch->count < MAX_TICKETS && !list_is_empty(&self->queue) &&
-         (bytes += ticket_at(self->queue.next)->request->length) <= MAX_BYTES;)
-        board(self, batch, ticket_at(self->queue.next));
+         !is_slow(self) && batch->count < MAX_REQUESTS && !list_is_empty(&self->queue) &&
+         (bytes += waiter_at(self->queue.next)->request->length) <= MAX_BYTES;)
+        add_to_batch(self, batch, waiter_at(self->queue.next));
     self->under_way++;
-    self->departed_us = now_us();
+    self->last_sent_us = now_us();
 }
 
 static void arm(struct link *link, const struct batch *batch)
 {
     const atomic_bool *dispensable = NULL;
     for (size_t i = 0; i < batch->count && !(dispensable && *dispensable); i++)
-        if (batch->tickets[i]->request->dispensable)
-            dispensable = batch->tickets[i]->request->dispensable;
+        if (batch->waiters[i]->request->dispensable)
+            dispensable = batch->waiters[i]->request->dispensable;
     exchange_arm(link, batch->lane, dispensable);
 }
 
@@ -131,24 +131,24 @@ static void arm(struct link *link, const struct batch *batch)
 static void fail_from(struct link *link, const struct batch *batch, size_t first)
 {
     for (size_t i = first; i < batch->count; i++)
-        if (!batch->tickets[i]->rc)
-            batch->tickets[i]->rc = link_check(link, batch->tickets[i]->err);
+        if (!batch->waiters[i]->rc)
+            batch->waiters[i]->rc = link_check(link, batch->waiters[i]->err);
 }
 
 static bool send_batch(struct batcher *self, struct batch *batch)
 {
     struct link *link = self->lanes->link;
     struct error unused;
-    bool is_sent = (batch->lane = pool_take(self->lanes, &unused));
+    bool is_sent = (batch->lane = lanes_take(self->lanes, &unused));
     batch->sent_us = now_us();
-    batch->sent_at = lease_clock_ms();
+    batch->sent_at = boot_clock_ms();
     if (is_sent)
         arm(link, batch);
     for (size_t i = 0; is_sent && i < batch->count; i++) {
-        struct ticket *ticket = batch->tickets[i];
+        struct waiter *waiter = batch->waiters[i];
         unsigned how = EXCHANGE_TIMED | (i + 1 < batch->count ? EXCHANGE_MORE : 0);
         is_sent =
-            !(ticket->rc = exchange_send(link, batch->lane, ticket->request, how, ticket->err));
+            !(waiter->rc = exchange_send(link, batch->lane, waiter->request, how, waiter->err));
     }
     if (!is_sent)
         fail_from(link, batch, 0);
@@ -161,11 +161,11 @@ static unsigned receive_batch(struct link *link, const struct batch *batch)
     unsigned slow = 0;
     arm(link, batch);
     for (size_t i = 0; i < batch->count; i++) {
-        struct ticket *ticket = batch->tickets[i];
-        ticket->rc = exchange_receive(link, batch->lane, ticket->request, ticket->err);
+        struct waiter *waiter = batch->waiters[i];
+        waiter->rc = exchange_receive(link, batch->lane, waiter->request, waiter->err);
         slow += batch->lane->was_slow;
-        if (!ticket->rc) {
-            link_renew(link, batch->sent_at);
+        if (!waiter->rc) {
+            link_extend_trust(link, batch->sent_at);
         } else if (link->broken) {
             fail_from(link, batch, i + 1);
             break;
@@ -193,88 +193,89 @@ static void finish(struct batcher *self, struct batch *batch, bool is_sent)
 {
     unsigned slow = is_sent ? receive_batch(self->lanes->link, batch) : 0;
     if (batch->lane)
-        pool_return(self->lanes, batch->lane);
-    struct bells bells = {.count = 0};
+        lanes_return(self->lanes, batch->lane);
+    struct wakeups wakeups = {.count = 0};
     pthread_mutex_lock(&self->lock);
     self->under_way--;
     note_trip(self, batch, slow);
     set_stage(batch, DONE);
     for (size_t i = 0; i < batch->count; i++)
-        rouse(batch->tickets[i], &bells);
-    unlock_and_ring(self, &bells);
+        plan_wakeup(batch->waiters[i], &wakeups);
+    unlock_and_wake(self, &wakeups);
 }
 
 /* Called and returns with the lock held. */
-static void go_away(struct batcher *self, struct ticket *ticket, bool has_sent)
+static void do_other_work(struct batcher *self, struct waiter *waiter, bool has_sent)
 {
-    struct bells bells = {.count = 0};
+    struct wakeups wakeups = {.count = 0};
     if (has_sent) {
-        set_stage(ticket->batch, UNATTENDED);
+        set_stage(waiter->batch, UNATTENDED);
         self->unattended++;
-        for (size_t i = 0; i < ticket->batch->count && !rouse(ticket->batch->tickets[i], &bells);)
+        for (size_t i = 0;
+             i < waiter->batch->count && !plan_wakeup(waiter->batch->waiters[i], &wakeups);)
             i++;
     }
-    unlock_and_ring(self, &bells);
-    ticket->request->meanwhile(ticket->request->context);
+    unlock_and_wake(self, &wakeups);
+    waiter->request->meanwhile(waiter->request->context);
     pthread_mutex_lock(&self->lock);
 }
 
 /* Called and returns with the lock held. */
-static void doze(struct batcher *self, struct ticket *ticket)
+static void sleep_until_woken(struct batcher *self, struct waiter *waiter)
 {
-    bool keeps_time = ticket->stage == QUEUED && !self->timekeeper;
-    int64_t until = keeps_time ? next_departure(self) : NO_DEADLINE;
-    if (keeps_time)
-        self->timekeeper = ticket;
-    ticket->is_asleep = true;
+    bool has_deadline = waiter->stage == QUEUED && !self->timed_waiter;
+    int64_t until = has_deadline ? latest_send_time(self) : NO_DEADLINE;
+    if (has_deadline)
+        self->timed_waiter = waiter;
+    waiter->is_asleep = true;
     pthread_mutex_unlock(&self->lock);
-    bool was_rung = semaphore_wait_until_us(&ticket->bell, until);
+    bool was_woken = semaphore_wait_until_us(&waiter->wakeup, until);
     pthread_mutex_lock(&self->lock);
-    if (!was_rung && !ticket->is_asleep) { /* The bell is about to ring, and must outlive that. */
+    if (!was_woken && !waiter->is_asleep) { /* The bell is about to ring, and must outlive that. */
         pthread_mutex_unlock(&self->lock);
-        semaphore_wait_until_us(&ticket->bell, NO_DEADLINE);
+        semaphore_wait_until_us(&waiter->wakeup, NO_DEADLINE);
         pthread_mutex_lock(&self->lock);
     }
-    ticket->is_asleep = false;
-    if (self->timekeeper == ticket)
-        self->timekeeper = NULL;
+    waiter->is_asleep = false;
+    if (self->timed_waiter == waiter)
+        self->timed_waiter = NULL;
 }
 
 int batcher_submit(struct batcher *self, const struct block_request *request, struct error *err)
 {
-    struct ticket ticket = {.request = request, .err = err};
-    sem_init(&ticket.bell, 0, 0);
+    struct waiter waiter = {.request = request, .err = err};
+    sem_init(&waiter.wakeup, 0, 0);
     pthread_mutex_lock(&self->lock);
-    list_append(&self->queue, &ticket.node);
-    for (bool has_errand = request->meanwhile; ticket.stage != DONE;) {
-        bool departs = ticket.stage == QUEUED &&
-                       (way_is_free(self, &ticket) || now_us() >= next_departure(self));
+    list_append(&self->queue, &waiter.node);
+    for (bool has_other_work = request->meanwhile; waiter.stage != DONE;) {
+        bool sends = waiter.stage == QUEUED &&
+                     (may_send_now(self, &waiter) || now_us() >= latest_send_time(self));
         bool is_sent = true;
-        if (departs) {
-            fill(self, &ticket);
-            unlock_and_ring(self, &(struct bells){.count = 0});
-            is_sent = send_batch(self, ticket.batch);
-            if (!is_sent || !has_errand) {
-                finish(self, ticket.batch, is_sent);
-                return ticket.rc;
+        if (sends) {
+            fill(self, &waiter);
+            unlock_and_wake(self, &(struct wakeups){.count = 0});
+            is_sent = send_batch(self, waiter.batch);
+            if (!is_sent || !has_other_work) {
+                finish(self, waiter.batch, is_sent);
+                return waiter.rc;
             }
             pthread_mutex_lock(&self->lock);
         }
-        if (has_errand) {
-            has_errand = false;
-            go_away(self, &ticket, departs);
-        } else if (ticket.stage == UNATTENDED) {
-            set_stage(ticket.batch, ATTENDED);
+        if (has_other_work) {
+            has_other_work = false;
+            do_other_work(self, &waiter, sends);
+        } else if (waiter.stage == UNATTENDED) {
+            set_stage(waiter.batch, ATTENDED);
             self->unattended--;
             pthread_mutex_unlock(&self->lock);
-            finish(self, ticket.batch, true);
-            return ticket.rc;
+            finish(self, waiter.batch, true);
+            return waiter.rc;
         } else {
-            doze(self, &ticket);
+            sleep_until_woken(self, &waiter);
         }
     }
     pthread_mutex_unlock(&self->lock);
-    return ticket.rc;
+    return waiter.rc;
 }
 
 bool batcher_takes(const struct batcher *self, const struct block_request *request)
@@ -286,7 +287,7 @@ bool batcher_takes(const struct batcher *self, const struct block_request *reque
     return request->op == BLOCK_WRITE && !request->fua && request->length <= MAX_WRITE;
 }
 
-void batcher_init(struct batcher *self, struct lane_pool *lanes)
+void batcher_init(struct batcher *self, struct lanes *lanes)
 {
     *self = (struct batcher){.lanes = lanes, .trip_us = INT64_MAX, .next_trip_us = INT64_MAX};
     pthread_mutex_init(&self->lock, NULL);

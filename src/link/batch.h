@@ -8,21 +8,21 @@
 #ifndef JBOD_LINK_BATCH_H
 #define JBOD_LINK_BATCH_H
 
-#include "link/pool.h"
+#include "link/lanes.h"
 #include "util/list.h"
 
 struct batcher {
-    struct lane_pool *lanes;
+    struct lanes *lanes;
     pthread_mutex_t lock;
     struct list queue;
-    struct ticket *timekeeper; /* The one in the queue that sleeps with a deadline. */
+    struct waiter *timed_waiter; /* The one in the queue that sleeps with a deadline. */
     unsigned under_way, unattended;
-    int64_t departed_us;
+    int64_t last_sent_us;
     int64_t trip_us, next_trip_us; /* The shortest round trip of late, and of this period. */
     unsigned trips, slowness;
 };
 
-void batcher_init(struct batcher *batcher, struct lane_pool *lanes);
+void batcher_init(struct batcher *batcher, struct lanes *lanes);
 bool batcher_takes(const struct batcher *batcher, const struct block_request *request);
 int batcher_submit(struct batcher *batcher, const struct block_request *request, struct error *err);
 

@@ -16,7 +16,7 @@ struct classic_link {
     struct link link;
     pthread_mutex_t lock; /* The server has one position, so requests take turns. */
     bool has_permission;
-    struct ledger *ledger;
+    struct known_signatures *known_signatures;
     struct pipeline pipeline;
     uint8_t signature_texts[CLASSIC_DISK_BLOCKS][CLASSIC_BLOCK_SIZE];
 };
@@ -62,12 +62,12 @@ static int write_blocks(struct classic_link *self, unsigned first, unsigned coun
     if (goes_on) /* Saves the next batch a round trip. */
         pipeline_add(pipeline, COMMAND_SEEK_TO_DISK, first + count, NULL, NULL);
     rc = pipeline_send(pipeline, err);
-    if (self->ledger) /* Hashing overlaps with the server's work. */
-        ledger_note_sent(self->ledger, first, count, blocks);
+    if (self->known_signatures) /* Hashing overlaps with the server's work. */
+        known_signatures_note_sent(self->known_signatures, first, count, blocks);
     if (!rc)
         rc = pipeline_receive(pipeline, err);
-    if (self->ledger && (!rc || rc == EIO))
-        ledger_note_answer(self->ledger, first, count, !rc);
+    if (self->known_signatures && (!rc || rc == EIO))
+        known_signatures_note_answer(self->known_signatures, first, count, !rc);
     if (rc)
         self->has_permission = false;
     return rc;
@@ -161,7 +161,7 @@ static int classic_submit(struct block *block, const struct block_request *reque
     if (request->op > BLOCK_CHECKSUM)
         return FAIL(err, ENOTSUP, "a vendor server keeps no sums");
     struct signature unused;
-    int64_t sent_at = lease_clock_ms();
+    int64_t sent_at = boot_clock_ms();
     pthread_mutex_lock(&self->lock);
     /* There is nothing to sync, but a flush must not succeed if the server, and its RAM, is gone.
      */
@@ -170,7 +170,7 @@ static int classic_submit(struct block *block, const struct block_request *reque
                                              : transfer(self, request, err);
     pthread_mutex_unlock(&self->lock);
     if (!rc)
-        link_renew(&self->link, sent_at);
+        link_extend_trust(&self->link, sent_at);
     return rc;
 }
 
@@ -180,10 +180,10 @@ static void classic_watch(struct link *link)
 {
     struct classic_link *self = (struct classic_link *)link;
     struct error err;
-    int64_t began = lease_clock_ms();
+    int64_t began = boot_clock_ms();
     if (!tcp_peer_has_left(link->fd, WATCH_MS)) {
-        if (lease_clock_ms() < *link->lease)
-            link_renew(link, began);
+        if (boot_clock_ms() < *link->trusted_until)
+            link_extend_trust(link, began);
         else
             block_flush(&link->block, &err);
         return;
@@ -260,17 +260,17 @@ int classic_link_sign_all(struct link *link, struct signature signatures[CLASSIC
 {
     struct classic_link *self = (struct classic_link *)link;
     pthread_mutex_lock(&self->lock);
-    int64_t sent_at = lease_clock_ms();
+    int64_t sent_at = boot_clock_ms();
     int rc = sign_blocks(self, 0, CLASSIC_BLOCKS, signatures, err);
     if (!rc)
-        link_renew(link, sent_at);
+        link_extend_trust(link, sent_at);
     pthread_mutex_unlock(&self->lock);
     return rc;
 }
 
-void classic_link_keep_ledger(struct link *link, struct ledger *ledger)
+void classic_link_track_signatures(struct link *link, struct known_signatures *known_signatures)
 {
-    ((struct classic_link *)link)->ledger = ledger;
+    ((struct classic_link *)link)->known_signatures = known_signatures;
 }
 
 int classic_link_position(struct link *link)

@@ -2,7 +2,7 @@
 #ifndef JBOD_LINK_CLASSIC_H
 #define JBOD_LINK_CLASSIC_H
 
-#include "link/ledger.h"
+#include "link/known_signatures.h"
 #include "link/link.h"
 
 /* Detects the dialect. On success it owns `stream`, which came from malloc. */
@@ -18,8 +18,8 @@ int classic_link_command(struct link *link, enum command command, struct error *
 int classic_link_is_mounted(struct link *link, bool *mounted, struct error *err);
 int classic_link_sign_all(struct link *link, struct signature signatures[CLASSIC_BLOCKS],
                           struct error *err);
-/* Later writes are noted in `ledger`. */
-void classic_link_keep_ledger(struct link *link, struct ledger *ledger);
+/* Later writes are noted in `known_signatures`. */
+void classic_link_track_signatures(struct link *link, struct known_signatures *known_signatures);
 /* The disk * 256 + block that the next transfer reaches, or -1 if unknown. */
 int classic_link_position(struct link *link);
 uint64_t classic_link_cost(struct link *link);

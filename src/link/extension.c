@@ -1,9 +1,9 @@
 #include "link/extension.h"
 
 #include "link/batch.h"
-#include "link/convoy.h"
 #include "link/exchange.h"
 #include "link/greeting.h"
+#include "link/shared_flush.h"
 #include "transport/tcp.h"
 
 #include <stdio.h>
@@ -21,23 +21,23 @@ struct extension_link {
     struct id client;
     unsigned claim_flags;
     pid_t named_pid; /* In the holder's name, which a fork outdates. */
-    struct lane_pool lanes;
+    struct lanes lanes;
     struct batcher batcher;
-    struct convoy flushes;
+    struct shared_flush flushes;
     sem_t sync_lanes;
 };
 
 static int submit_alone(struct extension_link *self, const struct block_request *request,
                         struct error *err)
 {
-    struct lane *lane = pool_take(&self->lanes, err);
+    struct lane *lane = lanes_take(&self->lanes, err);
     if (!lane)
         return error_nonzero(err->code);
-    int64_t sent_at = lease_clock_ms();
+    int64_t sent_at = boot_clock_ms();
     int rc = exchange_whole(&self->link, lane, request, err);
-    pool_return(&self->lanes, lane);
+    lanes_return(&self->lanes, lane);
     if (!rc)
-        link_renew(&self->link, sent_at);
+        link_extend_trust(&self->link, sent_at);
     return rc;
 }
 
@@ -53,11 +53,11 @@ static int submit_sync(struct extension_link *self, const struct block_request *
 static int flush(struct extension_link *self, const struct block_request *request,
                  struct error *err)
 {
-    uint64_t number = convoy_join(&self->flushes);
+    uint64_t number = shared_flush_join(&self->flushes);
     if (!number)
         return 0;
     int rc = submit_sync(self, request, err);
-    convoy_report(&self->flushes, number, !rc);
+    shared_flush_report(&self->flushes, number, !rc);
     return rc;
 }
 
@@ -76,14 +76,14 @@ static int extension_submit(struct block *block, const struct block_request *req
 static int call_on_lane(struct extension_link *self, struct ext_request request,
                         const void *payload, struct error *err)
 {
-    struct lane *lane = pool_take(&self->lanes, err);
+    struct lane *lane = lanes_take(&self->lanes, err);
     if (!lane)
         return error_nonzero(err->code);
     int refusal = 0;
     exchange_arm(&self->link, lane, NULL);
     int rc = lane_call(lane, request, payload, NULL, 0, &refusal, err);
     rc = exchange_conclude(&self->link, rc, refusal, err);
-    pool_return(&self->lanes, lane);
+    lanes_return(&self->lanes, lane);
     return rc;
 }
 
@@ -118,14 +118,14 @@ static int send_claim(struct extension_link *self, struct ext_info *info, struct
     link_arm(&self->link, self->control.stream, NULL);
     struct ext_request request = {
         .command = EXT_CLAIM, .flags = self->claim_flags, .length = sizeof payload};
-    int64_t sent_at = lease_clock_ms();
+    int64_t sent_at = boot_clock_ms();
     int refusal = 0;
     int rc = lane_call(&self->control, request, payload, reply, sizeof reply, &refusal, err);
     if (!rc && !refusal && !(rc = ext_info_decode(reply, info, err)) &&
         (!info->session || info->size != self->link.block.size))
         rc = FAIL(err, EPROTO, "it granted the claim with no session or another size");
     if (!rc && !refusal)
-        link_renew(&self->link, sent_at);
+        link_extend_trust(&self->link, sent_at);
     if (refusal == EBUSY)
         error_set(err, EBUSY, "%s; %s", err->text,
                   strstr(err->text, claim.name) ? "it is a duplicate: list each JBOD once"
@@ -144,7 +144,7 @@ int extension_link_claim(struct link *link, const struct id *client, unsigned fl
     if (rc)
         return rc;
     link->info = info;
-    return pool_join(&self->lanes, info.flags & EXT_READ_ONLY ? READER_LANES : EXT_MAX_LANES, err);
+    return lanes_join(&self->lanes, info.flags & EXT_READ_ONLY ? READER_LANES : EXT_MAX_LANES, err);
 }
 
 static void extension_watch(struct link *link)
@@ -157,19 +157,19 @@ static void extension_watch(struct link *link)
         return;
     link_arm(link, self->control.stream, NULL);
     int refusal = 0;
-    int64_t sent_at = lease_clock_ms();
+    int64_t sent_at = boot_clock_ms();
     if (lane_call(&self->control, (struct ext_request){.command = EXT_PING}, NULL, NULL, 0,
                   &refusal, &err) ||
         refusal)
         link_break(link, &err);
     else
-        link_renew(link, sent_at);
+        link_extend_trust(link, sent_at);
 }
 
 static void extension_close(struct block *block)
 {
     struct extension_link *self = (struct extension_link *)block;
-    pool_close(&self->lanes);
+    lanes_close(&self->lanes);
     lane_close(&self->control);
     free(self);
 }
@@ -199,9 +199,9 @@ int extension_link_open(const struct target *target, struct stream *stream, stru
     self->link.info = info;
     link_init(&self->link, &OPS, target, stream->fd);
     self->control = control;
-    pool_init(&self->lanes, &self->link, &self->control); /* Only a claim needs heartbeats. */
+    lanes_init(&self->lanes, &self->link, &self->control); /* Only a claim needs heartbeats. */
     batcher_init(&self->batcher, &self->lanes);
-    convoy_init(&self->flushes);
+    shared_flush_init(&self->flushes);
     sem_init(&self->sync_lanes, 0, SYNC_LANES);
     *link = &self->link;
     return 0;

@@ -8,7 +8,7 @@ void link_init(struct link *link, const struct link_ops *ops, const struct targe
     link->block.size = link->info.size;
     link->target = target;
     link->fd = fd;
-    link->lease = &link->own_lease;
+    link->trusted_until = &link->own_trusted_until;
     pthread_mutex_init(&link->why_lock, NULL);
 }
 
@@ -41,19 +41,19 @@ void link_arm(struct link *link, struct stream *stream, const atomic_bool *impat
     stream->impatient = impatient;
 }
 
-void link_renew(struct link *link, int64_t sent_at)
+void link_extend_trust(struct link *link, int64_t sent_at)
 {
     /* The margin allows for clocks that run apart, and the step spares most requests a store. */
     enum { MARGIN_MS = 50, STEP_MS = 50 };
-    int64_t until = sent_at + EXT_CACHE_LEASE_MS - MARGIN_MS;
-    if (until - *link->lease >= STEP_MS)
-        *link->lease = until;
+    int64_t until = sent_at + EXT_CACHE_TRUST_MS - MARGIN_MS;
+    if (until - *link->trusted_until >= STEP_MS)
+        *link->trusted_until = until;
 }
 
-void link_lend_lease(struct link *link, _Atomic int64_t *lease)
+void link_publish_trust(struct link *link, _Atomic int64_t *trusted_until)
 {
-    *lease = *link->lease;
-    link->lease = lease;
+    *trusted_until = *link->trusted_until;
+    link->trusted_until = trusted_until;
 }
 
 unsigned link_traits(struct block *block)

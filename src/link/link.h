@@ -22,7 +22,8 @@ struct link {
     struct ext_info info; /* On a classic link, only the geometry and dialect. */
     int fd;               /* Of the first connection. */
     atomic_bool broken;
-    _Atomic int64_t *lease, own_lease; /* The first points to the second until it is lent. */
+    _Atomic int64_t *trusted_until,
+        own_trusted_until; /* The first points to the second until it is lent. */
     pthread_mutex_t why_lock;
     struct error why; /* The first failure. */
 };
@@ -34,10 +35,10 @@ int link_break(struct link *link, struct error *err);
 int link_check(struct link *link, struct error *err);
 /* Sets the stream's time limits for one request. See struct stream for `impatient`. */
 void link_arm(struct link *link, struct stream *stream, const atomic_bool *impatient);
-/* Notes that the server has answered, as holder, a request sent at that lease_clock_ms(). */
-void link_renew(struct link *link, int64_t sent_at);
+/* Notes that the server has answered, as holder, a request sent at that boot_clock_ms(). */
+void link_extend_trust(struct link *link, int64_t sent_at);
 /* Keeps the lease in `*lease` from now on. No request may be under way. */
-void link_lend_lease(struct link *link, _Atomic int64_t *lease);
+void link_publish_trust(struct link *link, _Atomic int64_t *trusted_until);
 unsigned link_traits(struct block *block);
 
 static inline void link_watch(struct link *link)

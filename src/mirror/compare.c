@@ -112,7 +112,7 @@ unsigned comparison_differing(const struct comparison *comparison, size_t block,
 }
 
 /* The active legs that cannot read the block, and know what its sum should be. */
-static unsigned find_witnesses(const struct comparison *comparison, size_t block)
+static unsigned find_damaged_with_sum(const struct comparison *comparison, size_t block)
 {
     unsigned legs =
         comparison_active(comparison) & comparison_in_state(comparison, block, SUM_UNREADABLE);
@@ -136,12 +136,13 @@ static unsigned find_matching(const struct comparison *comparison, size_t block,
 
 unsigned comparison_refuted(const struct comparison *comparison, size_t block)
 {
-    unsigned witnesses = find_witnesses(comparison, block), active = comparison_active(comparison);
-    if (!witnesses || comparison->is_unequal[block])
+    unsigned damaged_with_sum = find_damaged_with_sum(comparison, block),
+             active = comparison_active(comparison);
+    if (!damaged_with_sum || comparison->is_unequal[block])
         return 0;
     unsigned recorded = active & comparison_in_state(comparison, block, SUM_RECORDED);
     return active & comparison_in_state(comparison, block, SUM_COMPUTED) &
-           ~find_matching(comparison, block, witnesses | recorded);
+           ~find_matching(comparison, block, damaged_with_sum | recorded);
 }
 
 unsigned comparison_sources(const struct comparison *comparison, size_t block)
@@ -154,35 +155,36 @@ unsigned comparison_sources(const struct comparison *comparison, size_t block)
     unsigned unrefuted = active & readable & ~comparison_refuted(comparison, block);
     if (unrefuted)
         return unrefuted;
-    unsigned witnesses = find_witnesses(comparison, block);
-    unsigned unchanged = readable & find_matching(comparison, block, witnesses);
+    unsigned damaged_with_sum = find_damaged_with_sum(comparison, block);
+    unsigned unchanged = readable & find_matching(comparison, block, damaged_with_sum);
     if (unchanged)
         return unchanged;
     unsigned current = comparison->current[block] & comparison->known & readable;
-    return current & recorded || witnesses ? current & recorded : current;
+    return current & recorded || damaged_with_sum ? current & recorded : current;
 }
 
 /* Neighbouring blocks that are alike in all of this are copied together. */
-struct run {
+struct stretch {
     struct plan plan;
     uint8_t damaged; /* Among the targets. */
     bool is_zero;
 };
 
-static struct run run_at(const struct comparison *comparison, size_t block, uint64_t sum_of_zeros)
+static struct stretch stretch_at(const struct comparison *comparison, size_t block,
+                                 uint64_t sum_of_zeros)
 {
     struct plan plan = comparison->plans[block];
-    return (struct run){
+    return (struct stretch){
         plan, (uint8_t)(plan.targets & comparison_in_state(comparison, block, SUM_UNREADABLE)),
         comparison->known >> plan.source & 1 &&
             comparison->sums[plan.source][block].value == sum_of_zeros};
 }
 
-static int copy_run(struct comparison *comparison, struct run run, struct block_request request,
-                    struct error *err)
+static int copy_stretch(struct comparison *comparison, struct stretch stretch,
+                        struct block_request request, struct error *err)
 {
     struct fanout *fanout = &comparison->fanout;
-    struct leg *source = &fanout->legs[run.plan.source];
+    struct leg *source = &fanout->legs[stretch.plan.source];
     int rc = leg_has_failed(source) ? source->outcome.code : leg_submit(fanout, source, &request);
     if (rc) {
         *err = source->outcome;
@@ -191,13 +193,13 @@ static int copy_run(struct comparison *comparison, struct run run, struct block_
     }
     /* Zeros stand in for a hole, but only a write makes a disk replace a bad sector. */
     request.op =
-        !run.damaged && is_all_zero(request.data, request.length) ? BLOCK_TRIM : BLOCK_WRITE;
+        !stretch.damaged && is_all_zero(request.data, request.length) ? BLOCK_TRIM : BLOCK_WRITE;
     EACH_LEG (leg, fanout)
-        leg->chosen = run.plan.targets & bit_of(comparison, leg);
+        leg->chosen = stretch.plan.targets & bit_of(comparison, leg);
     fanout_submit(fanout, &request);
-    comparison->copied += run.is_zero ? 0 : request.length;
+    comparison->copied += stretch.is_zero ? 0 : request.length;
     EACH_LEG (leg, fanout)
-        if (run.damaged & bit_of(comparison, leg) && !leg->outcome.code)
+        if (stretch.damaged & bit_of(comparison, leg) && !leg->outcome.code)
             damage_note_healed(fanout->mirror->options.damage, leg->copy->entry.address,
                                leg->request.offset, request.length);
     return 0;
@@ -213,10 +215,10 @@ int comparison_copy(struct comparison *comparison, struct error *err)
         end = first + 1;
         if (!comparison->plans[first].targets)
             continue;
-        struct run run = run_at(comparison, first, sum_of_zeros);
+        struct stretch stretch = stretch_at(comparison, first, sum_of_zeros);
         for (; end < comparison->blocks; end++) {
-            struct run next = run_at(comparison, end, sum_of_zeros);
-            if (memcmp(&run, &next, sizeof run) != 0)
+            struct stretch next = stretch_at(comparison, end, sum_of_zeros);
+            if (memcmp(&stretch, &next, sizeof stretch) != 0)
                 break;
         }
         if (!buffer && !(buffer = malloc(comparison->length)))
@@ -224,7 +226,7 @@ int comparison_copy(struct comparison *comparison, struct error *err)
         struct block_request request = {.offset = comparison->offset + first * SUM_BLOCK,
                                         .length = (end - first) * SUM_BLOCK,
                                         .data = buffer};
-        rc = copy_run(comparison, run, request, err);
+        rc = copy_stretch(comparison, stretch, request, err);
     }
     free(buffer);
     return rc;

@@ -2,10 +2,10 @@
 #ifndef JBOD_MIRROR_DAMAGE_H
 #define JBOD_MIRROR_DAMAGE_H
 
-#include "remote/tenure.h"
+#include "writer/writer.h"
 
 struct damage {
-    const struct tenure *tenure;
+    const struct writer *writer;
     _Atomic uint64_t healed, lost; /* In sum blocks. */
     _Atomic uint64_t known[1024];  /* A lost block that is met again counts once. */
 };

@@ -1,7 +1,7 @@
 /* Sends one operation to several copies, and judges those that fail it. */
 #include "mirror/internal.h"
 
-enum { MAX_RELAYED_WRITE = 256 * KIB };
+enum { MAX_ONE_THREAD_WRITE = 256 * KIB };
 
 void fanout_gather_locked(struct fanout *fanout, struct mirror *mirror, enum role least)
 {
@@ -65,53 +65,53 @@ int leg_submit(struct fanout *fanout, struct leg *leg, const struct block_reques
     return leg->outcome.code;
 }
 
-struct batch {
+struct sending {
     struct fanout *fanout;
     struct leg *legs[MAX_COPIES];
     size_t count, next;
 };
 
-static void fill_batch(struct batch *batch, struct fanout *fanout)
+static void list_chosen(struct sending *sending, struct fanout *fanout)
 {
-    *batch = (struct batch){.fanout = fanout};
+    *sending = (struct sending){.fanout = fanout};
     fanout->has_answer = false;
     EACH_LEG (leg, fanout)
         if (leg->chosen && !leg_has_failed(leg))
-            batch->legs[batch->count++] = leg;
+            sending->legs[sending->count++] = leg;
 }
 
-static void send_in_batch(void *context, size_t index)
+static void send_nth(void *context, size_t index)
 {
-    struct batch *batch = context;
-    send_one(batch->fanout, batch->legs[index], false);
+    struct sending *sending = context;
+    send_one(sending->fanout, sending->legs[index], false);
 }
 
 void fanout_send(struct fanout *fanout)
 {
-    struct batch batch;
-    fill_batch(&batch, fanout);
-    workers_run(fanout->mirror->options.pool, batch.count, send_in_batch, &batch);
+    struct sending sending;
+    list_chosen(&sending, fanout);
+    workers_run(fanout->mirror->options.workers, sending.count, send_nth, &sending);
 }
 
 /* Each copy's wait for its reply is spent sending to the next. The last reply is awaited first, so
  * an active copy that is still to be heard is the alternative to a later one. */
-static void relay_onward(void *context)
+static void send_to_next(void *context)
 {
-    struct batch *batch = context;
-    bool has_alternative = batch->next && batch->legs[batch->next - 1]->role == ROLE_ACTIVE;
-    while (batch->next < batch->count) {
-        struct leg *leg = batch->legs[batch->next++];
-        leg->request.meanwhile = relay_onward;
-        leg->request.context = batch;
-        send_one(batch->fanout, leg, has_alternative);
+    struct sending *sending = context;
+    bool has_alternative = sending->next && sending->legs[sending->next - 1]->role == ROLE_ACTIVE;
+    while (sending->next < sending->count) {
+        struct leg *leg = sending->legs[sending->next++];
+        leg->request.meanwhile = send_to_next;
+        leg->request.context = sending;
+        send_one(sending->fanout, leg, has_alternative);
     }
 }
 
 /* Waking a thread for each copy costs more than sending a small write. A classic JBOD's pipeline
  * leaves no time in between, and a sync may take long, so those get a thread regardless. */
-static bool suits_relay(const struct fanout *fanout, const struct block_request *request)
+static bool suits_one_thread(const struct fanout *fanout, const struct block_request *request)
 {
-    return request->op == BLOCK_WRITE && !request->fua && request->length <= MAX_RELAYED_WRITE &&
+    return request->op == BLOCK_WRITE && !request->fua && request->length <= MAX_ONE_THREAD_WRITE &&
            block_has(&fanout->mirror->block, BLOCK_BYTEWISE);
 }
 
@@ -119,13 +119,13 @@ void fanout_submit(struct fanout *fanout, const struct block_request *request)
 {
     EACH_LEG (leg, fanout)
         leg_aim(fanout, leg, request);
-    if (!suits_relay(fanout, request)) {
+    if (!suits_one_thread(fanout, request)) {
         fanout_send(fanout);
         return;
     }
-    struct batch batch;
-    fill_batch(&batch, fanout);
-    relay_onward(&batch);
+    struct sending sending;
+    list_chosen(&sending, fanout);
+    send_to_next(&sending);
 }
 
 /* A disk's own error must be reported. Failing that, an unreachable copy is worth waiting for,

@@ -23,7 +23,7 @@ int mirror_prepare_space(struct mirror *mirror, uint64_t offset, uint64_t end, s
 }
 
 /* A page with no seals marks every region, whatever size the label that survives gives them. */
-static int mark_everything(struct mirror *mirror, struct error *err)
+static int set_every_bit(struct mirror *mirror, struct error *err)
 {
     static const uint8_t UNSEALED[HEADER_PAGE];
     struct fanout fanout;
@@ -69,7 +69,7 @@ int mirror_reshape(struct mirror *mirror, const struct label *model, struct erro
     pthread_mutex_lock(&mirror->membership);
     range_acquire(&mirror->ranges, &hold, 0, UINT64_MAX);
     pthread_mutex_lock(&mirror->header_lock);
-    int rc = region_size == model->region_size ? 0 : mark_everything(mirror, err);
+    int rc = region_size == model->region_size ? 0 : set_every_bit(mirror, err);
     pthread_mutex_lock(&mirror->lock);
     if (!rc)
         take_shape(mirror, model, region_size);

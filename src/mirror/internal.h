@@ -19,7 +19,7 @@
 #include "util/range_lock.h"
 
 /* How long a copy's last reads took. The least counts, so that one hiccup changes nothing. */
-struct pace {
+struct latency_history {
     atomic_uint samples, recent_us[3];
     atomic_uint passed_over; /* Since it was last read. */
     _Atomic int64_t sampled_at;
@@ -32,7 +32,7 @@ struct copy {
     struct block *disk;
     unsigned users; /* Fanouts that it is in. */
     atomic_uint reads;
-    struct pace pace;
+    struct latency_history latency_history;
     unsigned failed_reads; /* Since `failing_since`. */
     int64_t failing_since;
     unsigned free_slot;
@@ -42,8 +42,8 @@ struct copy {
 
 /* The background thread's own. */
 struct upkeep {
-    int64_t swept_at, stamped_at, checkpointed_at;
-    unsigned doubts_seen; /* The tenure's `changes` when the copies were last asked for doubts. */
+    int64_t swept_at, refreshed_at, checkpointed_at;
+    unsigned doubts_seen; /* The writer's `changes` when the copies were last asked for doubts. */
     uint32_t region;      /* Being levelled, if `offset` is below `end`; or the next to try. */
     uint64_t offset, end, reach, region_size, work_version;
     uint64_t stuck_end; /* Where the last step that met an unreadable block ended. */
@@ -56,8 +56,8 @@ struct mirror {
     struct mirror_options options;
     uint32_t region_count;
     atomic_uint traits, disk_changes_seen, turn;
-    atomic_bool has_changed, needs_stamp;
-    _Atomic int64_t lease, stuck_since;
+    atomic_bool has_changed, needs_label_refresh;
+    _Atomic int64_t trusted_until, stuck_since;
     uint64_t first_events;       /* No label had more when this run began. */
     pthread_mutex_t membership;  /* Held while a copy joins, is promoted or leaves for good. */
     struct range_lock ranges;    /* Makes every copy see overlapping writes in one order. */
@@ -73,7 +73,7 @@ struct mirror {
 
     struct regions intent, stored_intent;
     struct regions touched; /* Since the last sweep. */
-    uint16_t writers[MAX_REGIONS];
+    uint16_t changes_under_way[MAX_REGIONS];
     struct regions unequal; /* Active copies may differ here, after a crash or a failed write. */
     atomic_bool has_unequal;
     struct regions
@@ -147,10 +147,10 @@ static inline struct region_span mirror_whole(const struct mirror *mirror)
 /* state.c; all need `lock`. */
 struct copy *mirror_find(struct mirror *mirror, const struct id *member);
 size_t mirror_count(struct mirror *mirror, enum role least);
-void mirror_snapshot(struct mirror *mirror, struct label *label);
+void mirror_build_label(struct mirror *mirror, struct label *label);
 void mirror_roster_changed(struct mirror *mirror);
 void mirror_drop(struct mirror *mirror, struct copy *copy, const char *why);
-void mirror_mark_unequal(struct mirror *mirror, struct region_span span);
+void mirror_note_unequal(struct mirror *mirror, struct region_span span);
 void mirror_publish_traits(struct mirror *mirror);
 enum health mirror_judge_health(struct mirror *mirror);
 /* What is still to be resynchronised. */
@@ -182,7 +182,7 @@ bool fanout_read(struct fanout *fanout, const struct block_request *request, boo
 /* Writes the labels, even if nothing has changed. */
 int mirror_commit(struct mirror *mirror, struct error *err);
 /* Raises the event count on every copy, so that a snapshot from before shows as older. */
-int mirror_stamp(struct mirror *mirror, struct error *err);
+int mirror_refresh_labels(struct mirror *mirror, struct error *err);
 /* Writes the bitmap, unless `needed` is given and already durable. */
 int mirror_store_intent(struct mirror *mirror, const struct region_span *needed, struct error *err);
 int mirror_load_intent(struct mirror *mirror, struct block *disk, struct error *err);
@@ -228,8 +228,8 @@ void mirror_heal_written(struct mirror *mirror, uint64_t offset);
 /* level.c */
 /* Brings every copy level over the start of a held range of whole sum blocks, and says how much
  * that was. EBADMSG means that only a lost block, which some copy cannot mark, is left. */
-int mirror_level(struct mirror *mirror, uint64_t offset, uint64_t *length, uint64_t *copied,
-                 struct error *err);
+int mirror_equalise(struct mirror *mirror, uint64_t offset, uint64_t *length, uint64_t *copied,
+                    struct error *err);
 
 /* io.c */
 int mirror_submit(struct block *block, const struct block_request *request, struct error *err);

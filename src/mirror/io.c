@@ -6,8 +6,8 @@ enum { RETRY_MS = 20 };
 typedef int attempt_fn(struct mirror *mirror, const struct block_request *request,
                        struct error *err);
 
-static int persevere(struct mirror *mirror, attempt_fn *attempt,
-                     const struct block_request *request, struct error *err)
+static int retry_while_unreachable(struct mirror *mirror, attempt_fn *attempt,
+                                   const struct block_request *request, struct error *err)
 {
     for (int64_t since = NO_DEADLINE;; sleep_ms(RETRY_MS)) {
         int rc = attempt(mirror, request, err);
@@ -90,15 +90,15 @@ static int try_read(struct mirror *mirror, const struct block_request *request, 
 }
 
 /* Levelling first means that no later read, from any copy, can contradict this one. */
-static int try_level_and_read(struct mirror *mirror, const struct block_request *request,
-                              struct error *err)
+static int try_equalise_and_read(struct mirror *mirror, const struct block_request *request,
+                                 struct error *err)
 {
     struct range_hold hold;
     hold_blocks(mirror, &hold, request);
     int rc = 0;
     for (uint64_t at = hold.start, length, copied = 0; !rc && at < hold.end; at += length) {
         length = hold.end - at;
-        rc = mirror_level(mirror, at, &length, &copied, err);
+        rc = mirror_equalise(mirror, at, &length, &copied, err);
     }
     range_release(&mirror->ranges, &hold);
     if (!rc)
@@ -111,8 +111,9 @@ static int read_range(struct mirror *mirror, const struct block_request *request
     bool differ = mirror->has_unequal && touches(mirror, &mirror->unequal, request);
     if (differ && request->op == BLOCK_EXTENT)
         return block_report_data(request);
-    bool levels = differ && block_has(&mirror->block, BLOCK_WRITABLE);
-    return persevere(mirror, levels ? try_level_and_read : try_read, request, err);
+    bool equalises = differ && block_has(&mirror->block, BLOCK_WRITABLE);
+    return retry_while_unreachable(mirror, equalises ? try_equalise_and_read : try_read, request,
+                                   err);
 }
 
 /* Part of a damaged block cannot be changed until the rest of it is healed. */
@@ -176,8 +177,8 @@ static int try_change(struct mirror *mirror, const struct block_request *request
     return rc ? rc : try_broadcast(mirror, request, err);
 }
 
-static int try_marked_change(struct mirror *mirror, const struct block_request *request,
-                             struct error *err)
+static int try_change_with_intent(struct mirror *mirror, const struct block_request *request,
+                                  struct error *err)
 {
     struct region_span span = mirror_span(mirror, request->offset, request->length);
     int rc = mirror_store_intent(mirror, &span, err);
@@ -212,22 +213,23 @@ static int change_range(struct mirror *mirror, const struct block_request *reque
     mirror->must_record = true;
     mirror->has_changed = true;
     /* A lone copy needs no bitmap, since any that joins it is rebuilt in full. */
-    bool marked = mirror_count(mirror, ROLE_ABSENT) > 1;
-    for (uint32_t region = span.first; marked && region < span.end; region++) {
+    bool needs_intent = mirror_count(mirror, ROLE_ABSENT) > 1;
+    for (uint32_t region = span.first; needs_intent && region < span.end; region++) {
         regions_put(&mirror->intent, region, true);
         regions_put(&mirror->touched, region, true);
-        mirror->writers[region]++;
+        mirror->changes_under_way[region]++;
     }
     pthread_mutex_unlock(&mirror->lock);
 
-    int rc = persevere(mirror, marked ? try_marked_change : try_change, request, err);
+    int rc = retry_while_unreachable(mirror, needs_intent ? try_change_with_intent : try_change,
+                                     request, err);
 
     pthread_mutex_lock(&mirror->lock);
-    for (uint32_t region = span.first; marked && region < span.end; region++)
-        mirror->writers[region]--;
+    for (uint32_t region = span.first; needs_intent && region < span.end; region++)
+        mirror->changes_under_way[region]--;
     if (rc)
-        mirror_mark_unequal(mirror, span);
-    mirror->needs_stamp = true;
+        mirror_note_unequal(mirror, span);
+    mirror->needs_label_refresh = true;
     pthread_mutex_unlock(&mirror->lock);
     range_release(&mirror->ranges, &hold);
     return rc;
@@ -238,7 +240,7 @@ static int doubt_copies_if_failed(struct mirror *mirror, int rc)
     if (!rc || block_is_unreachable(rc) || rc == EROFS)
         return rc;
     pthread_mutex_lock(&mirror->lock);
-    mirror_mark_unequal(mirror, mirror_whole(mirror));
+    mirror_note_unequal(mirror, mirror_whole(mirror));
     pthread_mutex_unlock(&mirror->lock);
     return rc;
 }
@@ -253,7 +255,8 @@ static int flush(struct mirror *mirror, const struct block_request *request, str
 {
     if (!mirror->has_changed && !block_has(&mirror->block, BLOCK_WRITABLE))
         return 0;
-    return doubt_copies_if_failed(mirror, persevere(mirror, try_broadcast, request, err));
+    return doubt_copies_if_failed(mirror,
+                                  retry_while_unreachable(mirror, try_broadcast, request, err));
 }
 
 int mirror_submit(struct block *block, const struct block_request *request, struct error *err)

@@ -14,15 +14,15 @@ static int check_size(const struct mirror *mirror, const struct arrival *arrival
 }
 
 /* The caller holds `lock`. */
-static void seat(struct mirror *mirror, struct copy *copy, const struct arrival *arrival,
-                 enum role role)
+static void assign_disk(struct mirror *mirror, struct copy *copy, const struct arrival *arrival,
+                        enum role role)
 {
     const struct survey *survey = arrival->survey;
     copy->disk = arrival->disk;
     copy->role = role;
-    copy->pace = (struct pace){0};
+    copy->latency_history = (struct latency_history){0};
     copy->free_slot = survey ? survey->free_slot : 0;
-    copy->entry.seen_run = survey ? survey->label.run : 0;
+    copy->entry.seen_writer = survey ? survey->label.writer : 0;
     copy->entry.seen_events = survey ? survey->label.events : mirror->label.events;
     /* Its next label must outrank the one that it has. */
     mirror->label.events = max_u64(mirror->label.events, copy->entry.seen_events);
@@ -34,7 +34,7 @@ int mirror_activate(struct mirror *mirror, const struct arrival *arrival, struct
     if (check_size(mirror, arrival, err) || mirror_load_intent(mirror, arrival->disk, err))
         return err->code;
     pthread_mutex_lock(&mirror->lock);
-    seat(mirror, mirror_find(mirror, &arrival->member), arrival, ROLE_ACTIVE);
+    assign_disk(mirror, mirror_find(mirror, &arrival->member), arrival, ROLE_ACTIVE);
     pthread_mutex_unlock(&mirror->lock);
     return 0;
 }
@@ -45,19 +45,19 @@ int mirror_fence(struct mirror *mirror, const struct arrival *arrival, struct er
     struct label label;
     pthread_mutex_lock(&mirror->lock);
     struct copy *copy = mirror_find(mirror, &arrival->member);
-    seat(mirror, copy, arrival, ROLE_ABSENT);
+    assign_disk(mirror, copy, arrival, ROLE_ABSENT);
     copy->entry.state = arrival->rebuild ? COPY_EMPTY : COPY_STALE;
     copy->entry.rebuilt = 0;
-    copy->entry.tried_run = mirror->label.run;
+    copy->entry.tried_writer = mirror->label.writer;
     mirror->label.events++;
-    mirror_snapshot(mirror, &label);
+    mirror_build_label(mirror, &label);
     pthread_mutex_unlock(&mirror->lock);
     label.member = arrival->member;
     return header_write_label(arrival->disk, &label, copy->free_slot, err);
 }
 
 /* The caller holds `lock`. */
-static struct copy *find_seat(struct mirror *mirror, const struct arrival *arrival,
+static struct copy *find_slot(struct mirror *mirror, const struct arrival *arrival,
                               struct error *err)
 {
     struct copy *listed = mirror_find(mirror, &arrival->member);
@@ -104,21 +104,21 @@ static void start_resync(struct mirror *mirror, struct copy *copy)
         regions_add(&copy->lacks, (struct region_span){copy->entry.rebuilt, mirror->region_count});
     copy->role = ROLE_RESYNCING;
     mirror->work_version++;
-    mirror->options.tenure->changes++;
+    mirror->options.writer->changes++;
     mirror_publish_traits(mirror);
     uint64_t size = regions_count(&copy->lacks, mirror_whole(mirror)) * mirror->label.region_size;
-    log_line(mirror->options.tenure->log, "member %s is resyncing: %s %s", copy->entry.address,
+    log_line(mirror->options.writer->log, "member %s is resyncing: %s %s", copy->entry.address,
              !rebuild              ? "the bitmap marks"
              : copy->entry.rebuilt ? "its rebuild goes on with"
                                    : "a full rebuild of",
              size_format(min_u64(size, mirror->block.size)).text);
-    event_raise(mirror->options.tenure->event, EVENT_REBUILD_STARTED, copy->entry.address);
+    event_raise(mirror->options.writer->event, EVENT_REBUILD_STARTED, copy->entry.address);
 }
 
 static int join(struct mirror *mirror, const struct arrival *arrival, struct error *err)
 {
     pthread_mutex_lock(&mirror->lock);
-    struct copy *copy = find_seat(mirror, arrival, err);
+    struct copy *copy = find_slot(mirror, arrival, err);
     pthread_mutex_unlock(&mirror->lock);
     if (!copy || prepare_disk(mirror, arrival, err))
         return error_nonzero(err->code);
@@ -137,7 +137,7 @@ static int join(struct mirror *mirror, const struct arrival *arrival, struct err
     }
     copy->entry.held = false;
     copy->listed = true;
-    seat(mirror, copy, arrival, ROLE_JOINING);
+    assign_disk(mirror, copy, arrival, ROLE_JOINING);
     mirror_roster_changed(mirror);
     pthread_mutex_unlock(&mirror->lock);
 
@@ -192,7 +192,7 @@ static void promote(struct mirror *mirror, struct copy *copy)
     pthread_mutex_lock(&mirror->lock);
     if (copy->role == ROLE_RESYNCING) {
         copy->role = ROLE_ACTIVE;
-        log_line(mirror->options.tenure->log, "member %s is in sync", copy->entry.address);
+        log_line(mirror->options.writer->log, "member %s is in sync", copy->entry.address);
     }
     pthread_mutex_unlock(&mirror->lock);
 }
@@ -223,7 +223,7 @@ static void retire_predecessor(struct mirror *mirror, struct copy *copy)
     if (old) {
         old->users++;
         strike_off(mirror, old);
-        log_line(mirror->options.tenure->log,
+        log_line(mirror->options.writer->log,
                  "member %s has replaced %s; name it in server= from now on", copy->entry.address,
                  old->entry.address);
     }
@@ -278,7 +278,7 @@ static int remove_copy(struct mirror *mirror, struct copy *victim, struct error 
     if (victim->role != ROLE_ABSENT)
         return FAIL(err, EBUSY, "%s is in use; fail it first", victim->entry.address);
     strike_off(mirror, victim);
-    log_line(mirror->options.tenure->log, "member %s is removed", victim->entry.address);
+    log_line(mirror->options.writer->log, "member %s is removed", victim->entry.address);
     return 0;
 }
 

@@ -9,7 +9,7 @@
 static unsigned mirror_traits(struct block *block)
 {
     struct mirror *mirror = (struct mirror *)block;
-    if (mirror->disk_changes_seen != mirror->options.tenure->changes) {
+    if (mirror->disk_changes_seen != mirror->options.writer->changes) {
         pthread_mutex_lock(&mirror->lock);
         mirror_publish_traits(mirror);
         pthread_mutex_unlock(&mirror->lock);
@@ -17,15 +17,15 @@ static unsigned mirror_traits(struct block *block)
     return mirror->traits;
 }
 
-static int64_t mirror_lease(struct block *block)
+static int64_t mirror_trusted_until(struct block *block)
 {
     struct mirror *mirror = (struct mirror *)block;
-    if (mirror->lease <= lease_clock_ms()) {
+    if (mirror->trusted_until <= boot_clock_ms()) {
         pthread_mutex_lock(&mirror->lock);
         mirror_publish_traits(mirror);
         pthread_mutex_unlock(&mirror->lock);
     }
-    return mirror->lease;
+    return mirror->trusted_until;
 }
 
 static void mirror_close(struct block *block)
@@ -39,7 +39,7 @@ int mirror_open(const struct label *newest, const struct mirror_options *options
     static const struct block_ops OPS = {.submit = mirror_submit,
                                          .traits = mirror_traits,
                                          .close = mirror_close,
-                                         .lease = mirror_lease};
+                                         .trusted_until = mirror_trusted_until};
     struct mirror *mirror = calloc(1, sizeof *mirror);
     if (!mirror)
         return FAIL_MEMORY(err);
@@ -47,7 +47,7 @@ int mirror_open(const struct label *newest, const struct mirror_options *options
     mirror->options = *options;
     mirror->region_count = (uint32_t)divide_up(newest->data_size, newest->region_size);
     mirror->label = *newest;
-    lineage_begin_run(&mirror->label, options->tenure->name);
+    lineage_begin_writer(&mirror->label, options->writer->name);
     mirror->first_events = newest->events;
     mirror->roster_version = 1;
     mirror->upkeep.swept_at = now_ms();
@@ -73,15 +73,15 @@ void mirror_begin(struct mirror *mirror)
         if (copy->entry.state == COPY_IN_SYNC)
             copy->entry.state = COPY_STALE;
         mirror->drops++;
-        event_raise(mirror->options.tenure->event, EVENT_DEGRADED, copy->entry.address);
+        event_raise(mirror->options.writer->event, EVENT_DEGRADED, copy->entry.address);
     }
     if (!mirror->drops && mirror_count(mirror, ROLE_ACTIVE) < mirror->label.shape.copies) {
         mirror->drops++;
-        event_raise(mirror->options.tenure->event, EVENT_DEGRADED, "");
+        event_raise(mirror->options.writer->event, EVENT_DEGRADED, "");
     }
-    mirror_mark_unequal(mirror, mirror_whole(mirror));
-    if (mirror->has_unequal && !mirror->options.tenure->read_only)
-        log_line(mirror->options.tenure->log,
+    mirror_note_unequal(mirror, mirror_whole(mirror));
+    if (mirror->has_unequal && !mirror->options.writer->read_only)
+        log_line(mirror->options.writer->log,
                  "the array was not stopped cleanly; making its copies equal again");
     mirror_publish_traits(mirror);
     pthread_mutex_unlock(&mirror->lock);
@@ -105,7 +105,7 @@ bool mirror_uses(struct mirror *mirror, const struct block *disk)
 void mirror_label(struct mirror *mirror, struct label *label)
 {
     pthread_mutex_lock(&mirror->lock);
-    mirror_snapshot(mirror, label);
+    mirror_build_label(mirror, label);
     pthread_mutex_unlock(&mirror->lock);
 }
 
@@ -135,7 +135,7 @@ int mirror_recognise(struct mirror *mirror, const struct id *member, const struc
     else if (survey->content != CONTENT_LABEL ||
              !id_equal(&label->shape.array, &mirror->label.shape.array))
         rc = FAIL(err, ESTALE, "its label is gone");
-    else if (label->run != mirror->label.run && label->events > mirror->first_events)
+    else if (label->writer != mirror->label.writer && label->events > mirror->first_events)
         rc = FAIL(err, EOWNERDEAD, "another writer has started on it");
     else if (copy && label->events + survey->slot_is_damaged < copy->entry.seen_events)
         rc = FAIL(err, ESTALE, "it was restored from a backup or a snapshot");

@@ -17,8 +17,8 @@ enum role {
 
 struct mirror_options {
     int64_t reconnect_ms;
-    struct workers *pool;
-    struct tenure *tenure;
+    struct workers *workers;
+    struct writer *writer;
     struct damage *damage;
 };
 

@@ -11,27 +11,28 @@ enum {
     FAILURE_PERIOD_MS = 60000,
 };
 
-static uint64_t latency_us(const struct pace *pace)
+static uint64_t latency_us(const struct latency_history *latency_history)
 {
     uint64_t least = UINT32_MAX;
-    for (size_t i = 0; i < COUNT_OF(pace->recent_us); i++)
-        least = min_u64(least, pace->recent_us[i]);
+    for (size_t i = 0; i < COUNT_OF(latency_history->recent_us); i++)
+        least = min_u64(least, latency_history->recent_us[i]);
     return least;
 }
 
-static void note_latency(struct pace *pace, int64_t began_us)
+static void note_latency(struct latency_history *latency_history, int64_t began_us)
 {
     int64_t now = now_us();
-    pace->recent_us[pace->samples++ % COUNT_OF(pace->recent_us)] =
+    latency_history->recent_us[latency_history->samples++ % COUNT_OF(latency_history->recent_us)] =
         (unsigned)min_u64((uint64_t)(now - began_us), UINT32_MAX);
-    pace->sampled_at = now / 1000;
+    latency_history->sampled_at = now / 1000;
 }
 
-static bool is_due_for_a_probe(struct pace *pace)
+static bool is_due_for_a_probe(struct latency_history *latency_history)
 {
-    if (++pace->passed_over < PROBE_AFTER_READS || now_ms() - pace->sampled_at < PROBE_AFTER_MS)
+    if (++latency_history->passed_over < PROBE_AFTER_READS ||
+        now_ms() - latency_history->sampled_at < PROBE_AFTER_MS)
         return false;
-    pace->passed_over = 0;
+    latency_history->passed_over = 0;
     return true;
 }
 
@@ -39,9 +40,9 @@ static uint64_t load_of(struct copy *copy, uint64_t fastest_us)
 {
     if (!block_has(copy->disk, BLOCK_LIVE))
         return UINT32_MAX;
-    if (latency_us(&copy->pace) <= SLOW_FACTOR * fastest_us + SLOW_MARGIN_US)
+    if (latency_us(&copy->latency_history) <= SLOW_FACTOR * fastest_us + SLOW_MARGIN_US)
         return copy->reads + 1;
-    return is_due_for_a_probe(&copy->pace) ? 0 : UINT16_MAX;
+    return is_due_for_a_probe(&copy->latency_history) ? 0 : UINT16_MAX;
 }
 
 static bool can_serve(const struct leg *leg)
@@ -54,9 +55,10 @@ static struct leg *choose_reader(struct fanout *fanout, bool in_order)
 {
     uint64_t fastest_us = UINT32_MAX, best_load = UINT64_MAX;
     EACH_LEG (leg, fanout)
-        if (can_serve(leg) && leg->copy->pace.samples >= COUNT_OF(leg->copy->pace.recent_us) &&
+        if (can_serve(leg) &&
+            leg->copy->latency_history.samples >= COUNT_OF(leg->copy->latency_history.recent_us) &&
             block_has(leg->copy->disk, BLOCK_LIVE))
-            fastest_us = min_u64(fastest_us, latency_us(&leg->copy->pace));
+            fastest_us = min_u64(fastest_us, latency_us(&leg->copy->latency_history));
     struct leg *best = NULL;
     for (size_t i = 0, turn = in_order ? 0 : fanout->mirror->turn++; i < fanout->count; i++) {
         struct leg *leg = &fanout->legs[(turn + i) % fanout->count];
@@ -97,7 +99,7 @@ bool fanout_read(struct fanout *fanout, const struct block_request *request, boo
         leg->copy->reads--;
         is_served = !rc;
         if (is_served && request->op == BLOCK_READ)
-            note_latency(&leg->copy->pace, began_us);
+            note_latency(&leg->copy->latency_history, began_us);
         leg->excused = request->op == BLOCK_READ && block_is_unreadable(rc);
         met_damage |= leg->excused;
     }

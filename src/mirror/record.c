@@ -17,7 +17,7 @@ static bool write_labels(struct fanout *fanout, struct label *label)
     EACH_LEG (leg, fanout) {
         if (!leg->chosen || leg->outcome.code)
             continue;
-        leg->copy->entry.seen_run = label->run;
+        leg->copy->entry.seen_writer = label->writer;
         leg->copy->entry.seen_events = label->events;
         leg->copy->free_slot = !leg->copy->free_slot;
         reached_one = true;
@@ -39,10 +39,10 @@ static int commit_once(struct mirror *mirror, bool strict, struct error *err)
     mirror->label.events++;
     fanout_gather_locked(&fanout, mirror, ROLE_JOINING);
     EACH_LEG (leg, &fanout) {
-        leg->copy->entry.tried_run = mirror->label.run;
+        leg->copy->entry.tried_writer = mirror->label.writer;
         leg->chosen = leg->role == ROLE_ACTIVE;
     }
-    mirror_snapshot(mirror, &label);
+    mirror_build_label(mirror, &label);
     pthread_mutex_unlock(&mirror->lock);
 
     bool reached_one = write_labels(&fanout, &label);
@@ -106,7 +106,7 @@ static int commit_and_record(struct mirror *mirror, bool strict, struct error *e
     return rc ? rc : mirror_record(mirror, err);
 }
 
-int mirror_stamp(struct mirror *mirror, struct error *err)
+int mirror_refresh_labels(struct mirror *mirror, struct error *err)
 {
     return commit_and_record(mirror, false, err);
 }

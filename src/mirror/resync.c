@@ -20,7 +20,7 @@ static void cross_off(struct mirror *mirror, struct region_span span, uint64_t w
         }
         if (mirror->has_unequal && is_all_zero(&mirror->unequal, sizeof mirror->unequal)) {
             mirror->has_unequal = false;
-            log_line(mirror->options.tenure->log, "the copies are equal again");
+            log_line(mirror->options.writer->log, "the copies are equal again");
         }
     }
     pthread_mutex_unlock(&mirror->lock);
@@ -68,7 +68,7 @@ static bool choose_region(struct mirror *mirror)
 static void note_hold_up(struct mirror *mirror, const struct error *why)
 {
     if (!mirror->upkeep.is_held_up && !mirror->stuck_since)
-        log_line(mirror->options.tenure->log, "resync is held up: %s", why->text);
+        log_line(mirror->options.writer->log, "resync is held up: %s", why->text);
     if (!block_is_unreadable(why->code))
         return;
     mirror->upkeep.pass_is_stuck = true;
@@ -98,7 +98,7 @@ bool mirror_resync(struct mirror *mirror, uint64_t *copied)
     uint64_t length = min_u64(upkeep->reach, upkeep->end - upkeep->offset);
     struct range_hold hold;
     range_acquire(&mirror->ranges, &hold, upkeep->offset, upkeep->offset + length);
-    int rc = mirror_level(mirror, upkeep->offset, &length, copied, &err);
+    int rc = mirror_equalise(mirror, upkeep->offset, &length, copied, &err);
     range_release(&mirror->ranges, &hold);
     if (rc)
         note_hold_up(mirror, &err);

@@ -25,7 +25,7 @@ size_t mirror_count(struct mirror *mirror, enum role least)
     return count;
 }
 
-void mirror_snapshot(struct mirror *mirror, struct label *label)
+void mirror_build_label(struct mirror *mirror, struct label *label)
 {
     *label = mirror->label;
     label->roster_size = 0;
@@ -36,19 +36,20 @@ void mirror_snapshot(struct mirror *mirror, struct label *label)
 
 void mirror_publish_traits(struct mirror *mirror)
 {
-    unsigned changes = mirror->options.tenure->changes;
+    unsigned changes = mirror->options.writer->changes;
     unsigned shared = BLOCK_ALL_TRAITS & ~(unsigned)BLOCK_LIVE, live = 0;
-    int64_t lease = 0;
+    int64_t trusted_until = 0;
     EACH_COPY (copy, mirror) {
         unsigned traits =
             copy->role >= ROLE_RESYNCING ? copy->disk->ops->traits(copy->disk) : shared;
         shared &= traits;
         live |= copy->role == ROLE_ACTIVE ? traits & BLOCK_LIVE : 0;
         /* A successor needs every active copy, so a lease on one keeps it out. */
-        if (copy->role == ROLE_ACTIVE && traits & BLOCK_LIVE && block_lease(copy->disk) > lease)
-            lease = block_lease(copy->disk);
+        if (copy->role == ROLE_ACTIVE && traits & BLOCK_LIVE &&
+            block_trusted_until(copy->disk) > trusted_until)
+            trusted_until = block_trusted_until(copy->disk);
     }
-    mirror->lease = lease;
+    mirror->trusted_until = trusted_until;
     mirror->traits = shared | live;
     mirror->disk_changes_seen = changes;
 }
@@ -67,13 +68,13 @@ void mirror_drop(struct mirror *mirror, struct copy *copy, const char *why)
     if (copy->entry.state == COPY_IN_SYNC)
         copy->entry.state = COPY_STALE;
     mirror_roster_changed(mirror);
-    log_line(mirror->options.tenure->log, "member %s is faulty and the array is degraded: %s",
+    log_line(mirror->options.writer->log, "member %s is faulty and the array is degraded: %s",
              copy->entry.address, why);
     mirror->drops++;
-    event_raise(mirror->options.tenure->event, EVENT_DEGRADED, copy->entry.address);
+    event_raise(mirror->options.writer->event, EVENT_DEGRADED, copy->entry.address);
 }
 
-void mirror_mark_unequal(struct mirror *mirror, struct region_span span)
+void mirror_note_unequal(struct mirror *mirror, struct region_span span)
 {
     if (mirror_count(mirror, ROLE_RESYNCING) < 2)
         return;

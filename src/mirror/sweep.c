@@ -12,7 +12,7 @@ static bool find_idle(struct mirror *mirror, bool all, struct regions *idle, uin
     pthread_mutex_lock(&mirror->lock);
     *idle = mirror->intent;
     for (uint32_t region = 0; region < mirror->region_count; region++)
-        if (mirror->writers[region] || (!all && regions_have(&mirror->touched, region)))
+        if (mirror->changes_under_way[region] || (!all && regions_have(&mirror->touched, region)))
             regions_put(idle, region, false);
     memset(&mirror->touched, 0, sizeof mirror->touched);
     *work_version = mirror->work_version;

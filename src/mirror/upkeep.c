@@ -9,7 +9,7 @@
  *     five seconds have passed       sweeps the bitmap */
 #include "mirror/internal.h"
 
-enum { STAMP_INTERVAL_MS = 1000, CHECKPOINT_INTERVAL_MS = 2000, SWEEP_INTERVAL_MS = 5000 };
+enum { REFRESH_INTERVAL_MS = 1000, CHECKPOINT_INTERVAL_MS = 2000, SWEEP_INTERVAL_MS = 5000 };
 
 static void check_copies(struct mirror *mirror)
 {
@@ -38,7 +38,7 @@ static void take_up_doubts(struct fanout *fanout, struct leg *leg)
         pthread_mutex_lock(&mirror->lock);
         struct region_span span = mirror_span(mirror, doubt.offset - base, doubt.length);
         regions_add(&mirror->intent, span);
-        mirror_mark_unequal(mirror, span);
+        mirror_note_unequal(mirror, span);
         at = span.end * mirror->label.region_size;
         pthread_mutex_unlock(&mirror->lock);
     }
@@ -46,7 +46,7 @@ static void take_up_doubts(struct fanout *fanout, struct leg *leg)
 
 static void check_doubts(struct mirror *mirror)
 {
-    unsigned changes = mirror->options.tenure->changes;
+    unsigned changes = mirror->options.writer->changes;
     if (changes == mirror->upkeep.doubts_seen)
         return;
     mirror->upkeep.doubts_seen = changes;
@@ -81,7 +81,7 @@ static void checkpoint_rebuilds(struct mirror *mirror)
             copy->entry.rebuilt =
                 (uint32_t)max_u64(copy->entry.rebuilt, reached[copy - mirror->copies]);
     pthread_mutex_unlock(&mirror->lock);
-    mirror->needs_stamp = true;
+    mirror->needs_label_refresh = true;
 }
 
 static bool is_time(int64_t *last, int64_t interval_ms)
@@ -104,10 +104,10 @@ void mirror_tend(struct mirror *mirror)
     if (now_ms() - mirror->resync_began_at >= CHECKPOINT_INTERVAL_MS &&
         is_time(&upkeep->checkpointed_at, CHECKPOINT_INTERVAL_MS))
         checkpoint_rebuilds(mirror);
-    if (mirror->needs_stamp && is_time(&upkeep->stamped_at, STAMP_INTERVAL_MS)) {
-        mirror->needs_stamp = false;
-        if (mirror_stamp(mirror, &ignored))
-            mirror->needs_stamp = true;
+    if (mirror->needs_label_refresh && is_time(&upkeep->refreshed_at, REFRESH_INTERVAL_MS)) {
+        mirror->needs_label_refresh = false;
+        if (mirror_refresh_labels(mirror, &ignored))
+            mirror->needs_label_refresh = true;
     }
     if (is_time(&upkeep->swept_at, SWEEP_INTERVAL_MS))
         mirror_sweep(mirror, false);
@@ -118,7 +118,7 @@ void mirror_settle(struct mirror *mirror)
     struct error ignored;
     check_copies(mirror); /* Or the next start would wait for a copy that is known to be lost. */
     mirror_sweep(mirror, true);
-    if (mirror->needs_stamp)
-        mirror_stamp(mirror, &ignored);
+    if (mirror->needs_label_refresh)
+        mirror_refresh_labels(mirror, &ignored);
     mirror_record(mirror, &ignored);
 }

@@ -63,12 +63,12 @@ void backlog_add(struct backlog *backlog, const struct block_request *change,
     list_append(&backlog->entries, &entry->node);
 }
 
-void backlog_flushed(struct backlog *backlog, uint64_t mark)
+void backlog_flushed(struct backlog *backlog, uint64_t up_to)
 {
-    backlog->flushed = max_u64(backlog->flushed, mark);
+    backlog->flushed = max_u64(backlog->flushed, up_to);
     for (struct list *node = backlog->entries.next, *next; node != &backlog->entries; node = next) {
         struct backlog_entry *entry = CONTAINER_OF(node, struct backlog_entry, node);
-        if (entry->number > mark)
+        if (entry->number > up_to)
             break;
         next = node->next;
         backlog->used -= backlog_cost(&entry->change);

@@ -36,8 +36,8 @@ void backlog_abandon(struct backlog *backlog, struct backlog_entry *entry);
 /* `entry` is the change's copy, or NULL. */
 void backlog_add(struct backlog *backlog, const struct block_request *change,
                  struct backlog_entry *entry);
-/* `mark` is what `newest` was before a flush that has succeeded. */
-void backlog_flushed(struct backlog *backlog, uint64_t mark);
+/* `up_to` is what `newest` was before a flush that has succeeded. */
+void backlog_flushed(struct backlog *backlog, uint64_t up_to);
 
 /* Whether a replay would touch the range. */
 bool backlog_overlaps(const struct backlog *backlog, uint64_t offset, uint64_t length);

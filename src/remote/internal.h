@@ -16,15 +16,15 @@ struct loss {
 struct remote {
     struct block block;
     struct remote_options options;
-    struct routine keeper, flusher;
+    struct routine connector, flusher;
     int64_t backoff_ms; /* The keeper's own, as is the next. */
     bool failure_is_raised;
     atomic_uint traits;
-    _Atomic int64_t lease;
+    _Atomic int64_t trusted_until;
     struct range_lock ranges; /* Gives overlapping changes one order, here and in a replay. */
     struct error broken_by;   /* Why continuity->is_broken, if this process found out. */
     struct continuity own_continuity;
-    struct ledger *ledger;
+    struct known_signatures *known_signatures;
 
     pthread_mutex_t lock; /* Guards the rest. While `link` is NULL only the keeper is at work. */
     pthread_cond_t changed;
@@ -63,6 +63,6 @@ int64_t remote_flush_in_background(void *remote);
 int remote_connect(struct remote *remote, const atomic_bool *cancel, struct error *err);
 /* Waits until no request uses it. */
 void remote_close_link(struct remote *remote);
-int64_t remote_keep(void *remote);
+int64_t remote_keep_connected(void *remote);
 
 #endif

@@ -7,12 +7,12 @@
 static unsigned remote_traits(struct block *block)
 {
     struct remote *remote = (struct remote *)block;
-    return remote->traits & ~(remote->options.tenure->deposed ? (unsigned)BLOCK_LIVE : 0);
+    return remote->traits & ~(remote->options.writer->deposed ? (unsigned)BLOCK_LIVE : 0);
 }
 
-static int64_t remote_lease(struct block *block)
+static int64_t remote_trusted_until(struct block *block)
 {
-    return ((struct remote *)block)->lease;
+    return ((struct remote *)block)->trusted_until;
 }
 
 void remote_retire(struct block *block)
@@ -23,7 +23,7 @@ void remote_retire(struct block *block)
     pthread_mutex_lock(&remote->lock);
     bool was_retired = remote->is_retired;
     remote->is_retired = true;
-    remote->keeper.stopping = true;
+    remote->connector.stopping = true;
     remote->flusher.stopping = true;
     remote->state = REMOTE_LOST;
     error_set(&remote->why, ESTALE, "%s is no longer a raw JBOD",
@@ -36,12 +36,12 @@ void remote_retire(struct block *block)
     if (was_retired)
         return;
     routine_stop(&remote->flusher);
-    routine_stop(&remote->keeper);
+    routine_stop(&remote->connector);
     remote_close_link(remote);
     pthread_mutex_lock(&remote->lock);
     backlog_flushed(&remote->backlog, UINT64_MAX);
     pthread_mutex_unlock(&remote->lock);
-    remote->options.tenure->remotes--;
+    remote->options.writer->remotes--;
 }
 
 static void remote_close(struct block *block)
@@ -50,7 +50,7 @@ static void remote_close(struct block *block)
     remote_retire(block);
     backlog_free(&remote->backlog);
     if (!remote->options.place)
-        free(remote->ledger);
+        free(remote->known_signatures);
     free(remote);
 }
 
@@ -115,16 +115,16 @@ int remote_open(const struct remote_options *options, const atomic_bool *cancel,
     static const struct block_ops OPS = {.submit = remote_submit,
                                          .traits = remote_traits,
                                          .close = remote_close,
-                                         .lease = remote_lease};
+                                         .trusted_until = remote_trusted_until};
     struct remote *remote = calloc(1, sizeof *remote);
     if (!remote)
         return FAIL_MEMORY(err);
     remote->block.ops = &OPS;
     remote->options = *options;
     remote->continuity = options->place ? &options->place->continuity : &remote->own_continuity;
-    remote->ledger = options->place ? &options->place->ledger : NULL;
-    options->tenure->remotes++;
-    routine_init(&remote->keeper, remote_keep, remote);
+    remote->known_signatures = options->place ? &options->place->known_signatures : NULL;
+    options->writer->remotes++;
+    routine_init(&remote->connector, remote_keep_connected, remote);
     routine_init(&remote->flusher, remote_flush_in_background, remote);
     pthread_mutex_init(&remote->lock, NULL);
     pthread_cond_init(&remote->changed, NULL);
@@ -189,7 +189,7 @@ void remote_resize(struct block *block, uint64_t size)
 int remote_start(struct block *block, struct error *err)
 {
     struct remote *remote = (struct remote *)block;
-    int rc = routine_start(&remote->keeper, err);
+    int rc = routine_start(&remote->connector, err);
     return rc ? rc : routine_start(&remote->flusher, err);
 }
 
@@ -207,6 +207,6 @@ void remote_report(struct block *block, struct remote_report *report)
                                      .reconnections = remote->reconnections,
                                      .why = remote->why};
     pthread_mutex_unlock(&remote->lock);
-    if (tenure_check(remote->options.tenure, &report->why))
+    if (writer_check(remote->options.writer, &report->why))
         report->state = REMOTE_LOST;
 }

@@ -4,7 +4,7 @@
 #define JBOD_REMOTE_REMOTE_H
 
 #include "block/block.h"
-#include "remote/tenure.h"
+#include "writer/writer.h"
 
 enum { DEFAULT_RECONNECT_MS = 20000 };
 #define RECONNECT_FOREVER (INT64_C(1) << 42) /* Over a century, yet safe to add to a clock. */
@@ -12,7 +12,7 @@ enum { DEFAULT_RECONNECT_MS = 20000 };
 struct remote_options {
     struct target target;
     int64_t reconnect_ms;         /* How long after an outage begins requests still wait. */
-    struct tenure *tenure;        /* Outlives the remote. */
+    struct writer *writer;        /* Outlives the remote. */
     struct handover_place *place; /* Optional. */
     /* Optional; looks at what a returning JBOD holds. It fails with EOWNERDEAD for a successor's
      * data and with ESTALE for older data. Without it, any unknown writer is a successor. */
@@ -23,7 +23,7 @@ struct remote_options {
 enum remote_state {
     REMOTE_UP,
     REMOTE_DOWN,
-    REMOTE_LOST, /* It answers, with other data, or the tenure has ended. */
+    REMOTE_LOST, /* It answers, with other data, or the writer has ended. */
 };
 
 struct remote_report {

@@ -12,15 +12,15 @@ struct attempt {
     struct block_request request; /* Or the flush that must precede it. */
     bool is_preliminary;
     struct link *link;
-    uint64_t backlog_mark, loss_reports;
+    uint64_t covers_up_to, loss_reports;
     uint64_t reserved;
     struct backlog_entry *copy;
 };
 
 static uint64_t room_of(const struct remote *remote)
 {
-    const struct tenure *tenure = remote->options.tenure;
-    return tenure->retain_size / max_u64(tenure->remotes, 1);
+    const struct writer *writer = remote->options.writer;
+    return writer->retain_size / max_u64(writer->remotes, 1);
 }
 
 static bool is_volatile(const struct link *link, const struct block_request *request)
@@ -57,7 +57,7 @@ static void plan_attempt(struct remote *remote, struct attempt *attempt)
     if (request->fua)
         attempt->is_preliminary =
             backlog_overlaps(&remote->backlog, request->offset, request->length);
-    else if (remote->options.tenure->retain_size && is_volatile(attempt->link, request))
+    else if (remote->options.writer->retain_size && is_volatile(attempt->link, request))
         attempt->is_preliminary = reserve_room(remote, attempt);
     if (attempt->is_preliminary)
         *request = (struct block_request){.op = BLOCK_FLUSH,
@@ -65,7 +65,7 @@ static void plan_attempt(struct remote *remote, struct attempt *attempt)
                                           .dispensable = request->dispensable,
                                           .meanwhile = request->meanwhile,
                                           .context = request->context};
-    attempt->backlog_mark = remote->backlog.newest;
+    attempt->covers_up_to = remote->backlog.newest;
     attempt->loss_reports = remote->loss.reports;
 }
 
@@ -89,7 +89,7 @@ static int begin_attempt(struct remote *remote, int64_t give_up, struct attempt 
 
 static int note_flush(struct remote *remote, const struct attempt *attempt, struct error *err)
 {
-    backlog_flushed(&remote->backlog, attempt->backlog_mark);
+    backlog_flushed(&remote->backlog, attempt->covers_up_to);
     remote->continuity->has_unflushed = remote->backlog.newest != remote->backlog.flushed;
     if (remote->loss.unreported) {
         if (attempt->request.internal)
@@ -132,12 +132,13 @@ static int end_attempt(struct remote *remote, struct attempt *attempt, int rc, s
     remote_let_link_go(remote);
     pthread_mutex_unlock(&remote->lock);
     if (rc == ENOSPC)
-        event_raise(remote->options.tenure->event, EVENT_OUT_OF_SPACE,
+        event_raise(remote->options.writer->event, EVENT_OUT_OF_SPACE,
                     remote->options.target.address.text);
     return rc;
 }
 
-static int persevere(struct remote *remote, const struct block_request *request, struct error *err)
+static int retry_while_link_breaks(struct remote *remote, const struct block_request *request,
+                                   struct error *err)
 {
     /* The request has its own limit, in case the link keeps coming back only to fail again. */
     for (int64_t give_up = NO_DEADLINE;;) {
@@ -169,12 +170,12 @@ static int change_in_pieces(struct remote *remote, const struct block_request *r
 {
     uint64_t piece = max_u64(round_down(room_of(remote) / 4, SUM_BLOCK), SUM_BLOCK);
     if (request->op != BLOCK_WRITE || request->fua || request->length <= piece)
-        return persevere(remote, request, err);
+        return retry_while_link_breaks(remote, request, err);
     int rc = 0;
     for (uint64_t done = 0, size; !rc && done < request->length; done += size) {
         size = min_u64(piece - (request->offset + done) % SUM_BLOCK, request->length - done);
         struct block_request part = block_request_part(request, done, size);
-        rc = persevere(remote, &part, err);
+        rc = retry_while_link_breaks(remote, &part, err);
     }
     return rc;
 }
@@ -182,11 +183,11 @@ static int change_in_pieces(struct remote *remote, const struct block_request *r
 int remote_submit(struct block *block, const struct block_request *request, struct error *err)
 {
     struct remote *remote = (struct remote *)block;
-    const struct tenure *tenure = remote->options.tenure;
-    if (block_op_changes(request->op) && tenure->read_only)
+    const struct writer *writer = remote->options.writer;
+    if (block_op_changes(request->op) && writer->read_only)
         return FAIL(err, EROFS, "the export is read-only");
-    if (!block_op_changes(request->op) || !tenure->retain_size)
-        return persevere(remote, request, err);
+    if (!block_op_changes(request->op) || !writer->retain_size)
+        return retry_while_link_breaks(remote, request, err);
     struct range_hold hold;
     range_acquire(&remote->ranges, &hold, request->offset, request->offset + request->length);
     int rc = change_in_pieces(remote, request, err);

@@ -2,28 +2,28 @@
  *                              |                                        ^
  *                              '--other data--> LOST --the same data----'
  *
- * Requests wait while it is DOWN, and fail at once while it is LOST. Once the tenure has ended it
+ * Requests wait while it is DOWN, and fail at once while it is LOST. Once the writer has ended it
  * is LOST for good, whatever it was. */
 #include "remote/internal.h"
 
 void remote_publish_traits(struct remote *remote)
 {
-    struct tenure *tenure = remote->options.tenure;
+    struct writer *writer = remote->options.writer;
     unsigned traits = remote->link ? link_traits(&remote->link->block) : remote->traits;
     if (remote->state != REMOTE_UP || remote->loss.unreported)
         traits &= ~(unsigned)BLOCK_LIVE;
-    if (tenure->read_only)
+    if (writer->read_only)
         traits &= ~(unsigned)BLOCK_WRITABLE;
     remote->traits = traits;
-    tenure->changes++;
+    writer->changes++;
 }
 
 void remote_notice_break(struct remote *remote)
 {
-    struct tenure *tenure = remote->options.tenure;
-    if (tenure->deposed) {
+    struct writer *writer = remote->options.writer;
+    if (writer->deposed) {
         remote->state = REMOTE_LOST;
-        remote->why = tenure->why;
+        remote->why = writer->why;
         remote_publish_traits(remote);
         pthread_cond_broadcast(&remote->changed);
     }
@@ -32,14 +32,14 @@ void remote_notice_break(struct remote *remote)
     remote->state = REMOTE_DOWN;
     remote->down_since = now_ms();
     remote_publish_traits(remote);
-    if (!remote->keeper.stopping && !remote->is_prepending)
-        log_line(tenure->log, "%s; reconnecting", remote->why.text);
+    if (!remote->connector.stopping && !remote->is_prepending)
+        log_line(writer->log, "%s; reconnecting", remote->why.text);
 }
 
 int remote_hold_link(struct remote *remote, int64_t give_up, struct link **link, struct error *err)
 {
     remote_notice_break(remote);
-    while (remote->state == REMOTE_DOWN && remote->keeper.running) {
+    while (remote->state == REMOTE_DOWN && remote->connector.running) {
         int64_t deadline = remote->down_since + remote->options.reconnect_ms;
         if (deadline > give_up)
             deadline = give_up;

@@ -15,7 +15,7 @@ enum { RECHECK_MS = 100 };
 void claim_init(struct claim *claim, int64_t lease_ms, bool has_past, log_sink log)
 {
     *claim = (struct claim){.lease_ms = lease_ms, .log = log};
-    claim->inherited_until = has_past ? now_ms() + EXT_CACHE_LEASE_MS : 0;
+    claim->inherited_until = has_past ? now_ms() + EXT_CACHE_TRUST_MS : 0;
     pthread_mutex_init(&claim->lock, NULL);
     pthread_cond_init(&claim->changed, NULL);
 }
@@ -69,7 +69,7 @@ int claim_take(struct claim *claim, const struct holder *holder, uint64_t *sessi
     int rc = wait_for_turn(claim, holder, err);
     if (!rc) {
         if (claim->holder.caches && !id_equal(&holder->who.client, &claim->holder.who.client))
-            claim->cached_until = claim->heard_at + EXT_CACHE_LEASE_MS;
+            claim->cached_until = claim->heard_at + EXT_CACHE_TRUST_MS;
         claim->holder = *holder;
         claim->heard_at = now_ms();
         *session = claim->session = random_token();

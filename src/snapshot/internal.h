@@ -26,13 +26,13 @@ struct snapshots {
     struct range_lock ranges;  /* In blocks. */
     struct range_lock flushes; /* Each in progress holds its tick. */
     pthread_mutex_t lock;
-    struct list moments;
+    struct list snapshots;
     /* Orders snapshots and flushes. Changes made before `durable_tick` cannot be lost. */
     _Atomic uint64_t tick, durable_tick;
 };
 
 /* One snapshot. */
-struct moment {
+struct snapshot {
     struct block block;
     struct snapshots *layer;
     struct list node;
@@ -56,18 +56,18 @@ static inline void snapshots_hold_range(struct snapshots *layer, struct range_ho
 }
 
 /* moment.c. A new one has one hold, which block_close releases. */
-int moment_new(struct snapshots *layer, const char *name, struct moment **moment,
-               struct error *err);
+int snapshot_new(struct snapshots *layer, const char *name, struct snapshot **snapshot,
+                 struct error *err);
 /* The caller holds the layer's lock. Returns false if it had ended already. */
-bool moment_mark_ended(struct moment *moment, const struct error *why);
+bool snapshot_set_ended(struct snapshot *snapshot, const struct error *why);
 /* Ends it, frees its space and tells the operator. */
-void moment_fail(struct moment *moment, const struct error *cause);
+void snapshot_fail(struct snapshot *snapshot, const struct error *cause);
 /* Whether the device could still lose writes that are part of it. */
-bool moment_is_exposed(const struct moment *moment);
+bool snapshot_is_exposed(const struct snapshot *snapshot);
 
 /* preserve.c: saves the old blocks that `change` covers. The caller holds them. It fails only if
  * the device is out of reach; other trouble is the snapshots' alone. */
-int preserve(struct block *below, struct moment *const *moments, size_t count,
+int preserve(struct block *below, struct snapshot *const *snapshots, size_t count,
              const struct block_request *change, struct error *err);
 
 #endif

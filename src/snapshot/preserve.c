@@ -51,65 +51,65 @@ static int fetch(struct piece *piece, uint64_t index, uint64_t count, struct err
     return block_is_unreachable(rc) ? rc : 0;
 }
 
-static void note_loss(struct moment *moment, uint64_t first, uint64_t count)
+static void note_loss(struct snapshot *snapshot, uint64_t first, uint64_t count)
 {
-    log_line(moment->layer->options.log,
+    log_line(snapshot->layer->options.log,
              "snapshot @%s lacks %" PRIu64 " bytes at %" PRIu64 ", which could not be read",
-             moment->name, count * SAVED_BLOCK, first * SAVED_BLOCK);
-    moment->lost_blocks += count;
-    if (moment->lost_blocks <= MAX_LOST_BLOCKS)
+             snapshot->name, count * SAVED_BLOCK, first * SAVED_BLOCK);
+    snapshot->lost_blocks += count;
+    if (snapshot->lost_blocks <= MAX_LOST_BLOCKS)
         return;
     struct error cause;
     error_set(&cause, EIO, "more than %d of its blocks could not be read", MAX_LOST_BLOCKS);
-    moment_fail(moment, &cause);
+    snapshot_fail(snapshot, &cause);
 }
 
-static int save_blocks(struct moment *moment, struct piece *piece, uint64_t index, uint64_t end,
+static int save_blocks(struct snapshot *snapshot, struct piece *piece, uint64_t index, uint64_t end,
                        struct error *err)
 {
-    for (uint64_t count; index < end && !moment->has_ended; index += count) {
+    for (uint64_t count; index < end && !snapshot->has_ended; index += count) {
         if (piece->states[index] == SAVED_LIVE &&
             fetch(piece, index, count_alike(piece, index, end), err))
             return err->code;
         count = count_alike(piece, index, end);
         struct error cause;
-        if (saved_put(&moment->saved, piece->first + index, count, piece->states[index],
+        if (saved_put(&snapshot->saved, piece->first + index, count, piece->states[index],
                       piece->bytes + index * SAVED_BLOCK, &cause))
-            moment_fail(moment, &cause);
-        else if (moment->has_ended) /* Meanwhile, so this would keep space for nothing. */
-            saved_discard(&moment->saved);
+            snapshot_fail(snapshot, &cause);
+        else if (snapshot->has_ended) /* Meanwhile, so this would keep space for nothing. */
+            saved_discard(&snapshot->saved);
         else if (piece->states[index] == SAVED_LOST)
-            note_loss(moment, piece->first + index, count);
+            note_loss(snapshot, piece->first + index, count);
     }
     return 0;
 }
 
-static uint64_t blocks_of(const struct moment *moment)
+static uint64_t blocks_of(const struct snapshot *snapshot)
 {
-    return moment->has_ended ? 0 : divide_up(moment->block.size, SAVED_BLOCK);
+    return snapshot->has_ended ? 0 : divide_up(snapshot->block.size, SAVED_BLOCK);
 }
 
-static int save_piece(struct moment *moment, struct piece *piece, struct error *err)
+static int save_piece(struct snapshot *snapshot, struct piece *piece, struct error *err)
 {
-    uint64_t end = min_u64(piece->first + piece->count, blocks_of(moment));
+    uint64_t end = min_u64(piece->first + piece->count, blocks_of(snapshot));
     struct saved_run run;
-    for (uint64_t at = piece->first; at < end && !moment->has_ended; at += run.count) {
+    for (uint64_t at = piece->first; at < end && !snapshot->has_ended; at += run.count) {
         struct error cause;
         uint64_t index = at - piece->first;
-        if (saved_find(&moment->saved, at, end - at, &run, &cause))
-            moment_fail(moment, &cause);
+        if (saved_find(&snapshot->saved, at, end - at, &run, &cause))
+            snapshot_fail(snapshot, &cause);
         else if (run.state == SAVED_LIVE &&
-                 save_blocks(moment, piece, index, index + run.count, err))
+                 save_blocks(snapshot, piece, index, index + run.count, err))
             return err->code;
     }
     return 0;
 }
 
-static uint64_t end_of_need(struct moment *const *moments, size_t count, uint64_t end)
+static uint64_t end_of_need(struct snapshot *const *snapshots, size_t count, uint64_t end)
 {
     uint64_t longest = 0;
     for (size_t i = 0; i < count; i++)
-        longest = max_u64(longest, blocks_of(moments[i]));
+        longest = max_u64(longest, blocks_of(snapshots[i]));
     return min_u64(end, longest);
 }
 
@@ -131,20 +131,20 @@ static int survey(struct block *below, uint64_t first, uint64_t end, struct bloc
     return block_is_unreachable(rc) ? rc : 0;
 }
 
-static int save_range(struct piece *piece, struct moment *const *moments, size_t count,
+static int save_range(struct piece *piece, struct snapshot *const *snapshots, size_t count,
                       uint64_t first, uint64_t end, struct error *err)
 {
     int rc = 0;
-    for (; !rc && first < end_of_need(moments, count, end); first += PIECE_BLOCKS) {
+    for (; !rc && first < end_of_need(snapshots, count, end); first += PIECE_BLOCKS) {
         *piece = (struct piece){piece->below, first, min_u64(end - first, PIECE_BLOCKS),
                                 .bytes = piece->bytes};
         for (size_t i = 0; !rc && i < count; i++)
-            rc = save_piece(moments[i], piece, err);
+            rc = save_piece(snapshots[i], piece, err);
     }
     return rc;
 }
 
-int preserve(struct block *below, struct moment *const *moments, size_t count,
+int preserve(struct block *below, struct snapshot *const *snapshots, size_t count,
              const struct block_request *change, struct error *err)
 {
     uint64_t at = change->offset / SAVED_BLOCK;
@@ -153,19 +153,19 @@ int preserve(struct block *below, struct moment *const *moments, size_t count,
     if (!piece.bytes) {
         error_set(err, ENOMEM, "out of memory");
         for (size_t i = 0; i < count; i++)
-            moment_fail(moments[i], err);
+            snapshot_fail(snapshots[i], err);
         return 0;
     }
     /* Zeros over a hole change nothing, so its blocks stay live. */
     bool skips_holes =
         (change->op == BLOCK_ZERO || change->op == BLOCK_TRIM) && end - at > PIECE_BLOCKS;
     int rc = 0;
-    while (!rc && at < (end = end_of_need(moments, count, end))) {
+    while (!rc && at < (end = end_of_need(snapshots, count, end))) {
         struct block_extent extent = {.length = end - at};
         if (skips_holes)
             rc = survey(below, at, end, &extent, err);
         if (!rc && !extent.hole)
-            rc = save_range(&piece, moments, count, at, at + extent.length, err);
+            rc = save_range(&piece, snapshots, count, at, at + extent.length, err);
         at += extent.length;
     }
     free(piece.bytes);

@@ -9,14 +9,14 @@ static const char NAME_CHARACTERS[] =
 
 /* The snapshots that were ready at one instant, each with a hold. */
 struct roll {
-    struct moment *moments[MAX_SNAPSHOTS];
+    struct snapshot *snapshots[MAX_SNAPSHOTS];
     size_t count;
     uint64_t tick;
 };
 
-static struct moment *moment_at(struct list *node)
+static struct snapshot *snapshot_at(struct list *node)
 {
-    return CONTAINER_OF(node, struct moment, node);
+    return CONTAINER_OF(node, struct snapshot, node);
 }
 
 static void roll_call(struct snapshots *layer, struct roll *roll)
@@ -24,11 +24,11 @@ static void roll_call(struct snapshots *layer, struct roll *roll)
     roll->count = 0;
     pthread_mutex_lock(&layer->lock);
     roll->tick = layer->tick;
-    LIST_EACH (node, &layer->moments) {
-        struct moment *moment = moment_at(node);
-        if (!moment->has_ended) {
-            moment->holds++;
-            roll->moments[roll->count++] = moment;
+    LIST_EACH (node, &layer->snapshots) {
+        struct snapshot *snapshot = snapshot_at(node);
+        if (!snapshot->has_ended) {
+            snapshot->holds++;
+            roll->snapshots[roll->count++] = snapshot;
         }
     }
     pthread_mutex_unlock(&layer->lock);
@@ -37,16 +37,16 @@ static void roll_call(struct snapshots *layer, struct roll *roll)
 static void roll_release(const struct roll *roll)
 {
     for (size_t i = 0; i < roll->count; i++)
-        block_close(&roll->moments[i]->block);
+        block_close(&roll->snapshots[i]->block);
 }
 
 /* A change that began at `tick` has returned, and is part of the snapshots taken since. */
 static void note_late_change(struct snapshots *layer, uint64_t tick)
 {
     pthread_mutex_lock(&layer->lock);
-    LIST_EACH (node, &layer->moments)
-        if (moment_at(node)->taken_tick > tick)
-            moment_at(node)->complete_tick = ++layer->tick;
+    LIST_EACH (node, &layer->snapshots)
+        if (snapshot_at(node)->taken_tick > tick)
+            snapshot_at(node)->complete_tick = ++layer->tick;
     pthread_mutex_unlock(&layer->lock);
 }
 
@@ -60,8 +60,8 @@ static bool yield_space(struct snapshots *layer, const struct block_request *req
     roll_call(layer, &roll);
     bool has_yielded = false;
     for (size_t i = 0; i < roll.count; i++)
-        if (saved_is_in_the_way(&roll.moments[i]->saved, request->length + MIB)) {
-            moment_fail(roll.moments[i], &cause);
+        if (saved_is_in_the_way(&roll.snapshots[i]->saved, request->length + MIB)) {
+            snapshot_fail(roll.snapshots[i], &cause);
             has_yielded = true;
         }
     roll_release(&roll);
@@ -75,7 +75,7 @@ static int submit_change(struct snapshots *layer, const struct block_request *re
     snapshots_hold_range(layer, &hold, request->offset, request->length);
     struct roll roll;
     roll_call(layer, &roll);
-    int rc = roll.count ? preserve(layer->below, roll.moments, roll.count, request, err) : 0;
+    int rc = roll.count ? preserve(layer->below, roll.snapshots, roll.count, request, err) : 0;
     roll_release(&roll);
     if (!rc)
         rc = block_submit(layer->below, request, err);
@@ -95,8 +95,8 @@ static void fail_exposed(struct snapshots *layer, const struct error *flush_erro
     struct roll roll;
     roll_call(layer, &roll);
     for (size_t i = 0; i < roll.count; i++)
-        if (moment_is_exposed(roll.moments[i]))
-            moment_fail(roll.moments[i], &cause);
+        if (snapshot_is_exposed(roll.snapshots[i]))
+            snapshot_fail(roll.snapshots[i], &cause);
     roll_release(&roll);
 }
 
@@ -138,12 +138,12 @@ static unsigned snapshots_traits(struct block *block)
 static void snapshots_close(struct block *block)
 {
     struct snapshots *layer = (struct snapshots *)block;
-    for (struct list *node = layer->moments.next, *next; node != &layer->moments; node = next) {
-        struct moment *moment = moment_at(node);
+    for (struct list *node = layer->snapshots.next, *next; node != &layer->snapshots; node = next) {
+        struct snapshot *snapshot = snapshot_at(node);
         next = node->next;
-        if (!moment->has_ended)
-            log_line(layer->options.log, "snapshot @%s ends with this process", moment->name);
-        block_close(&moment->block);
+        if (!snapshot->has_ended)
+            log_line(layer->options.log, "snapshot @%s ends with this process", snapshot->name);
+        block_close(&snapshot->block);
     }
     free(layer);
 }
@@ -169,16 +169,16 @@ int snapshots_open(struct block *below, const struct snapshot_options *options, 
     range_lock_init(&layer->ranges);
     range_lock_init(&layer->flushes);
     pthread_mutex_init(&layer->lock, NULL);
-    list_init(&layer->moments);
+    list_init(&layer->snapshots);
     *out = &layer->block;
     return 0;
 }
 
-static int find(struct snapshots *layer, const char *name, struct moment **moment,
+static int find(struct snapshots *layer, const char *name, struct snapshot **snapshot,
                 struct error *err)
 {
-    LIST_EACH (node, &layer->moments)
-        if (strcmp((*moment = moment_at(node))->name, name) == 0)
+    LIST_EACH (node, &layer->snapshots)
+        if (strcmp((*snapshot = snapshot_at(node))->name, name) == 0)
             return 0;
     return FAIL(err, ENOENT,
                 "there is no snapshot '@%.80s'; one lasts until it is deleted or nbdkit ends",
@@ -198,35 +198,35 @@ int snapshots_check_name(const char *name, struct error *err)
                 MAX_SNAPSHOT_NAME, name);
 }
 
-static int enlist(struct snapshots *layer, struct moment *moment, struct error *err)
+static int enlist(struct snapshots *layer, struct snapshot *snapshot, struct error *err)
 {
     size_t count = 0;
-    LIST_EACH (node, &layer->moments) {
-        if (strcmp(moment_at(node)->name, moment->name) == 0)
+    LIST_EACH (node, &layer->snapshots) {
+        if (strcmp(snapshot_at(node)->name, snapshot->name) == 0)
             return FAIL(err, EEXIST, "snapshot @%s %s; delete it first, or choose another name",
-                        moment->name, moment_at(node)->has_ended ? "has failed" : "exists");
+                        snapshot->name, snapshot_at(node)->has_ended ? "has failed" : "exists");
         count++;
     }
     if (count == MAX_SNAPSHOTS)
         return FAIL(err, EMFILE, "the limit is %d snapshots; delete one first", MAX_SNAPSHOTS);
-    moment->block.size = layer->block.size;
-    moment->complete_tick = moment->taken_tick = ++layer->tick;
-    list_append(&layer->moments, &moment->node);
+    snapshot->block.size = layer->block.size;
+    snapshot->complete_tick = snapshot->taken_tick = ++layer->tick;
+    list_append(&layer->snapshots, &snapshot->node);
     return 0;
 }
 
 int snapshots_take(struct block *block, const char *name, struct error *err)
 {
     struct snapshots *layer = (struct snapshots *)block;
-    struct moment *moment;
+    struct snapshot *snapshot;
     int rc = snapshots_check_name(name, err);
-    if (rc || (rc = moment_new(layer, name, &moment, err)))
+    if (rc || (rc = snapshot_new(layer, name, &snapshot, err)))
         return rc;
     pthread_mutex_lock(&layer->lock);
-    rc = enlist(layer, moment, err);
+    rc = enlist(layer, snapshot, err);
     pthread_mutex_unlock(&layer->lock);
     if (rc)
-        block_close(&moment->block);
+        block_close(&snapshot->block);
     else
         log_line(layer->options.log, "snapshot @%s is taken", name);
     return rc;
@@ -235,36 +235,35 @@ int snapshots_take(struct block *block, const char *name, struct error *err)
 int snapshots_delete(struct block *block, const char *name, struct error *err)
 {
     struct snapshots *layer = (struct snapshots *)block;
-    struct moment *moment;
+    struct snapshot *snapshot;
     struct error why;
     error_set(&why, EIO, "snapshot @%s has been deleted", name);
     pthread_mutex_lock(&layer->lock);
-    int rc = find(layer, name, &moment, err);
+    int rc = find(layer, name, &snapshot, err);
     if (!rc) {
-        moment_mark_ended(moment, &why);
-        list_remove(&moment->node);
+        snapshot_set_ended(snapshot, &why);
+        list_remove(&snapshot->node);
     }
     pthread_mutex_unlock(&layer->lock);
     if (rc)
         return rc;
-    saved_discard(&moment->saved);
-    block_close(&moment->block);
+    saved_discard(&snapshot->saved);
+    block_close(&snapshot->block);
     log_line(layer->options.log, "%s", why.text);
     return 0;
 }
 
-int snapshots_hold(struct block *block, const char *name, struct block **snapshot,
-                   struct error *err)
+int snapshots_hold(struct block *block, const char *name, struct block **out, struct error *err)
 {
     struct snapshots *layer = (struct snapshots *)block;
-    struct moment *moment;
+    struct snapshot *snapshot;
     pthread_mutex_lock(&layer->lock);
-    int rc = find(layer, name, &moment, err);
-    if (!rc && moment->has_ended)
-        rc = FAIL(err, EIO, "%s", moment->why_ended.text);
+    int rc = find(layer, name, &snapshot, err);
+    if (!rc && snapshot->has_ended)
+        rc = FAIL(err, EIO, "%s", snapshot->why_ended.text);
     if (!rc) {
-        moment->holds++;
-        *snapshot = &moment->block;
+        snapshot->holds++;
+        *out = &snapshot->block;
     }
     pthread_mutex_unlock(&layer->lock);
     return rc;
@@ -276,15 +275,15 @@ void snapshots_list(struct block *block,
 {
     struct snapshots *layer = (struct snapshots *)block;
     pthread_mutex_lock(&layer->lock);
-    LIST_EACH (node, &layer->moments) {
-        const struct moment *moment = moment_at(node);
-        struct snapshot_report report = {.taken_at = moment->taken_at,
-                                         .size = moment->block.size,
+    LIST_EACH (node, &layer->snapshots) {
+        const struct snapshot *snapshot = snapshot_at(node);
+        struct snapshot_report report = {.taken_at = snapshot->taken_at,
+                                         .size = snapshot->block.size,
                                          .saved_bytes =
-                                             moment->has_ended ? 0 : moment->saved.data_size,
-                                         .lost_bytes = moment->lost_blocks * SAVED_BLOCK,
-                                         .failure = moment->why_ended};
-        memcpy(report.name, moment->name, sizeof report.name);
+                                             snapshot->has_ended ? 0 : snapshot->saved.data_size,
+                                         .lost_bytes = snapshot->lost_blocks * SAVED_BLOCK,
+                                         .failure = snapshot->why_ended};
+        memcpy(report.name, snapshot->name, sizeof report.name);
         visit(context, &report);
     }
     pthread_mutex_unlock(&layer->lock);

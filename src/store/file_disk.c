@@ -285,7 +285,7 @@ int file_disk_in_memory(uint64_t size, struct block **disk, struct error *err)
     return adopt(fd, fcntl(fd, F_DUPFD_CLOEXEC, 0), "a RAM disk", false, disk, err);
 }
 
-uint64_t file_disk_stamp(struct block *block)
+uint64_t file_disk_mtime(struct block *block)
 {
     const struct file_disk *disk = (struct file_disk *)block;
     struct stat status;

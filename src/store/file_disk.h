@@ -8,6 +8,6 @@
 int file_disk_open(const char *path, bool read_only, struct block **disk, struct error *err);
 int file_disk_in_memory(uint64_t size, struct block **disk, struct error *err);
 /* A regular file's time of modification, made durable; otherwise 0. */
-uint64_t file_disk_stamp(struct block *disk);
+uint64_t file_disk_mtime(struct block *disk);
 
 #endif

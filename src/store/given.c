@@ -132,7 +132,7 @@ static int follow_layout(struct store *store, const struct store_options *option
         struct integrity_disk *facts = &store->facts[i];
         store->is_redescribed |= facts->is_stranger = !is_at(store, i, recorded, i);
         if (!facts->is_stranger && !is_nbd_uri(facts->name))
-            facts->stamp = file_disk_stamp(store->disks[i]);
+            facts->mtime = file_disk_mtime(store->disks[i]);
     }
     if (store->is_redescribed) /* A copy may be an old one, so no client may resume on it. */
         now->identity = id_random();

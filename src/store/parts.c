@@ -24,10 +24,10 @@ static int publish(struct store *store, struct error *err)
     return store->description.is_given ? history_require_layout(&store->history, err) : 0;
 }
 
-static uint64_t stamp_of(void *context, size_t disk)
+static uint64_t mtime_of(void *context, size_t disk)
 {
     struct store *store = context;
-    return is_nbd_uri(store->facts[disk].name) ? 0 : file_disk_stamp(store->disks[disk]);
+    return is_nbd_uri(store->facts[disk].name) ? 0 : file_disk_mtime(store->disks[disk]);
 }
 
 /* No client may resume on it. The identity is derived, as a read-only store cannot record one. */
@@ -36,7 +36,7 @@ static int note_modification(void *context, struct error *err)
     struct store *store = context;
     struct id *identity = &store->description.identity;
     for (size_t i = 0; i < store->disk_count; i++) {
-        struct id seed[] = {*identity, id_derive(&store->facts[i].stamp, sizeof(uint64_t))};
+        struct id seed[] = {*identity, id_derive(&store->facts[i].mtime, sizeof(uint64_t))};
         *identity = id_derive(seed, sizeof seed);
     }
     if (store->read_only) {
@@ -74,7 +74,7 @@ static int open_layer(struct store *store, struct store_part *part, bool summed,
         .table_name = part->table_path.text,
         .disks = is_body ? store->facts : &store->header_facts,
         .disk_count = is_body ? store->disk_count : 1,
-        .stamp = is_body && store->description.is_given ? stamp_of : NULL,
+        .mtime = is_body && store->description.is_given ? mtime_of : NULL,
         .found_modified = note_modification,
         .context = store,
         .log = store->log,
@@ -179,7 +179,7 @@ int parts_open(struct store *store, const struct store_options *options, struct 
     store->header.table_path = file_path_of("%s.sums", store->header_path.text);
     for (size_t i = 0; i < store->disk_count; i++)
         store->facts[i].size = store->disks[i]->size;
-    if (row_open(store->disks, store->disk_count, store->pool, &store->body.data, err) ||
+    if (row_open(store->disks, store->disk_count, store->workers, &store->body.data, err) ||
         (description->header_size && open_header_file(store, err)) ||
         (updates && update_files(store, options, err)))
         return err->code;

@@ -15,7 +15,7 @@ struct place {
 struct row {
     struct block block;
     struct block *spread;
-    struct workers *pool;
+    struct workers *workers;
     size_t count;
     struct place places[];
 };
@@ -50,7 +50,7 @@ static int flush_row(struct row *row, struct error *err)
     for (struct place *place = row->places; place < row->places + row->count; place++)
         if (place->flushed != place->changes)
             flush.due[count++] = place;
-    workers_run(row->pool, count, flush_place, &flush);
+    workers_run(row->workers, count, flush_place, &flush);
     return flush.rc;
 }
 
@@ -82,7 +82,7 @@ static void row_close(struct block *block)
     free(block);
 }
 
-int row_open(struct block *const *disks, size_t count, struct workers *pool, struct block **out,
+int row_open(struct block *const *disks, size_t count, struct workers *workers, struct block **out,
              struct error *err)
 {
     static const struct block_ops OPS = {
@@ -90,7 +90,7 @@ int row_open(struct block *const *disks, size_t count, struct workers *pool, str
     struct row *row = malloc(sizeof *row + count * sizeof *row->places);
     if (!row)
         return FAIL_MEMORY(err);
-    *row = (struct row){.block.ops = &OPS, .pool = pool, .count = count};
+    *row = (struct row){.block.ops = &OPS, .workers = workers, .count = count};
     if (spread_open(disks, count, 0, NULL, &row->spread, err)) {
         free(row);
         return error_nonzero(err->code);

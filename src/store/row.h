@@ -5,7 +5,7 @@
 #include "block/block.h"
 #include "util/workers.h"
 
-int row_open(struct block *const *disks, size_t count, struct workers *pool, struct block **row,
+int row_open(struct block *const *disks, size_t count, struct workers *workers, struct block **row,
              struct error *err);
 
 #endif

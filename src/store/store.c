@@ -73,7 +73,7 @@ static void present(struct store *store)
 int store_open(const struct store_options *options, struct store **out, struct error *err)
 {
     struct store *store = calloc(1, sizeof *store);
-    if (!store || !(store->pool = workers_new())) {
+    if (!store || !(store->workers = workers_new())) {
         free(store);
         return FAIL_MEMORY(err);
     }
@@ -104,7 +104,7 @@ void store_close(struct store *store)
         block_close(store->disks[i]);
         free((char *)store->facts[i].name);
     }
-    workers_free(store->pool);
+    workers_free(store->workers);
     history_close(&store->history);
     if (store->dir_fd >= 0)
         close(store->dir_fd);
@@ -114,7 +114,7 @@ void store_close(struct store *store)
 void store_rest(struct store *store)
 {
     parts_rest(store);
-    workers_rest(store->pool);
+    workers_rest(store->workers);
 }
 
 static bool is_down(const struct store *store, size_t disk)

@@ -50,7 +50,7 @@ struct store {
     struct store_part body, header;
     struct block *joined;   /* Of those two. A dropped header stays open, for reads under way. */
     bool header_is_dropped; /* Durably, so its files may go. */
-    struct workers *pool;
+    struct workers *workers;
     log_sink log;
     int dir_fd; /* Holds the directory's lock. */
 };

@@ -15,7 +15,7 @@ int64_t now_ms(void)
     return now_us() / 1000;
 }
 
-int64_t lease_clock_ms(void)
+int64_t boot_clock_ms(void)
 {
     struct timespec now;
     clock_gettime(CLOCK_BOOTTIME, &now);

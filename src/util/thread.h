@@ -15,7 +15,7 @@
 int64_t now_us(void);
 int64_t now_ms(void);
 /* Unlike now_ms, it goes on while the machine is suspended, as other machines do. */
-int64_t lease_clock_ms(void);
+int64_t boot_clock_ms(void);
 void sleep_ms(int64_t duration);
 
 /* The thread blocks every signal, leaving them to the program that uses the library. */

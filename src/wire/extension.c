@@ -127,7 +127,7 @@ int ext_info_decode(const uint8_t in[EXT_INFO_SIZE], struct ext_info *info, stru
     info->size = get_number(&in, 8);
     info->disk_size = get_number(&in, 8);
     info->disks = (uint32_t)get_number(&in, 4);
-    info->grace_ms = (uint32_t)min_u64(get_number(&in, 2), EXT_CACHE_LEASE_MS);
+    info->grace_ms = (uint32_t)min_u64(get_number(&in, 2), EXT_CACHE_TRUST_MS);
     info->flags = (uint32_t)get_number(&in, 2);
     info->dialect.framing = (enum framing)get_number(&in, 1);
     info->dialect.command_shift = (unsigned)get_number(&in, 1);

@@ -21,7 +21,7 @@ enum {
     EXT_MAX_DISKS = 256,
     EXT_SLOW_US = 64,
     /* No server has a shorter lease, so a holder may trust its cache this long after a request. */
-    EXT_CACHE_LEASE_MS = 1000,
+    EXT_CACHE_TRUST_MS = 1000,
 };
 
 enum ext_command {

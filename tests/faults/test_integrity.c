@@ -199,7 +199,7 @@ static void step(void)
     else if (choice < 13)
         SUCCEEDS(request(BLOCK_FLUSH, 0, 0, NULL));
     else if (choice < 16)
-        SUCCEEDS(marks_sweep((struct integrity *)layer, &err));
+        SUCCEEDS(unsettled_sweep((struct integrity *)layer, &err));
     else if (choice < 18)
         check_extent();
     else if (choice == 18 && !random_below(3))
@@ -361,10 +361,10 @@ Test(integrity, growing_keeps_what_was_marked)
     static const uint64_t BEFORE = 5 * GIB, AFTER = 900 * GIB;
     uint64_t block = BEFORE / SUM_BLOCK - 1;
     struct summary summary = {.size = BEFORE};
-    region_add(&summary.marked, block / region_blocks_for(BEFORE));
+    region_add(&summary.unsettled_regions, block / region_blocks_for(BEFORE));
     summary_grow(&summary, AFTER);
     for (uint64_t region = 0; region < REGIONS; region++)
-        CHECK(region_is_in(&summary.marked, region) ==
+        CHECK(region_is_in(&summary.unsettled_regions, region) ==
               (region == block / region_blocks_for(AFTER)));
 }
 

@@ -13,7 +13,7 @@ enum { READ_SIZE = 64 * KIB };
 
 static int read_and_flush(struct order *order)
 {
-    uint64_t size = order->nbdkit->volume->device.top->size;
+    uint64_t size = order->nbdkit->stack->device.top->size;
     for (uint64_t offset = 0; offset < size; offset += READ_SIZE)
         if (load_read(order->nbdkit, offset, min_u64(READ_SIZE, size - offset), &order->err))
             return order->err.code;
@@ -60,7 +60,7 @@ void audit(void)
     TRACE("the audit begins");
     check_contents(nbdkit);
     bool is_orderly = one_in(2);
-    uint64_t size = nbdkit->volume->device.top->size;
+    uint64_t size = nbdkit->stack->device.top->size;
     if (is_orderly) {
         nbdkit_terminate(nbdkit);
         nbdkit_await_end(nbdkit);

@@ -3,7 +3,7 @@
 #ifndef SIM_CLUSTER_H
 #define SIM_CLUSTER_H
 
-#include "mdadm/volume.h"
+#include "export/stack.h"
 #include "model.h"
 #include "os/filesystem.h"
 
@@ -55,8 +55,8 @@ struct jbod {
 
 struct nbdkit {
     struct process *process;
-    struct volume_options options;
-    struct volume *volume;
+    struct stack_options options;
+    struct stack *stack;
     struct block *snapshots; /* The layer, if it has one. */
     struct view *view;
     bool serving, deposed;

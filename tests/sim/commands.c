@@ -53,7 +53,7 @@ int command_status(struct order *order)
     EACH_JBOD (jbod)
         held |= (unsigned)jbod->held << jbod->host->number;
     struct scrub_record scrub;
-    volume_report(order->nbdkit->volume, report, &scrub);
+    stack_report(order->nbdkit->stack, report, &scrub);
     for (const struct member_report *row = report->members; row < report->members + report->count;
          row++) {
         const struct jbod *jbod = jbod_named_in(row->address);
@@ -76,7 +76,7 @@ int command_fail(struct order *order)
     TRACE("jbodctl fail %s", jbod->address.text);
     suspect(jbod);
     jbod->may_be_held = true;
-    int rc = volume_fail(order->nbdkit->volume, &jbod->address, &order->err);
+    int rc = stack_fail(order->nbdkit->stack, &jbod->address, &order->err);
     jbod->held |= !rc && cluster.forked_since == NEVER;
     return rc;
 }
@@ -86,7 +86,7 @@ int command_remove(struct order *order)
     TRACE("jbodctl remove %s", order->jbod->address.text);
     suspect(order->jbod);
     order->jbod->held = false;
-    return volume_remove(order->nbdkit->volume, &order->jbod->address, &order->err);
+    return stack_remove(order->nbdkit->stack, &order->jbod->address, &order->err);
 }
 
 /* From here on a start must name it, whatever becomes of the command. */
@@ -106,8 +106,8 @@ int command_add(struct order *order)
     enlist(jbod);
     if (old)
         suspect(old);
-    return volume_add(order->nbdkit->volume, &jbod->address, old ? &old->address : NULL,
-                      order->force, &order->err);
+    return stack_add(order->nbdkit->stack, &jbod->address, old ? &old->address : NULL, order->force,
+                     &order->err);
 }
 
 int command_grow(struct order *order)
@@ -117,11 +117,11 @@ int command_grow(struct order *order)
         enlist(order->other);
         newcomers.items[newcomers.count++] = order->other->address;
     }
-    struct block *top = order->nbdkit->volume->device.top;
+    struct block *top = order->nbdkit->stack->device.top;
     uint64_t size = one_in(3) ? top->size + (1 + below(8)) * (uint64_t)PAGE : 0;
     TRACE("jbodctl grow %s to %" PRIu64, newcomers.items[0].text, size);
     cluster.plan.has_plain_layout &= cluster.plan.level != LEVEL_LINEAR;
-    int rc = volume_grow(order->nbdkit->volume, &newcomers, size, order->force, &order->err);
+    int rc = stack_grow(order->nbdkit->stack, &newcomers, size, order->force, &order->err);
     order->nbdkit->must_grow_again =
         rc && (order->nbdkit->must_grow_again || strstr(order->err.text, "grow again"));
     model_note_size(order->nbdkit->view, top->size);
@@ -152,7 +152,7 @@ int command_scrub(struct order *order)
     struct scrub_request request = {order->force, .found = note_finding, .found_lost = note_loss,
                                     .progress = goes_on};
     struct scrub_totals scrub;
-    int rc = volume_scrub(order->nbdkit->volume, &request, &scrub, &order->err);
+    int rc = stack_scrub(order->nbdkit->stack, &request, &scrub, &order->err);
     if (!rc && scrub.mismatched > scrub.repaired)
         rc = FAIL(&order->err, EILSEQ, "%" PRIu64 " bytes differ", scrub.mismatched);
     return rc;

@@ -17,7 +17,7 @@ struct connection {
 static int submit_on(struct nbdkit *nbdkit, unsigned connection,
                      const struct block_request *request, struct error *err)
 {
-    struct mdadm_device *device = &nbdkit->volume->device;
+    struct mdadm_device *device = &nbdkit->stack->device;
     static const char *const NAMES[] = {"read", "write", "zero", "trim", "flush", "extent"};
     bool was_deposed = nbdkit->deposed;
     int rc = request->op == BLOCK_FLUSH
@@ -103,7 +103,7 @@ static void find_extent(struct nbdkit *nbdkit, uint64_t offset, uint64_t length)
 /* Most requests meet at a few places, so that they overlap each other and hit the cache. */
 static void choose_range(struct connection *connection, uint64_t *offset, uint64_t *length)
 {
-    uint64_t size = connection->nbdkit->volume->device.top->size;
+    uint64_t size = connection->nbdkit->stack->device.top->size;
     uint64_t unit = one_in(3) ? CELL : PAGE;
     *offset = one_in(5)   ? connection->position % size
               : one_in(3) ? below(size / PAGE) * (uint64_t)PAGE
@@ -129,7 +129,7 @@ static void make_request(struct connection *connection)
     else if (kind == 8)
         find_extent(nbdkit, offset, length);
     else if (kind == 9)
-        volume_prefetch(nbdkit->volume, offset, length, &err);
+        stack_prefetch(nbdkit->stack, offset, length, &err);
     else
         change(nbdkit,
                (struct block_request){.op = kind == 10   ? BLOCK_ZERO

@@ -56,7 +56,7 @@ static void serve(struct nbdkit *nbdkit)
         model_resumed(nbdkit->view);
         paths_count(TALLY_RESUMPTIONS);
     }
-    model_note_size(nbdkit->view, nbdkit->volume->device.top->size);
+    model_note_size(nbdkit->view, nbdkit->stack->device.top->size);
     TRACE("serves");
     nbdkit->serving = true;
     if (!nbdkit->view->read_only)
@@ -66,7 +66,7 @@ static void serve(struct nbdkit *nbdkit)
     while (nbdkit->connections || nbdkit->commands || nbdkit->backups)
         wait_for(nbdkit, NEVER);
     moment start = model_now();
-    volume_finish(nbdkit->volume);
+    stack_finish(nbdkit->stack);
     if (!nbdkit->complained_at_shutdown)
         model_stopped_cleanly(nbdkit->view, start);
 }
@@ -81,7 +81,7 @@ static void note_refusal(const struct nbdkit *nbdkit, const struct error *err)
 
 static int stack_snapshots(struct nbdkit *nbdkit, struct error *err)
 {
-    struct mdadm_device *device = &nbdkit->volume->device;
+    struct mdadm_device *device = &nbdkit->stack->device;
     struct snapshot_options options = {"/snapshots", note_line, note_event};
     int rc = snapshots_open(device->top, &options, &nbdkit->snapshots, err);
     if (!rc)
@@ -94,9 +94,9 @@ static void *nbdkit_main(void *argument)
     struct nbdkit *nbdkit = argument;
     struct error err;
     allow_for_fork(nbdkit);
-    int rc = volume_open(&nbdkit->options, &nbdkit->volume, &err);
+    int rc = stack_open(&nbdkit->options, &nbdkit->stack, &err);
     if (!rc)
-        rc = volume_start(nbdkit->volume, &err);
+        rc = stack_start(nbdkit->stack, &err);
     if (!rc && cluster.plan.has_snapshots)
         rc = stack_snapshots(nbdkit, &err);
     cluster.refusal = rc ? err : (struct error){0};
@@ -106,7 +106,7 @@ static void *nbdkit_main(void *argument)
         serve(nbdkit);
     nbdkit->serving = false;
     block_close(nbdkit->snapshots);
-    volume_close(nbdkit->volume);
+    stack_close(nbdkit->stack);
     TRACE("exits");
     model_ended(nbdkit->view);
     process_exit();
@@ -116,7 +116,7 @@ static void *nbdkit_main(void *argument)
 
 static void choose_options(struct nbdkit *nbdkit)
 {
-    struct volume_options *options = &nbdkit->options;
+    struct stack_options *options = &nbdkit->options;
     options->target.timeout_ms = cluster.plan.timeout_ms;
     options->reconnect_ms = cluster.plan.reconnect_ms;
     options->cache_size = (uint64_t)ONE_OF(0, 0, 0, 8, 64, 64, 64, 512) * KIB;

@@ -1,4 +1,4 @@
-/* nbdkit processes: the shipped volume, with connections that keep it busy. */
+/* nbdkit processes: the shipped stack, with connections that keep it busy. */
 #ifndef SIM_NBDKIT_H
 #define SIM_NBDKIT_H
 

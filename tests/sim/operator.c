@@ -245,7 +245,7 @@ static void note_all_is_well(void)
     cluster.data_offset = last_status.shape.data_offset;
     cluster.orphan = NULL;
     cluster.has_young_restore = false;
-    cluster.mirror_size = cluster.newest->volume->device.top->size / cluster.mirrors;
+    cluster.mirror_size = cluster.newest->stack->device.top->size / cluster.mirrors;
     EACH_JBOD (jbod) {
         const struct member_report *row = NULL;
         for (size_t i = 0; i < last_status.count; i++)

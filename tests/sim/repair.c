@@ -14,9 +14,9 @@ static unsigned allowed_losses;
 static int cure(struct order *order)
 {
     struct nbdkit *nbdkit = order->nbdkit;
-    if (nbdkit->volume->cache)
-        lines_drop(cache_lines(nbdkit->volume->cache), 0, UINT64_MAX, LINE_CLEAN);
-    for (uint64_t offset = 0; offset < nbdkit->volume->device.top->size; offset += PAGE) {
+    if (nbdkit->stack->cache)
+        lines_drop(cache_lines(nbdkit->stack->cache), 0, UINT64_MAX, LINE_CLEAN);
+    for (uint64_t offset = 0; offset < nbdkit->stack->device.top->size; offset += PAGE) {
         int rc = load_read(nbdkit, offset, PAGE, &order->err);
         bool is_lost = block_is_unreadable(rc);
         if (rc && !is_lost)

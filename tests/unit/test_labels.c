@@ -116,7 +116,7 @@ Test(labels, lineage_tells_behind_from_diverged)
 {
     static const struct {
         uint8_t member;
-        uint64_t run, events;
+        uint64_t writer, events;
         enum copy_state own_view;
         enum lineage expected;
     } CASES[] = {
@@ -131,7 +131,7 @@ Test(labels, lineage_tells_behind_from_diverged)
     for (size_t i = 0; i < COUNT_OF(CASES); i++) {
         struct label other = SAMPLE_LABEL;
         other.member = (struct id){{CASES[i].member}};
-        other.run = CASES[i].run;
+        other.writer = CASES[i].writer;
         other.events = CASES[i].events;
         other.roster[1].state = CASES[i].own_view;
         CHECK(lineage_judge(&SAMPLE_LABEL, &other) == CASES[i].expected);
@@ -144,9 +144,9 @@ Test(labels, a_start_that_left_only_its_first_label_has_not_diverged)
     other.member = other.roster[1].member;
     other.roster[1].state = COPY_IN_SYNC;
     other.events = 8;
-    lineage_begin_run(&other, 99);
+    lineage_begin_writer(&other, 99);
     other.events++;
     CHECK(lineage_judge(&SAMPLE_LABEL, &other) == LINEAGE_SUSPECT);
-    other.roster[1].seen_run = other.run;
+    other.roster[1].seen_writer = other.writer;
     CHECK(lineage_judge(&SAMPLE_LABEL, &other) == LINEAGE_DIVERGED);
 }

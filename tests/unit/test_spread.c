@@ -12,14 +12,14 @@ static struct ram_block *parts[PARTS];
 static struct block *spread;
 static uint8_t model[SIZE];
 
-static void open_spread(const uint64_t sizes[PARTS], uint64_t chunk, struct workers *pool)
+static void open_spread(const uint64_t sizes[PARTS], uint64_t chunk, struct workers *workers)
 {
     struct block *blocks[PARTS];
     for (size_t i = 0; i < PARTS; i++) {
         parts[i] = ram_block_new(sizes[i]);
         blocks[i] = &parts[i]->block;
     }
-    SUCCEEDS(spread_open(blocks, PARTS, chunk, pool, &spread, &err));
+    SUCCEEDS(spread_open(blocks, PARTS, chunk, workers, &spread, &err));
     CHECK(spread->size == SIZE);
     memset(model, 0, SIZE);
 }
@@ -41,15 +41,15 @@ Test(spread, linear_parts_lie_end_to_end, .fini = close_spread)
 
 Test(spread, stripes_deal_chunks_in_turn)
 {
-    struct workers *pool = workers_new();
+    struct workers *workers = workers_new();
     for (uint64_t chunk = 4; chunk <= 2048; chunk *= 8) {
-        open_spread(EQUAL, chunk, chunk == 256 ? pool : NULL);
+        open_spread(EQUAL, chunk, chunk == 256 ? workers : NULL);
         exercise_block(spread, model, 600);
         for (size_t n = 0; n < SIZE / chunk; n++)
             SAME_BYTES(parts[n % PARTS]->bytes + n / PARTS * chunk, model + n * chunk, chunk);
         close_spread();
     }
-    workers_free(pool);
+    workers_free(workers);
 }
 
 Test(spread, each_part_gets_one_request_and_any_may_fail_it, .fini = close_spread)

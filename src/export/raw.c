@@ -1,4 +1,4 @@
-#include "mdadm/raw.h"
+#include "export/raw.h"
 
 #include "mirror/verify.h"
 #include "util/numbers.h"
@@ -25,7 +25,7 @@ static int assemble(struct raw *raw, struct error *err)
     options.degraded = false;
     options.continues = true;
     struct array *array;
-    if (tenure_check(options.remote.tenure, err) || array_assemble(&options, &array, err))
+    if (writer_check(options.remote.writer, err) || array_assemble(&options, &array, err))
         return error_nonzero(err->code);
     array_expect(array, &raw->newcomer); /* Users are waiting, and its disk may hang. */
     if (array_start(array, err)) {
@@ -33,7 +33,7 @@ static int assemble(struct raw *raw, struct error *err)
         return error_nonzero(err->code);
     }
     raw->array = array;
-    log_line(options.remote.tenure->log,
+    log_line(options.remote.writer->log,
              "%s is now a mirror; from the next start name server=%s server=%s", address_of(raw),
              address_of(raw), raw->newcomer.text);
     return 0;
@@ -105,9 +105,9 @@ static unsigned raw_traits(struct block *block)
     return below->ops->traits(below);
 }
 
-static int64_t raw_lease(struct block *block)
+static int64_t raw_trusted_until(struct block *block)
 {
-    return block_lease(beneath(block));
+    return block_trusted_until(beneath(block));
 }
 
 static void raw_close(struct block *block)
@@ -121,18 +121,20 @@ static void raw_close(struct block *block)
 
 static int take_over(struct raw *raw, struct error *err)
 {
-    const struct tenure *tenure = raw->options.remote.tenure;
+    const struct writer *writer = raw->options.remote.writer;
     if (remote_mark(raw->remote, err))
         return FAIL_WITHIN(err, "cannot record this writer");
-    if (tenure->retain_size || tenure->is_resuming)
+    if (writer->retain_size || writer->is_resuming)
         remote_flush_inheritance(raw->remote);
     return 0;
 }
 
 int raw_open(const struct array_options *options, struct raw **out, struct error *err)
 {
-    static const struct block_ops OPS = {
-        .submit = raw_submit, .traits = raw_traits, .close = raw_close, .lease = raw_lease};
+    static const struct block_ops OPS = {.submit = raw_submit,
+                                         .traits = raw_traits,
+                                         .close = raw_close,
+                                         .trusted_until = raw_trusted_until};
     struct raw *raw = calloc(1, sizeof *raw);
     if (!raw)
         return FAIL_MEMORY(err);
@@ -141,10 +143,10 @@ int raw_open(const struct array_options *options, struct raw **out, struct error
     pthread_mutex_init(&raw->lock, NULL);
     raw->options.remote.target.address = options->servers->items[0];
     struct remote_options remote = raw->options.remote;
-    remote.place = handover_take_place(remote.tenure->handover, &remote.target.address);
+    remote.place = handover_take_place(remote.writer->handover, &remote.target.address);
     bool is_member = false;
     int rc = remote_open(&remote, NULL, &raw->remote, err);
-    if (!rc && !remote.tenure->is_resuming)
+    if (!rc && !remote.writer->is_resuming)
         rc = header_has_marker(raw->remote, &is_member, err);
     if (!rc && !is_member)
         rc = take_over(raw, err);
@@ -166,7 +168,7 @@ void raw_report(struct raw *raw, struct array_report *report)
     report->count = 1;
     report->state = up ? HEALTH_CLEAN : HEALTH_FAILED;
     row->state = up                                    ? "active"
-                 : raw->options.remote.tenure->deposed ? "deposed"
+                 : raw->options.remote.writer->deposed ? "deposed"
                  : row->remote.state == REMOTE_LOST    ? "faulty"
                                                        : "unreachable";
     snprintf(row->address, sizeof row->address, "%s", address_of(raw));

@@ -5,14 +5,14 @@
 /* A disk that fails every read may be unplugged, not worn, so it gets a while to come back. */
 enum { DEAD_DISK_PATIENCE_MS = 60000 };
 
-struct levelling {
+struct equalising {
     struct comparison *comparison;
     bool is_unequal;
     unsigned targets;  /* The legs that may differ from the active ones. */
     unsigned doubtful; /* Those whose recorded sums may not be of what they hold. */
 };
 
-static void choose_targets(struct levelling *job, uint64_t offset, uint64_t length)
+static void choose_targets(struct equalising *job, uint64_t offset, uint64_t length)
 {
     struct fanout *fanout = &job->comparison->fanout;
     struct mirror *mirror = fanout->mirror;
@@ -59,7 +59,7 @@ static uint64_t find_hole(struct comparison *comparison, uint64_t length)
 }
 
 /* Returns whether some block has no source. Such a block's plan names no leg. */
-static bool plan_copies(const struct levelling *job)
+static bool plan_copies(const struct equalising *job)
 {
     struct comparison *comparison = job->comparison;
     bool has_lost = false;
@@ -99,7 +99,7 @@ static bool is_lost_for_good(struct mirror *mirror, struct leg *leg, uint64_t of
            (stuck_since && now_ms() - stuck_since > DEAD_DISK_PATIENCE_MS && !probe(leg, 0));
 }
 
-static int pass_on_loss(const struct levelling *job, size_t first, size_t end, struct error *err)
+static int pass_on_loss(const struct equalising *job, size_t first, size_t end, struct error *err)
 {
     struct comparison *comparison = job->comparison;
     struct fanout *fanout = &comparison->fanout;
@@ -129,7 +129,7 @@ static int pass_on_loss(const struct levelling *job, size_t first, size_t end, s
     return rc;
 }
 
-static int pass_on_losses(const struct levelling *job, struct error *err)
+static int pass_on_losses(const struct equalising *job, struct error *err)
 {
     const struct comparison *comparison = job->comparison;
     int rc = 0;
@@ -152,7 +152,7 @@ static bool has_met_damage(struct fanout *fanout)
 }
 
 /* The first round trusts the recorded sums. If it meets damage, the second reads everything. */
-static int level_data(const struct levelling *job, struct error *err)
+static int equalise_data(const struct equalising *job, struct error *err)
 {
     struct comparison *comparison = job->comparison;
     int rc = 0;
@@ -178,11 +178,11 @@ static int level_data(const struct levelling *job, struct error *err)
     return rc;
 }
 
-int mirror_level(struct mirror *mirror, uint64_t offset, uint64_t *length, uint64_t *copied,
-                 struct error *err)
+int mirror_equalise(struct mirror *mirror, uint64_t offset, uint64_t *length, uint64_t *copied,
+                    struct error *err)
 {
-    struct levelling job = {.comparison =
-                                comparison_begin(mirror, ROLE_RESYNCING, offset, *length)};
+    struct equalising job = {.comparison =
+                                 comparison_begin(mirror, ROLE_RESYNCING, offset, *length)};
     struct comparison *comparison = job.comparison;
     if (!comparison)
         return FAIL_MEMORY(err);
@@ -195,7 +195,7 @@ int mirror_level(struct mirror *mirror, uint64_t offset, uint64_t *length, uint6
         fanout_submit(&comparison->fanout,
                       &(struct block_request){.op = BLOCK_TRIM, .offset = offset, .length = hole});
     } else if (job.targets && comparison_active(comparison)) {
-        rc = level_data(&job, err);
+        rc = equalise_data(&job, err);
     }
     *copied += comparison->copied;
     pthread_mutex_lock(&mirror->lock);

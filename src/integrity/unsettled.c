@@ -54,14 +54,14 @@ static int save(struct integrity *layer, struct error *err)
         layer->unsaved = true;
     } else {
         layer->summary.sequence = summary.sequence;
-        layer->marks.durable = summary.marked;
-        intersect(&layer->marks.durable, &layer->summary.marked);
+        layer->unsettled.durable = summary.unsettled_regions;
+        intersect(&layer->unsettled.durable, &layer->summary.unsettled_regions);
     }
     pthread_mutex_unlock(&layer->lock);
     return rc;
 }
 
-int marks_save(struct integrity *layer, struct error *err)
+int unsettled_save(struct integrity *layer, struct error *err)
 {
     pthread_mutex_lock(&layer->saving);
     int rc = save(layer, err);
@@ -80,24 +80,24 @@ static bool covers(const struct region_set *set, uint64_t first, uint64_t last)
 /* The caller holds the lock. */
 static void mark(struct integrity *layer, uint64_t first, uint64_t last)
 {
-    struct marks *marks = &layer->marks;
-    if (++marks->misses > FREE_MISSES && marks->reach < MAX_REACH)
-        marks->reach++;
-    uint64_t piece = UINT64_C(1) << marks->reach;
+    struct unsettled *unsettled = &layer->unsettled;
+    if (++unsettled->misses > FREE_MISSES && unsettled->reach < MAX_REACH)
+        unsettled->reach++;
+    uint64_t piece = UINT64_C(1) << unsettled->reach;
     uint64_t end = min_u64(round_down(last, piece) + piece, region_count(layer));
     for (uint64_t region = round_down(first, piece); region < end; region++)
-        region_add(&layer->summary.marked, region);
+        region_add(&layer->summary.unsettled_regions, region);
     layer->needs_upkeep = true;
 }
 
-int marks_enter(struct integrity *layer, uint64_t first, uint64_t end, struct error *err)
+int unsettled_enter(struct integrity *layer, uint64_t first, uint64_t end, struct error *err)
 {
     uint64_t low = first / layer->region_blocks, high = (end - 1) / layer->region_blocks;
     pthread_mutex_lock(&layer->lock);
     for (uint64_t region = low; region <= high; region++)
-        layer->marks.regions[region].active++;
-    bool ready = covers(&layer->marks.durable, low, high);
-    if (!ready && !covers(&layer->summary.marked, low, high))
+        layer->unsettled.regions[region].active++;
+    bool ready = covers(&layer->unsettled.durable, low, high);
+    if (!ready && !covers(&layer->summary.unsettled_regions, low, high))
         mark(layer, low, high);
     pthread_mutex_unlock(&layer->lock);
     if (ready)
@@ -105,88 +105,91 @@ int marks_enter(struct integrity *layer, uint64_t first, uint64_t end, struct er
 
     pthread_mutex_lock(&layer->saving);
     pthread_mutex_lock(&layer->lock);
-    ready = covers(&layer->marks.durable, low, high); /* The save that we waited for had them. */
+    ready =
+        covers(&layer->unsettled.durable, low, high); /* The save that we waited for had them. */
     pthread_mutex_unlock(&layer->lock);
     int rc = ready ? 0 : save(layer, err);
     pthread_mutex_unlock(&layer->saving);
     if (rc)
-        marks_leave(layer, first, end);
+        unsettled_leave(layer, first, end);
     return rc;
 }
 
-void marks_leave(struct integrity *layer, uint64_t first, uint64_t end)
+void unsettled_leave(struct integrity *layer, uint64_t first, uint64_t end)
 {
-    struct marks *marks = &layer->marks;
+    struct unsettled *unsettled = &layer->unsettled;
     uint64_t low = first / layer->region_blocks, high = (end - 1) / layer->region_blocks;
     pthread_mutex_lock(&layer->lock);
     for (uint64_t region = low; region <= high; region++) {
-        marks->regions[region].active--;
-        marks->regions[region].ended = marks->last_end = marks->clock;
+        unsettled->regions[region].active--;
+        unsettled->regions[region].ended = unsettled->last_end = unsettled->clock;
     }
     pthread_mutex_unlock(&layer->lock);
 }
 
-void marks_pin(struct integrity *layer, uint64_t first, uint64_t end)
+void unsettled_pin(struct integrity *layer, uint64_t first, uint64_t end)
 {
     uint64_t low = first / layer->region_blocks, high = (end - 1) / layer->region_blocks;
     pthread_mutex_lock(&layer->lock);
     for (uint64_t region = low; region <= high; region++)
-        layer->marks.regions[region].active |= PINNED;
+        layer->unsettled.regions[region].active |= PINNED;
     pthread_mutex_unlock(&layer->lock);
 }
 
-int marks_flush(struct integrity *layer, struct error *err)
+int unsettled_flush(struct integrity *layer, struct error *err)
 {
-    struct marks *marks = &layer->marks;
+    struct unsettled *unsettled = &layer->unsettled;
     pthread_mutex_lock(&layer->lock);
-    uint64_t began = ++marks->clock;
+    uint64_t began = ++unsettled->clock;
     pthread_mutex_unlock(&layer->lock);
     if (block_flush(layer->data, err))
         return err->code;
     pthread_mutex_lock(&layer->lock);
-    marks->flushed = max_u64(marks->flushed, began);
-    marks->unflushed = 0;
+    unsettled->flushed = max_u64(unsettled->flushed, began);
+    unsettled->unflushed = 0;
     pthread_mutex_unlock(&layer->lock);
     return 0;
 }
 
 /* What stays marked if the pieces that have not changed since `horizon` go. */
-static struct region_set marks_in_use(const struct integrity *layer, uint64_t horizon)
+static struct region_set unsettled_in_use(const struct integrity *layer, uint64_t horizon)
 {
-    const struct marks *marks = &layer->marks;
+    const struct unsettled *unsettled = &layer->unsettled;
     struct region_set used = {0};
-    uint64_t piece = UINT64_C(1) << marks->reach, count = region_count(layer);
+    uint64_t piece = UINT64_C(1) << unsettled->reach, count = region_count(layer);
     for (uint64_t start = 0; start < count; start += piece) {
         uint64_t end = min_u64(start + piece, count);
         bool busy = false;
         for (uint64_t region = start; region < end && !busy; region++)
-            busy = marks->regions[region].active || marks->regions[region].ended >= horizon;
+            busy = unsettled->regions[region].active || unsettled->regions[region].ended >= horizon;
         for (uint64_t region = start; busy && region < end; region++)
             region_add(&used, region);
     }
-    intersect(&used, &layer->summary.marked);
+    intersect(&used, &layer->summary.unsettled_regions);
     return used;
 }
 
 /* The caller holds `saving`, so no change can begin while nothing is marked. */
-static void renew_stamps(struct integrity *layer)
+static void renew_mtimes(struct integrity *layer)
 {
     const struct integrity_options *options = &layer->options;
-    for (size_t disk = 0; options->stamp && disk < options->disk_count; disk++) {
-        uint64_t stamp = options->stamp(options->context, disk);
+    for (size_t disk = 0; options->mtime && disk < options->disk_count; disk++) {
+        uint64_t mtime = options->mtime(options->context, disk);
         pthread_mutex_lock(&layer->lock);
-        layer->unsaved |= layer->summary.disks[disk].stamp != stamp;
-        layer->summary.disks[disk].stamp = stamp;
+        layer->unsaved |= layer->summary.disks[disk].mtime != mtime;
+        layer->summary.disks[disk].mtime = mtime;
         pthread_mutex_unlock(&layer->lock);
     }
 }
 
-static int unmark(struct integrity *layer, uint64_t horizon, bool restamp, struct error *err)
+static int settle_idle(struct integrity *layer, uint64_t horizon, bool renews_mtimes,
+                       struct error *err)
 {
-    struct region_set *marked = &layer->summary.marked;
+    struct region_set *unsettled_regions = &layer->summary.unsettled_regions;
     pthread_mutex_lock(&layer->lock);
-    struct region_set used = marks_in_use(layer, horizon);
-    bool due = restamp || layer->unsaved || memcmp(&used, marked, sizeof used) != 0;
+    struct region_set used = unsettled_in_use(layer, horizon);
+    bool due =
+        renews_mtimes || layer->unsaved || memcmp(&used, unsettled_regions, sizeof used) != 0;
     pthread_mutex_unlock(&layer->lock);
     if (!due)
         return 0;
@@ -195,13 +198,13 @@ static int unmark(struct integrity *layer, uint64_t horizon, bool restamp, struc
 
     pthread_mutex_lock(&layer->saving);
     pthread_mutex_lock(&layer->lock);
-    used = marks_in_use(layer, horizon);
-    bool shrunk = memcmp(&used, marked, sizeof used) != 0;
-    *marked = used;
-    intersect(&layer->marks.durable, &used);
+    used = unsettled_in_use(layer, horizon);
+    bool shrunk = memcmp(&used, unsettled_regions, sizeof used) != 0;
+    *unsettled_regions = used;
+    intersect(&layer->unsettled.durable, &used);
     pthread_mutex_unlock(&layer->lock);
-    if (is_empty(&used) && (shrunk || restamp))
-        renew_stamps(layer);
+    if (is_empty(&used) && (shrunk || renews_mtimes))
+        renew_mtimes(layer);
     pthread_mutex_lock(&layer->lock);
     due = shrunk || layer->unsaved;
     pthread_mutex_unlock(&layer->lock);
@@ -212,48 +215,50 @@ static int unmark(struct integrity *layer, uint64_t horizon, bool restamp, struc
     return rc;
 }
 
-int marks_sweep(struct integrity *layer, struct error *err)
+int unsettled_sweep(struct integrity *layer, struct error *err)
 {
-    struct marks *marks = &layer->marks;
+    struct unsettled *unsettled = &layer->unsettled;
     pthread_mutex_lock(&layer->lock);
-    uint64_t before = marks->swept;
-    marks->swept = ++marks->clock;
-    marks->quiet = marks->last_end < before ? marks->quiet + 1 : 0;
-    bool waiting = !is_empty(&layer->summary.marked) && marks->last_end >= marks->flushed;
-    marks->unflushed = waiting ? marks->unflushed + 1 : 0;
-    bool overdue = waiting && (marks->quiet >= QUIET_SWEEPS || marks->unflushed >= BUSY_SWEEPS);
-    if (marks->quiet)
-        marks->reach /= 2;
-    else if (marks->misses < FREE_MISSES && marks->reach)
-        marks->reach--;
-    marks->misses = 0;
+    uint64_t before = unsettled->swept;
+    unsettled->swept = ++unsettled->clock;
+    unsettled->quiet = unsettled->last_end < before ? unsettled->quiet + 1 : 0;
+    bool waiting =
+        !is_empty(&layer->summary.unsettled_regions) && unsettled->last_end >= unsettled->flushed;
+    unsettled->unflushed = waiting ? unsettled->unflushed + 1 : 0;
+    bool overdue =
+        waiting && (unsettled->quiet >= QUIET_SWEEPS || unsettled->unflushed >= BUSY_SWEEPS);
+    if (unsettled->quiet)
+        unsettled->reach /= 2;
+    else if (unsettled->misses < FREE_MISSES && unsettled->reach)
+        unsettled->reach--;
+    unsettled->misses = 0;
     pthread_mutex_unlock(&layer->lock);
-    if (overdue && marks_flush(layer, err))
+    if (overdue && unsettled_flush(layer, err))
         return err->code;
     pthread_mutex_lock(&layer->lock);
-    uint64_t horizon = min_u64(before, marks->flushed);
+    uint64_t horizon = min_u64(before, unsettled->flushed);
     pthread_mutex_unlock(&layer->lock);
-    return unmark(layer, horizon, false, err);
+    return settle_idle(layer, horizon, false, err);
 }
 
-int marks_clear(struct integrity *layer, struct error *err)
+int unsettled_clear(struct integrity *layer, struct error *err)
 {
     pthread_mutex_lock(&layer->lock);
-    bool marked = !is_empty(&layer->summary.marked);
+    bool unsettled_regions = !is_empty(&layer->summary.unsettled_regions);
     pthread_mutex_unlock(&layer->lock);
-    if (marked && marks_flush(layer, err))
+    if (unsettled_regions && unsettled_flush(layer, err))
         return err->code;
-    return unmark(layer, UINT64_MAX, true, err);
+    return settle_idle(layer, UINT64_MAX, true, err);
 }
 
-bool marks_make_suspect(struct integrity *layer)
+bool unsettled_make_suspect(struct integrity *layer)
 {
     struct summary *summary = &layer->summary;
     pthread_mutex_lock(&layer->lock);
-    bool any = !is_empty(&summary->marked);
-    for (size_t i = 0; i < sizeof summary->marked.bits; i++) {
-        summary->suspect.bits[i] |= summary->marked.bits[i];
-        summary->unvouched.bits[i] |= summary->marked.bits[i];
+    bool any = !is_empty(&summary->unsettled_regions);
+    for (size_t i = 0; i < sizeof summary->unsettled_regions.bits; i++) {
+        summary->suspect.bits[i] |= summary->unsettled_regions.bits[i];
+        summary->unvouched.bits[i] |= summary->unsettled_regions.bits[i];
     }
     if (any)
         summary->epoch = random_token();

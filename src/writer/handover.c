@@ -1,4 +1,4 @@
-#include "remote/handover.h"
+#include "writer/handover.h"
 
 #include <fcntl.h>
 #include <sys/file.h>

@@ -15,17 +15,17 @@ enum { FIRST_BACKOFF_MS = 20, LAST_BACKOFF_MS = 500, LOST_BACKOFF_MS = 2000, BLI
 
 static unsigned claim_flags(const struct remote *remote)
 {
-    const struct tenure *tenure = remote->options.tenure;
-    return (tenure->read_only ? EXT_FLAG_READER : 0) | (tenure->caches ? EXT_FLAG_CACHES : 0);
+    const struct writer *writer = remote->options.writer;
+    return (writer->read_only ? EXT_FLAG_READER : 0) | (writer->caches ? EXT_FLAG_CACHES : 0);
 }
 
-/* The same whenever this tenure opens this address, so that a new claim ends a lingering one, and
+/* The same whenever this writer opens this address, so that a new claim ends a lingering one, and
  * different for another address, so that one JBOD under two names shows as a duplicate. */
 static uint64_t name_of(const struct remote *remote)
 {
     const char *address = remote->options.target.address.text;
     struct id hash = id_derive(address, strlen(address));
-    return (remote->options.tenure->name ^ ext_client_name(&hash)) | 1;
+    return (remote->options.writer->name ^ ext_client_name(&hash)) | 1;
 }
 
 static bool shares_page_cache(const struct remote *remote, const struct link *link)
@@ -45,7 +45,7 @@ static void note_loss(struct remote *remote, const struct link *link, struct blo
     struct loss *loss = &remote->loss;
     struct error message;
     remote_fail_for_loss(remote, &message);
-    log_line(remote->options.tenure->log, "%s; the next flush will fail", message.text);
+    log_line(remote->options.writer->log, "%s; the next flush will fail", message.text);
     pthread_mutex_lock(&remote->lock);
     remote->continuity->has_unreported_loss = loss->unreported = true;
     if (!shares_page_cache(remote, link)) { /* Otherwise reads still see the writes. */
@@ -79,9 +79,10 @@ static int recover_unflushed(struct remote *remote, struct link *link, struct er
 static int resume_and_judge(struct remote *remote, struct link *link, struct error *err)
 {
     const struct remote_options *options = &remote->options;
-    int rc = continuity_resume(remote->continuity, remote->ledger, link, claim_flags(remote), err);
+    int rc = continuity_resume(remote->continuity, remote->known_signatures, link,
+                               claim_flags(remote), err);
     if (!options->judge || (rc && rc != EOWNERDEAD && rc != ESTALE && rc != EBUSY) ||
-        (rc == EOWNERDEAD && options->tenure->read_only))
+        (rc == EOWNERDEAD && options->writer->read_only))
         return rc;
     struct error finding;
     int verdict = options->judge(options->judge_context, &link->block, &finding);
@@ -107,10 +108,10 @@ static void adopt_link(struct remote *remote, struct link *link)
 {
     /* A server that cannot say is given the longest grace, unless the last holder was this one. */
     bool cannot_say = link->extension && !(link->info.flags & EXT_REVISED) && !remote->block.size;
-    tenure_extend_grace(remote->options.tenure,
-                        cannot_say ? EXT_CACHE_LEASE_MS : link->info.grace_ms);
+    writer_extend_grace(remote->options.writer,
+                        cannot_say ? EXT_CACHE_TRUST_MS : link->info.grace_ms);
     continuity_note_boot(remote->continuity, link);
-    link_lend_lease(link, &remote->lease);
+    link_publish_trust(link, &remote->trusted_until);
     remote->may_have_header = false;
     remote->link = link;
     remote->info = link->info;
@@ -120,7 +121,7 @@ static void adopt_link(struct remote *remote, struct link *link)
 
 static void note_reconnection(struct remote *remote, struct link *link, const struct error *err)
 {
-    log_sink log = remote->options.tenure->log;
+    log_sink log = remote->options.writer->log;
     pthread_mutex_lock(&remote->lock);
     if (remote->is_retired) {
         remote->link = link;
@@ -146,9 +147,9 @@ static void raise_events(struct remote *remote, bool is_up)
 {
     bool has_failed =
         !is_up && (remote->failure_is_raised || now_ms() - remote->down_since >= BLIP_MS);
-    if (!remote->options.judge && !remote->keeper.stopping &&
+    if (!remote->options.judge && !remote->connector.stopping &&
         has_failed != remote->failure_is_raised)
-        event_raise(remote->options.tenure->event, has_failed ? EVENT_FAILED : EVENT_CLEAN,
+        event_raise(remote->options.writer->event, has_failed ? EVENT_FAILED : EVENT_CLEAN,
                     remote->options.target.address.text);
     remote->failure_is_raised = has_failed;
 }
@@ -158,16 +159,16 @@ static int64_t reconnect(struct remote *remote)
     const struct target *target = &remote->options.target;
     struct link *link = NULL;
     struct error err;
-    int rc = link_open(target, true, &remote->keeper.stopping, &link, &err);
+    int rc = link_open(target, true, &remote->connector.stopping, &link, &err);
     if (!rc &&
         ((rc = resume_and_judge(remote, link, &err)) ||
-         (rc = tenure_check(remote->options.tenure, &err)) ||
+         (rc = writer_check(remote->options.writer, &err)) ||
          (rc = mark_return(remote, link, &err)) || (rc = recover_unflushed(remote, link, &err)))) {
         block_close(&link->block);
         link = NULL;
     }
     if (rc == EOWNERDEAD)
-        tenure_depose(remote->options.tenure, target->address.text, &err);
+        writer_depose(remote->options.writer, target->address.text, &err);
     note_reconnection(remote, link, &err);
     raise_events(remote, link);
     if (link)
@@ -190,11 +191,11 @@ void remote_close_link(struct remote *remote)
         block_close(&link->block);
 }
 
-int64_t remote_keep(void *argument)
+int64_t remote_keep_connected(void *argument)
 {
     struct remote *remote = argument;
     struct error why;
-    if (tenure_check(remote->options.tenure, &why)) { /* The successor may want this JBOD too. */
+    if (writer_check(remote->options.writer, &why)) { /* The successor may want this JBOD too. */
         if (remote->link)
             link_break(remote->link, &why);
         remote_close_link(remote);
@@ -215,7 +216,8 @@ int64_t remote_keep(void *argument)
 static int inherit(struct remote *remote, struct link *link, struct error *err)
 {
     struct continuity *continuity = remote->continuity;
-    int rc = continuity_resume(continuity, remote->ledger, link, claim_flags(remote), err);
+    int rc =
+        continuity_resume(continuity, remote->known_signatures, link, claim_flags(remote), err);
     if (rc)
         return rc;
     bool is_safe = has_kept_its_changes(remote, link) ||
@@ -234,12 +236,13 @@ static int connect_once(struct remote *remote, const atomic_bool *cancel, bool i
     int rc = link_open(&remote->options.target, true, cancel, &link, err);
     if (rc)
         return rc;
-    if (!link->extension && !remote->ledger && !(remote->ledger = malloc(sizeof *remote->ledger)))
+    if (!link->extension && !remote->known_signatures &&
+        !(remote->known_signatures = malloc(sizeof *remote->known_signatures)))
         rc = FAIL_MEMORY(err);
     else
         rc = inherits ? inherit(remote, link, err)
-                      : continuity_begin(remote->continuity, remote->ledger, link, name_of(remote),
-                                         claim_flags(remote), err);
+                      : continuity_begin(remote->continuity, remote->known_signatures, link,
+                                         name_of(remote), claim_flags(remote), err);
     if (rc)
         block_close(&link->block);
     else
@@ -250,7 +253,7 @@ static int connect_once(struct remote *remote, const atomic_bool *cancel, bool i
 int remote_connect(struct remote *remote, const atomic_bool *cancel, struct error *err)
 {
     struct continuity *continuity = remote->continuity;
-    if (!remote->options.tenure->is_resuming) {
+    if (!remote->options.writer->is_resuming) {
         continuity->is_broken = remote->options.judge;
         return connect_once(remote, cancel, false, err);
     }

@@ -1,4 +1,4 @@
-#include "mdadm/convert.h"
+#include "export/convert.h"
 
 #include "array/create.h"
 #include "transport/tcp.h"
@@ -55,8 +55,8 @@ static int make_blank(struct block *disk, const char *address, uint64_t size, bo
 static int prepare_newcomer(struct raw *raw, const struct address *newcomer, bool force,
                             struct error *err)
 {
-    struct tenure tenure = {.name = raw->options.remote.tenure->name};
-    struct remote_options options = {.target = raw->options.remote.target, .tenure = &tenure};
+    struct writer writer = {.name = raw->options.remote.writer->name};
+    struct remote_options options = {.target = raw->options.remote.target, .writer = &writer};
     options.target.address = *newcomer;
     struct block *disk;
     if (remote_open(&options, NULL, &disk, err))
@@ -73,7 +73,7 @@ static void draft_header(struct raw *raw, const struct address *newcomer,
 {
     struct array_shape shape = {id_random(), LEVEL_MIRROR, 1, 2, .data_offset = HEADER_SIZE};
     struct label label;
-    create_label(&shape, 0, raw->block.size, raw->options.remote.tenure->name, &label);
+    create_label(&shape, 0, raw->block.size, raw->options.remote.writer->name, &label);
     label.member = create_roster_entry(&label, raw->options.remote.target.address.text)->member;
     create_roster_entry(&label, newcomer->text)->state = COPY_EMPTY;
     memset(header, 0, HEADER_SIZE);

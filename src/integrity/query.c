@@ -40,7 +40,7 @@ static int count_filled(struct integrity *layer, uint64_t first, uint64_t end, u
     return 0;
 }
 
-int survey_extent(struct integrity *layer, const struct block_request *request, struct error *err)
+int query_extent(struct integrity *layer, const struct block_request *request, struct error *err)
 {
     struct block_extent *extent = request->data;
     if (block_submit(layer->data, request, err))
@@ -62,8 +62,8 @@ int survey_extent(struct integrity *layer, const struct block_request *request, 
     return 0;
 }
 
-int survey_vacant_run(struct integrity *layer, uint64_t first, uint64_t end, uint64_t *run,
-                      struct error *err)
+int query_vacant_run(struct integrity *layer, uint64_t first, uint64_t end, uint64_t *run,
+                     struct error *err)
 {
     uint64_t known = layer->known_pages;
     if (table_absent_run(layer, first, end, run, err))
@@ -86,7 +86,7 @@ static int find_doubt(struct integrity *layer, uint64_t first, uint64_t end, boo
                       struct block_range *doubt, struct error *err)
 {
     for (uint64_t run; first < end; first += run) {
-        if ((suspect ? survey_vacant_run : table_absent_run)(layer, first, end, &run, err))
+        if ((suspect ? query_vacant_run : table_absent_run)(layer, first, end, &run, err))
             return err->code;
         if (run)
             continue;
@@ -107,8 +107,8 @@ static int find_doubt(struct integrity *layer, uint64_t first, uint64_t end, boo
     return 0;
 }
 
-int survey_doubt(struct integrity *layer, uint64_t first, uint64_t end, struct block_range *doubt,
-                 struct error *err)
+int query_doubt(struct integrity *layer, uint64_t first, uint64_t end, struct block_range *doubt,
+                struct error *err)
 {
     struct summary *summary = &layer->summary;
     *doubt = (struct block_range){0};

@@ -1,4 +1,4 @@
-#include "mdadm/device.h"
+#include "export/device.h"
 
 #include "util/numbers.h"
 #include "util/thread.h"
@@ -29,8 +29,8 @@ static int flush(struct mdadm_device *device, _Atomic uint64_t *losses_seen, str
     int rc = block_submit(device->top, &INTERNAL_FLUSH, err);
     if (rc == EREMOTEIO) {
         struct error ignored;
-        if (device->tenure && device->tenure->handover)
-            device->tenure->handover->has_lost_writes = true;
+        if (device->writer && device->writer->handover)
+            device->writer->handover->has_lost_writes = true;
         device->losses++;
         block_flush(device->top, &ignored);
         device->losses++;
@@ -47,13 +47,13 @@ static int submit(struct mdadm_device *device, const struct block_request *reque
                   _Atomic uint64_t *losses_seen, struct error *err)
 {
     int64_t start = now_us();
-    struct tenure *tenure = device->tenure;
-    int rc = tenure ? tenure_check(tenure, err) : 0;
+    struct writer *writer = device->writer;
+    int rc = writer ? writer_check(writer, err) : 0;
     if (!rc)
         rc = request->op == BLOCK_FLUSH ? flush(device, losses_seen, err)
                                         : block_submit(device->top, request, err);
-    if (!rc && tenure && (block_op_changes(request->op) || request->op == BLOCK_FLUSH))
-        tenure_await_grace(tenure);
+    if (!rc && writer && (block_op_changes(request->op) || request->op == BLOCK_FLUSH))
+        writer_await_grace(writer);
     count(&device->counts[request->op], request->length, (uint64_t)(now_us() - start), rc);
     return rc;
 }

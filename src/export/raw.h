@@ -1,7 +1,7 @@
 /* One JBOD that is exported as it is, with no label. If it becomes a mirror in service, this layer
  * stays in the stack and passes everything to the array. */
-#ifndef JBOD_MDADM_RAW_H
-#define JBOD_MDADM_RAW_H
+#ifndef JBOD_EXPORT_RAW_H
+#define JBOD_EXPORT_RAW_H
 
 #include "array/array.h"
 

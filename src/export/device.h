@@ -1,9 +1,9 @@
 /* The handle form of the mdadm calls, and the one data path: the plugin and the classic interface
  * both end up here. Requests may have any size and alignment, from any thread. */
-#ifndef JBOD_MDADM_DEVICE_H
-#define JBOD_MDADM_DEVICE_H
+#ifndef JBOD_EXPORT_DEVICE_H
+#define JBOD_EXPORT_DEVICE_H
 
-#include "remote/tenure.h"
+#include "writer/writer.h"
 
 /* Bucket i counts requests of up to 4^i * 16 microseconds; the last has no bound. */
 enum { LATENCY_BUCKETS = 11, COUNTED_OPS = BLOCK_EXTENT + 1 };
@@ -15,7 +15,7 @@ struct op_counts {
 
 struct mdadm_device {
     struct block *top;
-    struct tenure *tenure;   /* Optional. */
+    struct writer *writer;   /* Optional. */
     _Atomic uint64_t losses; /* Rises whenever acknowledged writes turn out to be lost. */
     struct op_counts counts[COUNTED_OPS];
 };

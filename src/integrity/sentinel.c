@@ -1,4 +1,4 @@
-/* A witness is one byte because a byte cannot tear: only a change that puts a zero there ends it,
+/* A sentinel is one byte because a byte cannot tear: only a change that puts a zero there ends it,
  * and ordinary rewrites of its block cost nothing. */
 #include "integrity/internal.h"
 #include "util/id.h"
@@ -13,17 +13,17 @@ struct search {
     bool found;
 };
 
-/* Readers of the summary go by the durable witness, so the old one is guarded until then. */
-static int record(struct integrity *layer, size_t disk, uint64_t witness, struct error *err)
+/* Readers of the summary go by the durable sentinel, so the old one is guarded until then. */
+static int record(struct integrity *layer, size_t disk, uint64_t sentinel, struct error *err)
 {
     pthread_mutex_lock(&layer->lock);
-    layer->summary.disks[disk].witness = witness;
+    layer->summary.disks[disk].sentinel = sentinel;
     pthread_mutex_unlock(&layer->lock);
-    int rc = marks_save(layer, err);
+    int rc = unsettled_save(layer, err);
     if (!rc)
-        layer->disks[disk].witness = witness;
+        layer->disks[disk].sentinel = sentinel;
     pthread_mutex_lock(&layer->lock);
-    layer->summary.disks[disk].witness = layer->disks[disk].witness;
+    layer->summary.disks[disk].sentinel = layer->disks[disk].sentinel;
     pthread_mutex_unlock(&layer->lock);
     return rc;
 }
@@ -86,14 +86,14 @@ static bool appoint(struct integrity *layer, struct search search, uint64_t offs
 
 static bool is_threatened(const struct disk_watch *disk, const struct block_request *change)
 {
-    uint64_t witness = disk->witness;
-    if (witness <= change->offset || witness > change->offset + change->length)
+    uint64_t sentinel = disk->sentinel;
+    if (sentinel <= change->offset || sentinel > change->offset + change->length)
         return false;
-    return change->op != BLOCK_WRITE || !((uint8_t *)change->data)[witness - 1 - change->offset];
+    return change->op != BLOCK_WRITE || !((uint8_t *)change->data)[sentinel - 1 - change->offset];
 }
 
-int witness_admit(struct integrity *layer, const struct block_request *change,
-                  struct range_hold *hold, struct error *err)
+int sentinel_admit(struct integrity *layer, const struct block_request *change,
+                   struct range_hold *hold, struct error *err)
 {
     uint64_t end = change->offset + change->length;
     struct search search = {.avoid_first = change->offset / SUM_BLOCK,
@@ -108,7 +108,7 @@ int witness_admit(struct integrity *layer, const struct block_request *change,
             return 0;
         range_release(&layer->ranges, hold);
         struct disk_watch *disk = &layer->disks[search.disk];
-        /* So that a trim that works through the disk seldom meets the next witness. */
+        /* So that a trim that works through the disk seldom meets the next sentinel. */
         uint64_t anywhere = disk->start + random_token() % (disk->end - disk->start);
         int rc = 0;
         pthread_mutex_lock(&layer->appointing);
@@ -121,13 +121,13 @@ int witness_admit(struct integrity *layer, const struct block_request *change,
     }
 }
 
-void witness_note_write(struct integrity *layer, const struct block_request *write)
+void sentinel_note_write(struct integrity *layer, const struct block_request *write)
 {
     uint64_t end = write->offset + write->length;
     for (size_t i = disk_at(layer, write->offset); i <= disk_at(layer, end - 1); i++) {
         struct disk_watch *disk = &layer->disks[i];
         uint64_t from = max_u64(write->offset, disk->start), to = min_u64(end, disk->end);
-        if (disk->witness ||
+        if (disk->sentinel ||
             is_all_zero((uint8_t *)write->data + (from - write->offset), to - from))
             continue;
         disk->hint = from;
@@ -135,15 +135,15 @@ void witness_note_write(struct integrity *layer, const struct block_request *wri
     }
 }
 
-void witness_appoint_missing(struct integrity *layer)
+void sentinel_appoint_missing(struct integrity *layer)
 {
     for (size_t i = 0; i < layer->options.disk_count; i++) {
         struct disk_watch *disk = &layer->disks[i];
         uint64_t gains = disk->gains;
-        if (disk->witness || disk->searched >= gains)
+        if (disk->sentinel || disk->searched >= gains)
             continue;
         pthread_mutex_lock(&layer->appointing);
-        if (!disk->witness && disk->searched < gains) {
+        if (!disk->sentinel && disk->searched < gains) {
             appoint(layer, (struct search){.disk = i}, max_u64(disk->hint, disk->start));
             disk->searched = gains;
         }
@@ -151,12 +151,12 @@ void witness_appoint_missing(struct integrity *layer)
     }
 }
 
-int witness_vouch_for_strangers(struct integrity *layer, struct error *err)
+int sentinel_vouch_for_strangers(struct integrity *layer, struct error *err)
 {
     for (size_t i = 0; i < layer->options.disk_count; i++) {
-        if (!layer->options.disks[i].is_stranger || !layer->disks[i].witness)
+        if (!layer->options.disks[i].is_stranger || !layer->disks[i].sentinel)
             continue;
-        uint64_t block = (layer->disks[i].witness - 1) / SUM_BLOCK;
+        uint64_t block = (layer->disks[i].sentinel - 1) / SUM_BLOCK;
         struct batch batch;
         struct finding found;
         if (table_load(layer, block, 1, &batch, err) ||
@@ -169,14 +169,14 @@ int witness_vouch_for_strangers(struct integrity *layer, struct error *err)
     return 0;
 }
 
-int witness_check(struct integrity *layer, struct error *err)
+int sentinel_check(struct integrity *layer, struct error *err)
 {
     for (size_t i = 0; i < layer->options.disk_count; i++) {
         struct disk_watch *disk = &layer->disks[i];
-        uint64_t witness = disk->witness;
-        if (witness <= disk->start || witness > disk->end)
+        uint64_t sentinel = disk->sentinel;
+        if (sentinel <= disk->start || sentinel > disk->end)
             continue;
-        uint64_t at = witness - 1;
+        uint64_t at = sentinel - 1;
         uint64_t end = min_u64(round_down(at, SUM_BLOCK) + SUM_BLOCK, disk->end);
         uint8_t bytes[SUM_BLOCK];
         if (block_do(layer->data, BLOCK_READ, at, end - at, bytes, err) ||

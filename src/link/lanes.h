@@ -1,11 +1,11 @@
 /* A link's lanes, which are opened as concurrency demands. */
-#ifndef JBOD_LINK_POOL_H
-#define JBOD_LINK_POOL_H
+#ifndef JBOD_LINK_LANES_H
+#define JBOD_LINK_LANES_H
 
 #include "link/lane.h"
 #include "link/link.h"
 
-struct lane_pool {
+struct lanes {
     struct link *link;
     struct lane *borrowed;
     pthread_mutex_t lock;
@@ -15,12 +15,12 @@ struct lane_pool {
 };
 
 /* Until it has lanes of its own the pool lends out `borrowed`, which it never closes. */
-void pool_init(struct lane_pool *pool, struct link *link, struct lane *borrowed);
+void lanes_init(struct lanes *lanes, struct link *link, struct lane *borrowed);
 /* Opens the first of its own, once the link has a session. No request may be under way. */
-int pool_join(struct lane_pool *pool, unsigned limit, struct error *err);
+int lanes_join(struct lanes *lanes, unsigned limit, struct error *err);
 /* Returns NULL once the link is broken. */
-struct lane *pool_take(struct lane_pool *pool, struct error *err);
-void pool_return(struct lane_pool *pool, struct lane *lane);
-void pool_close(struct lane_pool *pool);
+struct lane *lanes_take(struct lanes *lanes, struct error *err);
+void lanes_return(struct lanes *lanes, struct lane *lane);
+void lanes_close(struct lanes *lanes);
 
 #endif

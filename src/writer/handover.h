@@ -2,10 +2,10 @@
  * It lives in a shared mapping, so it outlasts a kill, and each flag is set before the change that
  * it stands for is acknowledged. The successor may be a later release: a new layout needs a new
  * version, and a way to read this one. */
-#ifndef JBOD_REMOTE_HANDOVER_H
-#define JBOD_REMOTE_HANDOVER_H
+#ifndef JBOD_WRITER_HANDOVER_H
+#define JBOD_WRITER_HANDOVER_H
 
-#include "remote/continuity.h"
+#include "writer/continuity.h"
 
 enum { HANDOVER_PLACES = 64, HANDOVER_VERSION = 1 };
 
@@ -14,7 +14,7 @@ struct handover_place {
     struct address address;
     atomic_bool used, spare;
     struct continuity continuity;
-    struct ledger ledger;
+    struct known_signatures known_signatures;
 };
 
 struct handover {

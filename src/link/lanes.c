@@ -1,4 +1,4 @@
-#include "link/pool.h"
+#include "link/lanes.h"
 
 #include "link/greeting.h"
 
@@ -6,7 +6,7 @@
 
 enum { RECHECK_MS = 50 };
 
-static int connect_lane(struct lane_pool *self, struct lane *lane, struct error *err)
+static int connect_lane(struct lanes *self, struct lane *lane, struct error *err)
 {
     struct greeting greeting;
     int refusal = 0;
@@ -21,7 +21,7 @@ static int connect_lane(struct lane_pool *self, struct lane *lane, struct error 
     return rc ? rc : refusal;
 }
 
-static struct lane *open_lane(struct lane_pool *self, struct error *err)
+static struct lane *open_lane(struct lanes *self, struct error *err)
 {
     struct lane *lane = calloc(1, sizeof *lane);
     struct stream *stream = malloc(sizeof *stream);
@@ -37,7 +37,7 @@ static struct lane *open_lane(struct lane_pool *self, struct error *err)
     return NULL;
 }
 
-struct lane *pool_take(struct lane_pool *self, struct error *err)
+struct lane *lanes_take(struct lanes *self, struct error *err)
 {
     struct lane *lane = NULL;
     pthread_mutex_lock(&self->lock);
@@ -61,7 +61,7 @@ struct lane *pool_take(struct lane_pool *self, struct error *err)
     return lane;
 }
 
-void pool_return(struct lane_pool *self, struct lane *lane)
+void lanes_return(struct lanes *self, struct lane *lane)
 {
     pthread_mutex_lock(&self->lock);
     lane->next = self->idle;
@@ -70,22 +70,22 @@ void pool_return(struct lane_pool *self, struct lane *lane)
     pthread_cond_signal(&self->freed);
 }
 
-void pool_init(struct lane_pool *self, struct link *link, struct lane *borrowed)
+void lanes_init(struct lanes *self, struct link *link, struct lane *borrowed)
 {
-    *self = (struct lane_pool){
+    *self = (struct lanes){
         .link = link, .borrowed = borrowed, .idle = borrowed, .count = 1, .limit = 1};
     pthread_mutex_init(&self->lock, NULL);
     pthread_cond_init(&self->freed, NULL);
 }
 
-int pool_join(struct lane_pool *self, unsigned limit, struct error *err)
+int lanes_join(struct lanes *self, unsigned limit, struct error *err)
 {
     self->idle = open_lane(self, err);
     self->limit = limit;
     return self->idle ? 0 : link_break(self->link, err);
 }
 
-void pool_close(struct lane_pool *self)
+void lanes_close(struct lanes *self)
 {
     for (struct lane *lane = self->idle, *next; lane && lane != self->borrowed; lane = next) {
         next = lane->next;

@@ -1,4 +1,4 @@
-#include "remote/continuity.h"
+#include "writer/continuity.h"
 
 #include "link/classic.h"
 #include "link/extension.h"
@@ -27,8 +27,8 @@ static int claim(struct continuity *continuity, struct link *link, uint64_t coun
     return rc;
 }
 
-int continuity_begin(struct continuity *continuity, struct ledger *ledger, struct link *link,
-                     uint64_t name, unsigned flags, struct error *err)
+int continuity_begin(struct continuity *continuity, struct known_signatures *known_signatures,
+                     struct link *link, uint64_t name, unsigned flags, struct error *err)
 {
     continuity->has_begun = continuity->has_written = false;
     continuity->has_unflushed = continuity->has_unreported_loss = false;
@@ -43,8 +43,8 @@ int continuity_begin(struct continuity *continuity, struct ledger *ledger, struc
     } else {
         struct signature found[CLASSIC_BLOCKS];
         if (!(rc = mount_or_adopt(link, err)) && !(rc = classic_link_sign_all(link, found, err)))
-            ledger_reset(ledger, found);
-        classic_link_keep_ledger(link, ledger);
+            known_signatures_reset(known_signatures, found);
+        classic_link_track_signatures(link, known_signatures);
     }
     continuity->is_classic = !link->extension;
     continuity->identity = link->info.identity;
@@ -55,22 +55,23 @@ int continuity_begin(struct continuity *continuity, struct ledger *ledger, struc
     return rc;
 }
 
-static int resume_classic(struct ledger *ledger, struct link *link, struct error *err)
+static int resume_classic(struct known_signatures *known_signatures, struct link *link,
+                          struct error *err)
 {
     bool mounted;
     int rc = classic_link_is_mounted(link, &mounted, err);
     if (rc)
         return rc;
-    if (!mounted && !ledger_is_blank(ledger))
+    if (!mounted && !known_signatures_is_blank(known_signatures))
         return differs(link, "it was restarted or unmounted, so it is blank", err);
     struct signature found[CLASSIC_BLOCKS];
     if ((!mounted && (rc = mount_or_adopt(link, err))) ||
         (rc = classic_link_sign_all(link, found, err)))
         return rc;
-    if (ledger_count_changes(ledger, found))
+    if (known_signatures_count_changes(known_signatures, found))
         return differs(link, "it was restarted, or another client has written to it", err);
-    ledger_reset(ledger, found);
-    classic_link_keep_ledger(link, ledger);
+    known_signatures_reset(known_signatures, found);
+    classic_link_track_signatures(link, known_signatures);
     return 0;
 }
 
@@ -103,13 +104,13 @@ static int claim_again(struct continuity *continuity, struct link *link, unsigne
     return rc == EBUSY ? claim(continuity, link, continuity->claimed_count, flags, err) : rc;
 }
 
-int continuity_resume(struct continuity *continuity, struct ledger *ledger, struct link *link,
-                      unsigned flags, struct error *err)
+int continuity_resume(struct continuity *continuity, struct known_signatures *known_signatures,
+                      struct link *link, unsigned flags, struct error *err)
 {
     if (link->extension == continuity->is_classic)
         return differs(link, "it is another kind of server", err);
     if (!link->extension)
-        return resume_classic(ledger, link, err);
+        return resume_classic(known_signatures, link, err);
     /* Look before claiming, to leave a stranger's JBOD alone, and after, to close the gap. */
     int rc = compare(continuity, link, err);
     if (rc || (rc = claim_again(continuity, link, flags | EXT_FLAG_RETURNING, err)))

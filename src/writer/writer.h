@@ -1,13 +1,13 @@
 /* One export's time in charge of its JBODs, which all of its remotes share. It ends for good, on
  * all of them, when any finds that a successor has been there. */
-#ifndef JBOD_REMOTE_TENURE_H
-#define JBOD_REMOTE_TENURE_H
+#ifndef JBOD_WRITER_WRITER_H
+#define JBOD_WRITER_WRITER_H
 
-#include "remote/handover.h"
 #include "util/event.h"
 #include "util/log.h"
+#include "writer/handover.h"
 
-struct tenure {
+struct writer {
     uint64_t name; /* Random. It is the run in an array's labels. */
     bool read_only, caches;
     uint64_t retain_size; /* For unflushed changes, shared equally among the remotes. */
@@ -24,11 +24,14 @@ struct tenure {
     struct error why; /* Once it is deposed. */
 };
 
+/* deposal.c */
 /* `finding` says what was found on `member`. */
-void tenure_depose(struct tenure *tenure, const char *member, const struct error *finding);
+void writer_depose(struct writer *writer, const char *member, const struct error *finding);
 /* Fails with ESTALE once it is deposed. */
-int tenure_check(const struct tenure *tenure, struct error *err);
-void tenure_extend_grace(struct tenure *tenure, int64_t duration_ms);
-void tenure_await_grace(struct tenure *tenure);
+int writer_check(const struct writer *writer, struct error *err);
+
+/* grace.c */
+void writer_extend_grace(struct writer *writer, int64_t duration_ms);
+void writer_await_grace(struct writer *writer);
 
 #endif

@@ -2,10 +2,10 @@
  *
  * Our server remembers its last writer as a name and a count. This client keeps its name and
  * raises the count now and then, so another name means a successor, and a lower count a restore. */
-#ifndef JBOD_REMOTE_CONTINUITY_H
-#define JBOD_REMOTE_CONTINUITY_H
+#ifndef JBOD_WRITER_CONTINUITY_H
+#define JBOD_WRITER_CONTINUITY_H
 
-#include "link/ledger.h"
+#include "link/known_signatures.h"
 #include "link/link.h"
 
 /* Part of the handover file, so it holds no pointers. */
@@ -20,14 +20,14 @@ struct continuity {
     atomic_bool is_broken; /* It was begun anew, and no label yet says what it may lack. */
 };
 
-/* Claims or mounts the JBOD and takes it as it is. `ledger` is for a vendor server, and `flags`
- * are those of a claim. */
-int continuity_begin(struct continuity *continuity, struct ledger *ledger, struct link *link,
-                     uint64_t name, unsigned flags, struct error *err);
+/* Claims or mounts the JBOD and takes it as it is. `known_signatures` is for a vendor server, and
+ * `flags` are those of a claim. */
+int continuity_begin(struct continuity *continuity, struct known_signatures *known_signatures,
+                     struct link *link, uint64_t name, unsigned flags, struct error *err);
 /* Claims the JBOD again. Fails with EOWNERDEAD if it names an unknown writer, and with ESTALE if
  * it differs in another way. */
-int continuity_resume(struct continuity *continuity, struct ledger *ledger, struct link *link,
-                      unsigned flags, struct error *err);
+int continuity_resume(struct continuity *continuity, struct known_signatures *known_signatures,
+                      struct link *link, unsigned flags, struct error *err);
 void continuity_note_boot(struct continuity *continuity, const struct link *link);
 void continuity_note_change(struct continuity *continuity, const struct link *link);
 void continuity_note_mark(struct continuity *continuity, uint64_t count);

@@ -1,0 +1,70 @@
+/* The stack behind an export: one raw JBOD or an array, then the cache, then the device. */
+#ifndef JBOD_EXPORT_STACK_H
+#define JBOD_EXPORT_STACK_H
+
+#include "export/device.h"
+#include "export/raw.h"
+
+#define DEFAULT_CACHE_SIZE (UINT64_C(64) << 20)
+#define DEFAULT_RETAIN_SIZE (UINT64_C(64) << 20)
+enum { MIN_CACHE_SIZE = CLASSIC_BLOCK_SIZE };
+
+struct stack_options {
+    struct target target; /* For every server; the address is ignored. */
+    struct address_list servers, spares, sources, salvages;
+    bool degraded, read_only;
+    uint64_t retain_size, resync_rate;
+    struct handover *handover; /* Optional. */
+    int64_t reconnect_ms;
+    uint64_t cache_size; /* 0 for none. */
+    bool write_back;
+    log_sink log;
+    event_sink event;
+};
+
+struct scrub_record {
+    int64_t ended_at; /* Unix time, or 0 if there has been no scrub. */
+    bool is_complete;
+    struct scrub_totals totals;
+};
+
+struct stack {
+    const struct stack_options *options;
+    struct writer writer;
+    struct damage damage;
+    struct mdadm_device device;
+    struct workers *workers;
+    struct block *storage; /* That of `raw` or of `array`, whichever it was opened as. */
+    struct raw *raw;
+    struct array *array;
+    struct block *cache;       /* Optional. */
+    pthread_mutex_t reshaping; /* Held while it grows or becomes a mirror. */
+    atomic_bool is_scrubbing;
+    pthread_mutex_t lock; /* For the next field. */
+    struct scrub_record last_scrub;
+};
+
+/* `options` must outlive the stack. It has no threads until it is started, so the process may
+ * fork in between. */
+int stack_open(const struct stack_options *options, struct stack **stack, struct error *err);
+int stack_start(struct stack *stack, struct error *err);
+/* Flushes, and logs what could not be. */
+void stack_finish(struct stack *stack);
+void stack_close(struct stack *stack);
+
+int stack_prefetch(struct stack *stack, uint64_t offset, uint64_t length, struct error *err);
+/* NULL while it is a raw JBOD. */
+struct array *stack_array(struct stack *stack);
+void stack_report(struct stack *stack, struct array_report *report, struct scrub_record *scrub);
+
+/* operations.c: what an operator can ask. The arguments are those of array/array.h. */
+int stack_add(struct stack *stack, const struct address *address, const struct address *old,
+              bool force, struct error *err);
+int stack_fail(struct stack *stack, const struct address *address, struct error *err);
+int stack_remove(struct stack *stack, const struct address *address, struct error *err);
+int stack_scrub(struct stack *stack, const struct scrub_request *request,
+                struct scrub_totals *totals, struct error *err);
+int stack_grow(struct stack *stack, const struct address_list *newcomers, uint64_t size, bool force,
+               struct error *err);
+
+#endif
