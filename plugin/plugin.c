@@ -164,11 +164,14 @@ static int jbod_pwrite(void *handle, const void *buffer, uint32_t count, uint64_
 }
 
 static int submit(void *handle, enum block_op op, uint32_t count, uint64_t offset, uint32_t flags,
-                  void *data)
+                  struct block_extent *extent)
 {
     struct error err;
-    struct block_request request = {
-        .op = op, .fua = flags & NBDKIT_FLAG_FUA, .offset = offset, .length = count, .data = data};
+    struct block_request request = {.op = op,
+                                    .fua = flags & NBDKIT_FLAG_FUA,
+                                    .offset = offset,
+                                    .length = count,
+                                    .inspection.extent = extent};
     return conclude(mdadm_device_submit(device_of(handle), &request, &err), &err);
 }
 

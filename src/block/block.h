@@ -10,6 +10,8 @@
 #ifndef JBOD_BLOCK_BLOCK_H
 #define JBOD_BLOCK_BLOCK_H
 
+#include "block/inspection.h"
+#include "block/schedule.h"
 #include "util/error.h"
 
 #include <stdatomic.h>
@@ -22,52 +24,22 @@ enum block_op {
     BLOCK_ZERO,     /* Zeros that keep their space. */
     BLOCK_TRIM,     /* Zeros that give their space back where they can. */
     BLOCK_FLUSH,    /* Makes every change that has returned durable. It has no range. */
-    BLOCK_EXTENT,   /* `data` is a block_extent, for the start of the range. */
-    BLOCK_CHECKSUM, /* `data` is a struct id. Remote JBODs only; see block/checksum.h. */
+    BLOCK_EXTENT,   /* Whether the start of the range is a hole. */
+    BLOCK_CHECKSUM, /* One hash of the range. Remote JBODs only; see block/checksum.h. */
     /* These three take whole sum blocks, and are for a store or a remote with BLOCK_GIVES_SUMS. */
-    BLOCK_SUMS,  /* `data` is a block_sum for each. A damaged block is no failure. */
+    BLOCK_SUMS,  /* The sum of each. A damaged block is no failure. */
     BLOCK_SPOIL, /* A change: reads fail with EBADMSG until it is rewritten. Needs BLOCK_SUMMED. */
-    BLOCK_DOUBT, /* `data` is a block_range: the first part that a crash left unverified. */
-};
-
-enum { SUM_BLOCK = 4096, MAX_SUMS = 4096 /* In one request. */ };
-
-enum sum_state {
-    SUM_RECORDED,   /* It was kept at rest, and a read returns only bytes that have it. */
-    SUM_COMPUTED,   /* From bytes that nothing vouches for. */
-    SUM_UNREADABLE, /* Damaged, lost or on a bad sector. The value is as recorded, or 0. */
-};
-
-struct block_sum {
-    uint64_t value; /* XXH3-64 of the block's bytes, with seed 0; a hole's too. */
-    enum sum_state state;
-};
-
-struct block_range {
-    uint64_t offset, length; /* The length is 0 if there is none. */
-};
-
-struct block_extent {
-    uint64_t length; /* From 1 to the request's length. */
-    bool hole;       /* Reads as zeros and takes no space. */
+    BLOCK_DOUBT, /* The first part that a crash left unverified. */
 };
 
 struct block_request {
     enum block_op op;
-    bool fua;          /* The change is durable when it returns. */
-    bool by_signature; /* Chooses the kind of checksum. */
-    bool internal;     /* Lost writes fail one flush, and this one does not count as it. */
-    bool verify;       /* BLOCK_SUMS reads every block, in place of trusting what is recorded. */
-    bool adopt; /* It records the sums that it had to compute, which ends their doubt. So does
-                 * BLOCK_EXTENT for the hole that it reports, given BLOCK_SUMMED. */
+    bool fua;      /* The change is durable when it returns. */
+    bool internal; /* Lost writes fail one flush, and this one does not count as it. */
     uint64_t offset, length;
-    void *data;
-    /* Optional. Once it is true another copy can do instead, so a silent disk gets one timeout. */
-    const atomic_bool *dispensable;
-    /* Optional work for the caller's thread while a reply is on its way. It may be called any
-     * number of times, or never, and may submit to other blocks. */
-    void (*meanwhile)(void *context);
-    void *context;
+    void *data; /* The bytes of a read or a write. */
+    struct block_inspection inspection;
+    struct block_schedule schedule;
 };
 
 static const struct block_request INTERNAL_FLUSH = {.op = BLOCK_FLUSH, .internal = true};
@@ -146,6 +118,22 @@ static inline int block_do(struct block *block, enum block_op op, uint64_t offse
     return block_submit(block, &request, err);
 }
 
+static inline int block_find_extent(struct block *block, uint64_t offset, uint64_t length,
+                                    struct block_extent *extent, struct error *err)
+{
+    struct block_request request = {
+        .op = BLOCK_EXTENT, .offset = offset, .length = length, .inspection.extent = extent};
+    return block_submit(block, &request, err);
+}
+
+static inline int block_find_doubt(struct block *block, uint64_t offset, uint64_t length,
+                                   struct block_range *doubt, struct error *err)
+{
+    struct block_request request = {
+        .op = BLOCK_DOUBT, .offset = offset, .length = length, .inspection.doubt = doubt};
+    return block_submit(block, &request, err);
+}
+
 static inline int block_flush(struct block *block, struct error *err)
 {
     return block_do(block, BLOCK_FLUSH, 0, 0, NULL, err);
@@ -166,7 +154,7 @@ static inline struct block_request block_request_part(const struct block_request
 /* Answers BLOCK_EXTENT for a block that knows of no holes. */
 static inline int block_report_data(const struct block_request *request)
 {
-    *(struct block_extent *)request->data = (struct block_extent){.length = request->length};
+    *request->inspection.extent = (struct block_extent){.length = request->length};
     return 0;
 }
 

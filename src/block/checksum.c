@@ -27,9 +27,9 @@ int checksum_block(struct block *block, uint64_t offset, uint64_t length, bool b
                    struct id *checksum, struct error *err)
 {
     struct block_request request = {.op = BLOCK_CHECKSUM,
-                                    .by_signature = by_signature,
+                                    .inspection.by_signature = by_signature,
                                     .offset = offset,
                                     .length = length,
-                                    .data = checksum};
+                                    .inspection.checksum = checksum};
     return block_submit(block, &request, err);
 }

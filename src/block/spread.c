@@ -96,8 +96,9 @@ static int submit_share(const struct spread *spread, size_t part,
     struct block *block = spread->parts[part].block;
     struct block_request share = share_of(spread, part, request);
     if (request->op == BLOCK_SUMS)
-        share.data = (struct block_sum *)request->data +
-                     (to_whole(spread, part, share.offset) - request->offset) / SUM_BLOCK;
+        share.inspection.sums =
+            request->inspection.sums +
+            (to_whole(spread, part, share.offset) - request->offset) / SUM_BLOCK;
     if (request->op != BLOCK_READ && request->op != BLOCK_WRITE)
         return block_submit(block, &share, err);
     if (!spread->chunk || share.offset % spread->chunk + share.length <= spread->chunk) {
@@ -134,7 +135,7 @@ static void run_job(void *context, size_t index)
 static int find_extent(const struct spread *spread, size_t first, size_t count,
                        const struct block_request *request, struct error *err)
 {
-    struct block_extent *whole = request->data;
+    struct block_extent *whole = request->inspection.extent;
     struct block_request rest = *request;
     for (size_t i = 0; i < count; i++) {
         size_t part = (first + i) % spread->count;
@@ -142,7 +143,7 @@ static int find_extent(const struct spread *spread, size_t first, size_t count,
         struct block_request share = share_of(spread, part, &rest);
         if (share.length == 0)
             break;
-        share.data = &extent;
+        share.inspection.extent = &extent;
         if (block_submit(spread->parts[part].block, &share, err))
             return err->code;
         if (i == 0)
@@ -158,7 +159,7 @@ static int find_extent(const struct spread *spread, size_t first, size_t count,
 static int find_doubt(const struct spread *spread, size_t first, size_t count,
                       const struct block_request *request, struct error *err)
 {
-    struct block_range *doubt = request->data;
+    struct block_range *doubt = request->inspection.doubt;
     for (size_t part = first; part < first + count; part++) {
         if (submit_share(spread, part, request, err))
             return err->code;

@@ -33,7 +33,7 @@ void doubt_encode(const struct block_range *doubt, uint8_t out[EXT_RANGE_SIZE])
 int doubt_decode(const uint8_t in[EXT_RANGE_SIZE], const struct block_request *request,
                  struct error *err)
 {
-    struct block_range *doubt = request->data;
+    struct block_range *doubt = request->inspection.doubt;
     doubt->offset = get_number(&in, 8);
     doubt->length = get_number(&in, 8);
     if (doubt->length &&

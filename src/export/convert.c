@@ -88,7 +88,7 @@ static bool has_changed_unseen(struct raw *raw)
 {
     struct block_extent unused;
     struct error ignored;
-    return block_do(raw->remote, BLOCK_EXTENT, 0, 1, &unused, &ignored) == ESTALE &&
+    return block_find_extent(raw->remote, 0, 1, &unused, &ignored) == ESTALE &&
            remote_may_have_header(raw->remote);
 }
 

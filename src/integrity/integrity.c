@@ -8,14 +8,15 @@
 static int give_sums(struct integrity *layer, const struct block_request *request, uint64_t first,
                      uint64_t end, struct error *err)
 {
-    struct block_sum *sums = request->data;
-    bool adopt = request->adopt && layer->writable, adopted = false;
+    struct block_sum *sums = request->inspection.sums;
+    bool adopt = request->inspection.adopt && layer->writable, adopted = false;
     if (adopt && layer->known_pages * PAGE_BLOCKS < end &&
         coverage_extend(layer, first, end, false, err))
         return err->code;
     for (uint64_t block = first, count; block < end; block += count) {
         count = batch_share(block, end);
-        if (verify_sums(layer, block, count, request->verify, adopt, sums + (block - first), err))
+        if (verify_sums(layer, block, count, request->inspection.verify, adopt,
+                        sums + (block - first), err))
             return err->code;
     }
     for (uint64_t i = 0; adopt && i < end - first; i++)
@@ -33,10 +34,10 @@ static int give_extent(struct integrity *layer, const struct block_request *requ
 {
     if (query_extent(layer, request, err))
         return err->code;
-    const struct block_extent *extent = request->data;
+    const struct block_extent *extent = request->inspection.extent;
     uint64_t first = divide_up(request->offset, SUM_BLOCK), stop = request->offset + extent->length;
     uint64_t end = stop == layer->block.size ? layer->blocks : stop / SUM_BLOCK;
-    return request->adopt && layer->writable && extent->hole && first < end
+    return request->inspection.adopt && layer->writable && extent->hole && first < end
                ? coverage_extend(layer, first, end, true, err)
                : 0;
 }
@@ -52,7 +53,7 @@ static int dispatch(struct integrity *layer, const struct block_request *request
     if (request->op == BLOCK_SUMS)
         return give_sums(layer, request, first, end, err);
     if (request->op == BLOCK_DOUBT)
-        return query_doubt(layer, first, end, request->data, err);
+        return query_doubt(layer, first, end, request->inspection.doubt, err);
     if (!layer->table && request->op == BLOCK_SPOIL)
         return FAIL(err, ENOTSUP, "the JBOD keeps no checksums, so it cannot mark a block as lost");
     if (!layer->table)

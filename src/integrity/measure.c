@@ -26,7 +26,7 @@ int measure_extent(struct integrity *layer, uint64_t first, uint64_t end, uint64
 {
     struct block_extent extent;
     uint64_t length = bytes_in(layer, first, end - first);
-    if (block_do(layer->data, BLOCK_EXTENT, first * SUM_BLOCK, length, &extent, err))
+    if (block_find_extent(layer->data, first * SUM_BLOCK, length, &extent, err))
         return err->code;
     uint64_t whole = extent.length == length ? end - first : extent.length / SUM_BLOCK;
     *hole = extent.hole && whole;

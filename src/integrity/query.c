@@ -42,7 +42,7 @@ static int count_filled(struct integrity *layer, uint64_t first, uint64_t end, u
 
 int query_extent(struct integrity *layer, const struct block_request *request, struct error *err)
 {
-    struct block_extent *extent = request->data;
+    struct block_extent *extent = request->inspection.extent;
     if (block_submit(layer->data, request, err))
         return err->code;
     if (!extent->hole)

@@ -246,7 +246,8 @@ int table_absent_run(struct integrity *layer, uint64_t first, uint64_t end, uint
         return err->code;
     if (!batch.absent)
         return 0;
-    if (layer->table && transfer(layer, BLOCK_EXTENT, page, pages, &extent, err))
+    if (layer->table && block_find_extent(layer->table, PAGES_START + page * PAGE_BYTES,
+                                          pages * PAGE_BYTES, &extent, err))
         return err->code;
     uint64_t absent = extent.hole ? extent.length / PAGE_BYTES : 0;
     if (absent)

@@ -125,7 +125,7 @@ static int time_round_trip(struct link *link, int64_t *best_us, struct error *er
     for (int i = 0; i < 5; i++) {
         struct block_extent unused;
         int64_t start = now_us();
-        if (link->extension ? block_do(&link->block, BLOCK_EXTENT, 0, 1, &unused, err)
+        if (link->extension ? block_find_extent(&link->block, 0, 1, &unused, err)
                             : block_flush(&link->block, err))
             return err->code;
         int64_t taken = now_us() - start;

@@ -40,7 +40,7 @@ static int is_blank_from(struct block *disk, uint64_t offset, bool *blank, struc
     *blank = true;
     for (uint64_t checked = 0; !rc && *blank && offset < disk->size;) {
         struct block_extent extent;
-        if ((rc = block_do(disk, BLOCK_EXTENT, offset, disk->size - offset, &extent, err)))
+        if ((rc = block_find_extent(disk, offset, disk->size - offset, &extent, err)))
             break;
         if (!extent.hole) {
             extent.length = min_u64(extent.length, CHECKSUM_MAX_LENGTH);

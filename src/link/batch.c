@@ -60,7 +60,7 @@ static bool is_slow(const struct batcher *self)
 /* A batch whose threads are all away may be long in returning, so others do not wait for it. */
 static bool may_send_now(const struct batcher *self, const struct waiter *waiter)
 {
-    unsigned ahead = self->under_way - (waiter->request->meanwhile ? 0 : self->unattended);
+    unsigned ahead = self->under_way - (waiter->request->schedule.meanwhile ? 0 : self->unattended);
     return is_slow(self) || ahead < (self->trip_us <= NEAR_US ? NEAR_BATCHES : FAR_BATCHES);
 }
 
@@ -122,8 +122,8 @@ static void arm(struct link *link, const struct batch *batch)
 {
     const atomic_bool *dispensable = NULL;
     for (size_t i = 0; i < batch->count && !(dispensable && *dispensable); i++)
-        if (batch->waiters[i]->request->dispensable)
-            dispensable = batch->waiters[i]->request->dispensable;
+        if (batch->waiters[i]->request->schedule.dispensable)
+            dispensable = batch->waiters[i]->request->schedule.dispensable;
     exchange_arm(link, batch->lane, dispensable);
 }
 
@@ -216,7 +216,7 @@ static void do_other_work(struct batcher *self, struct waiter *waiter, bool has_
             i++;
     }
     unlock_and_wake(self, &wakeups);
-    waiter->request->meanwhile(waiter->request->context);
+    waiter->request->schedule.meanwhile(waiter->request->schedule.context);
     pthread_mutex_lock(&self->lock);
 }
 
@@ -247,7 +247,7 @@ int batcher_submit(struct batcher *self, const struct block_request *request, st
     sem_init(&waiter.wakeup, 0, 0);
     pthread_mutex_lock(&self->lock);
     list_append(&self->queue, &waiter.node);
-    for (bool has_other_work = request->meanwhile; waiter.stage != DONE;) {
+    for (bool has_other_work = request->schedule.meanwhile; waiter.stage != DONE;) {
         bool sends = waiter.stage == QUEUED &&
                      (may_send_now(self, &waiter) || now_us() >= latest_send_time(self));
         bool is_sent = true;

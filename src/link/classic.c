@@ -139,14 +139,15 @@ static int sign_blocks(struct classic_link *self, unsigned first, unsigned count
 static int checksum(struct classic_link *self, const struct block_request *request,
                     struct error *err)
 {
-    if (!request->by_signature || (request->offset | request->length) % CLASSIC_BLOCK_SIZE)
+    if (!request->inspection.by_signature ||
+        (request->offset | request->length) % CLASSIC_BLOCK_SIZE)
         return FAIL(err, EINVAL, "a vendor server signs only whole blocks");
     struct signature signatures[CLASSIC_BLOCKS];
     unsigned count = (unsigned)(request->length / CLASSIC_BLOCK_SIZE);
     int rc =
         sign_blocks(self, (unsigned)(request->offset / CLASSIC_BLOCK_SIZE), count, signatures, err);
     if (!rc)
-        *(struct id *)request->data = checksum_signatures(signatures, count);
+        *request->inspection.checksum = checksum_signatures(signatures, count);
     return rc;
 }
 

@@ -29,14 +29,15 @@ int exchange_send(struct link *link, struct lane *lane, const struct block_reque
         [BLOCK_TRIM] = EXT_TRIM,         [BLOCK_FLUSH] = EXT_FLUSH, [BLOCK_EXTENT] = EXT_EXTENT,
         [BLOCK_CHECKSUM] = EXT_CHECKSUM, [BLOCK_SUMS] = EXT_SUMS,   [BLOCK_SPOIL] = EXT_SPOIL,
         [BLOCK_DOUBT] = EXT_DOUBT};
-    struct ext_request message = {.command = COMMANDS[request->op],
-                                  .flags = (request->fua ? EXT_FLAG_FUA : 0) |
-                                           (request->by_signature ? EXT_FLAG_BY_SIGNATURE : 0) |
-                                           (request->verify ? EXT_FLAG_VERIFY : 0) |
-                                           (request->adopt ? EXT_FLAG_ADOPT : 0) |
-                                           (how & EXCHANGE_TIMED ? EXT_FLAG_TIMED : 0),
-                                  .offset = request->offset,
-                                  .length = request->length};
+    struct ext_request message = {
+        .command = COMMANDS[request->op],
+        .flags = (request->fua ? EXT_FLAG_FUA : 0) |
+                 (request->inspection.by_signature ? EXT_FLAG_BY_SIGNATURE : 0) |
+                 (request->inspection.verify ? EXT_FLAG_VERIFY : 0) |
+                 (request->inspection.adopt ? EXT_FLAG_ADOPT : 0) |
+                 (how & EXCHANGE_TIMED ? EXT_FLAG_TIMED : 0),
+        .offset = request->offset,
+        .length = request->length};
     return lane_send(lane, &message, request->data, how & EXCHANGE_MORE, err)
                ? link_break(link, err)
                : 0;
@@ -48,7 +49,7 @@ int exchange_receive(struct link *link, struct lane *lane, const struct block_re
     int rc, refusal = 0;
     if (request->op == BLOCK_EXTENT) {
         uint8_t bytes[EXT_EXTENT_SIZE];
-        struct block_extent *extent = request->data;
+        struct block_extent *extent = request->inspection.extent;
         rc = lane_receive(lane, bytes, sizeof bytes, &refusal, err);
         if (!rc && !refusal)
             rc = ext_extent_decode(bytes, request->length, &extent->length, &extent->hole, err);
@@ -59,13 +60,13 @@ int exchange_receive(struct link *link, struct lane *lane, const struct block_re
             rc = doubt_decode(bytes, request, err);
     } else if (request->op == BLOCK_SUMS) {
         size_t count = divide_up(request->length, SUM_BLOCK);
-        rc = lane_receive(lane, request->data, count * EXT_SUM_SIZE, &refusal, err);
+        rc = lane_receive(lane, request->inspection.sums, count * EXT_SUM_SIZE, &refusal, err);
         if (!rc && !refusal)
-            rc = sums_decode(request->data, count, err);
+            rc = sums_decode(request->inspection.sums, count, err);
+    } else if (request->op == BLOCK_CHECKSUM) {
+        rc = lane_receive(lane, request->inspection.checksum, ID_SIZE, &refusal, err);
     } else {
-        size_t size = request->op == BLOCK_READ       ? request->length
-                      : request->op == BLOCK_CHECKSUM ? ID_SIZE
-                                                      : 0;
+        size_t size = request->op == BLOCK_READ ? request->length : 0;
         rc = lane_receive(lane, request->data, size, &refusal, err);
     }
     return exchange_conclude(link, rc, refusal, err);
@@ -91,18 +92,18 @@ static int exchange_parts(struct link *link, struct lane *lane, const struct blo
     uint64_t count = request->length > step ? divide_up(request->length, step) : 1;
     for (uint64_t i = 0; i < count; i++) {
         struct block_request part = part_at(request, i * step, step);
-        exchange_arm(link, lane, request->dispensable);
+        exchange_arm(link, lane, request->schedule.dispensable);
         int rc = exchange_send(link, lane, &part, i + 1 < count ? EXCHANGE_MORE : 0, err);
         if (rc)
             return rc;
     }
-    if (request->meanwhile)
-        request->meanwhile(request->context);
+    if (request->schedule.meanwhile)
+        request->schedule.meanwhile(request->schedule.context);
     int rc = 0;
     for (uint64_t i = 0; i < count && !(rc && link->broken); i++) {
         struct block_request part = part_at(request, i * step, step);
         struct error later;
-        exchange_arm(link, lane, request->dispensable);
+        exchange_arm(link, lane, request->schedule.dispensable);
         int outcome = exchange_receive(link, lane, &part, rc ? &later : err);
         rc = rc ? rc : outcome;
     }

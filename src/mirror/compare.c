@@ -52,7 +52,8 @@ static struct block_request sums_request(struct comparison *comparison, const st
     return (struct block_request){.op = BLOCK_SUMS,
                                   .offset = comparison->offset,
                                   .length = comparison->length,
-                                  .data = comparison->sums[leg - comparison->fanout.legs]};
+                                  .inspection.sums =
+                                      comparison->sums[leg - comparison->fanout.legs]};
 }
 
 void comparison_take_sums(struct comparison *comparison, unsigned legs, unsigned verified)
@@ -60,7 +61,7 @@ void comparison_take_sums(struct comparison *comparison, unsigned legs, unsigned
     struct fanout *fanout = &comparison->fanout;
     EACH_LEG (leg, fanout) {
         struct block_request request = sums_request(comparison, leg);
-        request.verify = verified & bit_of(comparison, leg);
+        request.inspection.verify = verified & bit_of(comparison, leg);
         leg_aim(fanout, leg, &request);
         leg->chosen =
             legs & bit_of(comparison, leg) && block_has(leg->copy->disk, BLOCK_GIVES_SUMS);
@@ -72,7 +73,7 @@ void comparison_take_sums(struct comparison *comparison, unsigned legs, unsigned
             leg->chosen = leg->asked = true;
             leg->outcome.code =
                 verify_by_reading(leg->copy->disk, leg->request.offset, comparison->length,
-                                  leg->request.data, &leg->outcome);
+                                  leg->request.inspection.sums, &leg->outcome);
             leg_note_damage(leg);
         }
         if (leg->chosen && !leg->outcome.code)
@@ -240,7 +241,7 @@ void comparison_adopt(struct comparison *comparison)
         legs &= ~comparison_refuted(comparison, block);
     EACH_LEG (leg, &comparison->fanout) {
         struct block_request request = sums_request(comparison, leg);
-        request.adopt = true;
+        request.inspection.adopt = true;
         leg_aim(&comparison->fanout, leg, &request);
         leg->chosen = legs & bit_of(comparison, leg) && verify_can_adopt(leg->copy->disk);
     }

@@ -48,7 +48,7 @@ static uint64_t find_hole(struct comparison *comparison, uint64_t length)
                 &(struct block_request){.op = BLOCK_EXTENT,
                                         .offset = comparison->offset,
                                         .length = length,
-                                        .data = &extents[leg - fanout->legs]});
+                                        .inspection.extent = &extents[leg - fanout->legs]});
     choose_legs(fanout, comparison_active(comparison));
     fanout_send(fanout);
     unsigned active = comparison_active(comparison);

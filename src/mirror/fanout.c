@@ -34,7 +34,7 @@ void leg_aim(struct fanout *fanout, struct leg *leg, const struct block_request 
 
 void leg_note_damage(struct leg *leg)
 {
-    const struct block_sum *sums = leg->request.data;
+    const struct block_sum *sums = leg->request.inspection.sums;
     if (leg->request.op != BLOCK_SUMS || leg->outcome.code)
         return;
     for (size_t i = 0; i < leg->request.length / SUM_BLOCK; i++)
@@ -44,7 +44,7 @@ void leg_note_damage(struct leg *leg)
 static void send_one(struct fanout *fanout, struct leg *leg, bool has_alternative)
 {
     static const atomic_bool ALWAYS = true;
-    leg->request.dispensable =
+    leg->request.schedule.dispensable =
         has_alternative || leg->role != ROLE_ACTIVE ? &ALWAYS : &fanout->has_answer;
     leg->asked = true;
     leg->outcome.code = block_submit(leg->copy->disk, &leg->request, &leg->outcome);
@@ -101,8 +101,8 @@ static void send_to_next(void *context)
     bool has_alternative = sending->next && sending->legs[sending->next - 1]->role == ROLE_ACTIVE;
     while (sending->next < sending->count) {
         struct leg *leg = sending->legs[sending->next++];
-        leg->request.meanwhile = send_to_next;
-        leg->request.context = sending;
+        leg->request.schedule.meanwhile = send_to_next;
+        leg->request.schedule.context = sending;
         send_one(sending->fanout, leg, has_alternative);
     }
 }

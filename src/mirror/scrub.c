@@ -107,7 +107,7 @@ static uint64_t common_hole(struct fanout *fanout, uint64_t offset)
     EACH_LEG (leg, fanout) {
         struct block_extent extent;
         struct block_request request = {
-            .op = BLOCK_EXTENT, .offset = offset, .length = length, .data = &extent};
+            .op = BLOCK_EXTENT, .offset = offset, .length = length, .inspection.extent = &extent};
         bool hole = length && !leg_submit(fanout, leg, &request) && extent.hole;
         length = hole ? round_down(extent.length, SUM_BLOCK) : 0;
     }
@@ -119,8 +119,11 @@ static uint64_t adopt_hole(struct fanout *fanout, uint64_t offset, uint64_t leng
 {
     EACH_LEG (leg, fanout) {
         struct block_extent extent;
-        struct block_request request = {
-            .op = BLOCK_EXTENT, .adopt = true, .offset = offset, .length = length, .data = &extent};
+        struct block_request request = {.op = BLOCK_EXTENT,
+                                        .inspection.adopt = true,
+                                        .offset = offset,
+                                        .length = length,
+                                        .inspection.extent = &extent};
         if (length && verify_can_adopt(leg->copy->disk))
             length = !leg_submit(fanout, leg, &request) && extent.hole
                          ? round_down(extent.length, SUM_BLOCK)
@@ -138,10 +141,10 @@ static bool checksums_agree(struct comparison *comparison)
     EACH_LEG (leg, fanout) {
         leg_aim(fanout, leg,
                 &(struct block_request){.op = BLOCK_CHECKSUM,
-                                        .by_signature = by_signature,
+                                        .inspection.by_signature = by_signature,
                                         .offset = comparison->offset,
                                         .length = comparison->length,
-                                        .data = &checksums[leg - fanout->legs]});
+                                        .inspection.checksum = &checksums[leg - fanout->legs]});
         leg->chosen = true;
     }
     fanout_send(fanout);
@@ -223,8 +226,9 @@ static void find_silent_copies(struct fanout *fanout)
 {
     struct id unused[MAX_COPIES];
     EACH_LEG (leg, fanout) {
-        leg->request = (struct block_request){
-            .op = BLOCK_CHECKSUM, .length = HEADER_SIZE, .data = &unused[leg - fanout->legs]};
+        leg->request = (struct block_request){.op = BLOCK_CHECKSUM,
+                                              .length = HEADER_SIZE,
+                                              .inspection.checksum = &unused[leg - fanout->legs]};
         leg->chosen = block_has(leg->copy->disk, BLOCK_BYTEWISE);
     }
     fanout_send(fanout);

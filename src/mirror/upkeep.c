@@ -32,7 +32,7 @@ static void take_up_doubts(struct fanout *fanout, struct leg *leg)
     for (uint64_t at = 0; at < size;) {
         struct block_range doubt;
         struct block_request request = {
-            .op = BLOCK_DOUBT, .offset = at, .length = size - at, .data = &doubt};
+            .op = BLOCK_DOUBT, .offset = at, .length = size - at, .inspection.doubt = &doubt};
         if (leg_submit(fanout, leg, &request) || !doubt.length)
             return;
         pthread_mutex_lock(&mirror->lock);

@@ -33,12 +33,12 @@ int verify_step(struct block *disk, uint64_t offset, uint64_t end, bool adopt,
 {
     struct block_extent extent;
     struct block_request request = {
-        .op = BLOCK_EXTENT, .offset = offset, .length = end - offset, .data = &extent};
+        .op = BLOCK_EXTENT, .offset = offset, .length = end - offset, .inspection.extent = &extent};
     if (block_submit(disk, &request, err))
         return err->code;
     /* Only after an answer, since a server that has restarted may have gained sums. */
-    request.adopt = adopt && verify_can_adopt(disk);
-    if (request.adopt && extent.hole && block_submit(disk, &request, err))
+    request.inspection.adopt = adopt && verify_can_adopt(disk);
+    if (request.inspection.adopt && extent.hole && block_submit(disk, &request, err))
         return err->code;
     verdict->count = 0;
     verdict->length = extent.hole ? round_down(extent.length, SUM_BLOCK) : 0;
@@ -49,8 +49,8 @@ int verify_step(struct block *disk, uint64_t offset, uint64_t end, bool adopt,
     if (!block_has(disk, BLOCK_GIVES_SUMS))
         return verify_by_reading(disk, offset, verdict->length, verdict->sums, err);
     request.op = BLOCK_SUMS;
-    request.verify = true;
+    request.inspection.verify = true;
     request.length = verdict->length;
-    request.data = verdict->sums;
+    request.inspection.sums = verdict->sums;
     return block_submit(disk, &request, err);
 }

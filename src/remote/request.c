@@ -60,11 +60,8 @@ static void plan_attempt(struct remote *remote, struct attempt *attempt)
     else if (remote->options.writer->retain_size && is_volatile(attempt->link, request))
         attempt->is_preliminary = reserve_room(remote, attempt);
     if (attempt->is_preliminary)
-        *request = (struct block_request){.op = BLOCK_FLUSH,
-                                          .internal = true,
-                                          .dispensable = request->dispensable,
-                                          .meanwhile = request->meanwhile,
-                                          .context = request->context};
+        *request = (struct block_request){
+            .op = BLOCK_FLUSH, .internal = true, .schedule = request->schedule};
     attempt->covers_up_to = remote->backlog.newest;
     attempt->loss_reports = remote->loss.reports;
 }

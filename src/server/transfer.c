@@ -70,7 +70,7 @@ static int give_sums(struct session *session, struct block *disks, struct block_
     size_t count = divide_up(job->length, SUM_BLOCK);
     if (session_reserve(session, count * sizeof(struct block_sum), err))
         return err->code;
-    job->data = session->buffer;
+    job->inspection.sums = (struct block_sum *)session->buffer;
     if (block_submit(disks, job, err))
         return err->code;
     sums_encode(session->buffer, count);
@@ -81,13 +81,13 @@ static int give_sums(struct session *session, struct block *disks, struct block_
 static int examine(struct session *session, struct block *disks, struct block_request *job,
                    struct error *err)
 {
-    if (job->adopt && !is_under_claim(session))
+    if (job->inspection.adopt && !is_under_claim(session))
         return FAIL(err, EPERM, "recording sums needs the claim");
     if (job->op == BLOCK_SUMS)
         return give_sums(session, disks, job, err);
     if (job->op == BLOCK_DOUBT) {
         struct block_range doubt;
-        if (block_do(disks, BLOCK_DOUBT, job->offset, job->length, &doubt, err))
+        if (block_find_doubt(disks, job->offset, job->length, &doubt, err))
             return err->code;
         doubt_encode(&doubt, session->buffer);
         session->reply_size = EXT_RANGE_SIZE;
@@ -95,7 +95,7 @@ static int examine(struct session *session, struct block *disks, struct block_re
     }
     if (job->op == BLOCK_EXTENT) {
         struct block_extent extent;
-        job->data = &extent;
+        job->inspection.extent = &extent;
         if (block_submit(disks, job, err))
             return err->code;
         ext_extent_encode(extent.length, extent.hole, session->buffer);
@@ -109,7 +109,7 @@ static int examine(struct session *session, struct block *disks, struct block_re
     if (job->op == BLOCK_READ)
         return 0;
     struct id checksum;
-    if (checksum_bytes(session->buffer, job->length, job->by_signature, &checksum, err))
+    if (checksum_bytes(session->buffer, job->length, job->inspection.by_signature, &checksum, err))
         return err->code;
     memcpy(session->buffer, &checksum, sizeof checksum);
     session->reply_size = sizeof checksum;
@@ -125,9 +125,9 @@ int session_transfer(struct session *session, const struct ext_request *request,
         return rc;
     struct block_request job = {.op = TRANSFERS[request->command].op,
                                 .fua = request->flags & EXT_FLAG_FUA,
-                                .by_signature = request->flags & EXT_FLAG_BY_SIGNATURE,
-                                .verify = request->flags & EXT_FLAG_VERIFY,
-                                .adopt = request->flags & EXT_FLAG_ADOPT,
+                                .inspection.by_signature = request->flags & EXT_FLAG_BY_SIGNATURE,
+                                .inspection.verify = request->flags & EXT_FLAG_VERIFY,
+                                .inspection.adopt = request->flags & EXT_FLAG_ADOPT,
                                 .offset = request->offset,
                                 .length = request->length,
                                 .data = session->buffer};

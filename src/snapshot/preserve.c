@@ -119,7 +119,7 @@ static int survey(struct block *below, uint64_t first, uint64_t end, struct bloc
 {
     uint64_t offset = first * SAVED_BLOCK;
     uint64_t length = min_u64(end * SAVED_BLOCK, below->size) - offset;
-    int rc = block_do(below, BLOCK_EXTENT, offset, length, extent, err);
+    int rc = block_find_extent(below, offset, length, extent, err);
     if (rc)
         *extent = (struct block_extent){.length = min_u64(length, MIB)};
     extent->hole &= extent->length >= SAVED_BLOCK;

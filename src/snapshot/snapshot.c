@@ -106,13 +106,13 @@ static int find_extent(struct snapshot *snapshot, const struct block_request *re
     if (!snapshot->is_steady)
         await_holders(&snapshot->layer->ranges);
     snapshot->is_steady = true;
-    struct block_extent *extent = request->data;
+    struct block_extent *extent = request->inspection.extent;
     *extent = (struct block_extent){.length = request->length};
     struct saved_run run;
     int rc = find_run(snapshot, request->offset, &extent->length, &run, err);
     if (!rc && run.state == SAVED_LIVE &&
-        !(rc = block_do(snapshot->layer->below, BLOCK_EXTENT, request->offset, extent->length,
-                        extent, err)))
+        !(rc = block_find_extent(snapshot->layer->below, request->offset, extent->length, extent,
+                                 err)))
         rc = find_run(snapshot, request->offset, &extent->length, &run, err);
     if (!rc && run.state != SAVED_LIVE)
         extent->hole = run.state == SAVED_ZERO;

@@ -118,7 +118,7 @@ static int find_extent(const struct file_disk *disk, const struct block_request 
         end = lseek(disk->fd, 0, SEEK_END);
     if (end <= offset)
         return block_report_data(request);
-    *(struct block_extent *)request->data =
+    *request->inspection.extent =
         (struct block_extent){min_u64((uint64_t)(end - offset), request->length), hole};
     return 0;
 }

@@ -88,7 +88,8 @@ static int64_t issue(struct nbd_handle *nbd, const struct block_request *request
     if (request->op != BLOCK_EXTENT) /* NBD's own trim promises no zeros. */
         return nbd_aio_zero(nbd, request->length, request->offset, done,
                             flags | (request->op == BLOCK_ZERO ? LIBNBD_CMD_FLAG_NO_HOLE : 0));
-    nbd_extent_callback callback = {.callback = note_extent, .user_data = request->data};
+    nbd_extent_callback callback = {.callback = note_extent,
+                                    .user_data = request->inspection.extent};
     return nbd_aio_block_status(nbd, request->length, request->offset, callback, done,
                                 LIBNBD_CMD_FLAG_REQ_ONE);
 }

@@ -4,6 +4,7 @@
 
 #include "util/error.h"
 
+#include <assert.h>
 #include <pthread.h>
 #include <semaphore.h>
 #include <stdatomic.h>
@@ -11,6 +12,10 @@
 #include <stdint.h>
 
 #define NO_DEADLINE INT64_MAX
+
+/* Asserts that some thread holds the mutex. POSIX cannot tell which, so a caller that forgot the
+ * lock is caught whenever no other thread happens to have it. */
+#define ASSERT_LOCKED(mutex) assert(pthread_mutex_trylock(mutex) == EBUSY)
 
 int64_t now_us(void);
 int64_t now_ms(void);

@@ -89,8 +89,11 @@ Test(header, works_in_ram_and_sums_cross_its_end)
 {
     prepend((struct store_options){.disks = 1, .disk_size = SIZE});
     struct block_sum sums[2];
-    SUCCEEDS(
-        block_do(store->block, BLOCK_SUMS, HEADER - SUM_BLOCK, 2 * (size_t)SUM_BLOCK, sums, &err));
+    struct block_request request = {.op = BLOCK_SUMS,
+                                    .offset = HEADER - SUM_BLOCK,
+                                    .length = sizeof sums / sizeof *sums * SUM_BLOCK,
+                                    .inspection.sums = sums};
+    SUCCEEDS(block_submit(store->block, &request, &err));
     CHECK(sums[0].value == XXH3_64bits(model + HEADER - SUM_BLOCK, SUM_BLOCK));
     CHECK(sums[1].value == XXH3_64bits(model + HEADER, SUM_BLOCK));
 }

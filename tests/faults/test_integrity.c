@@ -52,14 +52,18 @@ static int read_block(uint64_t block)
 
 static int get_sums(bool verify, bool adopt)
 {
-    return submit((struct block_request){
-        .op = BLOCK_SUMS, .verify = verify, .adopt = adopt, .length = layer->size, .data = sums});
+    return submit((struct block_request){.op = BLOCK_SUMS,
+                                         .inspection.verify = verify,
+                                         .inspection.adopt = adopt,
+                                         .length = layer->size,
+                                         .inspection.sums = sums});
 }
 
 static struct block_range first_doubt(void)
 {
     struct block_range doubt;
-    SUCCEEDS(request(BLOCK_DOUBT, 0, layer->size, &doubt));
+    SUCCEEDS(submit((struct block_request){
+        .op = BLOCK_DOUBT, .offset = 0, .length = layer->size, .inspection.doubt = &doubt}));
     return doubt;
 }
 
@@ -130,7 +134,10 @@ static void check_extent(void)
 {
     struct block_extent extent;
     uint64_t offset = random_below(layer->size);
-    SUCCEEDS(request(BLOCK_EXTENT, offset, layer->size - offset, &extent));
+    SUCCEEDS(submit((struct block_request){.op = BLOCK_EXTENT,
+                                           .offset = offset,
+                                           .length = layer->size - offset,
+                                           .inspection.extent = &extent}));
     CHECK(extent.length && extent.length <= layer->size - offset);
     for (uint64_t at = offset; extent.hole && at < offset + extent.length; at += SUM_BLOCK)
         CHECK(health[at / SUM_BLOCK] == SOUND);
@@ -175,10 +182,10 @@ static void rot(void)
     if (health[block] != SOUND)
         return;
     struct block_request ask = {.op = BLOCK_SUMS,
-                                .adopt = true,
+                                .inspection.adopt = true,
                                 .offset = block * SUM_BLOCK,
                                 .length = size_of(block),
-                                .data = sums};
+                                .inspection.sums = sums};
     SUCCEEDS(submit(ask));
     SUCCEEDS(request(BLOCK_FLUSH, 0, 0, NULL));
     uint64_t at = ask.offset + random_below(ask.length);
@@ -290,7 +297,10 @@ Test(integrity, doubt_lasts_until_adoption_and_rot_is_caught_meanwhile)
     SUCCEEDS(integrity_settle(layer, &err));
     cut_power();
     struct block_range doubt;
-    SUCCEEDS(request(BLOCK_DOUBT, 0, 8 * (size_t)SUM_BLOCK, &doubt));
+    SUCCEEDS(submit((struct block_request){.op = BLOCK_DOUBT,
+                                           .offset = 0,
+                                           .length = 8 * (size_t)SUM_BLOCK,
+                                           .inspection.doubt = &doubt}));
     CHECK(doubt.offset == 2 * (size_t)SUM_BLOCK && doubt.length == 2 * (size_t)SUM_BLOCK);
     data.bytes[3 * (size_t)SUM_BLOCK] ^= 1;
     health[3] = BROKEN;

@@ -19,8 +19,7 @@ static void find_extent(const struct volatile_block *disk, const struct block_re
     bool hole = is_hole(disk, at);
     while (at < end && is_hole(disk, at) == hole)
         at = round_down(at, SECTOR) + SECTOR;
-    *(struct block_extent *)request->data =
-        (struct block_extent){min_u64(at, end) - request->offset, hole};
+    *request->inspection.extent = (struct block_extent){min_u64(at, end) - request->offset, hole};
 }
 
 static void change(struct volatile_block *disk, const struct block_request *request)

@@ -68,8 +68,11 @@ static bool request_succeeds(struct link *link, enum block_op op, uint64_t lengt
                            : op == BLOCK_DOUBT    ? sizeof(struct block_range)
                                                   : max_u64(length, 1));
     assert(data);
-    struct block_request request = {
-        .op = op, .by_signature = op == BLOCK_CHECKSUM, .length = length, .data = data};
+    struct block_request request = {.op = op,
+                                    .length = length,
+                                    .data = data,
+                                    .inspection = {.extent = data /* Or any other answer. */,
+                                                   .by_signature = op == BLOCK_CHECKSUM}};
     struct error err;
     bool succeeded = accepted(block_submit(&link->block, &request, &err), &err);
     if (succeeded && op == BLOCK_EXTENT) {

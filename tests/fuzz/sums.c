@@ -36,15 +36,16 @@ static void exercise(struct block *layer, bool forged)
     struct block_sum sums[BLOCKS];
     struct block_range doubt;
     struct block_extent extent;
-    accepted(block_do(layer, BLOCK_DOUBT, 0, SIZE, &doubt, &err), &err);
+    accepted(block_find_doubt(layer, 0, SIZE, &doubt, &err), &err);
     for (uint64_t at = 0; at < SIZE; at += SUM_BLOCK) {
         uint64_t size = min_u64(SUM_BLOCK, SIZE - at);
         if (accepted(block_do(layer, BLOCK_READ, at, size, found, &err), &err) && !forged)
             assert(at / SUM_BLOCK != LOST && !memcmp(found, model + at, size));
     }
-    if (accepted(block_do(layer, BLOCK_EXTENT, SIZE - MIB / 16, MIB / 16, &extent, &err), &err))
+    if (accepted(block_find_extent(layer, SIZE - MIB / 16, MIB / 16, &extent, &err), &err))
         assert(extent.length && extent.length <= MIB / 16);
-    struct block_request adopt = {.op = BLOCK_SUMS, .adopt = true, .length = SIZE, .data = sums};
+    struct block_request adopt = {
+        .op = BLOCK_SUMS, .inspection.adopt = true, .length = SIZE, .inspection.sums = sums};
     accepted(block_submit(layer, &adopt, &err), &err);
     must(block_do(layer, BLOCK_WRITE, 0, SIZE, model, &err));
     must(block_do(layer, BLOCK_READ, 0, SIZE, found, &err));

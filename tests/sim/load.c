@@ -89,7 +89,7 @@ static void find_extent(struct nbdkit *nbdkit, uint64_t offset, uint64_t length)
 {
     struct block_extent extent;
     struct block_request request = {
-        .op = BLOCK_EXTENT, .offset = offset, .length = length, .data = &extent};
+        .op = BLOCK_EXTENT, .offset = offset, .length = length, .inspection.extent = &extent};
     struct error err;
     moment start = model_now();
     if (submit(nbdkit, &request, &err))

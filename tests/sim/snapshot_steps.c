@@ -20,7 +20,8 @@ static bool ask(const struct snapshot *snapshot, enum block_op op, uint64_t offs
                 void *data)
 {
     struct error err;
-    int rc = block_do(snapshot->block, op, offset, length, data, &err);
+    int rc = op == BLOCK_EXTENT ? block_find_extent(snapshot->block, offset, length, data, &err)
+                                : block_do(snapshot->block, op, offset, length, data, &err);
     TRACE("read %s %" PRIu64 "+%" PRIu64 ": %s", snapshot->name, offset, length,
           rc ? err.text : "done");
     paths_count(rc ? TALLY_FAILED_SNAPSHOT_READS : TALLY_SNAPSHOT_READS);

@@ -31,9 +31,10 @@ static int ram_submit(struct block *block, const struct block_request *request, 
     else if (block_op_changes(request->op))
         memset(at, 0, request->length);
     else if (request->op == BLOCK_EXTENT)
-        *(struct block_extent *)request->data = first_extent(at, request->length);
+        *request->inspection.extent = first_extent(at, request->length);
     else if (request->op == BLOCK_CHECKSUM)
-        return checksum_bytes(at, request->length, request->by_signature, request->data, why);
+        return checksum_bytes(at, request->length, request->inspection.by_signature,
+                              request->inspection.checksum, why);
     return 0;
 }
 
@@ -75,8 +76,8 @@ void exercise_block(struct block *block, uint8_t *model, unsigned steps)
         } else if (block_op_changes(op)) {
             memset(model + offset, 0, length);
         }
-        void *data = op == BLOCK_EXTENT ? (void *)&extent : bytes;
-        SUCCEEDS(block_do(block, op, offset, length, data, &err));
+        SUCCEEDS(op == BLOCK_EXTENT ? block_find_extent(block, offset, length, &extent, &err)
+                                    : block_do(block, op, offset, length, bytes, &err));
         if (op == BLOCK_READ)
             SAME_BYTES(bytes, model + offset, length);
         if (op == BLOCK_EXTENT) {
