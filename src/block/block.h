@@ -52,8 +52,9 @@ enum {
     BLOCK_FAST_ZERO = 8, /* Zeroing is much faster than writing. */
     BLOCK_BYTEWISE = 16, /* An unaligned write needs no read: it is not a classic JBOD. */
     BLOCK_GIVES_SUMS = 32,
-    BLOCK_SUMMED = 64, /* It keeps sums at rest, and verifies every read. */
-    BLOCK_ALL_TRAITS = 127,
+    BLOCK_SUMMED = 64,            /* It keeps sums at rest, and verifies every read. */
+    BLOCK_TELLS_ALLOCATION = 128, /* It knows `by_allocation`. */
+    BLOCK_ALL_TRAITS = 255,
 };
 
 struct block;

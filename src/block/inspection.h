@@ -40,6 +40,9 @@ struct block_inspection {
         struct block_sum *sums;      /* BLOCK_SUMS: one for each sum block */
         struct block_range *doubt;   /* BLOCK_DOUBT */
     };
+    /* BLOCK_EXTENT asks where space is taken, not where the zeros are: `hole` then says that the
+     * range takes none, and zeros that were reserved are no hole. Needs BLOCK_TELLS_ALLOCATION. */
+    bool by_allocation;
     bool by_signature; /* Chooses the kind of checksum. */
     bool verify;       /* BLOCK_SUMS reads every block, in place of trusting what is recorded. */
     bool adopt; /* It records the sums that it had to compute, which ends their doubt. So does
