@@ -22,6 +22,14 @@ struct inode *filesystem_find(const struct host *host, const char *path)
     return name ? name->inode : NULL;
 }
 
+unsigned filesystem_count_links(const struct host *host, const struct inode *inode)
+{
+    unsigned links = 0;
+    for (size_t i = 0; i < MAX_NAMES && host->names[i]; i++)
+        links += host->names[i]->inode == inode;
+    return links;
+}
+
 void filesystem_link(struct host *host, const char *path, struct inode *inode)
 {
     struct name **name = &host->names[place_of(host, path)];

@@ -15,7 +15,8 @@ struct backup {
 };
 
 struct inode *filesystem_find(const struct host *host, const char *path);
-/* NULL removes the name. */
+unsigned filesystem_count_links(const struct host *host, const struct inode *inode);
+/* NULL removes the name. Descriptors that are open keep the file that had it. */
 void filesystem_link(struct host *host, const char *path, struct inode *inode);
 void filesystem_sync_directory(struct host *host, const char *path);
 

@@ -149,6 +149,15 @@ bool inode_has_data(const struct inode *inode, uint64_t offset)
     return page && page->allocated;
 }
 
+uint64_t inode_allocated_bytes(const struct inode *inode)
+{
+    uint64_t bytes = 0;
+    for (size_t i = 0; i < inode->page_count; i++)
+        if (inode->pages[i] && inode->pages[i]->allocated)
+            bytes += PAGE;
+    return bytes;
+}
+
 void inode_sync(struct inode *inode, uint64_t offset, uint64_t size)
 {
     uint64_t end = min_u64(offset + size, inode->page_count * PAGE);

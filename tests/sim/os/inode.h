@@ -31,6 +31,7 @@ void inode_allocate(struct inode *inode, uint64_t offset, uint64_t size, bool ex
 void inode_punch(struct inode *inode, uint64_t offset, uint64_t size);
 void inode_resize(struct inode *inode, uint64_t size);
 bool inode_has_data(const struct inode *inode, uint64_t offset);
+uint64_t inode_allocated_bytes(const struct inode *inode);
 void inode_sync(struct inode *inode, uint64_t offset, uint64_t size);
 /* Each unsynced sector survives with a chance of `eighths` in 8. */
 void inode_lose_power(struct inode *inode, unsigned eighths);

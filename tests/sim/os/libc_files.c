@@ -6,7 +6,10 @@
 
 #include <fcntl.h>
 #include <inttypes.h>
+#include <linux/fiemap.h>
+#include <linux/fs.h>
 #include <linux/magic.h>
+#include <stdlib.h>
 #include <string.h>
 #include <sys/file.h>
 #include <sys/stat.h>
@@ -16,6 +19,7 @@
 #include <unistd.h>
 
 #define BOOT_ID_PATH "/proc/sys/kernel/random/boot_id"
+#define DESCRIPTORS_PATH "/proc/self/fd/"
 
 struct open_file {
     struct descriptor descriptor;
@@ -33,8 +37,18 @@ static struct open_file *file_at(int fd)
     return (struct open_file *)descriptor;
 }
 
+/* The open file that a path under /proc/self/fd stands for, or NULL for any other path. */
+static const struct open_file *file_named_by(const char *path)
+{
+    if (strncmp(path, DESCRIPTORS_PATH, strlen(DESCRIPTORS_PATH)) != 0)
+        return NULL;
+    return file_at((int)strtol(path + strlen(DESCRIPTORS_PATH), NULL, 10));
+}
+
 static struct inode *look_up(const char *path)
 {
+    if (file_named_by(path))
+        return file_named_by(path)->inode;
     struct host *host = self->process->host;
     bool is_root = strcmp(path, "/") == 0;
     if (!is_root && strcmp(path, BOOT_ID_PATH) != 0) {
@@ -69,6 +83,8 @@ int sim_open(const char *path, int flags, ...)
     struct inode *inode = look_up(path);
     if (inode ? flags & O_CREAT && flags & O_EXCL : !(flags & O_CREAT))
         return fail_with(inode ? EEXIST : ENOENT);
+    if (file_named_by(path))
+        path = file_named_by(path)->path;
     size_t size = strlen(path) + 1;
     struct open_file *file = world_alloc(sizeof *file + size);
     file->descriptor.release = release;
@@ -115,6 +131,8 @@ int sim_rename(const char *from, const char *to)
     struct inode *inode = look_up(from);
     if (!inode)
         return -1;
+    if (strcmp(from, to) == 0)
+        return 0;
     filesystem_link(self->process->host, to, inode);
     return sim_unlink(from);
 }
@@ -140,10 +158,12 @@ static int describe(const struct inode *inode, struct stat *status)
 {
     if (!inode)
         return -1;
+    unsigned links = inode->is_directory ? 2 : filesystem_count_links(self->process->host, inode);
     struct timespec modified = {inode->modified / SECOND, inode->modified % SECOND * 1000};
     *status = (struct stat){.st_ino = inode->number,
                             .st_mode = inode->is_directory ? S_IFDIR : S_IFREG,
-                            .st_nlink = 1,
+                            .st_nlink = links,
+                            .st_blocks = (blkcnt_t)(inode_allocated_bytes(inode) / SECTOR),
                             .st_size = (off_t)inode->size,
                             .st_blksize = PAGE,
                             .st_mtim = modified,
@@ -161,6 +181,20 @@ int sim_stat(const char *path, struct stat *status)
     return describe(look_up(path), status);
 }
 
+int sim_lstat(const char *path, struct stat *status)
+{
+    return sim_stat(path, status);
+}
+
+/* Like tmpfs, this filesystem cannot map a file's extents. */
+int sim_ioctl(int fd, unsigned long request, ...)
+{
+    file_at(fd);
+    if (request != FS_IOC_FIEMAP)
+        violation("ioctl %#lx is not simulated", request);
+    return fail_with(EOPNOTSUPP);
+}
+
 int sim_fstatfs(int fd, struct statfs *status)
 {
     file_at(fd);
@@ -168,13 +202,23 @@ int sim_fstatfs(int fd, struct statfs *status)
     return 0;
 }
 
-int sim_fstatvfs(int fd, struct statvfs *status)
+static int describe_space(struct statvfs *status)
 {
-    file_at(fd);
     fsblkcnt_t room = self->process->host->disk.full ? 0 : 1 << 20;
     *status = (struct statvfs){
         .f_bsize = PAGE, .f_frsize = PAGE, .f_blocks = 2 << 20, .f_bfree = room, .f_bavail = room};
     return 0;
+}
+
+int sim_fstatvfs(int fd, struct statvfs *status)
+{
+    file_at(fd);
+    return describe_space(status);
+}
+
+int sim_statvfs(const char *path, struct statvfs *status)
+{
+    return look_up(path) ? describe_space(status) : -1;
 }
 
 off_t sim_lseek(int fd, off_t offset, int whence)

@@ -12,7 +12,7 @@
 #define SECOND (1000 * MS)
 #define NEVER INT64_MAX
 
-enum { MAX_DESCRIPTORS = 256 };
+enum { MAX_DESCRIPTORS = 1024 };
 
 struct process {
     char name[16];
