@@ -42,6 +42,22 @@ static int give_extent(struct integrity *layer, const struct block_request *requ
                : 0;
 }
 
+static int change_or_flush(struct integrity *layer, const struct block_request *request,
+                           struct error *err)
+{
+    bool is_flush = request->op == BLOCK_FLUSH;
+    if (!layer->table && request->op == BLOCK_SPOIL)
+        return FAIL(err, ENOTSUP, "the JBOD keeps no checksums, so it cannot mark a block as lost");
+    if (!layer->table)
+        return block_submit(layer->data, request, err);
+    if (!layer->writable)
+        return is_flush ? 0 : FAIL(err, EROFS, "the JBOD is read-only");
+    int rc = is_flush ? unsettled_flush(layer, err) : change_submit(layer, request, err);
+    if (!rc && (is_flush || request->fua))
+        sentinel_appoint_missing(layer);
+    return rc;
+}
+
 static int dispatch(struct integrity *layer, const struct block_request *request, struct error *err)
 {
     uint64_t stop = request->offset + request->length;
@@ -50,25 +66,29 @@ static int dispatch(struct integrity *layer, const struct block_request *request
         request->op == BLOCK_SUMS || request->op == BLOCK_SPOIL || request->op == BLOCK_DOUBT;
     if (on_sums && (request->offset % SUM_BLOCK || (stop % SUM_BLOCK && stop != layer->block.size)))
         return FAIL(err, EINVAL, "checksums cover whole blocks of %d bytes", SUM_BLOCK);
-    if (request->op == BLOCK_SUMS)
-        return give_sums(layer, request, first, end, err);
-    if (request->op == BLOCK_DOUBT)
-        return query_doubt(layer, first, end, request->inspection.doubt, err);
-    if (!layer->table && request->op == BLOCK_SPOIL)
-        return FAIL(err, ENOTSUP, "the JBOD keeps no checksums, so it cannot mark a block as lost");
-    if (!layer->table)
-        return block_submit(layer->data, request, err);
-    if (request->op == BLOCK_READ)
+    switch (request->op) {
+    case BLOCK_READ:
+        if (!layer->table)
+            return block_submit(layer->data, request, err);
         return verify_read(layer, request, err);
-    if (request->op == BLOCK_EXTENT)
+    case BLOCK_EXTENT:
+        /* Sums say nothing about where space is taken. */
+        if (!layer->table || request->inspection.by_allocation)
+            return block_submit(layer->data, request, err);
         return give_extent(layer, request, err);
-    if (!layer->writable)
-        return request->op == BLOCK_FLUSH ? 0 : FAIL(err, EROFS, "the JBOD is read-only");
-    int rc = request->op == BLOCK_FLUSH ? unsettled_flush(layer, err)
-                                        : change_submit(layer, request, err);
-    if (!rc && (request->op == BLOCK_FLUSH || request->fua))
-        sentinel_appoint_missing(layer);
-    return rc;
+    case BLOCK_SUMS:
+        return give_sums(layer, request, first, end, err);
+    case BLOCK_DOUBT:
+        return query_doubt(layer, first, end, request->inspection.doubt, err);
+    case BLOCK_WRITE:
+    case BLOCK_ZERO:
+    case BLOCK_TRIM:
+    case BLOCK_SPOIL:
+    case BLOCK_FLUSH:
+        return change_or_flush(layer, request, err);
+    default:
+        return FAIL(err, ENOTSUP, "a store does not know operation %d", (int)request->op);
+    }
 }
 
 static int integrity_submit(struct block *block, const struct block_request *request,

@@ -392,3 +392,34 @@ Test(integrity, a_flush_after_each_write_costs_one_sync)
     CHECK(power.syncs == 100);
     end();
 }
+
+Test(integrity, an_unknown_operation_is_an_error_and_changes_nothing)
+{
+    begin(MIB, true);
+    random_fill(model, MIB);
+    SUCCEEDS(request(BLOCK_WRITE, 0, MIB, model));
+    SUCCEEDS(integrity_settle(layer, &err));
+    power.syncs = 0;
+    CHECK(request(BLOCK_CHECKSUM, 0, MIB, NULL) == ENOTSUP);
+    CHECK(request((enum block_op)99, 0, MIB, NULL) == ENOTSUP);
+    CHECK(power.syncs == 0 && !memcmp(data.bytes, model, MIB));
+    check_sums(true, false);
+    end();
+}
+
+Test(integrity, a_question_about_allocation_is_the_disks_to_answer)
+{
+    begin(MIB, true);
+    random_fill(model, SUM_BLOCK);
+    SUCCEEDS(request(BLOCK_WRITE, 0, SUM_BLOCK, model));
+    memset(data.bytes, 0, SUM_BLOCK); /* A hole where the sums say that there is data. */
+    struct block_extent extent;
+    struct block_request ask = {.op = BLOCK_EXTENT, .length = MIB, .inspection.extent = &extent};
+    SUCCEEDS(submit(ask));
+    CHECK(!extent.hole && extent.length == SUM_BLOCK);
+    CHECK(block_has(layer, BLOCK_TELLS_ALLOCATION));
+    ask.inspection.by_allocation = true;
+    SUCCEEDS(submit(ask));
+    CHECK(extent.hole && extent.length == MIB);
+    end();
+}

@@ -70,7 +70,7 @@ static int submit(struct block *block, const struct block_request *request, stru
 static unsigned traits(struct block *block)
 {
     (void)block;
-    return BLOCK_LIVE | BLOCK_WRITABLE | BLOCK_BYTEWISE;
+    return BLOCK_LIVE | BLOCK_WRITABLE | BLOCK_BYTEWISE | BLOCK_TELLS_ALLOCATION;
 }
 
 static void close_block(struct block *block)
