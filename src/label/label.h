@@ -27,7 +27,7 @@ enum array_level { LEVEL_LINEAR = 1, LEVEL_STRIPE, LEVEL_MIRROR, LEVEL_RAID10 };
 
 enum copy_state {
     COPY_IN_SYNC = 1,
-    COPY_STALE, /* Lacks what the bitmap marks. */
+    COPY_STALE, /* Lacks the regions in the bitmap. */
     COPY_EMPTY, /* Lacks everything. */
 };
 
@@ -47,11 +47,11 @@ struct roster_entry {
     uint64_t seen_writer, seen_events, tried_writer;
     char address[LABEL_ADDRESS_SIZE];
     bool held; /* The operator failed it, so it does not rejoin by itself. */
-    uint32_t
-        rebuilt; /* While it is empty: below this region it lacks only what the bitmap marks. */
+    /* How far an empty copy's rebuild has come. Below this region it is merely stale. */
+    uint32_t rebuilt;
 };
 
-/* An earlier run, and the newest of its labels that the next one started from. */
+/* An earlier writer, and the newest of its labels that the next one started from. */
 struct ancestor {
     uint64_t writer, events;
 };
@@ -72,7 +72,7 @@ struct label {
     uint32_t mirror; /* Its place in the row. */
     uint64_t data_size, region_size;
     struct id member;
-    uint64_t writer; /* Random for each assembly. */
+    uint64_t writer; /* The name of the writer that wrote this label. */
     uint64_t events; /* Counts label writes. */
     uint32_t roster_size;
     struct roster_entry roster[MAX_COPIES];

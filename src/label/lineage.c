@@ -6,7 +6,7 @@ bool label_is_in_sync(const struct label *label)
     return self && self->state == COPY_IN_SYNC;
 }
 
-/* Whether that label is one of those that led to `newest`. */
+/* Whether the label that `writer` wrote with the count `events` is one that led to `newest`. */
 static bool is_in_history(const struct label *newest, uint64_t writer, uint64_t events)
 {
     bool found = writer == newest->writer && events <= newest->events;
@@ -15,15 +15,19 @@ static bool is_in_history(const struct label *newest, uint64_t writer, uint64_t 
     return found;
 }
 
-/* Whether `newest` grew from an earlier label than the copy is known to have had. */
+/* Whether `newest` descends from an older label than `copy` is known to have had. For example,
+ * the copy was seen at count 50 of a writer whom the history leaves at count 40: the copy was
+ * put back to 40, and then started. */
 static bool was_restored(const struct label *newest, const struct roster_entry *copy)
 {
     return copy->seen_writer && is_in_history(newest, copy->seen_writer, 0) &&
            !is_in_history(newest, copy->seen_writer, copy->seen_events);
 }
 
-/* Every write that `other` took went to all the copies that it lists as in sync. One of them must
- * be in sync still, or have been seen with a label at least as new, and not have gone back. */
+/* Whether every write that the copy with the label `other` took is also in the mirror that
+ * `newest` describes. Each such write went to all the copies that `other` lists as in sync. So
+ * it is enough that one of those is still in sync, or was seen with a label at least as new,
+ * unless that one has been restored since. */
 static bool has_passed_on_its_writes(const struct label *newest, const struct label *other)
 {
     for (size_t i = 0; i < other->roster_size; i++) {
@@ -36,7 +40,8 @@ static bool has_passed_on_its_writes(const struct label *newest, const struct la
     return false;
 }
 
-/* A run labels its copies twice before it serves, so one that left only its first wrote no data. */
+/* Whether `other` is the first label of a writer that got no further. A writer labels its copies
+ * twice before it serves a request, so such a writer changed no data. */
 static bool is_unfinished_start(const struct label *newest, const struct label *other)
 {
     const struct ancestor *parent = &other->ancestors[0];
@@ -64,10 +69,13 @@ enum lineage lineage_judge(const struct label *newest, const struct label *other
     const struct roster_entry *entry = label_find(newest, &other->member);
     if (!entry)
         return LINEAGE_UNLISTED;
-    if (other->events > newest->events ||
-        (other->writer != entry->seen_writer && other->writer != entry->tried_writer))
-        return may_have_own_writes && !is_unfinished_start(newest, other) ? LINEAGE_DIVERGED
-                                                                          : LINEAGE_SUSPECT;
-    /* Older than it was known to be: it has been restored from a backup. */
+    bool has_expected_writer =
+        other->writer == entry->seen_writer || other->writer == entry->tried_writer;
+    if (other->events > newest->events || !has_expected_writer) {
+        if (may_have_own_writes && !is_unfinished_start(newest, other))
+            return LINEAGE_DIVERGED;
+        return LINEAGE_SUSPECT;
+    }
+    /* A copy whose label is older than the roster has seen it to be was restored. */
     return other->events < entry->seen_events ? LINEAGE_SUSPECT : LINEAGE_KNOWN;
 }

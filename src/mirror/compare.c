@@ -1,5 +1,7 @@
-/* Compares the copies block by block, through sums that their servers keep or compute, and copies
- * only what a plan asks for. Healing, levelling and scrubbing differ in how they plan. */
+/* Finds where copies differ without moving their data over the network: each server gives a sum
+ * for every 4 KiB block, and the sums are compared. A caller begins a comparison, takes the
+ * sums, fills in a plan for each block that needs copying, and has the plans carried out.
+ * heal.c, equalise.c and scrub.c differ only in how they plan. */
 #include "mirror/internal.h"
 
 #include <stdlib.h>
@@ -27,6 +29,8 @@ static void consult_bitmaps(struct comparison *comparison)
 struct comparison *comparison_begin(struct mirror *mirror, enum role least, uint64_t offset,
                                     uint64_t length)
 {
+    assert(least >= ROLE_RESYNCING); /* A joining copy receives no data. */
+    assert(offset % SUM_BLOCK == 0 && length > 0);
     struct comparison *comparison =
         malloc(sizeof *comparison + MAX_COPIES * sizeof *comparison->sums);
     if (!comparison)
@@ -161,13 +165,16 @@ unsigned comparison_sources(const struct comparison *comparison, size_t block)
     if (unchanged)
         return unchanged;
     unsigned current = comparison->current[block] & comparison->known & readable;
-    return current & recorded || damaged_with_sum ? current & recorded : current;
+    if (current & recorded)
+        return current & recorded;
+    /* If a damaged copy knows the right sum, these legs have just failed to match it. */
+    return damaged_with_sum ? 0 : current;
 }
 
-/* Neighbouring blocks that are alike in all of this are copied together. */
+/* Neighbouring blocks are copied in one request if they agree in all of these fields. */
 struct stretch {
     struct plan plan;
-    uint8_t damaged; /* Among the targets. */
+    uint8_t damaged; /* The targets that cannot read the block. */
     bool is_zero;
 };
 
@@ -192,7 +199,8 @@ static int copy_stretch(struct comparison *comparison, struct stretch stretch,
         source->outcome.code = block_is_unreadable(rc) ? 0 : rc;
         return rc;
     }
-    /* Zeros stand in for a hole, but only a write makes a disk replace a bad sector. */
+    /* Zeros are copied as a hole, except onto damage: only a write makes a disk replace a bad
+     * sector. */
     request.op =
         !stretch.damaged && is_all_zero(request.data, request.length) ? BLOCK_TRIM : BLOCK_WRITE;
     EACH_LEG (leg, fanout)
@@ -233,7 +241,8 @@ int comparison_copy(struct comparison *comparison, struct error *err)
     return rc;
 }
 
-/* A server whose blocks all have sums is told too, as it follows a scrub's progress by this. */
+/* A server whose blocks all have sums gets the request too, since it follows a scrub's progress
+ * by these requests. */
 void comparison_adopt(struct comparison *comparison)
 {
     unsigned legs = comparison->known;

@@ -1,5 +1,9 @@
-/* Makes the copies equal over one range: a hole by trimming, and data by copying the blocks whose
- * sums differ. A block that no copy can supply is made unreadable on the others too. */
+/* Makes the copies the same over one range, after a crash or for a copy that was away. Where
+ * every active copy has a hole, the others are trimmed. Elsewhere, the blocks whose sums differ
+ * are copied.
+ *
+ * A block that no copy can supply is lost. It is made unreadable on the resyncing copies too, or
+ * they would later serve whatever they happened to hold there. */
 #include "mirror/internal.h"
 
 /* A disk that fails every read may be unplugged, not worn, so it gets a while to come back. */
@@ -7,9 +11,9 @@ enum { DEAD_DISK_PATIENCE_MS = 60000 };
 
 struct equalising {
     struct comparison *comparison;
-    bool is_unequal;
+    bool is_unequal;   /* The active copies may differ from each other in this range. */
     unsigned targets;  /* The legs that may differ from the active ones. */
-    unsigned doubtful; /* Those whose recorded sums may not be of what they hold. */
+    unsigned doubtful; /* The legs whose recorded sums may not match their bytes. */
 };
 
 static void choose_targets(struct equalising *job, uint64_t offset, uint64_t length)
@@ -80,25 +84,29 @@ static bool plan_copies(const struct equalising *job)
     return has_lost;
 }
 
-static int probe(struct leg *leg, uint64_t offset)
+static int read_byte(struct leg *leg, uint64_t offset)
 {
     uint8_t byte;
     struct error ignored;
     return block_do(leg->copy->disk, BLOCK_READ, offset, 1, &byte, &ignored);
 }
 
+/* Whether a range that the leg cannot read is lost, rather than out of reach for a while. A
+ * wrong sum is final. EIO is final if the disk can read a neighbouring block, or if it has held
+ * up the resync for a minute and can read its header. */
 static bool is_lost_for_good(struct mirror *mirror, struct leg *leg, uint64_t offset, uint64_t end)
 {
     uint64_t base = mirror->label.shape.data_offset;
-    int rc = probe(leg, base + offset);
+    int rc = read_byte(leg, base + offset);
     if (rc != EIO)
         return rc == EBADMSG;
     int64_t stuck_since = mirror->stuck_since;
-    return probe(leg, base + offset - SUM_BLOCK) != EIO ||
-           (end < mirror->block.size && probe(leg, base + end) != EIO) ||
-           (stuck_since && now_ms() - stuck_since > DEAD_DISK_PATIENCE_MS && !probe(leg, 0));
+    return read_byte(leg, base + offset - SUM_BLOCK) != EIO ||
+           (end < mirror->block.size && read_byte(leg, base + end) != EIO) ||
+           (stuck_since && now_ms() - stuck_since > DEAD_DISK_PATIENCE_MS && !read_byte(leg, 0));
 }
 
+/* Makes the lost blocks [first, end) unreadable on the targets that are not active. */
 static int pass_on_loss(const struct equalising *job, size_t first, size_t end, struct error *err)
 {
     struct comparison *comparison = job->comparison;
@@ -161,7 +169,7 @@ static int equalise_data(const struct equalising *job, struct error *err)
                              verified == ~0U ? ~0U : job->targets | comparison_active(comparison),
                              verified);
         if (!comparison_active(comparison))
-            return 0; /* The fanout's end explains it. */
+            return 0; /* comparison_end reports why no active copy is left. */
         if (verified != ~0U && has_met_damage(&comparison->fanout))
             continue;
         bool has_lost = plan_copies(job);
@@ -202,9 +210,10 @@ int mirror_equalise(struct mirror *mirror, uint64_t offset, uint64_t *length, ui
     mirror->resync_copied += comparison->copied;
     pthread_mutex_unlock(&mirror->lock);
     struct error failure;
-    if (!comparison_end(comparison, &failure))
-        /* A source that went away has been dropped, so another attempt will use another. */
-        return rc && !block_is_unreadable(rc) && rc != ENOMEM ? FAIL(err, ENOTCONN, "%s", err->text)
-                                                              : rc;
-    return FAIL(err, failure.code == EBADMSG ? EIO : failure.code, "%s", failure.text);
+    if (comparison_end(comparison, &failure))
+        return FAIL(err, failure.code == EBADMSG ? EIO : failure.code, "%s", failure.text);
+    /* A source that went away has been dropped, so ENOTCONN asks for an attempt with another. */
+    if (rc && !block_is_unreadable(rc) && rc != ENOMEM)
+        return FAIL(err, ENOTCONN, "%s", err->text);
+    return rc;
 }

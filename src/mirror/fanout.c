@@ -1,15 +1,21 @@
-/* Sends one operation to several copies, and judges those that fail it. */
+/* Sends one operation to several copies at once, and decides what a failure means. If an active
+ * copy succeeded, the operation succeeds and the copies that failed are dropped. If none did,
+ * the operation fails and every active copy stays, since none is better than another (rule 2). */
 #include "mirror/internal.h"
 
 enum { MAX_ONE_THREAD_WRITE = 256 * KIB };
 
 void fanout_gather_locked(struct fanout *fanout, struct mirror *mirror, enum role least)
 {
+    ASSERT_LOCKED(&mirror->lock);
+    assert(least > ROLE_ABSENT);
+    fanout->drop_version = 0;
     fanout->mirror = mirror;
     fanout->count = 0;
     EACH_COPY (copy, mirror) {
         if (copy->role < least)
             continue;
+        assert(copy->listed && copy->disk);
         struct leg *leg = &fanout->legs[fanout->count++];
         leg->copy = copy;
         leg->role = copy->role;
@@ -41,6 +47,8 @@ void leg_note_damage(struct leg *leg)
         leg->is_damaged |= sums[i].state == SUM_UNREADABLE;
 }
 
+/* With `has_alternative`, another copy can do this leg's job, so a silent disk is given up on
+ * after one timeout. */
 static void send_one(struct fanout *fanout, struct leg *leg, bool has_alternative)
 {
     static const atomic_bool ALWAYS = true;
@@ -93,8 +101,9 @@ void fanout_send(struct fanout *fanout)
     workers_run(fanout->mirror->options.workers, sending.count, send_nth, &sending);
 }
 
-/* Each copy's wait for its reply is spent sending to the next. The last reply is awaited first, so
- * an active copy that is still to be heard is the alternative to a later one. */
+/* Sends to all legs from one thread: while a leg waits for its reply, its `meanwhile` calls this
+ * function to send to the next. The replies are therefore awaited last leg first, and an active
+ * leg that is still waiting is the alternative to the one after it. */
 static void send_to_next(void *context)
 {
     struct sending *sending = context;
@@ -107,8 +116,9 @@ static void send_to_next(void *context)
     }
 }
 
-/* Waking a thread for each copy costs more than sending a small write. A classic JBOD's pipeline
- * leaves no time in between, and a sync may take long, so those get a thread regardless. */
+/* Waking a thread for each copy costs more than sending a small write. But a classic JBOD's
+ * requests never call `meanwhile`, and a sync may take long, so those get a thread for each
+ * copy. */
 static bool suits_one_thread(const struct fanout *fanout, const struct block_request *request)
 {
     return request->op == BLOCK_WRITE && !request->fua && request->length <= MAX_ONE_THREAD_WRITE &&
@@ -128,12 +138,18 @@ void fanout_submit(struct fanout *fanout, const struct block_request *request)
     send_to_next(&sending);
 }
 
-/* A disk's own error must be reported. Failing that, an unreachable copy is worth waiting for,
- * even if another has only a damaged block to offer. */
+/* When all active copies fail, the error with the highest precedence is reported. A lost write
+ * or a disk's own error must reach the user. Failing that, ENOTCONN makes the request wait for
+ * an unreachable copy, which is better than failing for another copy's damaged block. */
 static int precedence(const struct leg *leg)
 {
-    int code = leg->outcome.code;
-    return code == ESTALE ? 0 : leg->excused ? 1 : code == ENOTCONN ? 2 : code == EREMOTEIO ? 4 : 3;
+    if (leg->outcome.code == ESTALE)
+        return 0;
+    if (leg->excused)
+        return 1;
+    if (leg->outcome.code == ENOTCONN)
+        return 2;
+    return leg->outcome.code == EREMOTEIO ? 4 : 3;
 }
 
 static int explain_failure(struct fanout *fanout, struct error *err)
@@ -162,8 +178,12 @@ int fanout_finish(struct fanout *fanout, struct error *err)
         /* A block that is lost on every copy says nothing against one that is catching up. */
         bool is_alone_at_fault =
             succeeded || (copy->role != ROLE_ACTIVE && !(rc == EBADMSG && leg->outcome.code == rc));
-        if (leg_has_failed(leg) && !leg->excused && copy->role != ROLE_ABSENT && is_alone_at_fault)
+        if (leg_has_failed(leg) && !leg->excused && copy->role != ROLE_ABSENT &&
+            is_alone_at_fault) {
             mirror_drop(mirror, copy, leg->outcome.text);
+            fanout->drop_version = mirror->roster_version;
+        }
+        assert(copy->users > 0);
         copy->users--;
     }
     if (rc != ENOTCONN)

@@ -1,4 +1,5 @@
-/* Enlarges a mirror in service. */
+/* Enlarges a mirror in service. The bitmap has a fixed number of bits, so a larger mirror may
+ * need larger regions, which changes what each stored bit means. */
 #include "mirror/internal.h"
 
 int mirror_prepare_space(struct mirror *mirror, uint64_t offset, uint64_t end, struct error *err)
@@ -22,7 +23,8 @@ int mirror_prepare_space(struct mirror *mirror, uint64_t offset, uint64_t end, s
     return rc;
 }
 
-/* A page with no seals marks every region, whatever size the label that survives gives them. */
+/* Writes a bitmap without seals, in which every region counts as set. That is true for the old
+ * region size and the new one, so it does not matter which label survives a crash. */
 static int set_every_bit(struct mirror *mirror, struct error *err)
 {
     static const uint8_t UNSEALED[HEADER_PAGE];
@@ -41,6 +43,8 @@ static int set_every_bit(struct mirror *mirror, struct error *err)
 /* The caller holds `lock`, and no change is under way. */
 static void take_shape(struct mirror *mirror, const struct label *model, uint64_t region_size)
 {
+    ASSERT_LOCKED(&mirror->header_lock);
+    ASSERT_LOCKED(&mirror->lock);
     mirror->label.shape.mirrors = model->shape.mirrors;
     mirror->label.has_growth = model->has_growth;
     mirror->label.growth = model->growth;

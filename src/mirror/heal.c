@@ -1,10 +1,12 @@
-/* Rewrites the blocks that one copy cannot read with another's data. The copies end as equal as
- * they began, so this needs no bit in the bitmap. */
+/* Repairs rot and bad sectors: a block that one copy cannot read is rewritten with another
+ * copy's data. Healing needs no bit in the bitmap, since a crash in the middle leaves the copies
+ * no more different than they were. */
 #include "mirror/internal.h"
 
 #include <inttypes.h>
 
-/* Returns the first block with a refuted copy that stays as it is, or the count of blocks. */
+/* Plans to rewrite each unreadable or refuted block. Returns the first block where a refuted
+ * copy cannot be rewritten, or the count of blocks if there is none. */
 static size_t plan_healing(struct comparison *comparison)
 {
     bool is_writable = block_has(&comparison->fanout.mirror->block, BLOCK_WRITABLE);

@@ -1,12 +1,22 @@
-/* Internal to src/mirror. Five rules keep the copies honest:
+/* Internal to src/mirror.
+ *
+ * A write cannot reach several disks at one instant. A crash or a failed disk leaves the copies
+ * different, and reading the wrong one would return old data. So every copy stores two records:
+ * its label says which copies are in sync, and the write-intent bitmap says in which regions the
+ * copies may differ. Five rules keep those records true:
  *
  *  1. A region's bit is durable on the copies before data is written there, and is cleared only
- *     after every listed copy has flushed it.
- *  2. An active copy is dropped only when another active copy did what it failed to do.
- *  3. A change of the roster is in the labels before the next write or flush is acknowledged.
- *  4. A copy serves reads only after the active copies' labels say that it is in sync.
- *  5. A run labels a copy that is in sync before any of its labels calls that copy stale, so no
- *     earlier run can go on with it. Only the operator's word excuses a missing one.
+ *     after every listed copy has flushed that data. So after a crash, the regions in the bitmap
+ *     are the only ones that need comparing. (io.c, sweep.c)
+ *  2. An active copy is dropped only when another active copy did what it failed to do. So some
+ *     active copy always has every acknowledged write. (fanout.c)
+ *  3. A change of the roster is in the labels before the next write or flush is acknowledged. So
+ *     a copy that missed a write cannot pass for in sync at the next start. (io.c, record.c)
+ *  4. A copy serves reads only after the active copies' labels say that it is in sync. So the
+ *     next start knows of every copy that a client has read from. (membership.c)
+ *  5. Before any label of a new writer calls a copy stale that was in sync, the writer labels
+ *     that copy itself. So an earlier writer that still runs cannot go on with that copy alone.
+ *     Only the operator can excuse a copy that is missing. (mirror_fence, mirror_take_over)
  *
  * Locks are taken in this order: membership, ranges, header_lock, lock. */
 #ifndef JBOD_MIRROR_INTERNAL_H
@@ -17,35 +27,39 @@
 #include "mirror/verify.h"
 #include "util/numbers.h"
 #include "util/range_lock.h"
+#include "util/thread.h"
 
 /* How long a copy's last reads took. The least counts, so that one hiccup changes nothing. */
 struct latency_history {
     atomic_uint samples, recent_us[3];
-    atomic_uint passed_over; /* Since it was last read. */
+    atomic_uint passed_over; /* Reads that went elsewhere since this slow copy was last tried. */
     _Atomic int64_t sampled_at;
 };
 
+/* One member, as its mirror sees it. */
 struct copy {
-    bool listed;
+    bool listed; /* It is in the roster. Otherwise this element of `copies` is free. */
     struct roster_entry entry;
     enum role role;
     struct block *disk;
-    unsigned users; /* Fanouts that it is in. */
-    atomic_uint reads;
+    unsigned users;    /* The fanouts that it is in. They keep `disk` open. */
+    atomic_uint reads; /* The reads that it is serving. */
     struct latency_history latency_history;
     unsigned failed_reads; /* Since `failing_since`. */
     int64_t failing_since;
-    unsigned free_slot;
+    unsigned free_slot; /* Which of its two label slots is to be written next. */
     int64_t absent_since;
-    struct regions lacks; /* While it is resyncing. */
+    struct regions lacks; /* What a resync has yet to give it. */
 };
 
-/* The background thread's own. */
+/* The state of upkeep.c and resync.c. Only the background thread uses it. */
 struct upkeep {
     int64_t swept_at, refreshed_at, checkpointed_at;
     unsigned doubts_seen; /* The writer's `changes` when the copies were last asked for doubts. */
-    uint32_t region;      /* Being levelled, if `offset` is below `end`; or the next to try. */
-    uint64_t offset, end, reach, region_size, work_version;
+    uint32_t region; /* The region being equalised if `offset` < `end`, or else the next to try. */
+    uint64_t offset, end; /* What is left of the stretch of regions being equalised. */
+    uint64_t reach;       /* The most bytes that the next step may cover. */
+    uint64_t region_size, work_version; /* The mirror's, when that stretch was chosen. */
     uint64_t stuck_end; /* Where the last step that met an unreadable block ended. */
     bool pass_is_stuck, is_held_up;
     int64_t retry_at;
@@ -58,7 +72,7 @@ struct mirror {
     atomic_uint traits, disk_changes_seen, turn;
     atomic_bool has_changed, needs_label_refresh;
     _Atomic int64_t trusted_until, stuck_since;
-    uint64_t first_events;       /* No label had more when this run began. */
+    uint64_t first_events;       /* The highest event count when this writer started. */
     pthread_mutex_t membership;  /* Held while a copy joins, is promoted or leaves for good. */
     struct range_lock ranges;    /* Makes every copy see overlapping writes in one order. */
     pthread_mutex_t header_lock; /* Held while labels or bitmaps are written. */
@@ -67,17 +81,21 @@ struct mirror {
     pthread_mutex_t lock; /* Guards the rest. */
     struct label label;   /* Without its roster, which is in `copies`. */
     struct copy copies[MAX_COPIES];
-    uint64_t roster_version, written_version, recorded_version, drops;
-    bool must_record; /* Until something changes, a run leaves the labels alone. */
+    uint64_t roster_version;  /* Rises with each change of the roster in memory. */
+    uint64_t written_version; /* The roster that is in at least one label slot of each copy. */
+    _Atomic uint64_t recorded_version; /* The roster that is in both slots. */
+    uint64_t drops;
+    bool must_record; /* False until a takeover or a change, so that a reader writes no label. */
     int64_t outage_since;
 
-    struct regions intent, stored_intent;
-    struct regions touched; /* Since the last sweep. */
+    struct regions intent;        /* The bitmap as it should be. */
+    struct regions stored_intent; /* The bits that are known to be durable on the copies. */
+    struct regions touched;       /* Changed since the last sweep. */
     uint16_t changes_under_way[MAX_REGIONS];
     struct regions unequal; /* Active copies may differ here, after a crash or a failed write. */
     atomic_bool has_unequal;
-    struct regions
-        disputed; /* A copy here serves bytes that another's sum has shown to be wrong. */
+    /* Here one copy would serve bytes that another copy's sum has shown to be wrong. */
+    struct regions disputed;
     atomic_bool has_disputed;
     uint64_t work_version; /* Changes when regions are added to `unequal` or any `lacks`. */
     uint64_t resync_total, resync_copied;
@@ -88,19 +106,24 @@ struct mirror {
 #define EACH_COPY(copy, mirror)                                                                    \
     for (struct copy * (copy) = (mirror)->copies; (copy) < (mirror)->copies + MAX_COPIES; (copy)++)
 
-/* The copies that one operation works with, kept open until it ends. Each is a leg. */
+/* One operation on several copies. It is used in three steps: fanout_gather picks the copies and
+ * keeps them open, requests are sent to some or all of them, and fanout_finish drops those that
+ * failed. Each copy's share is a leg. */
 struct fanout {
     struct mirror *mirror;
     size_t count;
-    atomic_bool has_answer; /* From an active copy, which makes the others dispensable. */
+    atomic_bool has_answer; /* An active copy has answered, so the others are dispensable. */
+    uint64_t drop_version;  /* The `roster_version` after this fanout dropped a copy, or 0. */
     struct leg {
         struct copy *copy;
-        enum role role; /* When the fanout was gathered. */
-        bool chosen, asked;
+        enum role role;  /* When the fanout was gathered. */
+        bool chosen;     /* The next fanout_send includes it. */
+        bool asked;      /* It has been sent a request, so `outcome` is valid. */
         bool excused;    /* Its failure is no reason to drop it. */
-        bool is_damaged; /* Its sums showed that, so it cannot stand in for another. */
+        bool is_damaged; /* Its sums showed an unreadable block, so it cannot stand in for another.
+                          */
         struct block_request request;
-        struct error outcome; /* If it was asked. */
+        struct error outcome;
     } legs[MAX_COPIES];
 };
 
@@ -112,19 +135,21 @@ static inline bool leg_has_failed(const struct leg *leg)
     return leg->asked && leg->outcome.code;
 }
 
-/* What the copies hold in up to VERIFY_STEP bytes of a held range, and what to do about it. */
+/* What each copy holds in up to VERIFY_STEP bytes, and what is to be copied where. The caller
+ * holds that range in `ranges`. A set of legs is a mask, with bit i for fanout.legs[i]. */
 struct comparison {
     struct fanout fanout;
     uint64_t offset, length, copied;
     size_t blocks;
-    unsigned known; /* The legs, as bits, whose sums were taken. */
-    /* By block: whether the active copies may rightly differ, and the other legs that the bitmap
-     * shows to lack nothing. */
+    unsigned known; /* The legs whose sums were taken. */
+    /* For each block: whether a crash or a failed write may have left the active copies
+     * different. */
     bool is_unequal[VERIFY_BLOCKS];
+    /* For each block: the resyncing legs that, by the bitmap, do not lack it. */
     uint8_t current[VERIFY_BLOCKS];
     struct plan {
-        uint8_t source;  /* A leg. */
-        uint8_t targets; /* Legs, as bits. */
+        uint8_t source;  /* The index of the leg to read. */
+        uint8_t targets; /* The set of legs to write. */
     } plans[VERIFY_BLOCKS];
     struct block_sum sums[][VERIFY_BLOCKS]; /* By leg. */
 };
@@ -144,77 +169,86 @@ static inline struct region_span mirror_whole(const struct mirror *mirror)
 
 /* Each file calls only those above it in this list. */
 
-/* state.c; all need `lock`. */
+/* state.c. The caller holds `lock`. */
 struct copy *mirror_find(struct mirror *mirror, const struct id *member);
+/* Counts the listed copies whose role is `least` or higher. */
 size_t mirror_count(struct mirror *mirror, enum role least);
 void mirror_build_label(struct mirror *mirror, struct label *label);
 void mirror_roster_changed(struct mirror *mirror);
 void mirror_drop(struct mirror *mirror, struct copy *copy, const char *why);
+/* Schedules the regions of `span` that are in the bitmap for equalising. */
 void mirror_note_unequal(struct mirror *mirror, struct region_span span);
+/* Works out the mirror's traits and trust period from those of its copies. */
 void mirror_publish_traits(struct mirror *mirror);
 enum health mirror_judge_health(struct mirror *mirror);
-/* What is still to be resynchronised. */
+/* Gives the regions that are still to be equalised. */
 void mirror_pending(struct mirror *mirror, struct regions *pending);
 
 /* fanout.c */
-/* Everyone is chosen at first. */
+/* Makes a chosen leg of each copy whose role is `least` or higher. */
 void fanout_gather(struct fanout *fanout, struct mirror *mirror, enum role least);
 void fanout_gather_locked(struct fanout *fanout, struct mirror *mirror, enum role least);
-/* Gives the leg a request whose offset is within the mirror. */
+/* Gives the leg a copy of `request`, with the offset moved from the mirror's data to the disk. */
 void leg_aim(struct fanout *fanout, struct leg *leg, const struct block_request *request);
-/* Sets `is_damaged` from the reply to its request. */
+/* Sets the leg's `is_damaged` if its reply to BLOCK_SUMS shows an unreadable block. */
 void leg_note_damage(struct leg *leg);
 /* Sends the chosen legs their own requests, in parallel. A leg that has failed is left out. */
 void fanout_send(struct fanout *fanout);
-/* Aims one request at them all, and sends it. */
+/* Sends the same request to all chosen legs. */
 void fanout_submit(struct fanout *fanout, const struct block_request *request);
 /* Sends to one leg, and returns its outcome. */
 int leg_submit(struct fanout *fanout, struct leg *leg, const struct block_request *request);
-/* Drops those that failed, by rule 2, and releases all. Succeeds if an active copy did. */
+/* Ends the fanout, and drops the copies that failed as far as rule 2 allows. Succeeds if an
+ * active copy did. */
 int fanout_finish(struct fanout *fanout, struct error *err);
 
 /* reader.c */
-/* Asks active copies, the best or else the first, until one succeeds. Returns whether some copy
- * could not read the range, which is excused unless it happens too often. */
+/* Asks one active copy after another until one succeeds: the least busy first, or with `in_order`
+ * in the roster's order. Returns whether some copy could not read the range. Such a copy is not
+ * dropped unless that happens too often. */
 bool fanout_read(struct fanout *fanout, const struct block_request *request, bool in_order);
 
 /* record.c */
 /* Writes the labels, even if nothing has changed. */
 int mirror_commit(struct mirror *mirror, struct error *err);
-/* Raises the event count on every copy, so that a snapshot from before shows as older. */
+/* Raises the event count on every copy, so that a backup taken earlier shows as older. */
 int mirror_refresh_labels(struct mirror *mirror, struct error *err);
 /* Writes the bitmap, unless `needed` is given and already durable. */
 int mirror_store_intent(struct mirror *mirror, const struct region_span *needed, struct error *err);
+/* Adds the bitmap that is stored on `disk` to the one in memory. */
 int mirror_load_intent(struct mirror *mirror, struct block *disk, struct error *err);
 /* Writes the bitmap. The caller holds header_lock. */
 int mirror_write_bitmaps(struct mirror *mirror, struct error *err);
 
 /* compare.c */
-/* Gathers a fanout of at least that role. Returns NULL without memory. */
+/* Starts on the copies whose role is `least` or higher. Returns NULL without memory. */
 struct comparison *comparison_begin(struct mirror *mirror, enum role least, uint64_t offset,
                                     uint64_t length);
-/* Takes the sums of those `legs` that have not failed. The ones in `verified` read every block,
- * through this process if need be. The others stay unknown if their server gives no sums. */
+/* Takes the sums of those `legs` that have not failed. A leg in `verified` reads every block to
+ * do so, over the network if its server gives no sums. Any other leg reports its recorded sums,
+ * and stays out of `known` if its server gives none. */
 void comparison_take_sums(struct comparison *comparison, unsigned legs, unsigned verified);
-/* These return legs as bits: those that are active and have not failed; those whose block is in
- * that state; those that may differ from `leg` in it. */
+/* The legs that are active and have not failed. */
 unsigned comparison_active(const struct comparison *comparison);
+/* The legs whose sum of `block` is in that state. */
 unsigned comparison_in_state(const struct comparison *comparison, size_t block,
                              enum sum_state state);
+/* The legs that are not known to hold the same bytes in `block` as `leg` does. */
 unsigned comparison_differing(const struct comparison *comparison, size_t block, unsigned leg);
-/* The active legs whose block has no sum of its own, and lacks the one that a damaged copy
- * recorded.
- */
+/* The active legs whose bytes in `block` are shown to be wrong. For example, copy A is damaged
+ * there but still knows the block's sum. Copy B keeps no sums, and its bytes give another sum. B
+ * is then refuted, and must not be read or copied from. */
 unsigned comparison_refuted(const struct comparison *comparison, size_t block);
-/* The legs that can supply the block: active ones, with a sum if any has one; or else those that
- * are catching up and provably have it. */
+/* The legs that can supply `block`. The first of these groups that has a leg is the answer:
+ * active legs with a recorded sum; active legs that are readable and not refuted; legs that
+ * match the sum which a damaged copy recorded; resyncing legs that do not lack the block. */
 unsigned comparison_sources(const struct comparison *comparison, size_t block);
-/* Carries out the plans. Fails if a source cannot be read, leaving that leg unblamed. */
+/* Carries out the plans. Fails if a source cannot be read, which does not get that copy dropped. */
 int comparison_copy(struct comparison *comparison, struct error *err);
 /* Has the copies record the sums that they had to compute. */
 void comparison_adopt(struct comparison *comparison);
 void comparison_note_lost(struct comparison *comparison, size_t block);
-/* Has later reads of its region compare the copies. */
+/* Makes later reads in the block's region compare the copies, so that no refuted one is served. */
 void comparison_note_disputed(struct comparison *comparison, size_t block);
 int comparison_end(struct comparison *comparison, struct error *err);
 
@@ -222,12 +256,13 @@ int comparison_end(struct comparison *comparison, struct error *err);
 /* Rewrites what some copy cannot read in a held range, as far as it can. Fails with EBADMSG if a
  * copy is left that would serve wrong bytes. */
 int mirror_heal(struct mirror *mirror, uint64_t offset, uint64_t length, struct error *err);
-/* The same for one block, which a write has changed on the copies that could read it. */
+/* Heals one block, after a write has changed it only on the copies that could read it. */
 void mirror_heal_written(struct mirror *mirror, uint64_t offset);
 
-/* level.c */
-/* Brings every copy level over the start of a held range of whole sum blocks, and says how much
- * that was. EBADMSG means that only a lost block, which some copy cannot mark, is left. */
+/* equalise.c */
+/* Makes the copies the same over the start of a held range of whole sum blocks, and sets `*length`
+ * to how much that was. EBADMSG means that all is done except for a lost block, which a copy
+ * without sums has no way to record as lost. */
 int mirror_equalise(struct mirror *mirror, uint64_t offset, uint64_t *length, uint64_t *copied,
                     struct error *err);
 
@@ -240,7 +275,8 @@ int mirror_flush_quietly(struct mirror *mirror);
 /* Clears the bits of regions that were idle since the last sweep, or of all. */
 void mirror_sweep(struct mirror *mirror, bool all);
 
-/* membership.c */
+/* membership.c: makes active each copy whose resync has ended, and removes the member that it
+ * replaces. */
 void mirror_promote(struct mirror *mirror);
 
 #endif

@@ -1,4 +1,13 @@
-/* A mirror's requests. Each is a series of attempts that lasts only while no copy is reachable. */
+/* A mirror's reads, changes and flushes. A change takes these steps:
+ *
+ *     1. lock its range, so that every copy sees overlapping changes in the same order
+ *     2. set its regions' bits, and make the bitmap durable if a bit is new (rule 1)
+ *     3. send it to every active and resyncing copy
+ *     4. drop the copies that failed, if an active one succeeded (rule 2)
+ *     5. write the labels if a copy was dropped (rule 3), and only then return
+ *
+ * A flush takes steps 3 to 5. A read goes to one active copy, and to another if that fails.
+ * While no active copy is reachable, a request is tried again until `reconnect_ms` has passed. */
 #include "mirror/internal.h"
 
 enum { RETRY_MS = 20 };
@@ -29,8 +38,8 @@ static void hold_blocks(struct mirror *mirror, struct range_hold *hold,
                   round_up(request->offset + request->length, SUM_BLOCK));
 }
 
-static bool touches(struct mirror *mirror, const struct regions *set,
-                    const struct block_request *request)
+static bool overlaps_regions(struct mirror *mirror, const struct regions *set,
+                             const struct block_request *request)
 {
     pthread_mutex_lock(&mirror->lock);
     struct region_span span = mirror_span(mirror, request->offset, request->length);
@@ -39,7 +48,8 @@ static bool touches(struct mirror *mirror, const struct regions *set,
     return found;
 }
 
-/* With nothing writable, unequal copies can only be kept from disagreeing by asking one first. */
+/* A read-only mirror cannot equalise copies that differ. It always asks them in the same order,
+ * so that two reads agree. */
 static int read_any_copy(struct mirror *mirror, const struct block_request *request,
                          bool *met_damage, struct error *err)
 {
@@ -66,9 +76,11 @@ static int read_by_blocks(struct mirror *mirror, const struct block_request *req
 static bool is_disputed(struct mirror *mirror, const struct block_request *request)
 {
     return request->op == BLOCK_READ && mirror->has_disputed &&
-           touches(mirror, &mirror->disputed, request);
+           overlaps_regions(mirror, &mirror->disputed, request);
 }
 
+/* Reads from one copy. If that meets damage or a disputed region, heals the range and reads
+ * again. */
 static int try_read(struct mirror *mirror, const struct block_request *request, struct error *err)
 {
     bool met_damage;
@@ -89,7 +101,8 @@ static int try_read(struct mirror *mirror, const struct block_request *request, 
     return block_is_unreadable(rc) ? read_by_blocks(mirror, request, err) : rc;
 }
 
-/* Levelling first means that no later read, from any copy, can contradict this one. */
+/* After a crash, copy A may hold a write that copy B lacks, and two reads could return new data
+ * and then old. Equalising the range before the first read prevents that. */
 static int try_equalise_and_read(struct mirror *mirror, const struct block_request *request,
                                  struct error *err)
 {
@@ -108,7 +121,7 @@ static int try_equalise_and_read(struct mirror *mirror, const struct block_reque
 
 static int read_range(struct mirror *mirror, const struct block_request *request, struct error *err)
 {
-    bool differ = mirror->has_unequal && touches(mirror, &mirror->unequal, request);
+    bool differ = mirror->has_unequal && overlaps_regions(mirror, &mirror->unequal, request);
     if (differ && request->op == BLOCK_EXTENT)
         return block_report_data(request);
     bool equalises = differ && block_has(&mirror->block, BLOCK_WRITABLE);
@@ -116,7 +129,9 @@ static int read_range(struct mirror *mirror, const struct block_request *request
                                    err);
 }
 
-/* Part of a damaged block cannot be changed until the rest of it is healed. */
+/* A copy cannot change part of a damaged block, since it cannot sum the rest. If an unaligned
+ * change failed in that way, this ends the fanout, heals the blocks at both ends, and returns
+ * true so that the change is sent again. */
 static bool heal_edges(struct fanout *fanout, const struct block_request *request)
 {
     uint64_t start = request->offset, end = start + request->length;
@@ -137,8 +152,9 @@ static bool heal_edges(struct fanout *fanout, const struct block_request *reques
     return true;
 }
 
-/* A copy that is catching up gets part of a block only once an active one has taken it. Otherwise
- * it would lose the sum which proves that it has what they cannot read. */
+/* Gathers a fanout and sends it the request. An unaligned change goes to the resyncing copies
+ * only after an active copy has taken it. If the active copies cannot read that block, a
+ * resyncing copy may be its last source, and changing it would lose the sum that proves so. */
 static void broadcast(struct fanout *fanout, struct mirror *mirror,
                       const struct block_request *request)
 {
@@ -167,8 +183,11 @@ static int try_broadcast(struct mirror *mirror, const struct block_request *requ
     broadcast(&fanout, mirror, request);
     if (heal_edges(&fanout, request))
         broadcast(&fanout, mirror, request);
-    int rc = fanout_finish(&fanout, err);
-    return rc ? rc : mirror_record(mirror, err);
+    if (fanout_finish(&fanout, err))
+        return err->code;
+    int rc = mirror_record(mirror, err);
+    assert(rc || mirror->recorded_version >= fanout.drop_version); /* Rule 3. */
+    return rc;
 }
 
 static int try_change(struct mirror *mirror, const struct block_request *request, struct error *err)
@@ -185,13 +204,14 @@ static int try_change_with_intent(struct mirror *mirror, const struct block_requ
     return rc ? rc : try_change(mirror, request, err);
 }
 
-/* After the change, nothing could show that the rest of such a block is wrong. */
+/* Heals the disputed blocks that a change covers only in part. The change gives such a block a
+ * new sum, after which nothing could show that the rest of it is wrong. */
 static int check_disputed_edges(struct mirror *mirror, const struct block_request *request,
                                 struct error *err)
 {
     uint64_t edges[] = {request->offset, request->offset + request->length};
     int rc = 0;
-    if (!mirror->has_disputed || !touches(mirror, &mirror->disputed, request))
+    if (!mirror->has_disputed || !overlaps_regions(mirror, &mirror->disputed, request))
         return 0;
     for (size_t i = 0; !rc && i < COUNT_OF(edges); i++)
         if (edges[i] % SUM_BLOCK)
@@ -225,8 +245,11 @@ static int change_range(struct mirror *mirror, const struct block_request *reque
                                      request, err);
 
     pthread_mutex_lock(&mirror->lock);
-    for (uint32_t region = span.first; needs_intent && region < span.end; region++)
+    for (uint32_t region = span.first; needs_intent && region < span.end; region++) {
+        assert(rc || regions_have(&mirror->stored_intent, region)); /* Rule 1. */
+        assert(mirror->changes_under_way[region] > 0);
         mirror->changes_under_way[region]--;
+    }
     if (rc)
         mirror_note_unequal(mirror, span);
     mirror->needs_label_refresh = true;
@@ -235,7 +258,9 @@ static int change_range(struct mirror *mirror, const struct block_request *reque
     return rc;
 }
 
-static int doubt_copies_if_failed(struct mirror *mirror, int rc)
+/* After a failed flush, each copy may have lost different writes, so all regions in the bitmap
+ * must be equalised. Returns `rc`. */
+static int note_flush_outcome(struct mirror *mirror, int rc)
 {
     if (!rc || block_is_unreachable(rc) || rc == EROFS)
         return rc;
@@ -248,15 +273,14 @@ static int doubt_copies_if_failed(struct mirror *mirror, int rc)
 int mirror_flush_quietly(struct mirror *mirror)
 {
     struct error ignored;
-    return doubt_copies_if_failed(mirror, try_broadcast(mirror, &INTERNAL_FLUSH, &ignored));
+    return note_flush_outcome(mirror, try_broadcast(mirror, &INTERNAL_FLUSH, &ignored));
 }
 
 static int flush(struct mirror *mirror, const struct block_request *request, struct error *err)
 {
     if (!mirror->has_changed && !block_has(&mirror->block, BLOCK_WRITABLE))
         return 0;
-    return doubt_copies_if_failed(mirror,
-                                  retry_while_unreachable(mirror, try_broadcast, request, err));
+    return note_flush_outcome(mirror, retry_while_unreachable(mirror, try_broadcast, request, err));
 }
 
 int mirror_submit(struct block *block, const struct block_request *request, struct error *err)

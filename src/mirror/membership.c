@@ -1,4 +1,9 @@
-/* How copies come and go. state.c draws their states. */
+/* How copies come and go. state.c draws their states. A copy that returns takes these steps, in
+ * an order that leaves the labels true after a crash at any point:
+ *
+ *     join      label it as not in sync, and give it the bitmap
+ *     resync    send it new changes, while resync.c copies what it lacks
+ *     promote   flush it, label it as in sync, and only then let it serve reads (rule 4) */
 #include "mirror/internal.h"
 #include "util/parse.h"
 
@@ -17,6 +22,8 @@ static int check_size(const struct mirror *mirror, const struct arrival *arrival
 static void assign_disk(struct mirror *mirror, struct copy *copy, const struct arrival *arrival,
                         enum role role)
 {
+    ASSERT_LOCKED(&mirror->lock);
+    assert(copy && copy->listed);
     const struct survey *survey = arrival->survey;
     copy->disk = arrival->disk;
     copy->role = role;
@@ -39,11 +46,12 @@ int mirror_activate(struct mirror *mirror, const struct arrival *arrival, struct
     return 0;
 }
 
-/* Rule 5: its own label is the first to call it stale. */
+/* Rule 5: the first label that calls this copy stale goes to the copy itself. */
 int mirror_fence(struct mirror *mirror, const struct arrival *arrival, struct error *err)
 {
     struct label label;
     pthread_mutex_lock(&mirror->lock);
+    assert(mirror->written_version == 0); /* Rule 5. */
     struct copy *copy = mirror_find(mirror, &arrival->member);
     assign_disk(mirror, copy, arrival, ROLE_ABSENT);
     copy->entry.state = arrival->rebuild ? COPY_EMPTY : COPY_STALE;
@@ -56,7 +64,7 @@ int mirror_fence(struct mirror *mirror, const struct arrival *arrival, struct er
     return header_write_label(arrival->disk, &label, copy->free_slot, err);
 }
 
-/* The caller holds `lock`. */
+/* Finds the element of `copies` that the arrival is to use. The caller holds `lock`. */
 static struct copy *find_slot(struct mirror *mirror, const struct arrival *arrival,
                               struct error *err)
 {
@@ -98,6 +106,8 @@ static int prepare_disk(struct mirror *mirror, const struct arrival *arrival, st
 /* The caller holds `lock`. */
 static void start_resync(struct mirror *mirror, struct copy *copy)
 {
+    ASSERT_LOCKED(&mirror->lock);
+    assert(copy->role == ROLE_JOINING);
     bool rebuild = copy->entry.state == COPY_EMPTY;
     copy->lacks = mirror->intent;
     if (rebuild)
@@ -107,16 +117,17 @@ static void start_resync(struct mirror *mirror, struct copy *copy)
     mirror->options.writer->changes++;
     mirror_publish_traits(mirror);
     uint64_t size = regions_count(&copy->lacks, mirror_whole(mirror)) * mirror->label.region_size;
+    const char *what = "the bitmap marks";
+    if (rebuild)
+        what = copy->entry.rebuilt ? "its rebuild goes on with" : "a full rebuild of";
     log_line(mirror->options.writer->log, "member %s is resyncing: %s %s", copy->entry.address,
-             !rebuild              ? "the bitmap marks"
-             : copy->entry.rebuilt ? "its rebuild goes on with"
-                                   : "a full rebuild of",
-             size_format(min_u64(size, mirror->block.size)).text);
+             what, size_format(min_u64(size, mirror->block.size)).text);
     event_raise(mirror->options.writer->event, EVENT_REBUILD_STARTED, copy->entry.address);
 }
 
 static int join(struct mirror *mirror, const struct arrival *arrival, struct error *err)
 {
+    ASSERT_LOCKED(&mirror->membership);
     pthread_mutex_lock(&mirror->lock);
     struct copy *copy = find_slot(mirror, arrival, err);
     pthread_mutex_unlock(&mirror->lock);
@@ -124,7 +135,8 @@ static int join(struct mirror *mirror, const struct arrival *arrival, struct err
         return error_nonzero(err->code);
 
     pthread_mutex_lock(&mirror->lock);
-    /* A lone copy marks no writes, and may yet lose some that the newcomer has been given. */
+    /* A lone copy has set no bits for its writes. It may yet lose unflushed ones after they have
+     * been copied to the newcomer, so the two may come to differ anywhere. */
     if (mirror_count(mirror, ROLE_ABSENT) == 1 && mirror->has_changed)
         regions_add(&mirror->intent, mirror_whole(mirror));
     bool is_new = !copy->listed;
@@ -141,7 +153,7 @@ static int join(struct mirror *mirror, const struct arrival *arrival, struct err
     mirror_roster_changed(mirror);
     pthread_mutex_unlock(&mirror->lock);
 
-    /* Its own label must say that it is not in sync before a resync leaves it half new. */
+    /* The copy's own label must say that it is not in sync before a resync half changes it. */
     int rc = mirror_record(mirror, err);
     if (!rc)
         rc = mirror_store_intent(mirror, NULL, err);
@@ -178,6 +190,7 @@ static bool has_caught_up(struct mirror *mirror, const struct copy *copy)
 
 static void promote(struct mirror *mirror, struct copy *copy)
 {
+    ASSERT_LOCKED(&mirror->membership);
     struct error ignored;
     if (mirror_flush_quietly(mirror))
         return;
@@ -186,11 +199,14 @@ static void promote(struct mirror *mirror, struct copy *copy)
         copy->entry.state = COPY_IN_SYNC;
         copy->entry.rebuilt = 0;
     }
+    uint64_t version = mirror->roster_version + 1; /* The first that can have that state. */
     pthread_mutex_unlock(&mirror->lock);
     if (mirror_commit(mirror, &ignored))
         return;
     pthread_mutex_lock(&mirror->lock);
     if (copy->role == ROLE_RESYNCING) {
+        /* Rule 4. */
+        assert(copy->entry.state == COPY_IN_SYNC && mirror->recorded_version >= version);
         copy->role = ROLE_ACTIVE;
         log_line(mirror->options.writer->log, "member %s is in sync", copy->entry.address);
     }
@@ -198,8 +214,10 @@ static void promote(struct mirror *mirror, struct copy *copy)
 }
 
 /* The caller holds `lock`. */
-static void strike_off(struct mirror *mirror, struct copy *leaver)
+static void remove_from_roster(struct mirror *mirror, struct copy *leaver)
 {
+    ASSERT_LOCKED(&mirror->membership);
+    ASSERT_LOCKED(&mirror->lock);
     leaver->listed = false;
     leaver->role = ROLE_ABSENT;
     EACH_COPY (copy, mirror)
@@ -208,12 +226,13 @@ static void strike_off(struct mirror *mirror, struct copy *leaver)
     mirror_roster_changed(mirror);
 }
 
-static void retire_predecessor(struct mirror *mirror, struct copy *copy)
+/* Once `copy` is active, removes the member that it was added to replace. */
+static void remove_replaced_member(struct mirror *mirror, struct copy *copy)
 {
     pthread_mutex_lock(&mirror->lock);
     if (copy->listed && !id_is_none(&copy->entry.replaces) &&
         !mirror_find(mirror, &copy->entry.replaces)) {
-        copy->entry.replaces = (struct id){0}; /* Another successor was quicker. */
+        copy->entry.replaces = (struct id){0}; /* Another replacement finished first. */
         mirror_roster_changed(mirror);
     }
     struct copy *old = copy->role == ROLE_ACTIVE && block_has(copy->disk, BLOCK_LIVE)
@@ -222,7 +241,7 @@ static void retire_predecessor(struct mirror *mirror, struct copy *copy)
     bool reachable = old && old->role != ROLE_ABSENT;
     if (old) {
         old->users++;
-        strike_off(mirror, old);
+        remove_from_roster(mirror, old);
         log_line(mirror->options.writer->log,
                  "member %s has replaced %s; name it in server= from now on", copy->entry.address,
                  old->entry.address);
@@ -250,7 +269,7 @@ void mirror_promote(struct mirror *mirror)
     EACH_COPY (copy, mirror) {
         if (has_caught_up(mirror, copy))
             promote(mirror, copy);
-        retire_predecessor(mirror, copy);
+        remove_replaced_member(mirror, copy);
     }
     pthread_mutex_unlock(&mirror->membership);
 }
@@ -277,7 +296,7 @@ static int remove_copy(struct mirror *mirror, struct copy *victim, struct error 
 {
     if (victim->role != ROLE_ABSENT)
         return FAIL(err, EBUSY, "%s is in use; fail it first", victim->entry.address);
-    strike_off(mirror, victim);
+    remove_from_roster(mirror, victim);
     log_line(mirror->options.writer->log, "member %s is removed", victim->entry.address);
     return 0;
 }

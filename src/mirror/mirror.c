@@ -1,11 +1,12 @@
-/* A mirror's life as a block, and its reports. */
+/* Opens and closes a mirror, and answers questions about it. */
 #include "label/lineage.h"
 #include "mirror/internal.h"
 
 #include <stdio.h>
 #include <stdlib.h>
 
-/* Every cache hit asks, so the lock is taken only after a change. Do not call it with `lock`. */
+/* Every cache hit asks for the traits, so `lock` is taken only after some disk's have changed.
+ * The caller must not hold it. */
 static unsigned mirror_traits(struct block *block)
 {
     struct mirror *mirror = (struct mirror *)block;

@@ -1,5 +1,9 @@
-/* One or more copies of the same data as a block. The disks belong to the caller, and should fail
- * at once when unreachable: the mirror does the waiting, and only when no copy answers. */
+/* A mirror keeps the same data on one or more disks, its copies, and offers it as one block. It
+ * goes on when a copy fails, and brings that copy up to date when it returns. internal.h
+ * explains how, and docs/guarantees.md follows a write through it.
+ *
+ * The disks belong to the caller. A disk that is unreachable should fail at once, so that the
+ * other copies can carry on. The mirror does the waiting itself, and only when no copy answers. */
 #ifndef JBOD_MIRROR_MIRROR_H
 #define JBOD_MIRROR_MIRROR_H
 
@@ -7,16 +11,16 @@
 #include "mirror/damage.h"
 #include "util/workers.h"
 
-/* Each role receives what the one before it does, and more. */
+/* What the mirror sends to a copy. state.c draws how a copy moves between the roles. */
 enum role {
-    ROLE_ABSENT,
+    ROLE_ABSENT,    /* Nothing. */
     ROLE_JOINING,   /* Labels and bitmaps. */
-    ROLE_RESYNCING, /* Writes. */
-    ROLE_ACTIVE,    /* Reads. */
+    ROLE_RESYNCING, /* Those, and changes. */
+    ROLE_ACTIVE,    /* Those, and reads. */
 };
 
 struct mirror_options {
-    int64_t reconnect_ms;
+    int64_t reconnect_ms; /* How long a request waits while no copy is reachable. */
     struct workers *workers;
     struct writer *writer;
     struct damage *damage;
@@ -26,10 +30,10 @@ struct mirror_options {
 struct arrival {
     struct block *disk;
     const char *address;
-    const struct survey *survey; /* NULL gives it a new header. */
-    struct id member;            /* Its place in the roster; an unlisted one is added. */
-    struct id replaces;
-    bool rebuild; /* The bitmap does not cover what it lacks. */
+    const struct survey *survey; /* What its header holds. With NULL the disk gets a new header. */
+    struct id member;            /* Its id in the roster. An id that is not listed is added. */
+    struct id replaces;          /* A member that is to leave once this one is in sync, or zeros. */
+    bool rebuild;                /* The disk may lack more than the regions in the bitmap. */
 };
 
 enum health { HEALTH_CLEAN, HEALTH_RESYNCING, HEALTH_DEGRADED, HEALTH_FAILED };
@@ -45,9 +49,9 @@ struct mirror_report {
     enum health health;
     size_t count;
     struct copy_report copies[MAX_COPIES];
-    uint64_t resync_total, resync_left; /* Bytes of the work under way. */
+    uint64_t resync_total, resync_left; /* Bytes of the resync that is under way. */
     uint64_t resync_copied;             /* Bytes moved since assembly. */
-    struct error hold_up;               /* Its code is 0 unless the resync cannot finish. */
+    struct error hold_up;               /* Why the resync cannot finish. Its code is 0 if it can. */
     int64_t resync_left_ms;             /* An estimate, or 0 if there is none yet. */
 };
 
@@ -55,62 +59,75 @@ struct mirror_report {
 
 struct scrub_totals {
     uint64_t checked, mismatched, repaired, unreadable; /* Bytes. */
-    uint64_t unchecked_members;                         /* In whole or in part. */
+    uint64_t unchecked_members; /* Members that were left out, even in part. */
 };
 
+/* What a scrub is asked to do, and what it has found so far. */
 struct scrub {
     bool repair;
     const char *source; /* The address whose data is right, or NULL. */
-    /* The offsets are within the mirror. */
+    /* These two report each finding. Their offsets are within the mirror. */
     void (*found)(struct scrub *scrub, const char *what, uint64_t offset, const char *outcome);
     void (*found_lost)(struct scrub *scrub, uint64_t offset, uint64_t length);
     struct scrub_totals totals;
-    unsigned unchecked; /* The mirror's own: its copies, as bits, that were left out. */
+    unsigned unchecked; /* For the mirror's use: a bit for each copy reported as left out. */
 };
 
 struct mirror;
 
-/* Assembly: open; activate each copy that is current; fence each that `newest` lists as in sync
- * and that is not; begin; and, for a writer, take over. */
+/* A mirror is assembled in these steps:
+ *
+ *     mirror_open        takes the shape and the roster from the newest label
+ *     mirror_activate    puts each copy that is up to date into service
+ *     mirror_fence       writes "not in sync" on each copy that `newest` wrongly lists as in sync
+ *     mirror_begin       counts the remaining copies as absent
+ *     mirror_take_over   for a writer only; see below */
 int mirror_open(const struct label *newest, const struct mirror_options *options,
                 struct mirror **mirror, struct error *err);
 int mirror_activate(struct mirror *mirror, const struct arrival *arrival, struct error *err);
 int mirror_fence(struct mirror *mirror, const struct arrival *arrival, struct error *err);
 void mirror_begin(struct mirror *mirror);
-/* Labels every active copy with this run, or fails; with `may_drop`, one is enough. */
+/* Writes this writer's name into the label of every active copy, which deposes any earlier
+ * writer. Fails if a copy cannot be labelled; with `may_drop`, only if none can. */
 int mirror_take_over(struct mirror *mirror, bool may_drop, struct error *err);
 struct block *mirror_block(struct mirror *mirror);
 
-/* Membership. Each call has reached the labels when it returns 0. */
+/* These three change the roster. When one returns 0, the change is in the labels. */
 int mirror_join(struct mirror *mirror, const struct arrival *arrival, struct error *err);
 int mirror_fail(struct mirror *mirror, const struct id *member, struct error *err);
 int mirror_remove(struct mirror *mirror, const struct id *member, struct error *err);
-/* Judges the header of a member that this run has met before. Fails with EOWNERDEAD if a later
- * run has labelled it, and with ESTALE if it is older than it was. */
+/* Judges the header of a member that returns while this writer is running. Fails with EOWNERDEAD
+ * if a successor has labelled it, and with ESTALE if its label is gone or older than before. */
 int mirror_recognise(struct mirror *mirror, const struct id *member, const struct survey *survey,
                      struct error *err);
 /* Writes the labels if they are out of date. */
 int mirror_record(struct mirror *mirror, struct error *err);
-/* Until this is false, the disk must stay open and cannot join again. */
+/* Whether a request may still reach `disk`. While one may, the disk must stay open, and cannot
+ * join again. */
 bool mirror_uses(struct mirror *mirror, const struct block *disk);
 
-/* Background work, for one thread. The first does the upkeep. The second takes one short step of
- * a resync, adds to `*copied`, and returns whether there is more to do at once. */
+/* Does the periodic work that upkeep.c lists. One thread makes all calls of this function and
+ * the next. */
 void mirror_tend(struct mirror *mirror);
+/* Takes one short step of a resync, and adds the bytes that it moved to `*copied`. Returns
+ * whether there is more to do at once. */
 bool mirror_resync(struct mirror *mirror, uint64_t *copied);
 /* Flushes and clears the bitmap, so that the next assembly has nothing to resynchronise. */
 void mirror_settle(struct mirror *mirror);
 /* Compares the copies from `*offset` for a while, and advances it. */
 int mirror_scrub(struct mirror *mirror, struct scrub *scrub, uint64_t *offset, struct error *err);
 
-/* Growth, for a mirror whose members do not change meanwhile. The first zeroes a range that is not
- * in use on every copy, or fails. The second has the labels take the size, the count of parts and
- * the growth that `model` has; after a failure they may yet do so. */
+/* The first step of growth: zeroes a range beyond the data in use on every copy, or fails. The
+ * members must not change until the second step has ended. */
 int mirror_prepare_space(struct mirror *mirror, uint64_t offset, uint64_t end, struct error *err);
+/* The second step: writes the size, the count of parts and the growth of `model` into the
+ * labels. After a failure, a later label may still record them. */
 int mirror_reshape(struct mirror *mirror, const struct label *model, struct error *err);
 
+/* Gives the label as the mirror would write it at this moment. */
 void mirror_label(struct mirror *mirror, struct label *label);
-/* Also names a member that explains it, and counts the drops so far. */
+/* Also gives the address of the active copy that was absent most recently, and how often a copy
+ * has been dropped. */
 enum health mirror_health(struct mirror *mirror, char address[LABEL_ADDRESS_SIZE], uint64_t *drops);
 void mirror_report(struct mirror *mirror, struct mirror_report *report);
 

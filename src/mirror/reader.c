@@ -1,5 +1,6 @@
-/* Chooses the copy that serves a read: the least busy of those that are not much slower than the
- * fastest. A slow one gets a read now and then, which shows when it has recovered. */
+/* Chooses the copy that serves a read, so that reads are shared out and one slow disk does not
+ * slow them all. The choice is the least busy of the copies that are not much slower than the
+ * fastest. A slow copy gets a read now and then, a probe, which shows when it has recovered. */
 #include "mirror/internal.h"
 
 enum {
@@ -36,6 +37,8 @@ static bool is_due_for_a_probe(struct latency_history *latency_history)
     return true;
 }
 
+/* The copy with the lowest load is chosen: a probe that is due, then the fast copies by their
+ * reads under way, then the slow ones, and last those that are not live. */
 static uint64_t load_of(struct copy *copy, uint64_t fastest_us)
 {
     if (!block_has(copy->disk, BLOCK_LIVE))
@@ -50,7 +53,7 @@ static bool can_serve(const struct leg *leg)
     return leg->role == ROLE_ACTIVE && !leg->asked;
 }
 
-/* They take turns on a tie, and one in known trouble is the last resort. */
+/* Returns the best active leg that has not been asked, or NULL. Equally good legs take turns. */
 static struct leg *choose_reader(struct fanout *fanout, bool in_order)
 {
     uint64_t fastest_us = UINT32_MAX, best_load = UINT64_MAX;
@@ -73,6 +76,7 @@ static struct leg *choose_reader(struct fanout *fanout, bool in_order)
     return best;
 }
 
+/* A copy is excused for a bad block, which can be healed, but dropped for very many of them. */
 static void judge_unreadable(struct mirror *mirror, struct leg *leg)
 {
     struct copy *copy = leg->copy;
@@ -93,6 +97,7 @@ bool fanout_read(struct fanout *fanout, const struct block_request *request, boo
 {
     bool met_damage = false, is_served = false;
     for (struct leg *leg; !is_served && (leg = choose_reader(fanout, in_order));) {
+        assert(leg->role == ROLE_ACTIVE); /* Rule 4. */
         int64_t began_us = now_us();
         leg->copy->reads++;
         int rc = leg_submit(fanout, leg, request);
@@ -103,7 +108,7 @@ bool fanout_read(struct fanout *fanout, const struct block_request *request, boo
         leg->excused = request->op == BLOCK_READ && block_is_unreadable(rc);
         met_damage |= leg->excused;
     }
-    /* Only what another copy could supply counts against one. */
+    /* A failed read counts against a copy only if another copy could supply the data. */
     EACH_LEG (leg, fanout)
         if (leg->excused && is_served)
             judge_unreadable(fanout->mirror, leg);

@@ -1,4 +1,11 @@
-/* Keeps the copies' labels and write-intent bitmaps up to date. */
+/* Writes the labels and the write-intent bitmap to the copies.
+ *
+ * A label write can be torn, so each copy has two label slots that are written in turn. A
+ * changed roster is written twice, once to each slot, so that damage to one cannot bring back
+ * the old roster:
+ *
+ *     changed in memory --commit_once--> in one slot --commit_once--> in both slots
+ *     (roster_version)                   (written_version)            (recorded_version) */
 #include "mirror/internal.h"
 
 /* Sends the label to the chosen legs, and notes which now have it. Returns whether any does. */
@@ -26,12 +33,15 @@ static bool write_labels(struct fanout *fanout, struct label *label)
     return reached_one;
 }
 
-/* Active copies go first. If a newcomer's label called it in sync while theirs did not, it could
- * later carry on alone, and they would start without it and serve stale data.
+/* Writes one new label to every copy that is not absent. The active copies go first. Otherwise a
+ * crash could leave a newcomer's label calling it in sync while theirs do not. It could then
+ * carry on alone, and they would later start without it and serve old data.
  *
- * The caller holds header_lock. With `strict`, any failure is the result and drops nobody. */
+ * The caller holds header_lock. With `strict`, any copy's failure is the result, and no copy is
+ * dropped. */
 static int commit_once(struct mirror *mirror, bool strict, struct error *err)
 {
+    ASSERT_LOCKED(&mirror->header_lock);
     struct fanout fanout;
     struct label label;
     pthread_mutex_lock(&mirror->lock);
@@ -58,8 +68,9 @@ static int commit_once(struct mirror *mirror, bool strict, struct error *err)
     int rc = fanout_finish(&fanout, err);
     if (refuser)
         return FAIL(err, refuser->outcome.code, "%s", refuser->outcome.text);
-    /* A roster goes to both slots, so that a damaged one cannot bring back the roster before. */
     pthread_mutex_lock(&mirror->lock);
+    assert(mirror->recorded_version <= mirror->written_version &&
+           mirror->written_version <= version);
     if (!rc && mirror->written_version == version)
         mirror->recorded_version = version;
     if (!rc)
@@ -119,6 +130,7 @@ int mirror_take_over(struct mirror *mirror, bool may_drop, struct error *err)
 
 int mirror_write_bitmaps(struct mirror *mirror, struct error *err)
 {
+    ASSERT_LOCKED(&mirror->header_lock);
     struct fanout fanout;
     pthread_mutex_lock(&mirror->lock);
     struct regions intent = mirror->intent;
@@ -150,7 +162,7 @@ int mirror_store_intent(struct mirror *mirror, const struct region_span *needed,
     if (is_stored(mirror, needed))
         return 0;
     pthread_mutex_lock(&mirror->header_lock);
-    /* The writer before this one has often stored these bits along with its own. */
+    /* The thread that had the lock before has often stored these bits along with its own. */
     int rc = is_stored(mirror, needed) ? 0 : mirror_write_bitmaps(mirror, err);
     pthread_mutex_unlock(&mirror->header_lock);
     return rc;

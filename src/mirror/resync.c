@@ -1,14 +1,21 @@
-/* Copies what some copy lacks, in short steps, so that its caller can set the pace.
+/* Equalises the pending regions: those that a resyncing copy lacks, and those where the active
+ * copies may differ. It works in short steps, so that its caller can set the pace and clients'
+ * writes wait little.
  *
- *     choose the next run of pending regions --> level it, step by step
- *        ^                                          | crossing off each region that it leaves,
- *        '-- the run ends, or more work has come ---' unless that has an unreadable block
+ *     choose the next stretch of pending regions --> equalise one step of it <--.
+ *        ^                                              |                       |
+ *        |                                           cross off the regions      |
+ *        |                                           that the step finished ----'
+ *        '---- the stretch ends, or new work has come --'
  *
- * A pass that skipped a region is followed by a pause, and then another. */
+ * A region with an unreadable block is not crossed off. A pass over the mirror that leaves such
+ * a region is followed by a pause, and then by another pass. */
 #include "mirror/internal.h"
 
 enum { STUCK_RETRY_MS = 2000 };
 
+/* Takes `span` off the pending regions. If work was added since `work_version`, it may lie in
+ * the span, so nothing is taken off. */
 static void cross_off(struct mirror *mirror, struct region_span span, uint64_t work_version)
 {
     pthread_mutex_lock(&mirror->lock);
@@ -26,8 +33,9 @@ static void cross_off(struct mirror *mirror, struct region_span span, uint64_t w
     pthread_mutex_unlock(&mirror->lock);
 }
 
-/* The caller holds `lock`. */
-static bool choose_region(struct mirror *mirror)
+/* Sets `upkeep` to the next stretch of pending regions. Returns false at the end of a pass. The
+ * caller holds `lock`. */
+static bool choose_stretch(struct mirror *mirror)
 {
     struct upkeep *upkeep = &mirror->upkeep;
     uint64_t region_size = mirror->label.region_size;
@@ -89,12 +97,12 @@ bool mirror_resync(struct mirror *mirror, uint64_t *copied)
     pthread_mutex_lock(&mirror->lock);
     bool has_work =
         (upkeep->offset < upkeep->end && upkeep->work_version == mirror->work_version) ||
-        choose_region(mirror);
+        choose_stretch(mirror);
     pthread_mutex_unlock(&mirror->lock);
     if (!has_work)
         return false;
-    /* It holds a short range after data and a long one after a hole, so that writers wait little
-     * and an empty terabyte still passes quickly. */
+    /* A step locks a short range after data and a long one after a hole, so that clients' writes
+     * wait little and an empty terabyte still passes quickly. */
     uint64_t length = min_u64(upkeep->reach, upkeep->end - upkeep->offset);
     struct range_hold hold;
     range_acquire(&mirror->ranges, &hold, upkeep->offset, upkeep->offset + length);

@@ -1,5 +1,6 @@
-/* Has every copy verify its blocks, and compares them. The operator's source is right; failing
- * that, the copies whose sums vouch for them; failing that, the majority. */
+/* Finds damage before a client needs the data: every copy reads and verifies all of its blocks,
+ * and the copies are compared. Where they differ, the right one is the source that the operator
+ * named. Without one, it is the majority among the copies that comparison_sources trusts most. */
 #include "mirror/internal.h"
 
 #include <stdio.h>
@@ -37,7 +38,7 @@ static bool report_absent(struct fanout *fanout, struct scrub *scrub)
     return all;
 }
 
-/* Returns the leg, as a bit, or 0. */
+/* Returns the leg whose `block` is right, as a set of one, or 0 if that cannot be decided. */
 static unsigned choose_winner(const struct comparison *comparison, const struct scrub *scrub,
                               size_t block, unsigned readable)
 {
@@ -53,7 +54,8 @@ static unsigned choose_winner(const struct comparison *comparison, const struct 
     return 0;
 }
 
-/* Returns whether the copies that can be read will agree. */
+/* Reports what is wrong with a block, and plans its repair. Returns whether the readable copies
+ * will agree afterwards. */
 static bool judge_block(struct comparison *comparison, struct scrub *scrub, size_t block)
 {
     uint64_t offset = comparison->offset + block * SUM_BLOCK;
@@ -79,7 +81,9 @@ static bool judge_block(struct comparison *comparison, struct scrub *scrub, size
     scrub->totals.mismatched += SUM_BLOCK;
     scrub->totals.repaired += repairs ? SUM_BLOCK : 0;
     char what[512];
-    const char *outcome = repairs ? "repaired" : winner ? "not repaired" : "no majority";
+    const char *outcome = "no majority";
+    if (winner)
+        outcome = repairs ? "repaired" : "not repaired";
     if (wrong & readable)
         snprintf(what, sizeof what, "%s differs from %s", address_of(comparison, wrong & readable),
                  address_of(comparison, 1U << model));
@@ -114,7 +118,7 @@ static uint64_t common_hole(struct fanout *fanout, uint64_t offset)
     return length;
 }
 
-/* Only a hole that every copy has may gain sums. Returns how much of it did. */
+/* Has the servers record sums for a hole that every copy has. Returns how much of it they did. */
 static uint64_t adopt_hole(struct fanout *fanout, uint64_t offset, uint64_t length)
 {
     EACH_LEG (leg, fanout) {
@@ -174,7 +178,8 @@ static int scrub_range(struct comparison *comparison, struct scrub *scrub, uint6
                     "it is read-only; start it once for writing, and then scrub");
     if (fanout->mirror->has_unequal)
         return FAIL(err, EBUSY, "a resync is under way; scrub when it has ended");
-    /* Sums that one copy had no say in would later outvote it. */
+    /* Sums are recorded only if every copy is compared, or they would later outvote the absent
+     * one. */
     bool adopts = report_absent(fanout, scrub);
     *length = common_hole(fanout, comparison->offset);
     if (adopts)
@@ -221,7 +226,8 @@ static bool header_is_sound(struct block *disk)
            survey.content == CONTENT_LABEL && !survey.marker_is_damaged && !survey.slot_is_damaged;
 }
 
-/* Asks all at once, so that a hung disk fails after one timeout. */
+/* Sends every copy a cheap request at the same time, so that a hung disk is dispensable and
+ * fails after one timeout. */
 static void find_silent_copies(struct fanout *fanout)
 {
     struct id unused[MAX_COPIES];
@@ -277,8 +283,9 @@ static int scrub_headers(struct mirror *mirror, struct scrub *scrub, struct erro
     return 0;
 }
 
-/* A server protects its holes as a scrub passes them in order, so none may be left out. */
-static void pass_margin(struct mirror *mirror, uint64_t offset, uint64_t end)
+/* Verifies a part of each member that lies outside the data. A server gives sums to its holes
+ * only as a scrub passes them in order, so no part may be left out. */
+static void scrub_margin(struct mirror *mirror, uint64_t offset, uint64_t end)
 {
     struct fanout fanout;
     struct error ignored;
@@ -297,7 +304,7 @@ int mirror_scrub(struct mirror *mirror, struct scrub *scrub, uint64_t *offset, s
         scrub->unchecked = 0;
         if (scrub_headers(mirror, scrub, err))
             return err->code;
-        pass_margin(mirror, HEADER_SIZE, base);
+        scrub_margin(mirror, HEADER_SIZE, base);
     }
     struct range_hold hold;
     struct error ignored;
@@ -313,7 +320,7 @@ int mirror_scrub(struct mirror *mirror, struct scrub *scrub, uint64_t *offset, s
     scrub->totals.checked += length;
     if (*offset < size)
         return 0;
-    pass_margin(mirror, base + size, UINT64_MAX);
+    scrub_margin(mirror, base + size, UINT64_MAX);
     return scrub->totals.repaired && mirror_flush_quietly(mirror)
                ? FAIL(err, EIO, "the repairs could not be flushed")
                : 0;

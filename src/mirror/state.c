@@ -1,16 +1,20 @@
-/* A mirror's state in memory. A copy's role says what it receives now; its roster state, which the
- * labels keep, says what it holds.
+/* A mirror's state in memory. Each copy has two states. Its role says what the mirror sends to
+ * it, and lasts as long as this process. Its roster state says what it holds, and is kept in the
+ * labels.
  *
  *     role     ABSENT --join--> JOINING --labelled--> RESYNCING --caught up--> ACTIVE
  *                ^                 |                      |                      |
  *                '-----------------'------- drop ---------'----------------------'
  *
  *     roster   EMPTY --caught up--> IN_SYNC --drop--> STALE --caught up--> IN_SYNC
- *                ^--- new, blank or restored, from any state */
+ *                ^--- new, blank or restored, from any state
+ *
+ * At assembly, a copy that is up to date goes straight from ABSENT to ACTIVE. */
 #include "mirror/internal.h"
 
 struct copy *mirror_find(struct mirror *mirror, const struct id *member)
 {
+    ASSERT_LOCKED(&mirror->lock);
     EACH_COPY (copy, mirror)
         if (copy->listed && id_equal(&copy->entry.member, member))
             return copy;
@@ -19,6 +23,7 @@ struct copy *mirror_find(struct mirror *mirror, const struct id *member)
 
 size_t mirror_count(struct mirror *mirror, enum role least)
 {
+    ASSERT_LOCKED(&mirror->lock);
     size_t count = 0;
     EACH_COPY (copy, mirror)
         count += copy->listed && copy->role >= least;
@@ -27,6 +32,7 @@ size_t mirror_count(struct mirror *mirror, enum role least)
 
 void mirror_build_label(struct mirror *mirror, struct label *label)
 {
+    ASSERT_LOCKED(&mirror->lock);
     *label = mirror->label;
     label->roster_size = 0;
     EACH_COPY (copy, mirror)
@@ -36,18 +42,22 @@ void mirror_build_label(struct mirror *mirror, struct label *label)
 
 void mirror_publish_traits(struct mirror *mirror)
 {
+    ASSERT_LOCKED(&mirror->lock);
     unsigned changes = mirror->options.writer->changes;
     unsigned shared = BLOCK_ALL_TRAITS & ~(unsigned)BLOCK_LIVE, live = 0;
     int64_t trusted_until = 0;
     EACH_COPY (copy, mirror) {
-        unsigned traits =
-            copy->role >= ROLE_RESYNCING ? copy->disk->ops->traits(copy->disk) : shared;
+        if (copy->role < ROLE_RESYNCING)
+            continue;
+        unsigned traits = copy->disk->ops->traits(copy->disk);
         shared &= traits;
-        live |= copy->role == ROLE_ACTIVE ? traits & BLOCK_LIVE : 0;
-        /* A successor needs every active copy, so a lease on one keeps it out. */
-        if (copy->role == ROLE_ACTIVE && traits & BLOCK_LIVE &&
-            block_trusted_until(copy->disk) > trusted_until)
-            trusted_until = block_trusted_until(copy->disk);
+        if (copy->role != ROLE_ACTIVE || !(traits & BLOCK_LIVE))
+            continue;
+        live = BLOCK_LIVE;
+        /* A successor must take every active copy, so the longest trust period keeps it out. */
+        int64_t until = block_trusted_until(copy->disk);
+        if (until > trusted_until)
+            trusted_until = until;
     }
     mirror->trusted_until = trusted_until;
     mirror->traits = shared | live;
@@ -56,6 +66,7 @@ void mirror_publish_traits(struct mirror *mirror)
 
 void mirror_roster_changed(struct mirror *mirror)
 {
+    ASSERT_LOCKED(&mirror->lock);
     mirror->roster_version++;
     mirror->must_record = true;
     mirror_publish_traits(mirror);
@@ -63,6 +74,9 @@ void mirror_roster_changed(struct mirror *mirror)
 
 void mirror_drop(struct mirror *mirror, struct copy *copy, const char *why)
 {
+    ASSERT_LOCKED(&mirror->lock);
+    assert(copy->role != ROLE_ABSENT);
+    assert(copy->role != ROLE_ACTIVE || mirror_count(mirror, ROLE_ACTIVE) > 1); /* Rule 2. */
     copy->role = ROLE_ABSENT;
     copy->absent_since = now_ms();
     if (copy->entry.state == COPY_IN_SYNC)
@@ -87,25 +101,27 @@ void mirror_note_unequal(struct mirror *mirror, struct region_span span)
 
 enum health mirror_judge_health(struct mirror *mirror)
 {
+    ASSERT_LOCKED(&mirror->lock);
     size_t active = 0;
     bool resyncing = mirror->has_unequal;
     EACH_COPY (copy, mirror) {
         active += copy->role == ROLE_ACTIVE && block_has(copy->disk, BLOCK_LIVE);
-        /* A replacement is not over until its predecessor has left. */
-        resyncing |= copy->role == ROLE_ACTIVE ? !id_is_none(&copy->entry.replaces)
-                                               : copy->role != ROLE_ABSENT;
+        if (copy->role == ROLE_ACTIVE) /* A replacement lasts until the old member has left. */
+            resyncing |= !id_is_none(&copy->entry.replaces);
+        else
+            resyncing |= copy->role != ROLE_ABSENT;
     }
     if (active == 0)
         return HEALTH_FAILED;
     if (resyncing && mirror->traits & BLOCK_WRITABLE)
         return HEALTH_RESYNCING;
-    return active < max_u64(mirror_count(mirror, ROLE_ABSENT), mirror->label.shape.copies)
-               ? HEALTH_DEGRADED
-               : HEALTH_CLEAN;
+    uint64_t wanted = max_u64(mirror_count(mirror, ROLE_ABSENT), mirror->label.shape.copies);
+    return active < wanted ? HEALTH_DEGRADED : HEALTH_CLEAN;
 }
 
 void mirror_pending(struct mirror *mirror, struct regions *pending)
 {
+    ASSERT_LOCKED(&mirror->lock);
     *pending = mirror->unequal;
     EACH_COPY (copy, mirror)
         if (copy->role == ROLE_RESYNCING)

@@ -1,4 +1,11 @@
-/* Clears the write-intent bitmap of regions that every copy has flushed. */
+/* Clears bits of the write-intent bitmap, so that a crash or a short absence leaves little to
+ * compare. Setting a bit costs a durable write, so a region that is in use keeps its bit:
+ *
+ *     clear --a change--> set, touched --a sweep--> set, idle --the next sweep--> clear
+ *                              ^-------a change--------'
+ *
+ * A sweep clears bits only while every listed copy is active, and after it has flushed them all
+ * (rule 1). */
 #include "mirror/internal.h"
 
 static bool is_clean(struct mirror *mirror)
@@ -29,8 +36,9 @@ void mirror_sweep(struct mirror *mirror, bool all)
     if (!block_has(&mirror->block, BLOCK_WRITABLE) ||
         !find_idle(mirror, all, &idle, &work_version) || mirror_flush_quietly(mirror))
         return;
-    /* A backup of a copy taken before now must show as too old for the bitmap. A commit's first
-     * label raises every copy's event count, and its second records that it did. */
+    /* Once the bits are gone, the bitmap cannot bring an earlier backup of a copy up to date, so
+     * such a backup must show as restored. The commit's first label raises every copy's event
+     * count, and its second records in the roster that it did. */
     if (mirror_commit(mirror, &ignored))
         return;
     pthread_mutex_lock(&mirror->header_lock);
@@ -39,6 +47,7 @@ void mirror_sweep(struct mirror *mirror, bool all)
     for (uint32_t region = 0; undisturbed && region < mirror->region_count; region++) {
         if (!regions_have(&idle, region) || regions_have(&mirror->touched, region))
             continue;
+        assert(!mirror->changes_under_way[region]); /* Rule 1. */
         regions_put(&mirror->intent, region, false);
         regions_put(&mirror->stored_intent, region, false);
     }

@@ -2,15 +2,16 @@
  *
  *     when                           it
  *     a copy is not live             flushes, which drops that copy if another succeeds
- *     a server has come back         asks what a crash left unverified, and has that levelled
+ *     a server has come back         asks what a crash left unverified, and has that equalised
  *     a copy lacks nothing           flushes, labels it as in sync, then lets it serve reads
  *     a rebuild has moved on         flushes, and notes in the labels how far it has come
- *     a second has had writes        stamps the labels
+ *     a second has had writes        refreshes the labels, so that an earlier backup shows as older
  *     five seconds have passed       sweeps the bitmap */
 #include "mirror/internal.h"
 
 enum { REFRESH_INTERVAL_MS = 1000, CHECKPOINT_INTERVAL_MS = 2000, SWEEP_INTERVAL_MS = 5000 };
 
+/* An idle mirror would not notice a dead copy. A flush does, and drops it. */
 static void check_copies(struct mirror *mirror)
 {
     bool troubled = false;
@@ -25,7 +26,9 @@ static void check_copies(struct mirror *mirror)
         mirror_flush_quietly(mirror);
 }
 
-static void take_up_doubts(struct fanout *fanout, struct leg *leg)
+/* A server that crashed cannot vouch for the blocks that it was writing. This schedules their
+ * regions for equalising. */
+static void equalise_doubts_later(struct fanout *fanout, struct leg *leg)
 {
     struct mirror *mirror = fanout->mirror;
     uint64_t base = mirror->label.shape.data_offset, size = mirror->block.size;
@@ -55,12 +58,14 @@ static void check_doubts(struct mirror *mirror)
     fanout_gather(&fanout, mirror, ROLE_RESYNCING);
     EACH_LEG (leg, &fanout) {
         if (fanout.count > 1 && block_has(leg->copy->disk, BLOCK_SUMMED))
-            take_up_doubts(&fanout, leg);
+            equalise_doubts_later(&fanout, leg);
         leg->excused = true;
     }
     fanout_finish(&fanout, &ignored);
 }
 
+/* Notes in the roster how far each rebuild has durably come, so that a restart need not begin it
+ * again. */
 static void checkpoint_rebuilds(struct mirror *mirror)
 {
     uint32_t reached[MAX_COPIES] = {0};

@@ -2,12 +2,14 @@
 
 #include "util/numbers.h"
 
+#include <assert.h>
 #include <stdlib.h>
 #include <xxhash.h>
 
 int verify_by_reading(struct block *disk, uint64_t offset, uint64_t length, struct block_sum *sums,
                       struct error *err)
 {
+    assert(length > 0 && length <= VERIFY_STEP);
     uint8_t *bytes = malloc(length);
     if (!bytes)
         return FAIL_MEMORY(err);
@@ -36,7 +38,7 @@ int verify_step(struct block *disk, uint64_t offset, uint64_t end, bool adopt,
         .op = BLOCK_EXTENT, .offset = offset, .length = end - offset, .inspection.extent = &extent};
     if (block_submit(disk, &request, err))
         return err->code;
-    /* Only after an answer, since a server that has restarted may have gained sums. */
+    /* The traits are read after an answer, since a server that restarted may have gained sums. */
     request.inspection.adopt = adopt && verify_can_adopt(disk);
     if (request.inspection.adopt && extent.hole && block_submit(disk, &request, err))
         return err->code;

@@ -11,7 +11,8 @@ static inline bool verify_can_adopt(struct block *disk)
     return block_has(disk, BLOCK_SUMMED | BLOCK_WRITABLE);
 }
 
-/* For up to VERIFY_STEP bytes. */
+/* Computes the sums of up to VERIFY_STEP bytes by reading them. An unreadable block is no
+ * failure: its sum says so. */
 int verify_by_reading(struct block *disk, uint64_t offset, uint64_t length, struct block_sum *sums,
                       struct error *err);
 
