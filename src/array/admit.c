@@ -139,7 +139,7 @@ int member_readmit(struct array *array, struct member *member, const struct surv
     return join(array, member, mirror, arrival, err);
 }
 
-static bool has_successor(const struct mirror_report *report, const struct id *member)
+static bool is_being_replaced(const struct mirror_report *report, const struct id *member)
 {
     for (size_t i = 0; i < report->count; i++)
         if (id_equal(&report->copies[i].entry.replaces, member))
@@ -159,7 +159,7 @@ bool array_find_vacancy(struct array *array, int64_t before, struct mirror **mir
         for (const struct copy_report *copy = report.copies; copy < report.copies + report.count;
              copy++) {
             bool gone = copy->role == ROLE_ABSENT && copy->absent_since <= before;
-            if (has_successor(&report, &copy->entry.member))
+            if (is_being_replaced(&report, &copy->entry.member))
                 continue;
             expected += !gone;
             if (gone)

@@ -101,7 +101,7 @@ static struct arrival arrival_of(const struct assembly *assembly, size_t i)
     const struct finding *finding = &assembly->findings[i];
     return (struct arrival){assembly->array->members[i].remote, address_of(assembly, i),
                             &finding->survey, .member = finding->survey.label.member,
-                            .rebuild = finding->fate == FATE_RESTORED};
+                            .rebuild = finding->standing == STANDING_RESTORED};
 }
 
 /* A stripe that was stopped while it grew has the size of its smallest part. */
@@ -136,7 +136,7 @@ static int activate_copies(struct assembly *assembly, struct error *err)
 {
     struct array *array = assembly->array;
     for (size_t i = 0; i < assembly->count; i++) {
-        if (assembly->findings[i].fate != FATE_ACTIVE)
+        if (assembly->findings[i].standing != STANDING_ACTIVE)
             continue;
         struct mirror *mirror = array->mirrors[label_of(assembly, i)->mirror];
         struct arrival arrival = arrival_of(assembly, i);
@@ -179,7 +179,7 @@ static bool may_write(const struct assembly *assembly)
 {
     bool may = true;
     for (size_t i = 0; i < assembly->count; i++)
-        may &= assembly->findings[i].fate != FATE_ACTIVE ||
+        may &= assembly->findings[i].standing != STANDING_ACTIVE ||
                block_has(assembly->array->members[i].remote, BLOCK_WRITABLE);
     return may;
 }
@@ -203,7 +203,7 @@ static int take_over(struct assembly *assembly, struct error *err)
     bool writes = may_write(assembly), may_leave_out = array->options.degraded;
     int rc = 0;
     for (size_t i = 0; writes && (!rc || may_leave_out) && i < assembly->count; i++)
-        if (assembly->findings[i].fate >= FATE_BEHIND)
+        if (assembly->findings[i].standing >= STANDING_BEHIND)
             rc = fence(assembly, i, err);
     rc = may_leave_out ? 0 : rc;
     for (size_t i = 0; !rc && i < array->mirror_count; i++) {
@@ -216,7 +216,7 @@ static int take_over(struct assembly *assembly, struct error *err)
             err, rc, "a member that is in sync cannot be labelled (%s); mend it%s", err->text,
             array->shape.copies > 1 && !may_leave_out ? ", or start with degraded=true" : "");
     for (size_t i = 0; writes && i < assembly->count; i++)
-        if (assembly->findings[i].fate == FATE_ACTIVE)
+        if (assembly->findings[i].standing == STANDING_ACTIVE)
             settle_member(assembly, i);
     return 0;
 }
@@ -226,7 +226,7 @@ static void admit_the_rest(struct assembly *assembly)
     for (size_t i = 0; i < assembly->count; i++) {
         struct member *member = &assembly->array->members[i];
         struct finding *finding = &assembly->findings[i];
-        if (finding->fate == FATE_ACTIVE ||
+        if (finding->standing == STANDING_ACTIVE ||
             (!finding->failure.code &&
              !member_readmit(assembly->array, member, &finding->survey,
                              finding->overruled ? BY_FORCE : BY_ARRAY, &finding->failure)))

@@ -4,18 +4,18 @@
 
 #include "array/internal.h"
 
-enum fate {
-    FATE_NONE, /* It may join later. */
-    FATE_ACTIVE,
-    FATE_BEHIND,   /* Listed as in sync, yet it may lack what the bitmap marks. */
-    FATE_RESTORED, /* Listed as in sync, yet it may lack anything. */
+enum standing {
+    STANDING_NONE, /* It may join later. */
+    STANDING_ACTIVE,
+    STANDING_BEHIND,   /* Listed as in sync, yet it may lack the bitmap's regions. */
+    STANDING_RESTORED, /* Listed as in sync, yet it may lack anything. */
 };
 
 /* About array->members[i]. */
 struct finding {
     struct error failure; /* Its code is 0 if the survey is valid. */
     struct survey survey;
-    enum fate fate;
+    enum standing standing;
     bool overruled; /* It has diverged, and the operator chose another. */
 };
 
@@ -40,7 +40,7 @@ static inline const struct label *label_of(const struct assembly *assembly, size
 }
 
 /* choice.c */
-/* Decides which label one mirror goes on from, and the fate of its members. */
+/* Decides which label one mirror goes on from, and the standing of its members. */
 int choose_copies(struct assembly *assembly, uint32_t mirror, struct label *newest,
                   struct error *err);
 

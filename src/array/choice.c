@@ -120,7 +120,7 @@ static int choose_newest(struct assembly *assembly, uint32_t mirror, const struc
 }
 
 /* Returns the finding that holds `entry`, or assembly->count. */
-static size_t find_holder(const struct assembly *assembly, const struct label *newest,
+static size_t find_member(const struct assembly *assembly, const struct label *newest,
                           const struct roster_entry *entry)
 {
     size_t i = 0;
@@ -133,51 +133,54 @@ static size_t find_holder(const struct assembly *assembly, const struct label *n
     return i;
 }
 
-struct census {
+struct tally {
     const struct roster_entry *missing;
     size_t active;
     const char *modified; /* A copy that would have served, had its data been left alone. */
     struct error broken;  /* Why a copy that would have served cannot carry on a predecessor's. */
 };
 
-/* Labels are stamped after writes, so a copy with an older one than its peers may be a snapshot. */
-static void decide_fates(struct assembly *assembly, const struct label *newest,
-                         struct census *census)
+/* Labels are rewritten after writes, so a copy with an older one than its peers may be a snapshot.
+ */
+static void decide_standings(struct assembly *assembly, const struct label *newest,
+                             struct tally *tally)
 {
-    size_t holders[MAX_COPIES], count = 0;
+    size_t members[MAX_COPIES], count = 0;
     uint64_t most_events = 0;
-    *census = (struct census){0};
+    *tally = (struct tally){0};
     for (const struct roster_entry *entry = newest->roster;
          entry < newest->roster + newest->roster_size; entry++) {
-        size_t i = find_holder(assembly, newest, entry);
+        size_t i = find_member(assembly, newest, entry);
         if (entry->state != COPY_IN_SYNC)
             continue;
         if (i == assembly->count) {
-            census->missing = entry;
+            tally->missing = entry;
         } else if (lineage_judge(newest, label_of(assembly, i)) == LINEAGE_KNOWN) {
-            holders[count++] = i;
+            members[count++] = i;
             most_events = max_u64(most_events, label_of(assembly, i)->events);
         } else {
-            assembly->findings[i].fate = FATE_RESTORED;
+            assembly->findings[i].standing = STANDING_RESTORED;
             log_line(assembly->array->writer->log,
                      "member %s was restored from a backup or a snapshot, and is out of date",
                      address_of(assembly, i));
         }
     }
     while (count--) {
-        size_t i = holders[count];
-        enum fate fate = label_of(assembly, i)->events < most_events ? FATE_BEHIND : FATE_ACTIVE;
-        if (remote_check_inheritance(assembly->array->members[i].remote, &census->broken))
-            fate = census->broken.code == EREMOTEIO ? FATE_BEHIND : FATE_RESTORED;
-        assembly->findings[i].fate = fate;
-        census->active += fate == FATE_ACTIVE;
+        size_t i = members[count];
+        enum standing standing =
+            label_of(assembly, i)->events < most_events ? STANDING_BEHIND : STANDING_ACTIVE;
+        if (remote_check_inheritance(assembly->array->members[i].remote, &tally->broken))
+            standing = tally->broken.code == EREMOTEIO ? STANDING_BEHIND : STANDING_RESTORED;
+        assembly->findings[i].standing = standing;
+        tally->active += standing == STANDING_ACTIVE;
     }
 }
 
 static bool is_modified_copy(const struct assembly *assembly, size_t i, uint32_t mirror)
 {
-    enum fate fate = assembly->findings[i].fate;
-    return label_in(assembly, i, mirror) && (fate == FATE_ACTIVE || fate == FATE_BEHIND) &&
+    enum standing standing = assembly->findings[i].standing;
+    return label_in(assembly, i, mirror) &&
+           (standing == STANDING_ACTIVE || standing == STANDING_BEHIND) &&
            remote_is_modified(assembly->array->members[i].remote);
 }
 
@@ -185,11 +188,12 @@ static bool is_modified_copy(const struct assembly *assembly, size_t i, uint32_t
 static void keep_only(struct assembly *assembly, size_t kept, struct label *newest)
 {
     for (size_t i = 0; i < assembly->count; i++)
-        if (label_in(assembly, i, newest->mirror) && assembly->findings[i].fate != FATE_NONE)
-            assembly->findings[i].fate = i == kept ? FATE_ACTIVE : FATE_RESTORED;
+        if (label_in(assembly, i, newest->mirror) &&
+            assembly->findings[i].standing != STANDING_NONE)
+            assembly->findings[i].standing = i == kept ? STANDING_ACTIVE : STANDING_RESTORED;
     for (struct roster_entry *entry = newest->roster; entry < newest->roster + newest->roster_size;
          entry++) {
-        if (entry->state == COPY_IN_SYNC && find_holder(assembly, newest, entry) < assembly->count)
+        if (entry->state == COPY_IN_SYNC && find_member(assembly, newest, entry) < assembly->count)
             continue; /* Its own label must be the first to say so. */
         entry->state = COPY_EMPTY;
         entry->rebuilt = 0;
@@ -198,7 +202,7 @@ static void keep_only(struct assembly *assembly, size_t kept, struct label *newe
 
 /* A copy that was modified behind its server's back is rebuilt, unless it is the operator's source.
  */
-static void judge_modified(struct assembly *assembly, struct label *newest, struct census *census)
+static void judge_modified(struct assembly *assembly, struct label *newest, struct tally *tally)
 {
     if (newest->roster_size == 1)
         return;
@@ -206,18 +210,18 @@ static void judge_modified(struct assembly *assembly, struct label *newest, stru
     for (size_t i = 0; source && i < assembly->count; i++)
         if (label_of(assembly, i) == source && is_modified_copy(assembly, i, newest->mirror)) {
             keep_only(assembly, i, newest);
-            census->active = 1;
+            tally->active = 1;
             return;
         }
     for (size_t i = 0; i < assembly->count; i++) {
         if (!is_modified_copy(assembly, i, newest->mirror))
             continue;
-        census->active -= assembly->findings[i].fate == FATE_ACTIVE;
-        census->modified = address_of(assembly, i);
-        assembly->findings[i].fate = FATE_RESTORED;
+        tally->active -= assembly->findings[i].standing == STANDING_ACTIVE;
+        tally->modified = address_of(assembly, i);
+        assembly->findings[i].standing = STANDING_RESTORED;
         log_line(assembly->array->writer->log,
                  "member %s was modified while its server was stopped, and is out of date",
-                 census->modified);
+                 tally->modified);
     }
 }
 
@@ -254,7 +258,7 @@ static void salvage(struct assembly *assembly, size_t i, struct label *newest)
                     label_is_in_sync(own) ? by_others : by_itself);
     for (size_t j = 0; j < assembly->count; j++)
         if (label_in(assembly, j, own->mirror))
-            assembly->findings[j].fate = j == i ? FATE_ACTIVE : FATE_NONE;
+            assembly->findings[j].standing = j == i ? STANDING_ACTIVE : STANDING_NONE;
     own->events = newest->events;
     own->writer = assembly->array->writer->name;
     memset(own->ancestors, 0, sizeof own->ancestors);
@@ -274,29 +278,29 @@ static const char *describe_absence(const struct assembly *assembly, const char 
     return "is missing or blank";
 }
 
-static int refuse_copies(const struct assembly *assembly, const struct census *census,
+static int refuse_copies(const struct assembly *assembly, const struct tally *tally,
                          struct error *err)
 {
-    if (census->broken.code && !census->active) {
-        *err = census->broken;
-        if (!census->missing)
+    if (tally->broken.code && !tally->active) {
+        *err = tally->broken;
+        if (!tally->missing)
             return handover_refuse(err);
-    } else if (census->modified && !census->active) {
+    } else if (tally->modified && !tally->active) {
         error_set(err, ENXIO,
                   "member %s was modified while its server was stopped, and no untouched member is "
                   "in sync; to keep what one holds and rebuild the others, add source=HOST:PORT, "
                   "or salvage=HOST:PORT if it is stale",
-                  census->modified);
-    } else if (census->active) {
+                  tally->modified);
+    } else if (tally->active) {
         error_set(err, ENXIO,
                   "member %s was last known in sync but %s, so the others may be stale; bring it "
                   "back, or start with degraded=true",
-                  census->missing->address, describe_absence(assembly, census->missing->address));
+                  tally->missing->address, describe_absence(assembly, tally->missing->address));
     } else {
         error_set(err, ENXIO,
                   "only stale members are present; bring back %s, which is in sync, or as a last "
                   "resort start with salvage=HOST:PORT",
-                  census->missing ? census->missing->address : "the member");
+                  tally->missing ? tally->missing->address : "the member");
     }
     return refuse_missing(assembly, err);
 }
@@ -313,29 +317,29 @@ int choose_copies(struct assembly *assembly, uint32_t mirror, struct label *out,
         return ESTALE;
     }
     *out = *newest;
-    struct census census;
-    decide_fates(assembly, newest, &census);
-    judge_modified(assembly, out, &census);
+    struct tally tally;
+    decide_standings(assembly, newest, &tally);
+    judge_modified(assembly, out, &tally);
     bool may_miss = array->options.degraded;
     for (size_t i = 0; i < assembly->count; i++)
         may_miss |= label_in(assembly, i, mirror) && assembly->findings[i].overruled;
     const struct address *address = find_salvage(assembly, mirror);
     if (address) {
         size_t i = (size_t)(member_find(array, address) - array->members);
-        if (!census.active) {
+        if (!tally.active) {
             salvage(assembly, i, out);
             return 0;
         }
-        if (assembly->findings[i].fate == FATE_NONE || assembly->findings[i].fate == FATE_RESTORED)
+        if (assembly->findings[i].standing == STANDING_NONE ||
+            assembly->findings[i].standing == STANDING_RESTORED)
             return FAIL(
                 err, EINVAL,
                 "a member that is in sync is present, so %s needs no salvage; leave out salvage=",
                 address->text);
-        if (census.missing)
+        if (tally.missing)
             warn_of_salvage(assembly, address->text,
                             label_find(newest, &label_of(assembly, i)->member));
         may_miss = true;
     }
-    return census.active && (!census.missing || may_miss) ? 0
-                                                          : refuse_copies(assembly, &census, err);
+    return tally.active && (!tally.missing || may_miss) ? 0 : refuse_copies(assembly, &tally, err);
 }

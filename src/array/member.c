@@ -59,7 +59,7 @@ int member_recognise(struct member *member, const struct survey *survey, struct 
     return was_met ? 0 : rc;
 }
 
-/* Runs on the remote's keeper. */
+/* Runs on the remote's connector. */
 static int judge(void *context, struct block *jbod, struct error *err)
 {
     struct member *member = context;

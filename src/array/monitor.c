@@ -124,7 +124,7 @@ static void tend(struct array *array, struct member *member)
         return;
     }
     tend_spare(array, member);
-    /* It took over in an earlier run, and was away when this one started. */
+    /* It took over under an earlier writer, and was away when this one started. */
     if (member->spare && now_ms() >= member->retry_at &&
         array_locate(array, &member->address, &mirror, &id))
         try_to_readmit(array, member);

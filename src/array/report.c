@@ -40,7 +40,7 @@ static void explain_absence(struct member_report *row, const struct copy_report 
     }
 }
 
-static const struct member *holder_of(const struct array *array, const struct copy_report *copy)
+static const struct member *member_of(const struct array *array, const struct copy_report *copy)
 {
     for (const struct member *member = array->members; member < array->members + MAX_JBODS;
          member++)
@@ -76,7 +76,7 @@ static enum health report_mirror(struct array *array, int index, bool shown[MAX_
         report->hold_up = mirror.hold_up;
     for (const struct copy_report *copy = mirror.copies; copy < mirror.copies + mirror.count;
          copy++) {
-        const struct member *member = holder_of(array, copy);
+        const struct member *member = member_of(array, copy);
         if (member)
             shown[member - array->members] = true;
         explain_absence(

@@ -28,10 +28,12 @@ int command_metrics(const struct invocation *invocation);
 int command_add(const struct invocation *invocation);
 int command_fail(const struct invocation *invocation);
 int command_remove(const struct invocation *invocation);
-int command_replace(const struct invocation *invocation);
 int command_grow(const struct invocation *invocation);
 int command_scrub(const struct invocation *invocation);
 int command_snapshot(const struct invocation *invocation);
+
+/* wait.c: so do these, until it has finished. */
+int command_replace(const struct invocation *invocation);
 int command_wait(const struct invocation *invocation);
 
 /* attach.c and list.c: these work on the kernel's devices. */

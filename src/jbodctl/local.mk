@@ -1,5 +1,6 @@
 bin_PROGRAMS += jbodctl
 jbodctl_LDADD = libattach.la $(LDADD)
 jbodctl_SOURCES = \
+	src/jbodctl/ask.c src/jbodctl/ask.h src/jbodctl/wait.c \
 	src/jbodctl/attach.c src/jbodctl/commands.h src/jbodctl/control.c src/jbodctl/direct.c \
 	src/jbodctl/list.c src/jbodctl/main.c src/jbodctl/metrics.c src/jbodctl/print.c
