@@ -47,6 +47,8 @@ int array_add(struct array *array, const struct address *address, const struct a
     pthread_mutex_lock(&array->admin);
     struct member *known = member_find(array, address);
     struct member *member = known ? known : member_new(array, address);
+    if (known)
+        known->sought = (struct id){0}; /* The operator has named it now. */
     int rc = member ? add(array, member, old, force, err)
                     : FAIL(err, ENOSPC, "an array tracks at most %d JBODs", MAX_JBODS);
     if (rc && member && !known)
@@ -75,6 +77,14 @@ int array_await(struct array *array, const struct address *address, struct error
                                         : add(array, member, NULL, false, err);
     pthread_mutex_unlock(&array->admin);
     return rc;
+}
+
+void array_retry(struct array *array)
+{
+    pthread_mutex_lock(&array->lock);
+    for (struct member *member = array->members; member < array->members + MAX_JBODS; member++)
+        member->must_retry = member->used && !member->spare;
+    pthread_mutex_unlock(&array->lock);
 }
 
 int array_fail(struct array *array, const struct address *address, struct error *err)

@@ -35,6 +35,7 @@ static void array_close(struct block *block)
     struct array *array = (struct array *)block;
     bool was_started = array->worker.running;
     routine_stop(&array->monitor);
+    routine_stop(&array->spare_checker); /* After the monitor, which starts it. */
     routine_stop(&array->worker);
     for (size_t i = 0; was_started && i < array->mirror_count; i++)
         mirror_settle(array->mirrors[i]);
@@ -60,6 +61,7 @@ int array_new(const struct array_options *options, struct array **out, struct er
     array->options = *options;
     array->writer = options->remote.writer;
     routine_init(&array->monitor, array_monitor, array);
+    routine_init(&array->spare_checker, spares_check, array);
     routine_init(&array->worker, array_work, array);
     pthread_mutex_init(&array->admin, NULL);
     pthread_mutex_init(&array->lock, NULL);

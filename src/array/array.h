@@ -22,8 +22,9 @@ struct array_options {
 struct member_report {
     char address[ADDRESS_TEXT_SIZE];
     const char *state;
-    int mirror;        /* -1 for a JBOD that is in none. */
-    bool is_open;      /* Whether `remote` is filled in. */
+    int mirror;   /* -1 for a JBOD that is in none. */
+    bool is_open; /* Whether `remote` is filled in. */
+    bool is_spare;
     unsigned dropouts; /* In a row. */
     struct remote_report remote;
     char detail[sizeof(struct error)];
@@ -33,7 +34,8 @@ enum { MAX_JBODS = 2 * MAX_MEMBERS };
 
 struct array_report {
     enum health state;
-    bool is_resyncing; /* Some part is, even if another is in a worse state. */
+    bool is_resyncing;  /* Some part is, even if another is in a worse state. */
+    bool is_recovering; /* Some member may yet return, or a spare take over, with no command. */
     struct array_shape shape;
     uint64_t resync_total, resync_left, resync_copied;
     int64_t resync_left_ms; /* 0 if unknown. */
@@ -68,6 +70,8 @@ int array_add(struct array *array, const struct address *address, const struct a
               bool force, struct error *err);
 /* Has an expected member join now, unless it already has. */
 int array_await(struct array *array, const struct address *address, struct error *err);
+/* Has the members that are out tried again at once, in the background. */
+void array_retry(struct array *array);
 int array_fail(struct array *array, const struct address *address, struct error *err);
 int array_remove(struct array *array, const struct address *address, struct error *err);
 int array_scrub(struct array *array, const struct scrub_request *request,

@@ -5,12 +5,9 @@
 
 #include <stdlib.h>
 
-static void survey_one(void *context, size_t i)
+static void survey_one(void *assembly, size_t i)
 {
-    struct assembly *assembly = context;
-    struct finding *finding = &assembly->findings[i];
-    finding->failure.code = member_survey(assembly->array, &assembly->array->members[i],
-                                          &finding->survey, &finding->failure);
+    assembly_survey(assembly, i);
 }
 
 static int refuse_unlabelled(const struct assembly *assembly, struct error *err)
@@ -90,6 +87,7 @@ static int check_members(struct assembly *assembly, struct error *err)
     if (first == assembly->count)
         return refuse_unlabelled(assembly, err);
     assembly->array->shape = label_of(assembly, first)->shape;
+    assembly_find_needed(assembly);
     for (size_t i = 0; i < assembly->count; i++)
         if (check_belongs(assembly, i, first, err))
             return err->code;
@@ -171,7 +169,7 @@ static int fence(struct assembly *assembly, size_t i, struct error *err)
     struct arrival arrival = arrival_of(assembly, i);
     if (mirror_fence(array->mirrors[finding->survey.label.mirror], &arrival, err))
         return err->code;
-    survey_one(assembly, i);
+    assembly_survey(assembly, i);
     return 0;
 }
 
@@ -244,14 +242,18 @@ static void admit_the_rest(struct assembly *assembly)
     }
 }
 
-static int name_members(struct assembly *assembly, struct error *err)
+static void name_members(struct array *array)
 {
-    struct array *array = assembly->array;
     const struct array_options *options = &array->options;
     for (size_t i = 0; i < options->servers->count; i++)
         member_new(array, &options->servers->items[i]);
     for (size_t i = 0; i < options->spares->count; i++)
         member_make_spare(array, member_new(array, &options->spares->items[i]));
+}
+
+static int check_sources(struct array *array, struct error *err)
+{
+    const struct array_options *options = &array->options;
     for (size_t i = 0; i < options->sources->count; i++)
         if (!member_find(array, &options->sources->items[i]))
             return FAIL(err, EINVAL, "source %s is not among the servers",
@@ -279,10 +281,9 @@ static int check_salvages(const struct assembly *assembly, struct error *err)
 static int assemble(struct assembly *assembly, struct error *err)
 {
     struct array *array = assembly->array;
-    if (name_members(assembly, err))
-        return err->code;
+    name_members(array);
     workers_run(array->options.workers, assembly->count, survey_one, assembly);
-    if (check_salvages(assembly, err) || check_members(assembly, err))
+    if (check_salvages(assembly, err) || check_members(assembly, err) || check_sources(array, err))
         return err->code;
     if (array->options.spares->count && array->shape.copies == 1)
         return FAIL(err, EINVAL,
@@ -303,16 +304,16 @@ static int assemble(struct assembly *assembly, struct error *err)
     if (array->writer->handover)
         array->writer->handover->array = array->shape.array;
     admit_the_rest(assembly);
+    assembly_expect_stale(assembly);
     return 0;
 }
 
 int array_assemble(const struct array_options *options, struct array **array, struct error *err)
 {
-    size_t count = options->servers->count + options->spares->count;
-    struct assembly *assembly = calloc(1, sizeof *assembly + count * sizeof *assembly->findings);
+    struct assembly *assembly = calloc(1, sizeof *assembly);
     if (!assembly)
         return FAIL_MEMORY(err);
-    assembly->count = count;
+    assembly->count = options->servers->count + options->spares->count;
     int rc = address_list_check(options->servers, options->spares, err);
     if (!rc && !(rc = array_new(options, &assembly->array, err)) && (rc = assemble(assembly, err)))
         block_close(array_block(assembly->array));

@@ -23,7 +23,7 @@ struct assembly {
     struct array *array;
     uint64_t origins[MAX_MEMBERS]; /* From the first part's label. */
     size_t count;
-    struct finding findings[];
+    struct finding findings[MAX_JBODS];
 };
 
 static inline const char *address_of(const struct assembly *assembly, size_t i)
@@ -38,6 +38,20 @@ static inline const struct label *label_of(const struct assembly *assembly, size
                ? &finding->survey.label
                : NULL;
 }
+
+static inline void assembly_survey(struct assembly *assembly, size_t i)
+{
+    struct finding *finding = &assembly->findings[i];
+    finding->failure.code = member_survey(assembly->array, &assembly->array->members[i],
+                                          &finding->survey, &finding->failure);
+}
+
+/* former.c */
+/* Adds a finding for each member that is in sync, is not named, and has an address in the labels.
+ */
+void assembly_find_needed(struct assembly *assembly);
+/* Once the array is assembled: has the stale ones among such members join in the background. */
+void assembly_expect_stale(struct assembly *assembly);
 
 /* choice.c */
 /* Decides which label one mirror goes on from, and the standing of its members. */

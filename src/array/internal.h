@@ -14,9 +14,12 @@ struct member {
     struct block *remote;  /* NULL while it is not open. */
     struct mirror *mirror; /* With `id`, its place, once that is known. */
     struct id id;
+    struct id sought; /* If a label named it, and not the operator: the member to find there. */
     bool spare;
-    bool distrusted; /* It was changed behind the array's back. */
-    struct error complaint;
+    bool distrusted;        /* It was changed behind the array's back. */
+    struct error complaint; /* Why the last try to let it in failed; the code is 0 if none did. */
+    struct error silence;   /* For a spare: why it did not answer its last check, likewise. */
+    atomic_bool must_retry; /* The operator is waiting, so the next try comes at once. */
     int64_t retry_at, backoff_ms;
     int64_t review_at;     /* For a spare that was too small; otherwise 0. */
     int64_t working_since; /* 0 while it is out. */
@@ -43,7 +46,7 @@ struct array {
     bool is_growing;          /* The mirrors have a shape that the view does not yet. */
     atomic_bool is_in_demand; /* A user's request has come since the worker last looked. */
     struct watch watch;
-    struct routine monitor, worker;
+    struct routine monitor, worker, spare_checker;
     pthread_mutex_t admin; /* Held, during I/O too, by whoever changes `members`. */
     pthread_mutex_t lock;  /* Held as well for the change itself, and by reports. */
     struct member members[MAX_JBODS];
@@ -52,6 +55,7 @@ struct array {
 /* member.c; the caller holds `admin`, or is assembling. */
 struct member *member_new(struct array *array, const struct address *address);
 struct member *member_find(struct array *array, const struct address *address);
+int member_open(struct array *array, struct member *member, struct error *err);
 /* Opens it if need be, and reads its header. */
 int member_survey(struct array *array, struct member *member, struct survey *survey,
                   struct error *err);
@@ -61,13 +65,8 @@ void member_forget(struct array *array, struct member *member);
 int member_recognise(struct member *member, const struct survey *survey, struct error *err);
 void member_place(struct array *array, struct member *member, struct mirror *mirror,
                   const struct id *id);
-void member_make_spare(struct array *array, struct member *member);
 /* Logs a problem unless it is the one logged last. */
 void member_complain(struct array *array, struct member *member, const struct error *problem);
-/* Fails with ENOSPC unless it could replace any member. It must be open. */
-int member_check_fit(struct array *array, struct member *spare, struct error *err);
-/* Opens it if need be, and warns if it is too small, or takes that back. */
-void member_review_spare(struct array *array, struct member *spare);
 bool member_is_in_use(const struct member *member);
 /* Finds the roster entry that was last at `address`. */
 bool array_locate(struct array *array, const struct address *address, struct mirror **mirror,
@@ -90,6 +89,16 @@ int member_enlist(struct array *array, struct member *member, struct mirror *mir
 /* Finds a mirror that has been short of a copy since `before`, and the copy to replace, if any. */
 bool array_find_vacancy(struct array *array, int64_t before, struct mirror **mirror,
                         struct id *replaces);
+
+/* spare.c; likewise, except for the last. */
+void member_make_spare(struct array *array, struct member *member);
+/* Fails with ENOSPC unless it could replace any member. It must be open. */
+int member_check_fit(struct array *array, struct member *spare, struct error *err);
+/* Opens it if need be, and warns if it is too small, or takes that back. */
+void member_review_spare(struct array *array, struct member *spare);
+/* Has it take over, if a mirror is short of a copy. */
+void spare_tend(struct array *array, struct member *spare);
+int64_t spares_check(void *array);
 
 /* monitor.c */
 int64_t array_monitor(void *array);

@@ -1,8 +1,6 @@
 /* The list of JBODs that the operator has named, and their connections. */
-#include "array/create.h"
 #include "array/internal.h"
 #include "transport/tcp.h"
-#include "util/numbers.h"
 
 struct member *member_new(struct array *array, const struct address *address)
 {
@@ -76,7 +74,7 @@ static int judge(void *context, struct block *jbod, struct error *err)
     return 0;
 }
 
-static int member_open(struct array *array, struct member *member, struct error *err)
+int member_open(struct array *array, struct member *member, struct error *err)
 {
     struct remote_options options = array->options.remote;
     options.target.address = member->address;
@@ -112,7 +110,18 @@ int member_survey(struct array *array, struct member *member, struct survey *sur
         }
     }
     int rc = member->remote ? 0 : member_open(array, member, err);
-    return rc ? rc : header_survey(member->remote, survey, err);
+    if (rc)
+        return rc;
+    if (id_is_none(&member->sought))
+        return header_survey(member->remote, survey, err);
+    if (header_read(member->remote, survey, err))
+        return err->code;
+    if (survey->content == CONTENT_LABEL && id_equal(&survey->label.member, &member->sought))
+        return 0;
+    member_close(array, member);
+    return FAIL(err, ENOENT,
+                "%s is no longer the member that the labels list there, and is left alone",
+                member->address.text);
 }
 
 void member_place(struct array *array, struct member *member, struct mirror *mirror,
@@ -125,19 +134,11 @@ void member_place(struct array *array, struct member *member, struct mirror *mir
             other->id = id_random();
     member->mirror = mirror;
     member->id = *id;
+    member->sought = (struct id){0};
     member->spare = member->distrusted = false;
     member->complaint.code = 0;
     if (member->place)
         member->place->spare = false;
-    pthread_mutex_unlock(&array->lock);
-}
-
-void member_make_spare(struct array *array, struct member *member)
-{
-    pthread_mutex_lock(&array->lock);
-    member->spare = true;
-    if (member->place)
-        member->place->spare = true;
     pthread_mutex_unlock(&array->lock);
 }
 
@@ -149,30 +150,6 @@ void member_complain(struct array *array, struct member *member, const struct er
     pthread_mutex_lock(&array->lock);
     member->complaint = *problem;
     pthread_mutex_unlock(&array->lock);
-}
-
-int member_check_fit(struct array *array, struct member *spare, struct error *err)
-{
-    uint64_t largest = 0;
-    bool unused;
-    for (size_t i = 0; i < array->mirror_count; i++)
-        largest = max_u64(largest, mirror_block(array->mirrors[i])->size);
-    return create_check_room(spare->remote, spare->address.text, array->shape.data_offset, largest,
-                             &unused, err);
-}
-
-void member_review_spare(struct array *array, struct member *spare)
-{
-    enum { REVIEW_MS = 10000 };
-    struct error err;
-    int rc = spare->remote ? 0 : member_open(array, spare, &err);
-    if (!rc && (rc = member_check_fit(array, spare, &err)) == ENOSPC) {
-        error_prepend(&err, "warning: a spare cannot take over");
-        member_complain(array, spare, &err);
-    } else if (!rc && spare->complaint.code == ENOSPC) {
-        member_complain(array, spare, &(struct error){0});
-    }
-    spare->review_at = spare->complaint.code == ENOSPC ? now_ms() + REVIEW_MS : 0;
 }
 
 bool member_is_in_use(const struct member *member)

@@ -1,7 +1,6 @@
 /* Brings members back and calls in spares. It may wait long on a hung server, so the rest of the
  * background work has a thread of its own. */
 #include "array/internal.h"
-#include "label/lineage.h"
 #include "util/numbers.h"
 
 enum { TICK_MS = 50, FIRST_BACKOFF_MS = 100, RETRY_MS = 500, LAST_BACKOFF_MS = 30000 };
@@ -77,42 +76,13 @@ static void tend_member(struct array *array, struct member *member)
     }
     if (copy)
         follow_dropouts(array, member, copy);
-    if (member_is_in_use(member))
-        return;
-    if (member->mirror && !copy)
+    bool must_retry = member->must_retry, is_out = !member_is_in_use(member);
+    if (is_out && member->mirror && !copy)
         member_forget(array, member);
-    else if (!(copy && copy->entry.held) && now_ms() >= member->retry_at)
+    else if (is_out && !(copy && copy->entry.held) && (must_retry || now_ms() >= member->retry_at))
         try_to_readmit(array, member);
-}
-
-/* A member gets one timeout to come back, since a rebuild costs far more than a resync. */
-static void tend_spare(struct array *array, struct member *spare)
-{
-    struct mirror *mirror;
-    struct id replaces;
-    int64_t patience = array->options.remote.target.timeout_ms;
-    if (spare->review_at && now_ms() >= spare->review_at) {
-        member_review_spare(array, spare);
-        member_close(array, spare);
-    }
-    if (now_ms() < spare->retry_at ||
-        !array_find_vacancy(array, now_ms() - patience, &mirror, &replaces))
-        return;
-    struct survey survey;
-    struct error err;
-    int rc = member_survey(array, spare, &survey, &err);
-    /* One that once was in sync may be the last with some writes, so the operator must decide. */
-    if (!rc && (rc = member_readmit(array, spare, &survey, BY_ARRAY, &err)) == ENOENT &&
-        !(survey.content == CONTENT_LABEL && label_is_in_sync(&survey.label)) &&
-        !(rc = member_enlist(array, spare, mirror, &replaces, &err)))
-        log_line(array->writer->log, "spare %s takes over", spare->address.text);
-    if (rc) {
-        member_complain(array, spare, &err);
-        member_close(array, spare);
-        pthread_mutex_lock(&array->lock);
-        spare->retry_at = now_ms() + RETRY_MS;
-        pthread_mutex_unlock(&array->lock);
-    }
+    if (must_retry)
+        member->must_retry = false;
 }
 
 static void tend(struct array *array, struct member *member)
@@ -123,7 +93,7 @@ static void tend(struct array *array, struct member *member)
         tend_member(array, member);
         return;
     }
-    tend_spare(array, member);
+    spare_tend(array, member);
     /* It took over under an earlier writer, and was away when this one started. */
     if (member->spare && now_ms() >= member->retry_at &&
         array_locate(array, &member->address, &mirror, &id))

@@ -62,6 +62,37 @@ static const char *state_of(const struct array *array, const struct copy_report 
     return "resyncing";
 }
 
+/* Whether a copy that is not serving will do so again as soon as its server answers. */
+static bool may_return(const struct array *array, const struct copy_report *copy,
+                       const struct member *member, const struct member_report *row)
+{
+    if (!member || array->writer->deposed)
+        return false;
+    if (copy->role != ROLE_ABSENT)
+        return row->remote.state != REMOTE_LOST && !copy->live;
+    if (copy->entry.held || array->writer->read_only)
+        return false;
+    int code = member->complaint.code;
+    bool needs_operator = code == EEXIST || code == ENOENT || code == ENOSPC || code == EROFS;
+    return member->must_retry || !needs_operator;
+}
+
+static void report_unplaced(struct array *array, const struct member *member,
+                            struct array_report *report)
+{
+    struct member_report *row = add_row(report, member->address.text, member, "unused", -1);
+    if (!member->spare)
+        return;
+    struct mirror *mirror;
+    struct id replaces;
+    row->is_spare = true;
+    row->state = member->silence.code ? "unreachable" : "spare";
+    if (member->silence.code)
+        snprintf(row->detail, sizeof row->detail, "%s", member->silence.text);
+    else if (!member->complaint.code && !array->writer->read_only && !array->writer->deposed)
+        report->is_recovering |= array_find_vacancy(array, NO_DEADLINE, &mirror, &replaces);
+}
+
 static enum health report_mirror(struct array *array, int index, bool shown[MAX_JBODS],
                                  struct array_report *report)
 {
@@ -79,9 +110,10 @@ static enum health report_mirror(struct array *array, int index, bool shown[MAX_
         const struct member *member = member_of(array, copy);
         if (member)
             shown[member - array->members] = true;
-        explain_absence(
-            add_row(report, copy->entry.address, member, state_of(array, copy, member), index),
-            copy, member);
+        struct member_report *row =
+            add_row(report, copy->entry.address, member, state_of(array, copy, member), index);
+        explain_absence(row, copy, member);
+        report->is_recovering |= may_return(array, copy, member, row);
     }
     return mirror.health;
 }
@@ -100,7 +132,7 @@ void array_report(struct array *array, struct array_report *report)
     for (size_t i = 0; i < MAX_JBODS; i++) {
         const struct member *member = &array->members[i];
         if (member->used && !shown[i] && !member->mirror)
-            add_row(report, member->address.text, member, member->spare ? "spare" : "unused", -1);
+            report_unplaced(array, member, report);
     }
     pthread_mutex_unlock(&array->lock);
 }

@@ -13,10 +13,23 @@ static int piece_submit(struct block *block, const struct block_request *request
     return block_submit(piece->part, &shifted, err);
 }
 
+static unsigned piece_traits(struct block *block)
+{
+    struct block *part = ((struct piece *)block)->part;
+    return part->ops->traits(part);
+}
+
+/* A piece lies within its view, and is freed with it. */
+static void piece_close(struct block *block)
+{
+    (void)block;
+}
+
 static int add_piece(struct view *view, struct block *const *parts, uint32_t part, uint64_t size,
                      struct error *err)
 {
-    static const struct block_ops OPS = {.submit = piece_submit};
+    static const struct block_ops OPS = {
+        .submit = piece_submit, .traits = piece_traits, .close = piece_close};
     if (part >= view->part_count || !range_fits(view->used[part], size, parts[part]->size))
         return FAIL(err, EINVAL, "part %u is smaller than the labels say; was it restored?",
                     part + 1);

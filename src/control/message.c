@@ -6,10 +6,10 @@
 #include <string.h>
 #include <sys/socket.h>
 
-static const char *const COMMAND_NAMES[] = {"status",          "add",     "fail",
-                                            "remove",          "replace", "scrub",
-                                            "snapshot",        "grow",    "suspend-writeback",
-                                            "resume-writeback"};
+static const char *const COMMAND_NAMES[] = {"status",           "add",     "fail",
+                                            "remove",           "replace", "scrub",
+                                            "snapshot",         "grow",    "suspend-writeback",
+                                            "resume-writeback", "retry"};
 
 static int read_address(json_object *object, const char *key, bool required,
                         struct address *address, struct error *err)

@@ -21,6 +21,7 @@ enum control_command {
     CONTROL_GROW,
     CONTROL_SUSPEND_WRITEBACK,
     CONTROL_RESUME_WRITEBACK,
+    CONTROL_RETRY,
 };
 
 struct control_request {

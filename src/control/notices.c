@@ -10,13 +10,15 @@ const char *event_name(enum event event)
         [EVENT_CLEAN] = "clean",           [EVENT_FAILED] = "failed",
         [EVENT_DEPOSED] = "deposed",       [EVENT_BLOCK_HEALED] = "block-healed",
         [EVENT_BLOCK_LOST] = "block-lost", [EVENT_OUT_OF_SPACE] = "out-of-space",
+        [EVENT_LOW_SPACE] = "low-space",   [EVENT_SPARE_FAILED] = "spare-failed",
     };
     return NAMES[event];
 }
 
 static bool is_incident(enum event event)
 {
-    return event == EVENT_BLOCK_HEALED || event == EVENT_BLOCK_LOST || event == EVENT_OUT_OF_SPACE;
+    return event == EVENT_BLOCK_HEALED || event == EVENT_BLOCK_LOST ||
+           event == EVENT_OUT_OF_SPACE || event == EVENT_LOW_SPACE || event == EVENT_SPARE_FAILED;
 }
 
 static bool are_alike(const struct notice *a, const struct notice *b)

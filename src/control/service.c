@@ -135,6 +135,11 @@ static int execute(struct call *call, const struct control_request *request, jso
             cache_write_through(stack->cache, request->command == CONTROL_SUSPEND_WRITEBACK);
         return 0;
     }
+    if (request->command == CONTROL_RETRY) {
+        if (stack_array(stack))
+            array_retry(stack_array(stack));
+        return 0;
+    }
     if (request->command == CONTROL_SCRUB)
         return run_scrub(call, request, *result, err);
     if (request->command == CONTROL_FAIL)

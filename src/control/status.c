@@ -17,6 +17,8 @@ static void put_member(json_object *members, const struct member_report *row)
     json_put_text(member, "state", row->state);
     if (row->mirror >= 0)
         json_put_number(member, "part", (uint64_t)row->mirror + 1);
+    if (row->is_spare)
+        json_put_flag(member, "spare", true);
     if (row->is_open) {
         json_put_text(member, "dialect", dialect_format(&row->remote.dialect).text);
         json_put_flag(member, "extension", row->remote.extension);
@@ -123,6 +125,7 @@ json_object *status_of(struct stack *stack, struct block *snapshots)
     json_object *status = json_object_new_object();
     json_put_text(status, "state", STATE_NAMES[report->state]);
     json_put_text(status, "level", is_array ? level_name(report->shape.level) : "raw");
+    json_put_flag(status, "recovering", report->is_recovering);
     if (stack->writer.deposed)
         json_put_text(status, "deposed", stack->writer.why.text);
     if (stack->device.losses)

@@ -166,6 +166,7 @@ void raw_report(struct raw *raw, struct array_report *report)
     remote_report(raw->remote, &row->remote);
     bool up = row->remote.state == REMOTE_UP;
     report->count = 1;
+    report->is_recovering = row->remote.state == REMOTE_DOWN;
     report->state = up ? HEALTH_CLEAN : HEALTH_FAILED;
     row->state = up                                    ? "active"
                  : raw->options.remote.writer->deposed ? "deposed"

@@ -63,9 +63,15 @@ static int await_result(struct stream *stream, json_object **result, struct erro
     return rc;
 }
 
+/* Whether the plugin answers it without waiting for any server. */
+static bool is_prompt(const struct control_request *request)
+{
+    return request->command == CONTROL_STATUS || request->command == CONTROL_RETRY;
+}
+
 static int failure_of(const struct control_request *request)
 {
-    return request->command == CONTROL_STATUS ? EXIT_UNKNOWN : EXIT_FAILURE;
+    return is_prompt(request) ? EXIT_UNKNOWN : EXIT_FAILURE;
 }
 
 int try_asking(const struct invocation *invocation, const struct control_request *request,
@@ -78,7 +84,7 @@ int try_asking(const struct invocation *invocation, const struct control_request
                  : connect_to_plugin(invocation->control, &stream, err);
     if (rc)
         return rc;
-    stream.patience_ms = request->command == CONTROL_STATUS ? STATUS_PATIENCE_MS : 0;
+    stream.patience_ms = is_prompt(request) ? STATUS_PATIENCE_MS : 0;
     if (!(rc = control_send(&stream, control_request_format(request), err)))
         rc = await_result(&stream, result, err);
     stream_close(&stream);

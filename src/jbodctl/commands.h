@@ -13,6 +13,7 @@ struct invocation {
     struct target target;
     const char *control, *device, *level, *source, *plugin, *name;
     uint64_t chunk, size;
+    bool has_timeout; /* --timeout was given, and is in `target`. */
     bool force, json, repair, no_wait, read_only, foreground, deleting;
 };
 

@@ -99,7 +99,8 @@ static void warn_of_spares(const struct invocation *invocation)
     json_object *members = json_field(status, "members", json_type_array);
     for (size_t i = 0; i < json_length(members); i++) {
         json_object *member = json_object_array_get_idx(members, i);
-        if (is_in_state(member, "spare") && *json_text(member, "detail"))
+        if ((is_in_state(member, "spare") || json_flag(member, "spare")) &&
+            *json_text(member, "detail"))
             fprintf(stderr, "%s: %s\n", program_invocation_short_name, json_text(member, "detail"));
     }
     json_object_put(status);

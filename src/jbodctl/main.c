@@ -46,7 +46,7 @@ static const char USAGE[] =
     "  grow [--size=SIZE] [--force] [NEW]...\n"
     "                              use the servers' new space, or append members to a\n"
     "                              linear array; with --device, the device grows too\n"
-    "  wait                        wait for a resync to end\n"
+    "  wait [--timeout SECONDS]    wait for members to come back, and for any resync\n"
     "  scrub [--repair] [--source HOST:PORT]\n"
     "                              check every block; exit 1 if damage remains\n"
     "  snapshot [--delete] NAME    fix this moment as the export @NAME, or end that\n"
@@ -101,7 +101,7 @@ static const struct command_entry {
     {"grow", command_grow, 0, MAX_MEMBERS, ADDRESSES, "CDSf"},
     {"scrub", command_scrub, 0, 0, "operands", "CDrs"},
     {"snapshot", command_snapshot, 1, 1, "names", "CDx"},
-    {"wait", command_wait, 0, 0, "operands", "CD"},
+    {"wait", command_wait, 0, 0, "operands", "CDt"},
 };
 
 static int apply_option(int option, struct invocation *invocation, struct error *err)
@@ -133,6 +133,7 @@ static int apply_option(int option, struct invocation *invocation, struct error 
     case 'd':
         return target_set_dialect(&invocation->target, optarg, err);
     case 't':
+        invocation->has_timeout = true;
         return parse_seconds("--timeout", optarg, 100, &invocation->target.timeout_ms, err);
     case 'k':
         psk_free(psk);

@@ -73,8 +73,17 @@ static void print_plain(json_object *object, struct metric metric)
 /* A metric with a series for each row of a table, such as the members. */
 struct column {
     struct metric metric;
-    const char *state; /* If set, the value is whether the row is in this state. */
+    const char *state; /* If set, the value is whether the row has this state and any flag `key`. */
+    bool is_optional;  /* A row that lacks the key has no series, since 0 would mislead. */
 };
+
+static uint64_t value_of(json_object *row, const struct column *column)
+{
+    const char *key = column->metric.key;
+    if (column->state)
+        return strcmp(json_text(row, "state"), column->state) == 0 && (!key || json_flag(row, key));
+    return json_field(row, key, json_type_boolean) ? json_flag(row, key) : json_number(row, key);
+}
 
 /* Rows can share a name, as a missing member does with a blank server at its address. Prometheus
  * rejects a repeated series, so the first such row speaks for all. Returns false for the others. */
@@ -82,6 +91,7 @@ static bool merge_rows(json_object *rows, size_t index, const char *key,
                        const struct column *column, uint64_t *value)
 {
     const char *name = json_text(json_object_array_get_idx(rows, index), key);
+    bool is_known = !column->is_optional;
     *value = 0;
     for (size_t i = 0; i < json_length(rows); i++) {
         json_object *row = json_object_array_get_idx(rows, i);
@@ -89,12 +99,10 @@ static bool merge_rows(json_object *rows, size_t index, const char *key,
             continue;
         if (i < index)
             return false;
-        if (column->state)
-            *value |= strcmp(json_text(row, "state"), column->state) == 0;
-        else
-            *value += json_number(row, column->metric.key);
+        is_known = is_known || json_field(row, column->metric.key, json_type_int);
+        *value = column->state ? *value | value_of(row, column) : *value + value_of(row, column);
     }
-    return true;
+    return is_known;
 }
 
 static void print_table(json_object *rows, const char *label, const char *key,
@@ -112,17 +120,19 @@ static void print_table(json_object *rows, const char *label, const char *key,
 }
 
 static const struct column MEMBER_COLUMNS[] = {
-    {{"member_retained_bytes", "retained_bytes", "Writes that are kept until a flush."}, NULL},
-    {{"member_dropouts", "dropouts", "Times the member has dropped out lately."}, NULL},
-    {{"member_active", NULL, "Whether the member is in sync and reachable."}, "active"},
-    {{"member_errors_total", "errors", "Requests that failed on the member."}, NULL},
-    {{"member_reconnections_total", "reconnections", "Times the member was connected again."},
-     NULL},
+    {.metric = {"member_retained_bytes", "retained_bytes", "Writes that are kept until a flush."}},
+    {.metric = {"member_dropouts", "dropouts", "Times the member has dropped out lately."}},
+    {{"member_active", NULL, "Whether the member is in sync and reachable."}, .state = "active"},
+    {{"member_spare_failed", "spare", "Whether it is a spare that does not answer."},
+     .state = "unreachable"},
+    {.metric = {"member_errors_total", "errors", "Requests that failed on the member."}},
+    {.metric = {"member_reconnections_total", "reconnections",
+                "Times the member was connected again."}},
 };
 
 static const struct column SNAPSHOT_COLUMNS[] = {
-    {{"snapshot_ready", NULL, "Whether the snapshot can be read."}, "ready"},
-    {{"snapshot_saved_bytes", "saved_bytes", "Old data that the snapshot keeps."}, NULL},
+    {{"snapshot_ready", NULL, "Whether the snapshot can be read."}, .state = "ready"},
+    {.metric = {"snapshot_saved_bytes", "saved_bytes", "Old data that the snapshot keeps."}},
 };
 
 static uint64_t number_at(json_object *array, size_t index)

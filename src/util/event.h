@@ -11,6 +11,8 @@ enum event {
     EVENT_BLOCK_HEALED,
     EVENT_BLOCK_LOST,
     EVENT_OUT_OF_SPACE,
+    EVENT_LOW_SPACE,
+    EVENT_SPARE_FAILED,
 };
 
 /* Called from any thread, with locks held, so it must not wait. `member` is an address, or empty

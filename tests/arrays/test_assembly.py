@@ -98,8 +98,9 @@ def test_missing_member_needs_degraded_until_it_is_known_stale(rig):
 def test_stale_member_is_never_served(rig):
     a, b = durable_mirror(rig)
     write_alone(rig, a, b"new")
+    a.stop()
     assert f"member {a.address} was last known in sync" in rig.refusal(b)
-    handle = rig.export(b, a, "cache-size=0").nbd
+    handle = rig.export(b, a.start(), "cache-size=0").nbd
     assert {bytes(handle.pread(3, 0)) for _ in range(8)} == {b"new"}
 
 

@@ -185,8 +185,9 @@ def test_one_jbod_becomes_a_mirror_under_load(rig, mode, new_size):
     assert "no longer holds" not in export.log
     export.stop()
     first.kill()
+    second.stop()
     assert "last known in sync" in rig.refusal(first.start())
-    export = rig.export(second, first, "cache-size=0")
+    export = rig.export(second.start(), first, "cache-size=0")
     for server in first, second:
         server.kill()
         assert read_all(export.nbd, 4 * MIB) == data

@@ -31,7 +31,8 @@ static void note_line(const char *line)
 static void note_event(enum event event, const char *member)
 {
     struct nbdkit *nbdkit = self->process->program;
-    paths_event(event, member);
+    if (event <= EVENT_OUT_OF_SPACE)
+        paths_event(event, member);
     if (event != EVENT_DEPOSED)
         return;
     if (!nbdkit->challenged)
