@@ -29,12 +29,15 @@ int exchange_send(struct link *link, struct lane *lane, const struct block_reque
         [BLOCK_TRIM] = EXT_TRIM,         [BLOCK_FLUSH] = EXT_FLUSH, [BLOCK_EXTENT] = EXT_EXTENT,
         [BLOCK_CHECKSUM] = EXT_CHECKSUM, [BLOCK_SUMS] = EXT_SUMS,   [BLOCK_SPOIL] = EXT_SPOIL,
         [BLOCK_DOUBT] = EXT_DOUBT};
+    /* A server that does not know the flag would refuse it, so it is asked for a plain extent. */
+    bool by_allocation = request->inspection.by_allocation && link->info.flags & EXT_UPKEEP;
     struct ext_request message = {
         .command = COMMANDS[request->op],
         .flags = (request->fua ? EXT_FLAG_FUA : 0) |
                  (request->inspection.by_signature ? EXT_FLAG_BY_SIGNATURE : 0) |
                  (request->inspection.verify ? EXT_FLAG_VERIFY : 0) |
                  (request->inspection.adopt ? EXT_FLAG_ADOPT : 0) |
+                 (by_allocation ? EXT_FLAG_BY_ALLOCATION : 0) |
                  (how & EXCHANGE_TIMED ? EXT_FLAG_TIMED : 0),
         .offset = request->offset,
         .length = request->length};

@@ -72,16 +72,16 @@ static int extension_submit(struct block *block, const struct block_request *req
     return (request->fua ? submit_sync : submit_alone)(self, request, err);
 }
 
-/* For a command that waits for the server's disk and has an empty reply. */
+/* For a command that waits for the server's disk. */
 static int call_on_lane(struct extension_link *self, struct ext_request request,
-                        const void *payload, struct error *err)
+                        const void *payload, void *reply, size_t reply_size, struct error *err)
 {
     struct lane *lane = lanes_take(&self->lanes, err);
     if (!lane)
         return error_nonzero(err->code);
     int refusal = 0;
     exchange_arm(&self->link, lane, NULL);
-    int rc = lane_call(lane, request, payload, NULL, 0, &refusal, err);
+    int rc = lane_call(lane, request, payload, reply, reply_size, &refusal, err);
     rc = exchange_conclude(&self->link, rc, refusal, err);
     lanes_return(&self->lanes, lane);
     return rc;
@@ -90,19 +90,64 @@ static int call_on_lane(struct extension_link *self, struct ext_request request,
 int extension_link_mark(struct link *link, uint64_t count, struct error *err)
 {
     struct ext_request request = {.command = EXT_MARK, .offset = count};
-    return call_on_lane((struct extension_link *)link, request, NULL, err);
+    return call_on_lane((struct extension_link *)link, request, NULL, NULL, 0, err);
 }
 
 int extension_link_prepend(struct link *link, const void *header, size_t size, struct error *err)
 {
     struct ext_request request = {.command = EXT_PREPEND, .length = size};
-    return call_on_lane((struct extension_link *)link, request, header, err);
+    return call_on_lane((struct extension_link *)link, request, header, NULL, 0, err);
 }
 
 int extension_link_strip(struct link *link, struct error *err)
 {
     struct ext_request request = {.command = EXT_STRIP};
-    return call_on_lane((struct extension_link *)link, request, NULL, err);
+    return call_on_lane((struct extension_link *)link, request, NULL, NULL, 0, err);
+}
+
+static int check_keeps_note(const struct link *link, struct error *err)
+{
+    if (link->info.flags & EXT_UPKEEP)
+        return 0;
+    return FAIL(err, ENOTSUP, "%s keeps no note", link->target->address.text);
+}
+
+int extension_link_read_note(struct link *link, uint8_t note[EXT_NOTE_SIZE], struct error *err)
+{
+    if (check_keeps_note(link, err))
+        return err->code;
+    struct ext_request request = {.command = EXT_READ_NOTE};
+    return call_on_lane((struct extension_link *)link, request, NULL, note, EXT_NOTE_SIZE, err);
+}
+
+int extension_link_write_note(struct link *link, const uint8_t note[EXT_NOTE_SIZE],
+                              struct error *err)
+{
+    if (check_keeps_note(link, err))
+        return err->code;
+    struct ext_request request = {.command = EXT_WRITE_NOTE, .length = EXT_NOTE_SIZE};
+    return call_on_lane((struct extension_link *)link, request, note, NULL, 0, err);
+}
+
+/* Renews the claim. A server that knows SPACE is asked that, which it answers from memory as it
+ * does a PING. Any failure breaks the link. */
+static int send_heartbeat(struct extension_link *self, struct error *err)
+{
+    struct link *link = &self->link;
+    bool asks_space = link->info.flags & EXT_UPKEEP;
+    struct ext_request request = {.command = asks_space ? EXT_SPACE : EXT_PING};
+    uint8_t reply[EXT_SPACE_SIZE];
+    int refusal = 0;
+    link_arm(link, self->control.stream, NULL);
+    int64_t sent_at = boot_clock_ms();
+    if (lane_call(&self->control, request, NULL, reply, asks_space ? sizeof reply : 0, &refusal,
+                  err) ||
+        refusal)
+        return link_break(link, err);
+    link_extend_trust(link, sent_at);
+    if (asks_space)
+        link_set_space(link, ext_space_decode(reply));
+    return 0;
 }
 
 static int send_claim(struct extension_link *self, struct ext_info *info, struct error *err)
@@ -144,6 +189,8 @@ int extension_link_claim(struct link *link, const struct id *client, unsigned fl
     if (rc)
         return rc;
     link->info = info;
+    if (info.flags & EXT_UPKEEP && send_heartbeat(self, err))
+        return err->code;
     return lanes_join(&self->lanes, info.flags & EXT_READ_ONLY ? READER_LANES : EXT_MAX_LANES, err);
 }
 
@@ -155,15 +202,7 @@ static void extension_watch(struct link *link)
     tcp_peer_has_left(link->fd, HEARTBEAT_MS);
     if (link->broken || (self->named_pid != getpid() && send_claim(self, &unused, &err)))
         return;
-    link_arm(link, self->control.stream, NULL);
-    int refusal = 0;
-    int64_t sent_at = boot_clock_ms();
-    if (lane_call(&self->control, (struct ext_request){.command = EXT_PING}, NULL, NULL, 0,
-                  &refusal, &err) ||
-        refusal)
-        link_break(link, &err);
-    else
-        link_extend_trust(link, sent_at);
+    send_heartbeat(self, &err);
 }
 
 static void extension_close(struct block *block)

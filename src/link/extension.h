@@ -19,4 +19,12 @@ int extension_link_prepend(struct link *link, const void *header, size_t size, s
 /* Undoes that, likewise. ENOTSUP means that there is no header. */
 int extension_link_strip(struct link *link, struct error *err);
 
+/* A JBOD keeps one note for its clients, and gives its bytes no meaning. The note is zeros if it
+ * was never written, is damaged, or dates from before the JBOD got its present identity. Writing
+ * needs the claim, and is durable on return. Both fail with ENOTSUP if the server keeps no note,
+ * and then send nothing. They take a classic link too. */
+int extension_link_read_note(struct link *link, uint8_t note[EXT_NOTE_SIZE], struct error *err);
+int extension_link_write_note(struct link *link, const uint8_t note[EXT_NOTE_SIZE],
+                              struct error *err);
+
 #endif

@@ -9,13 +9,13 @@ void link_init(struct link *link, const struct link_ops *ops, const struct targe
     link->target = target;
     link->fd = fd;
     link->trusted_until = &link->own_trusted_until;
-    pthread_mutex_init(&link->why_lock, NULL);
+    pthread_mutex_init(&link->lock, NULL);
 }
 
 int link_break(struct link *link, struct error *err)
 {
     target_blame(link->target, err);
-    pthread_mutex_lock(&link->why_lock);
+    pthread_mutex_lock(&link->lock);
     if (link->broken) {
         error_set(err, ENOTCONN, "%s", link->why.text);
     } else {
@@ -23,7 +23,7 @@ int link_break(struct link *link, struct error *err)
         link->broken = true;
         shutdown(link->fd, SHUT_RD); /* Wakes the watcher and sends nothing. */
     }
-    pthread_mutex_unlock(&link->why_lock);
+    pthread_mutex_unlock(&link->lock);
     return error_nonzero(err->code);
 }
 
@@ -63,5 +63,21 @@ unsigned link_traits(struct block *block)
     return (link->broken ? 0 : BLOCK_LIVE) | (flags & EXT_READ_ONLY ? 0 : BLOCK_WRITABLE) |
            (flags & EXT_SPARSE ? BLOCK_SPARSE : 0) | (flags & EXT_FAST_ZERO ? BLOCK_FAST_ZERO : 0) |
            (link->extension ? BLOCK_BYTEWISE : 0) | (flags & EXT_SUMMED ? BLOCK_SUMMED : 0) |
-           (flags & EXT_GIVES_SUMS ? BLOCK_GIVES_SUMS : 0);
+           (flags & EXT_GIVES_SUMS ? BLOCK_GIVES_SUMS : 0) |
+           (flags & EXT_UPKEEP ? BLOCK_TELLS_ALLOCATION : 0);
+}
+
+struct jbod_space link_space(struct link *link)
+{
+    pthread_mutex_lock(&link->lock);
+    struct jbod_space space = link->space;
+    pthread_mutex_unlock(&link->lock);
+    return space;
+}
+
+void link_set_space(struct link *link, struct jbod_space space)
+{
+    pthread_mutex_lock(&link->lock);
+    link->space = space;
+    pthread_mutex_unlock(&link->lock);
 }

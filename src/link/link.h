@@ -24,8 +24,9 @@ struct link {
     atomic_bool broken;
     _Atomic int64_t *trusted_until,
         own_trusted_until; /* The first points to the second until it is lent. */
-    pthread_mutex_t why_lock;
-    struct error why; /* The first failure. */
+    pthread_mutex_t lock;  /* Guards the rest. */
+    struct error why;      /* The first failure. */
+    struct jbod_space space;
 };
 
 void link_init(struct link *link, const struct link_ops *ops, const struct target *target, int fd);
@@ -40,6 +41,10 @@ void link_extend_trust(struct link *link, int64_t sent_at);
 /* Keeps the lease in `*lease` from now on. No request may be under way. */
 void link_publish_trust(struct link *link, _Atomic int64_t *trusted_until);
 unsigned link_traits(struct block *block);
+/* What the server said of its space when it granted the claim, or in the last heartbeat. Never
+ * waits for I/O. struct jbod_space is in wire/extension.h. */
+struct jbod_space link_space(struct link *link);
+void link_set_space(struct link *link, struct jbod_space space);
 
 static inline void link_watch(struct link *link)
 {

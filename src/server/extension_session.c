@@ -29,7 +29,7 @@ static int reply_with_info(struct session *session)
                  (history.is_modified ? EXT_MODIFIED : 0) |
                  (server->machine.mounted ? EXT_MOUNTED : 0) |
                  (store->history.fd < 0 ? EXT_FORGETS_WRITER : 0) | EXT_REVISED | EXT_TIMES |
-                 (block_has(store->block, BLOCK_SUMMED) ? EXT_SUMMED : 0) |
+                 EXT_UPKEEP | (block_has(store->block, BLOCK_SUMMED) ? EXT_SUMMED : 0) |
                  (block_has(store->block, BLOCK_GIVES_SUMS) ? EXT_GIVES_SUMS : 0),
         .grace_ms = session->connection->holds_claim ? claim_grace_ms(&server->claim) : 0,
         .dialect = server->options.dialect,
@@ -149,6 +149,54 @@ static int strip(struct session *session, struct error *err)
     return rc;
 }
 
+static int reply_with_space(struct session *session)
+{
+    struct jbod_space space = store_space(session->server->store);
+    ext_space_encode(&space, session->buffer);
+    session->reply_size = EXT_SPACE_SIZE;
+    return 0;
+}
+
+static int reply_with_note(struct session *session, struct error *err)
+{
+    if (store_read_note(session->server->store, session->buffer, err))
+        return err->code;
+    session->reply_size = EXT_NOTE_SIZE;
+    return 0;
+}
+
+static int write_note(struct session *session, uint64_t size, struct error *err)
+{
+    struct store *store = session->server->store;
+    if (!store->read_only && !is_under_claim(session))
+        return FAIL(err, EPERM, "writing the note needs the claim");
+    if (size != EXT_NOTE_SIZE)
+        return FAIL(err, EINVAL, "a note has %d bytes", EXT_NOTE_SIZE);
+    return store_write_note(store, session->buffer, err);
+}
+
+static int dispatch(struct session *session, const struct ext_request *request, struct error *err)
+{
+    switch (request->command) {
+    case EXT_PING:
+        return 0;
+    case EXT_SPACE:
+        return reply_with_space(session);
+    case EXT_MARK:
+        return mark(session, request->offset, err);
+    case EXT_PREPEND:
+        return prepend(session, request->length, err);
+    case EXT_STRIP:
+        return strip(session, err);
+    case EXT_READ_NOTE:
+        return reply_with_note(session, err);
+    case EXT_WRITE_NOTE:
+        return write_note(session, request->length, err);
+    default:
+        return session_transfer(session, request, err);
+    }
+}
+
 static int execute(struct session *session, const struct ext_request *request, struct error *err)
 {
     if (request->command == EXT_INFO)
@@ -161,11 +209,7 @@ static int execute(struct session *session, const struct ext_request *request, s
     bool fenced = is_under_claim(session);
     if (fenced && claim_enter(claim, session->connection->session, err))
         return err->code;
-    int rc = request->command == EXT_PING      ? 0
-             : request->command == EXT_PREPEND ? prepend(session, request->length, err)
-             : request->command == EXT_STRIP   ? strip(session, err)
-             : request->command == EXT_MARK    ? mark(session, request->offset, err)
-                                               : session_transfer(session, request, err);
+    int rc = dispatch(session, request, err);
     if (fenced)
         claim_leave(claim);
     return rc;

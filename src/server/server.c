@@ -188,7 +188,9 @@ int server_adopt(struct server *server, int fd, const struct address *peer, stru
     log_line(server->options.transcript, "new client connection from %s port %u", peer->host,
              peer->port);
     pthread_mutex_lock(&server->lock);
-    int rc = make_room(server, err);
+    int rc = store_wake(server->store, err);
+    if (!rc)
+        rc = make_room(server, err);
     if (!rc)
         rc = thread_start(&connection->thread, connection_main, connection, err);
     if (rc) {

@@ -138,6 +138,7 @@ int directory_open(struct store *store, const struct store_options *options, str
     store->description_path = file_path_of("%s/" DESCRIPTION_NAME, dir);
     store->body.table_path = file_path_of("%s/jbod.sums", dir);
     store->header_path = file_path_of("%s/jbod.header", dir);
+    store->note_path = file_path_of("%s/jbod.note", dir);
     if (lock_directory(store, dir, !store->read_only, err))
         return err->code;
     store->is_new =

@@ -10,6 +10,7 @@
 #include "util/thread.h"
 
 #include <fcntl.h>
+#include <linux/fiemap.h>
 #include <linux/fs.h>
 #include <linux/magic.h>
 #include <stdio.h>
@@ -109,6 +110,29 @@ static int clear(struct file_disk *disk, const struct block_request *request, st
                        err);
 }
 
+/* SEEK_HOLE takes reserved zeros for a hole, so this asks the filesystem's map about one. Data that
+ * has no place on the disk yet needs no map, since SEEK_HOLE knows of it. Without a map, as on
+ * tmpfs, the hole stands. */
+static void find_reserved_space(const struct file_disk *disk, uint64_t offset,
+                                struct block_extent *hole)
+{
+    union {
+        struct fiemap map;
+        uint8_t room[sizeof(struct fiemap) + sizeof(struct fiemap_extent)];
+    } query = {.room = {0}};
+    query.map.fm_start = offset;
+    query.map.fm_length = hole->length;
+    query.map.fm_extent_count = 1;
+    if (ioctl(disk->fd, FS_IOC_FIEMAP, &query) || !query.map.fm_mapped_extents)
+        return;
+    const struct fiemap_extent *taken = query.map.fm_extents;
+    uint64_t start = taken->fe_logical, end = start + taken->fe_length;
+    if (start > offset)
+        hole->length = min_u64(hole->length, start - offset);
+    else if (end > offset)
+        *hole = (struct block_extent){.length = min_u64(hole->length, end - offset)};
+}
+
 static int find_extent(const struct file_disk *disk, const struct block_request *request)
 {
     off_t offset = (off_t)request->offset;
@@ -120,6 +144,8 @@ static int find_extent(const struct file_disk *disk, const struct block_request 
         return block_report_data(request);
     *request->inspection.extent =
         (struct block_extent){min_u64((uint64_t)(end - offset), request->length), hole};
+    if (hole && request->inspection.by_allocation)
+        find_reserved_space(disk, request->offset, request->inspection.extent);
     return 0;
 }
 
@@ -232,7 +258,8 @@ static int inspect(struct file_disk *disk, bool read_only, struct error *err)
         return FAIL(err, EINVAL, "disk %s is empty or truncated", disk->name);
     disk->block.size = (uint64_t)size;
     disk->allocates_first = !disk->is_device && ext4_lacks_journal(status.st_dev);
-    disk->traits = BLOCK_LIVE | BLOCK_BYTEWISE | (read_only ? 0 : BLOCK_WRITABLE);
+    disk->traits =
+        BLOCK_LIVE | BLOCK_BYTEWISE | BLOCK_TELLS_ALLOCATION | (read_only ? 0 : BLOCK_WRITABLE);
     if (!read_only &&
         (disk->is_device ? device_can_punch(status.st_rdev) : file_can_punch(disk, &status)))
         disk->traits |= BLOCK_SPARSE | BLOCK_FAST_ZERO;
@@ -283,6 +310,11 @@ int file_disk_in_memory(uint64_t size, struct block **disk, struct error *err)
         return rc;
     }
     return adopt(fd, fcntl(fd, F_DUPFD_CLOEXEC, 0), "a RAM disk", false, disk, err);
+}
+
+int file_disk_descriptor(struct block *block)
+{
+    return ((struct file_disk *)block)->fd;
 }
 
 uint64_t file_disk_mtime(struct block *block)

@@ -66,8 +66,12 @@ static int note_extent(void *user_data, const char *context, uint64_t offset, ui
                        size_t count, int *error)
 {
     (void)offset, (void)error;
-    const uint32_t empty = LIBNBD_STATE_HOLE | LIBNBD_STATE_ZERO;
-    struct block_extent *extent = user_data;
+    const struct block_inspection *inspection = user_data;
+    struct block_extent *extent = inspection->extent;
+    /* An NBD hole need not read as zeros. One whose sums are to be adopted must. */
+    uint32_t empty = LIBNBD_STATE_HOLE;
+    if (!inspection->by_allocation || inspection->adopt)
+        empty |= LIBNBD_STATE_ZERO;
     if (strcmp(context, LIBNBD_CONTEXT_BASE_ALLOCATION) == 0 && count >= 2 && entries[0])
         *extent = (struct block_extent){min_u64(entries[0], extent->length),
                                         (entries[1] & empty) == empty};
@@ -89,7 +93,7 @@ static int64_t issue(struct nbd_handle *nbd, const struct block_request *request
         return nbd_aio_zero(nbd, request->length, request->offset, done,
                             flags | (request->op == BLOCK_ZERO ? LIBNBD_CMD_FLAG_NO_HOLE : 0));
     nbd_extent_callback callback = {.callback = note_extent,
-                                    .user_data = request->inspection.extent};
+                                    .user_data = (void *)&request->inspection};
     return nbd_aio_block_status(nbd, request->length, request->offset, callback, done,
                                 LIBNBD_CMD_FLAG_REQ_ONE);
 }

@@ -78,16 +78,22 @@ int store_open(const struct store_options *options, struct store **out, struct e
         return FAIL_MEMORY(err);
     }
     history_init(&store->history);
+    pthread_mutex_init(&store->files_lock, NULL);
+    watch_init(store);
     store->dir_fd = -1;
     store->durable = options->dir || options->path_count;
     store->read_only = options->read_only;
     store->host_boot = kernel_boot_id();
     store->log = options->log;
-    if (open_disks(store, options, err) || parts_open(store, options, err)) {
+    if (open_disks(store, options, err) || parts_open(store, options, err) ||
+        store_wake(store, err)) {
         store_close(store);
         return error_nonzero(err->code);
     }
     present(store);
+    pthread_mutex_lock(&store->files_lock);
+    watch_look(store);
+    pthread_mutex_unlock(&store->files_lock);
     integrity_wake(store->body.layer);
     if (store->header.layer)
         integrity_wake(store->header.layer);
@@ -99,6 +105,7 @@ void store_close(struct store *store)
 {
     if (!store)
         return;
+    routine_stop(&store->watch.routine);
     parts_close(store);
     for (size_t i = 0; i < store->disk_count; i++) {
         block_close(store->disks[i]);
@@ -113,8 +120,18 @@ void store_close(struct store *store)
 
 void store_rest(struct store *store)
 {
+    routine_stop(&store->watch.routine);
     parts_rest(store);
     workers_rest(store->workers);
+}
+
+int store_wake(struct store *store, struct error *err)
+{
+    struct routine *routine = &store->watch.routine;
+    if (routine->running)
+        return 0;
+    routine->stopping = false;
+    return routine_start(routine, err);
 }
 
 static bool is_down(const struct store *store, size_t disk)
@@ -162,6 +179,44 @@ bool store_is_classic(const struct store *store)
     return store->disk_count == CLASSIC_DISKS && store->disk_size == CLASSIC_DISK_SIZE;
 }
 
+struct jbod_space store_space(struct store *store)
+{
+    pthread_mutex_lock(&store->watch.lock);
+    struct jbod_space space = store->watch.space;
+    pthread_mutex_unlock(&store->watch.lock);
+    return space;
+}
+
+int store_read_note(struct store *store, uint8_t bytes[EXT_NOTE_SIZE], struct error *err)
+{
+    pthread_mutex_lock(&store->files_lock);
+    struct id identity = store_identity(store);
+    struct note note = store->note;
+    int rc = *store->note_path.text ? note_load(store->note_path.text, &note, err) : 0;
+    pthread_mutex_unlock(&store->files_lock);
+    if (id_equal(&note.identity, &identity))
+        memcpy(bytes, note.bytes, EXT_NOTE_SIZE);
+    else
+        memset(bytes, 0, EXT_NOTE_SIZE);
+    return rc;
+}
+
+int store_write_note(struct store *store, const uint8_t bytes[EXT_NOTE_SIZE], struct error *err)
+{
+    if (store->read_only)
+        return FAIL(err, EROFS, "the JBOD is read-only");
+    struct note note = {.identity = store_identity(store)};
+    memcpy(note.bytes, bytes, EXT_NOTE_SIZE);
+    int rc = 0;
+    pthread_mutex_lock(&store->files_lock);
+    if (*store->note_path.text)
+        rc = note_save(store->note_path.text, &note, err);
+    else
+        store->note = note;
+    pthread_mutex_unlock(&store->files_lock);
+    return rc;
+}
+
 int store_change(struct store *store, const struct id *writer, const struct block_request *request,
                  struct error *err)
 {
@@ -182,8 +237,11 @@ int store_prepend(struct store *store, const void *header, size_t size, struct e
     if (store->durable && !*store->description_path.text)
         return FAIL(err, ENOTSUP,
                     "the server has nowhere to keep a label; restart it with --state FILE");
-    if (parts_add_header(store, header, size, err))
-        return err->code;
+    pthread_mutex_lock(&store->files_lock);
+    int rc = parts_add_header(store, header, size, err);
+    pthread_mutex_unlock(&store->files_lock);
+    if (rc)
+        return rc;
     given_note_header(store, true);
     present(store);
     return 0;
@@ -196,9 +254,12 @@ int store_strip(struct store *store, struct error *err)
     if (!store->description.header_size)
         return FAIL(err, ENOTSUP, "the JBOD has no header");
     given_note_header(store, false); /* A mark without a header would stop the next start. */
-    if (parts_drop_header(store, err)) {
+    pthread_mutex_lock(&store->files_lock);
+    int rc = parts_drop_header(store, err);
+    pthread_mutex_unlock(&store->files_lock);
+    if (rc) {
         given_note_header(store, true);
-        return err->code;
+        return rc;
     }
     present(store);
     return 0;

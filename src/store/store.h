@@ -8,6 +8,8 @@
 #include "integrity/integrity.h"
 #include "store/description.h"
 #include "store/history.h"
+#include "store/note.h"
+#include "store/watch.h"
 #include "util/file.h"
 #include "util/workers.h"
 
@@ -46,10 +48,14 @@ struct store {
     struct integrity_disk facts[EXT_MAX_DISKS], header_facts; /* The store owns their names. */
     struct description description;
     bool has_grown, is_redescribed; /* At this start, which must store the description. */
-    struct file_path description_path, header_path; /* Empty if nothing is stored. */
+    struct file_path description_path, header_path, note_path; /* Empty if nothing is stored. */
     struct store_part body, header;
     struct block *joined;   /* Of those two. A dropped header stays open, for reads under way. */
     bool header_is_dropped; /* Durably, so its files may go. */
+    /* Held, I/O and all, to look at the files or to change which there are. Guards `note` too. */
+    pthread_mutex_t files_lock;
+    struct note note; /* Used only if there is no `note_path`. */
+    struct watch watch;
     struct workers *workers;
     log_sink log;
     int dir_fd; /* Holds the directory's lock. */
@@ -59,6 +65,8 @@ struct store {
 int store_open(const struct store_options *options, struct store **store, struct error *err);
 /* Ends the threads of an idle store, which makes it safe to carry across fork. */
 void store_rest(struct store *store);
+/* Undoes that. One thread at a time may call either. */
+int store_wake(struct store *store, struct error *err);
 void store_close(struct store *store);
 
 /* A disk whose connection has ended fails with ENOTCONN, and may have lost unflushed changes. To
@@ -69,6 +77,11 @@ int store_revive(struct store *store, struct error *err);
 
 struct id store_identity(struct store *store);
 bool store_is_classic(const struct store *store);
+/* As measured about a second ago. Never waits for I/O. */
+struct jbod_space store_space(struct store *store);
+/* See note.h. The note reads as zeros once the store has another identity. */
+int store_read_note(struct store *store, uint8_t bytes[EXT_NOTE_SIZE], struct error *err);
+int store_write_note(struct store *store, const uint8_t bytes[EXT_NOTE_SIZE], struct error *err);
 /* Makes a change on behalf of `writer`, or fails with EROFS. */
 int store_change(struct store *store, const struct id *writer, const struct block_request *request,
                  struct error *err);

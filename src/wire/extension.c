@@ -47,7 +47,7 @@ int ext_request_decode(const uint8_t in[EXT_REQUEST_SIZE], struct ext_request *r
 bool ext_request_has_payload(const struct ext_request *request)
 {
     return request->command == EXT_WRITE || request->command == EXT_CLAIM ||
-           request->command == EXT_PREPEND;
+           request->command == EXT_PREPEND || request->command == EXT_WRITE_NOTE;
 }
 
 enum { STATUS_SLOW = 1 << 16 }; /* A kind of success. */
@@ -142,6 +142,27 @@ int ext_info_decode(const uint8_t in[EXT_INFO_SIZE], struct ext_info *info, stru
     if (!dialect_is_valid(&info->dialect))
         return FAIL(err, EPROTO, "it names an impossible dialect");
     return 0;
+}
+
+enum { KNOWS_USED = 1, KNOWS_FREE = 2 };
+
+void ext_space_encode(const struct jbod_space *space, uint8_t out[EXT_SPACE_SIZE])
+{
+    put_number(&out, 8, space->used_bytes);
+    put_number(&out, 8, space->free_bytes);
+    put_number(&out, 1,
+               (space->knows_used ? KNOWS_USED : 0) | (space->knows_free ? KNOWS_FREE : 0));
+}
+
+struct jbod_space ext_space_decode(const uint8_t in[EXT_SPACE_SIZE])
+{
+    uint64_t used = get_number(&in, 8), left = get_number(&in, 8), known = get_number(&in, 1);
+    struct jbod_space space = {.knows_used = known & KNOWS_USED, .knows_free = known & KNOWS_FREE};
+    if (space.knows_used)
+        space.used_bytes = min_u64(used, INT64_MAX);
+    if (space.knows_free)
+        space.free_bytes = min_u64(left, INT64_MAX);
+    return space;
 }
 
 struct id ext_client_id(uint64_t name, uint64_t count)

@@ -14,6 +14,8 @@ enum {
     EXT_EXTENT_SIZE = 9,
     EXT_SUM_SIZE = 9,
     EXT_RANGE_SIZE = 16,
+    EXT_SPACE_SIZE = 17,
+    EXT_NOTE_SIZE = 128,
     EXT_MAX_MESSAGE = 512,
     EXT_MAX_TRANSFER = 1 << 20,
     EXT_MAX_ZERO = 1 << 30,
@@ -32,6 +34,9 @@ enum ext_command {
     EXT_MARK,
     EXT_PREPEND,
     EXT_STRIP,
+    EXT_SPACE,
+    EXT_READ_NOTE,
+    EXT_WRITE_NOTE,
     EXT_READ = 16,
     EXT_WRITE,
     EXT_ZERO,
@@ -54,6 +59,7 @@ enum {
     EXT_FLAG_RETURNING = 32,
     EXT_FLAG_CACHES = 64,
     EXT_FLAG_TIMED = 128, /* Of a READ or WRITE: the reply is to say whether it was slow. */
+    EXT_FLAG_BY_ALLOCATION = 256,
 };
 
 enum {
@@ -68,6 +74,7 @@ enum {
     EXT_GIVES_SUMS = 256, /* It knows SUMS, SPOIL and DOUBT. */
     EXT_TIMES = 512,      /* It knows EXT_FLAG_TIMED. */
     EXT_MODIFIED = 1024,  /* Its data was changed while no server ran. MARK accepts that. */
+    EXT_UPKEEP = 2048,    /* It knows SPACE, READ_NOTE, WRITE_NOTE and EXT_FLAG_BY_ALLOCATION. */
 };
 
 struct ext_request {
@@ -102,6 +109,13 @@ struct ext_info {
     uint32_t grace_ms; /* For so long an earlier holder may still trust its cache. */
 };
 
+/* The room that a JBOD takes and has left. A figure that is not known is 0. */
+struct jbod_space {
+    bool knows_used, knows_free;
+    uint64_t used_bytes; /* What its files occupy. */
+    uint64_t free_bytes; /* What their filesystem has left; the least, if there are several. */
+};
+
 void ext_request_encode(const struct ext_request *request, uint8_t out[EXT_REQUEST_SIZE]);
 int ext_request_decode(const uint8_t in[EXT_REQUEST_SIZE], struct ext_request *request,
                        struct error *err);
@@ -116,6 +130,9 @@ void ext_claim_decode(const uint8_t in[EXT_CLAIM_SIZE], struct ext_claim *claim)
 
 void ext_info_encode(const struct ext_info *info, uint8_t out[EXT_INFO_SIZE]);
 int ext_info_decode(const uint8_t in[EXT_INFO_SIZE], struct ext_info *info, struct error *err);
+
+void ext_space_encode(const struct jbod_space *space, uint8_t out[EXT_SPACE_SIZE]);
+struct jbod_space ext_space_decode(const uint8_t in[EXT_SPACE_SIZE]);
 
 /* A client's id is its name, which is random, and then a count. */
 struct id ext_client_id(uint64_t name, uint64_t count);

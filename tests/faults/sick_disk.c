@@ -1,9 +1,11 @@
-/* Makes disk files sick. The switches "slow-read" and "slow-sync" hold a delay in milliseconds.
- * "bad-N" makes the Nth 4 KiB unreadable, until a write covers all of it. While "uncached" is on, a
- * write to part of it fails too, as the kernel must read the rest. */
+/* Makes disk files sick. The switches "slow-read", "slow-sync" and "slow-statvfs" hold a delay in
+ * milliseconds. "bad-N" makes the Nth 4 KiB unreadable, until a write covers all of it. While
+ * "uncached" is on, a write to part of it fails too, as the kernel must read the rest. */
 #include "shim.h"
 
 #include <errno.h>
+#include <sys/stat.h>
+#include <sys/statvfs.h>
 #include <sys/uio.h>
 
 enum { SECTOR = 4096 };
@@ -81,4 +83,13 @@ EXPORTED int fdatasync(int fd)
     if (is_disk(fd))
         dawdle("slow-sync");
     return NEXT(fdatasync)(fd);
+}
+
+/* The folder "held" shows that a call is delayed. */
+EXPORTED int fstatvfs(int fd, struct statvfs *status)
+{
+    if (shim_switch("slow-statvfs"))
+        mkdir(shim_path("held").text, 0700);
+    dawdle("slow-statvfs");
+    return NEXT(fstatvfs)(fd, status);
 }

@@ -5,10 +5,11 @@ import socket
 import struct
 from collections import namedtuple
 
-INFO, CLAIM, JOIN, PING = range(1, 5)
+INFO, CLAIM, JOIN, PING, MARK, PREPEND, STRIP, SPACE, READ_NOTE, WRITE_NOTE = range(1, 11)
+FUA, BY_ALLOCATION = 1, 256
 READ, WRITE, ZERO, TRIM, FLUSH, EXTENT, CHECKSUM = range(16, 23)
 STATUSES = [None, "EIO", "ENOSPC", "ENOMEM", "EINVAL", "EROFS", "EBUSY", "ESTALE", "ENOTSUP",
-            "EOVERFLOW", "EPERM"]
+            "EOVERFLOW", "EPERM", "EBADMSG"]
 REQUEST, REPLY = struct.Struct(">4sHHQQQ"), struct.Struct(">4sIQI")
 SESSION_AT, GEOMETRY_AT = 80, 88  # In the reply to INFO or CLAIM.
 UNKNOWN_OP = 0xffffffff
@@ -50,8 +51,8 @@ def offer(tls=False):
     return Len8.pack(UNKNOWN_OP, block=struct.pack(">8sHH??242x", b"JBODEXT?", 1, 1, True, tls))
 
 
-def request(command, offset=0, length=0):
-    return REQUEST.pack(b"JBRQ", command, 0, 7, offset, length)
+def request(command, offset=0, length=0, flags=0):
+    return REQUEST.pack(b"JBRQ", command, flags, 7, offset, length)
 
 
 class Peer(socket.socket):
@@ -97,8 +98,8 @@ class Peer(socket.socket):
         assert self.receive_classic().payload.startswith(b"JBODEXT!\0\1")
         return self
 
-    def call(self, command, offset=0, length=0, payload=b""):
-        self.sendall(request(command, offset, length or len(payload)) + payload)
+    def call(self, command, offset=0, length=0, payload=b"", flags=0):
+        self.sendall(request(command, offset, length or len(payload), flags) + payload)
         _, status, _, size = REPLY.unpack(self.take(REPLY.size))
         return Reply(STATUSES[status], self.take(size))
 

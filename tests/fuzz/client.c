@@ -72,6 +72,7 @@ static bool request_succeeds(struct link *link, enum block_op op, uint64_t lengt
                                     .length = length,
                                     .data = data,
                                     .inspection = {.extent = data /* Or any other answer. */,
+                                                   .by_allocation = op == BLOCK_EXTENT,
                                                    .by_signature = op == BLOCK_CHECKSUM}};
     struct error err;
     bool succeeded = accepted(block_submit(&link->block, &request, &err), &err);
@@ -97,6 +98,14 @@ static bool revised_commands_succeed(struct link *link)
         ok &= request_succeeds(link, BLOCK_SUMS, 3 * (uint64_t)SUM_BLOCK);
         ok &= request_succeeds(link, BLOCK_DOUBT, 3 * (uint64_t)SUM_BLOCK);
         request_succeeds(link, BLOCK_SPOIL, SUM_BLOCK); /* The seeds' server, in RAM, refuses. */
+    }
+    if (link->info.flags & EXT_UPKEEP) {
+        uint8_t note[EXT_NOTE_SIZE] = {1};
+        ok &= accepted(extension_link_write_note(link, note, &err), &err);
+        ok &= accepted(extension_link_read_note(link, note, &err), &err);
+        struct jbod_space space = link_space(link);
+        assert(space.used_bytes <= (space.knows_used ? INT64_MAX : 0));
+        assert(space.free_bytes <= (space.knows_free ? INT64_MAX : 0));
     }
     if (link->info.flags & EXT_REVISED) {
         ok &= accepted(extension_link_mark(link, 1, &err), &err);

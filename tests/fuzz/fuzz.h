@@ -18,7 +18,7 @@ struct fuzz_target {
 };
 
 extern const struct fuzz_target FUZZ_SERVER, FUZZ_CLIENT, FUZZ_LABEL, FUZZ_STATE, FUZZ_DESCRIPTION,
-    FUZZ_TRACE, FUZZ_CONTROL, FUZZ_KEYS, FUZZ_SUMS, FUZZ_GROWTH;
+    FUZZ_TRACE, FUZZ_CONTROL, FUZZ_KEYS, FUZZ_SUMS, FUZZ_GROWTH, FUZZ_NOTE;
 
 void add_seed(const void *bytes, size_t size);
 

@@ -4,6 +4,7 @@
 #include "label/lineage.h"
 #include "label/regions.h"
 #include "store/history.h"
+#include "store/note.h"
 #include "util/file.h"
 #include "util/seal.h"
 
@@ -128,6 +129,26 @@ static void make_state_seeds(void)
     unlink(path);
 }
 
+static void run_note(const uint8_t *data, size_t size)
+{
+    struct note note;
+    struct error err;
+    if (!accepted(note_decode(data, size, &note, &err), &err))
+        return;
+    uint8_t bytes[NOTE_FILE_SIZE];
+    note_encode(&note, bytes);
+    assert(!memcmp(&note, &(struct note){0}, sizeof note) ||
+           (size == sizeof bytes && !memcmp(data, bytes, size)));
+}
+
+static void make_note_seeds(void)
+{
+    uint8_t bytes[NOTE_FILE_SIZE];
+    note_encode(&(struct note){.identity = {{1}}, .bytes = {2}}, bytes);
+    add_seed(bytes, sizeof bytes);
+}
+
+const struct fuzz_target FUZZ_NOTE = {"note", make_note_seeds, run_note};
 const struct fuzz_target FUZZ_LABEL = {"label", make_label_seeds, run_label};
 const struct fuzz_target FUZZ_GROWTH = {"growth", make_growth_seeds, run_growth};
 const struct fuzz_target FUZZ_STATE = {"state", make_state_seeds, run_state};

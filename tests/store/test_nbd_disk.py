@@ -2,6 +2,7 @@
 
 import os
 import random
+import struct
 from concurrent.futures import ThreadPoolExecutor
 
 import nbd
@@ -11,6 +12,7 @@ from harness import KIB, MIB, Engine, Process, error_of, wait_for
 from model import check_model
 from sampling import LONG
 from stores import BLOCK, fill, unreadable
+from wire import BY_ALLOCATION, EXTENT, TRIM, ZERO, Peer
 
 pytestmark = pytest.mark.concurrent
 
@@ -76,6 +78,22 @@ def test_fua_is_passed_on_and_a_clean_disk_is_not_flushed(rig):
     handle.pwrite(b"x", 0, nbd.CMD_FLAG_FUA)
     handle.flush()
     assert "count=0x1 fua=1" in log.read_text() and log.read_text().count(" Flush ") == before
+
+
+def test_zeros_are_reserved_and_allocation_is_asked_for(rig):
+    log, states = rig.folder / "commands", rig.folder / "states"
+    states.write_text("0 64K zero\n64K 64K hole\n128K 896K hole,zero\n")
+    disk = Nbdkit(rig, "--filter=log", "--filter=extentlist", "memory", "1M", f"logfile={log}",
+                  f"extentlist={states}")
+    with Peer(rig.server("--disk", disk.uri)).negotiate() as peer:
+        def holes(flags):
+            replies = [peer.call(EXTENT, n * 64 * KIB, BLOCK, flags=flags) for n in range(3)]
+            return [struct.unpack(">Q?", reply.payload)[1] for reply in replies]
+
+        assert holes(0) == [False, False, True]
+        assert holes(BY_ALLOCATION) == [False, True, True]
+        peer.claim(), peer.call(ZERO, 0, 0x1000), peer.call(TRIM, 0, 0x2000)
+    assert "count=0x1000 trim=0" in log.read_text() and "count=0x2000 trim=1" in log.read_text()
 
 
 def test_unflushed_writes_that_the_disk_lost_are_sent_again(rig):
