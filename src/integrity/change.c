@@ -1,13 +1,19 @@
+/* A change must leave each block with the sum of its new contents, even if it covers only part of
+ * the block or fails half way. It goes through its range in pieces of at most one group:
+ *
+ *     work out the new entries -> change the data -> store the entries
+ *
+ * Throughout, it holds its blocks in `ranges` and their regions are unsettled. */
 #include "integrity/internal.h"
 
 #include <stdlib.h>
 #include <string.h>
 
-/* The part of a change that lies in one batch. */
+/* The part of a change that lies in one group. */
 struct piece {
     struct block_request request;
-    struct batch batch;
-    struct entry entries[BATCH_BLOCKS]; /* What they are to become. */
+    struct group group;
+    struct entry entries[GROUP_BLOCKS]; /* What they are to become. */
 };
 
 static bool covers_whole(const struct integrity *layer, const struct block_request *request,
@@ -18,6 +24,7 @@ static bool covers_whole(const struct integrity *layer, const struct block_reque
            start + bytes_in(layer, block, 1) <= request->offset + request->length;
 }
 
+/* The rest of the block is verified first. Otherwise the new sum would hide damage there. */
 static int sum_after_partial_change(struct integrity *layer, const struct block_request *request,
                                     uint64_t block, uint64_t *sum, struct error *err)
 {
@@ -34,6 +41,7 @@ static int sum_after_partial_change(struct integrity *layer, const struct block_
     return 0;
 }
 
+/* Fills in `piece->entries`, and loads the present ones into `piece->group`. */
 static int plan(struct integrity *layer, struct piece *piece, uint64_t first, uint64_t count,
                 struct error *err)
 {
@@ -49,38 +57,40 @@ static int plan(struct integrity *layer, struct piece *piece, uint64_t first, ui
                                 bytes_in(layer, block, 1));
         }
     }
-    if (table_load(layer, first, count, &piece->batch, err))
+    if (table_load(layer, first, count, &piece->group, err))
         return err->code;
+    /* Only the first and the last block can be covered in part. */
     for (uint64_t block = first; block < first + count; block += max_u64(count - 1, 1)) {
-        struct entry before = entry_get(layer, &piece->batch, block);
-        if (!covers_whole(layer, request, block) && before.state == ENTRY_UNVOUCHED)
-            piece->entries[block - first].state = ENTRY_UNVOUCHED;
+        struct entry before = entry_get(layer, &piece->group, block);
+        if (!covers_whole(layer, request, block) && before.state == ENTRY_IN_DOUBT)
+            piece->entries[block - first].state = ENTRY_IN_DOUBT;
     }
     return 0;
 }
 
 static int record(struct integrity *layer, struct piece *piece, struct error *err)
 {
-    struct batch *batch = &piece->batch;
-    if (table_edit(layer, batch, err))
+    struct group *group = &piece->group;
+    if (table_edit(layer, group, err))
         return err->code;
-    for (uint64_t i = 0; i < batch->count; i++)
-        entry_set(layer, batch, batch->first + i, piece->entries[i]);
-    return table_commit(layer, batch, false, err);
+    for (uint64_t i = 0; i < group->count; i++)
+        entry_set(layer, group, group->first + i, piece->entries[i]);
+    return table_commit(layer, group, false, err);
 }
 
-/* A change that fails may have been made in part, and those blocks are not damaged. Returns
- * whether their sums are now right. */
-static bool salvage(struct integrity *layer, struct piece *piece)
+/* A change that fails may have reached some of its blocks, and those must not look damaged. This
+ * reads them and records the new sum of each that has it. Returns whether all sums are now right.
+ */
+static bool record_failed_change(struct integrity *layer, struct piece *piece)
 {
-    const struct batch *batch = &piece->batch;
-    struct finding findings[BATCH_BLOCKS];
+    const struct group *group = &piece->group;
+    struct finding findings[GROUP_BLOCKS];
     struct error ignored;
-    if (measure_disk(layer, batch->first, batch->count, false, findings, &ignored))
+    if (measure_disk(layer, group->first, group->count, false, findings, &ignored))
         return false;
     bool saw_all = true;
-    for (uint64_t i = 0; i < batch->count; i++) {
-        struct entry before = entry_get(layer, batch, batch->first + i);
+    for (uint64_t i = 0; i < group->count; i++) {
+        struct entry before = entry_get(layer, group, group->first + i);
         saw_all &= findings[i].kind != FOUND_BAD_SECTOR;
         if (!entry_is_readable(before) || findings[i].kind != FOUND_BYTES ||
             findings[i].sum != piece->entries[i].sum)
@@ -92,55 +102,58 @@ static bool salvage(struct integrity *layer, struct piece *piece)
 static int change_piece(struct integrity *layer, struct piece *piece, uint64_t first,
                         uint64_t count, struct error *err)
 {
-    struct batch *batch = &piece->batch;
+    struct group *group = &piece->group;
     if (plan(layer, piece, first, count, err))
         return err->code;
     /* If there is no room for the sums, that must show before the data has changed. */
-    if (batch->absent && piece->request.op == BLOCK_WRITE &&
-        (table_edit(layer, batch, err) || table_commit(layer, batch, true, err)))
+    if (group->absent && piece->request.op == BLOCK_WRITE &&
+        (table_edit(layer, group, err) || table_commit(layer, group, true, err)))
         return err->code;
+    /* Rule 2: an unreadable entry ends only after the new data is durable. */
     bool cures = false;
     for (uint64_t block = first; block < first + count; block++)
-        cures |= !entry_is_readable(entry_get(layer, batch, block));
+        cures |= !entry_is_readable(entry_get(layer, group, block));
     int rc = block_submit(layer->data, &piece->request, err);
-    if (rc && (block_is_unreachable(rc) || salvage(layer, piece)))
+    if (rc && (block_is_unreachable(rc) || record_failed_change(layer, piece)))
         return rc;
     if (rc || (cures && block_flush(layer->data, err)) || record(layer, piece, err)) {
-        unsettled_pin(layer, first, first + count);
+        unsettled_keep(layer, first, first + count);
         return err->code;
     }
     return cures ? block_flush(layer->table, err) : 0;
 }
 
+/* Makes the blocks LOST. The entries go first, so that the pattern is never served as data. */
 static int spoil_piece(struct integrity *layer, struct piece *piece, uint64_t first, uint64_t count,
                        struct error *err)
 {
-    uint8_t *poison = malloc(count * SUM_BLOCK);
-    if (!poison)
+    uint8_t *lost_pattern = malloc(count * SUM_BLOCK);
+    if (!lost_pattern)
         return FAIL_MEMORY(err);
     for (uint64_t i = 0; i < count; i++)
         piece->entries[i] = (struct entry){.state = ENTRY_LOST};
-    for (uint64_t at = 0; at < count * SUM_BLOCK; at += POISON_SIZE)
-        memcpy(poison + at, layer->poison, POISON_SIZE);
-    int rc = table_load(layer, first, count, &piece->batch, err);
+    for (uint64_t at = 0; at < count * SUM_BLOCK; at += LOST_PATTERN_SIZE)
+        memcpy(lost_pattern + at, layer->lost_pattern, LOST_PATTERN_SIZE);
+    int rc = table_load(layer, first, count, &piece->group, err);
     if (!rc && !(rc = record(layer, piece, err)) && !(rc = block_flush(layer->table, err))) {
         struct error ignored; /* The entries are enough while the table is whole. */
-        block_do(layer->data, BLOCK_WRITE, first * SUM_BLOCK, bytes_in(layer, first, count), poison,
-                 &ignored);
+        block_do(layer->data, BLOCK_WRITE, first * SUM_BLOCK, bytes_in(layer, first, count),
+                 lost_pattern, &ignored);
     }
-    free(poison);
+    free(lost_pattern);
     return rc;
 }
 
-/* Counts the whole blocks from `first` that a long zeroing can take at once, as they have no pages.
- * Holes that have no sums are left so, as they may be far too many to list. */
-static int count_unlisted(struct integrity *layer, const struct block_request *request,
-                          uint64_t first, uint64_t end, uint64_t *run, bool *stay_unlisted,
+/* A trim of terabytes cannot go group by group. This counts the whole blocks from `first` that it
+ * can take in one step, because their pages are absent. `*stay_pageless` is false if they held data
+ * without sums, and so need entries afterwards. */
+static int count_pageless(struct integrity *layer, const struct block_request *request,
+                          uint64_t first, uint64_t end, uint64_t *run, bool *stay_pageless,
                           struct error *err)
 {
     *run = 0;
-    *stay_unlisted = true;
-    if (request->op == BLOCK_WRITE || request->op == BLOCK_SPOIL || end <= first + BATCH_BLOCKS ||
+    *stay_pageless = true;
+    if (request->op == BLOCK_WRITE || request->op == BLOCK_SPOIL || end <= first + GROUP_BLOCKS ||
         !covers_whole(layer, request, first))
         return 0;
     end -= !covers_whole(layer, request, end - 1);
@@ -149,21 +162,21 @@ static int count_unlisted(struct integrity *layer, const struct block_request *r
         return err->code;
     if (!*run || first < known)
         return 0;
-    if (measure_extent(layer, first, first + *run, run, stay_unlisted, err))
+    if (measure_extent(layer, first, first + *run, run, stay_pageless, err))
         return err->code;
-    if (*run < BATCH_BLOCKS) /* Not worth a request of its own. */
+    if (*run < GROUP_BLOCKS) /* Not worth a request of its own. */
         *run = 0;
     return 0;
 }
 
-static int list_zeros(struct integrity *layer, struct piece *piece, uint64_t first, uint64_t end,
-                      struct error *err)
+static int record_zeros(struct integrity *layer, struct piece *piece, uint64_t first, uint64_t end,
+                        struct error *err)
 {
     for (uint64_t count; first < end; first += count) {
-        count = batch_share(first, end);
+        count = group_share(first, end);
         for (uint64_t i = 0; i < count; i++)
             piece->entries[i] = (struct entry){.sum = zero_sum_of(layer, first + i)};
-        if (table_load(layer, first, count, &piece->batch, err) || record(layer, piece, err))
+        if (table_load(layer, first, count, &piece->group, err) || record(layer, piece, err))
             return err->code;
     }
     return 0;
@@ -175,33 +188,35 @@ static int change_range(struct integrity *layer, const struct block_request *req
     struct piece piece;
     int rc = 0;
     for (uint64_t count; !rc && first < end; first += count) {
-        uint64_t unlisted;
-        bool stay_unlisted;
-        if (count_unlisted(layer, request, first, end, &unlisted, &stay_unlisted, err))
+        uint64_t pageless;
+        bool stay_pageless;
+        if (count_pageless(layer, request, first, end, &pageless, &stay_pageless, err))
             return err->code;
-        count = unlisted ? unlisted : batch_share(first, end);
+        count = pageless ? pageless : group_share(first, end);
         uint64_t from = max_u64(first * SUM_BLOCK, request->offset);
         uint64_t to = min_u64((first + count) * SUM_BLOCK, request->offset + request->length);
         piece.request = block_request_part(request, from - request->offset, to - from);
+        /* Zeros with FUA get one flush at the end, not one for each piece. */
         piece.request.fua &= request->op == BLOCK_WRITE;
-        if (unlisted)
+        if (pageless)
             rc = block_submit(layer->data, &piece.request, err);
         else if (request->op == BLOCK_SPOIL)
             rc = spoil_piece(layer, &piece, first, count, err);
         else
             rc = change_piece(layer, &piece, first, count, err);
-        if (!rc && unlisted && !stay_unlisted)
-            rc = list_zeros(layer, &piece, first, first + count, err);
+        if (!rc && pageless && !stay_pageless)
+            rc = record_zeros(layer, &piece, first, first + count, err);
     }
     return rc;
 }
 
 int change_submit(struct integrity *layer, const struct block_request *request, struct error *err)
 {
+    assert(block_op_changes(request->op));
     uint64_t first = request->offset / SUM_BLOCK;
     uint64_t end = divide_up(request->offset + request->length, SUM_BLOCK);
     struct range_hold hold;
-    if (sentinel_admit(layer, request, &hold, err))
+    if (sentinel_lock_range(layer, request, &hold, err))
         return err->code;
     int rc = unsettled_enter(layer, first, end, err);
     if (!rc) {

@@ -1,3 +1,4 @@
+/* Opens the layer, and hands each request to the file that deals with it. */
 #include "integrity/internal.h"
 #include "util/id.h"
 
@@ -5,6 +6,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 
+/* Answers BLOCK_SUMS. Sums that it adopts are durable when it returns. */
 static int give_sums(struct integrity *layer, const struct block_request *request, uint64_t first,
                      uint64_t end, struct error *err)
 {
@@ -14,7 +16,7 @@ static int give_sums(struct integrity *layer, const struct block_request *reques
         coverage_extend(layer, first, end, false, err))
         return err->code;
     for (uint64_t block = first, count; block < end; block += count) {
-        count = batch_share(block, end);
+        count = group_share(block, end);
         if (verify_sums(layer, block, count, request->inspection.verify, adopt,
                         sums + (block - first), err))
             return err->code;
@@ -25,10 +27,11 @@ static int give_sums(struct integrity *layer, const struct block_request *reques
         return 0;
     for (size_t i = 0; i < layer->options.disk_count; i++)
         layer->disks[i].gains++;
-    sentinel_appoint_missing(layer);
+    sentinel_choose_missing(layer);
     return block_flush(layer->table, err);
 }
 
+/* Answers BLOCK_EXTENT, and adopts the whole blocks of a hole if it is asked to. */
 static int give_extent(struct integrity *layer, const struct block_request *request,
                        struct error *err)
 {
@@ -54,7 +57,7 @@ static int change_or_flush(struct integrity *layer, const struct block_request *
         return is_flush ? 0 : FAIL(err, EROFS, "the JBOD is read-only");
     int rc = is_flush ? unsettled_flush(layer, err) : change_submit(layer, request, err);
     if (!rc && (is_flush || request->fua))
-        sentinel_appoint_missing(layer);
+        sentinel_choose_missing(layer);
     return rc;
 }
 
@@ -115,7 +118,7 @@ static void integrity_close(struct block *block)
 
 uint64_t integrity_table_size(uint64_t data_size)
 {
-    return PAGES_START + divide_up(pages_for(data_size), BATCH_PAGES) * BATCH_PAGES * PAGE_BYTES;
+    return PAGES_START + divide_up(pages_for(data_size), GROUP_PAGES) * GROUP_PAGES * PAGE_BYTES;
 }
 
 int integrity_format(struct block *table, uint64_t data_size, bool blank, struct error *err)
@@ -132,7 +135,8 @@ int integrity_format(struct block *table, uint64_t data_size, bool blank, struct
     return block_flush(table, err);
 }
 
-/* Enlarging a file modifies it too. Its sums stay, so an edit besides shows as damage. */
+/* Enlarging a file changes its time of modification, which must not count as an edit. The disk
+ * keeps its sums, so a real edit shows as damage. */
 static void drop_mtimes_beyond(struct integrity *layer, uint64_t old_size)
 {
     for (size_t i = 0; i < layer->options.disk_count; i++)
@@ -140,11 +144,13 @@ static void drop_mtimes_beyond(struct integrity *layer, uint64_t old_size)
             layer->summary.disks[i].mtime = 0;
 }
 
+/* An operator may edit a disk's file while the server is stopped, and its sums would then call the
+ * edit damage. After a crash we cannot tell, because our own writes changed the time. */
 static int forget_modified_disks(struct integrity *layer, struct error *err)
 {
     const struct integrity_options *options = &layer->options;
     bool has_told = false;
-    if (!is_all_zero(&layer->summary.unsettled_regions, sizeof layer->summary.unsettled_regions))
+    if (!is_all_zero(&layer->summary.unsettled, sizeof layer->summary.unsettled))
         return 0;
     for (size_t i = 0; layer->table && i < options->disk_count; i++) {
         struct disk_watch *disk = &layer->disks[i];
@@ -191,20 +197,22 @@ static int load_summary(struct integrity *layer, struct error *err)
     layer->needs_upkeep = layer->blanked = summary->blanked;
     for (size_t i = 0; i < layer->options.disk_count; i++)
         layer->disks[i].sentinel = summary->disks[i].sentinel;
-    char poison[POISON_SIZE + 1];
-    snprintf(poison, sizeof poison, "lost block of %016" PRIx64 "\r\n", summary->salt);
-    memcpy(layer->poison, poison, POISON_SIZE);
+    char lost_pattern[LOST_PATTERN_SIZE + 1];
+    snprintf(lost_pattern, sizeof lost_pattern, "lost block of %016" PRIx64 "\r\n", summary->salt);
+    memcpy(layer->lost_pattern, lost_pattern, LOST_PATTERN_SIZE);
     return 0;
 }
 
+/* Takes up an existing table, after any of growth, an edit, a crash and a blank disk. */
 static int resume(struct integrity *layer, struct error *err)
 {
     struct summary *summary = &layer->summary;
     if (load_summary(layer, err))
         return FAIL_WITHIN(err, "%s", layer->options.table_name);
-    if (sentinel_vouch_for_strangers(layer, err))
+    if (sentinel_check_unknown_disks(layer, err))
         return err->code;
-    /* Until unsettled_make_suspect, pages are stored under no epoch, which ends no suspicion. */
+    /* Until unsettled_make_suspect sets the epoch, pages are stored with epoch 0. So they still
+     * count as from before the crash. */
     uint64_t old_size = summary->size;
     bool grown = old_size < layer->block.size;
     if (grown && (block_flush(layer->data, err) || coverage_grow(layer, old_size, err)))
@@ -222,11 +230,12 @@ static int resume(struct integrity *layer, struct error *err)
         return 0;
     if (grown)
         coverage_adopt_new_space(layer, old_size);
-    return crashed ? 0 : unsettled_clear(layer, err);
+    return crashed ? 0 : unsettled_settle_all(layer, err);
 }
 
 int integrity_open(const struct integrity_options *options, struct block **out, struct error *err)
 {
+    assert(options->disk_count >= 1 && options->disk_count <= INTEGRITY_MAX_DISKS);
     static const struct block_ops OPS = {
         .submit = integrity_submit, .traits = integrity_traits, .close = integrity_close};
     struct integrity *layer = malloc(sizeof *layer);
@@ -248,12 +257,13 @@ int integrity_open(const struct integrity_options *options, struct block **out, 
         layer->disks[i].end = layer->disks[i].start + options->disks[i].size;
         layer->disks[i].gains++;
     }
+    assert(layer->disks[options->disk_count - 1].end == size);
     range_lock_init(&layer->ranges);
     for (size_t i = 0; i < SHARDS; i++) {
         pthread_mutex_init(&layer->shards[i].lock, NULL);
         layer->shards[i].copies = layer->copies[i];
     }
-    pthread_mutex_init(&layer->appointing, NULL);
+    pthread_mutex_init(&layer->choosing, NULL);
     pthread_mutex_init(&layer->covering, NULL);
     pthread_mutex_init(&layer->saving, NULL);
     pthread_mutex_init(&layer->lock, NULL);
@@ -271,16 +281,17 @@ int integrity_recover(struct block *block, int (*reconnect)(void *context, struc
 {
     struct integrity *layer = (struct integrity *)block;
     struct range_hold hold;
-    pthread_mutex_lock(&layer->appointing);
+    pthread_mutex_lock(&layer->choosing);
     range_acquire(&layer->ranges, &hold, 0, layer->blocks);
-    /* The marks count from before the reconnection, after which a sweep could clear them. */
+    /* This comes first. After the reconnection a flush succeeds, and a sweep could settle regions
+     * whose writes were lost. */
     if (layer->writable)
         unsettled_make_suspect(layer);
     int rc = reconnect(context, err);
     if (!rc && layer->table)
         rc = sentinel_check(layer, err);
     range_release(&layer->ranges, &hold);
-    pthread_mutex_unlock(&layer->appointing);
+    pthread_mutex_unlock(&layer->choosing);
     return rc;
 }
 
@@ -298,5 +309,5 @@ int integrity_settle(struct block *block, struct error *err)
 {
     struct integrity *layer = (struct integrity *)block;
     upkeep_stop(layer);
-    return layer->writable ? unsettled_clear(layer, err) : 0;
+    return layer->writable ? unsettled_settle_all(layer, err) : 0;
 }

@@ -1,28 +1,37 @@
-/* What the files of the integrity layer share.
+/* What the files of the integrity layer share. docs/glossary.md defines the words.
  *
- * Data and sums are written apart, and a flush syncs only the data. Four rules make that safe:
+ * A change writes a block's data and then its sum, to two files. Syncing both at each flush would
+ * double its cost, so a flush syncs only the data. A crash can therefore leave new data with an old
+ * sum, or the reverse, and that looks just like damage. Four rules keep the two apart:
  *
- * 1. A region is durably marked before it changes, and stays so until its data and its sums are
- *    durable. After a crash the blocks of marked regions are suspect: a mismatch is no damage.
- * 2. The last three states below are never suspect. They are durable before anyone is told, and end
- *    only after the new data is durable.
- * 3. Each disk that holds data has a sentinel, a byte that is not zero whatever a crash leaves. So
- * a blank disk is not taken for writes that a crash dropped.
- * 4. Whoever changes a block, or concludes anything from a mismatch, holds its range.
+ * 1. Before a region changes, the summary durably says that it is unsettled. It says so until the
+ *    data and the sums are both durable. After a crash the blocks of those regions are suspect: if
+ *    one does not match its sum, we believe the data. See unsettled.c.
+ * 2. A crash must not excuse damage that was already known. So an unreadable entry is never
+ *    suspect, is durable before a caller hears of it, and ends only once new data is durable.
+ * 3. A disk that comes back blank must not pass for writes that a crash dropped. So each disk that
+ *    holds data has a sentinel, a byte that no crash can turn into zero. See sentinel.c.
+ * 4. A write in progress also looks like a mismatch. So whoever changes a block, or concludes
+ *    anything from a mismatch, holds the block in `ranges`.
  *
- *     entry          its block reads          after a mismatch    a write of a part makes it
- *     UNKNOWN        always                                       GOOD
- *     GOOD           if it matches            DAMAGED             GOOD
- *     UNVOUCHED      if it matches            UNPROVEN            UNVOUCHED
- *     either, when   always                   UNVOUCHED, with
- *       suspect                               the sum found
- *     DAMAGED        if it matches again                          (fails)
- *     UNPROVEN       likewise, but its sum may be wrong too       (fails)
- *     LOST           never                                        (fails)
+ * Each block has an entry in the table: a sum and a state.
  *
- * A whole write makes any of them GOOD, and so does adoption, if the block reads.
+ *                    write, or adoption              mismatch
+ *     UNKNOWN --------------------------> GOOD -------------------> DAMAGED
+ *     (no sum)                            |  ^ <-------------------
+ *                                         |  |     matches again
+ *                  mismatch while suspect |  | adoption
+ *                  (takes the sum found)  v  |       mismatch
+ *                                       IN_DOUBT -----------------> UNPROVEN --> GOOD, if it
+ *                                                                                matches again
+ *     any state --- BLOCK_SPOIL ---> LOST
+ *     any state --- a write of the whole block ---> GOOD
  *
- * Locks, in order: `appointing` or `covering`, a range, a shard or `saving`, `lock`. */
+ * DAMAGED, UNPROVEN and LOST are unreadable: a read fails, and so does a write of part of the
+ * block. A write of part of a block IN_DOUBT leaves it in doubt, because the rest may be wrong.
+ * Adoption is a scrub's decision to accept a block as it reads.
+ *
+ * Locks, in order: `choosing` or `covering`, a range, a shard or `saving`, `lock`. */
 #ifndef JBOD_INTEGRITY_INTERNAL_H
 #define JBOD_INTEGRITY_INTERNAL_H
 
@@ -33,40 +42,48 @@
 #include "util/range_lock.h"
 #include "util/thread.h"
 
+/* The table is read and written a group of pages at a time, or part of one. Long requests are cut
+ * at the groups' boundaries, so that their entries fit on the stack. */
 enum {
-    BATCH_PAGES = 16,
-    BATCH_BLOCKS = BATCH_PAGES * PAGE_BLOCKS,
+    GROUP_PAGES = 16,
+    GROUP_BLOCKS = GROUP_PAGES * PAGE_BLOCKS,
     SHARDS = 64,
-    SHARD_COPIES = 4 * BATCH_PAGES,
-    POISON_SIZE = 32
+    SHARD_COPIES = 4 * GROUP_PAGES,
+    LOST_PATTERN_SIZE = 32
 };
 
-/* Guards the pages of every SHARDS-th batch, and has copies of some. */
+/* One lock for the whole table would make writers wait for each other. Instead, group N belongs to
+ * shard N % SHARDS, which locks its pages and keeps copies of recent ones to save reading them. */
 struct shard {
     pthread_mutex_t lock;
-    uint64_t stores;
-    uint64_t numbers[SHARD_COPIES]; /* One more than the page's, or 0. */
+    uint64_t stores; /* Counts writes of its pages, to show that a loaded group is out of date. */
+    uint64_t numbers[SHARD_COPIES]; /* Of the page in each copy, plus one; 0 if it is empty. */
     uint8_t (*copies)[PAGE_BYTES];
 };
 
+/* A disk's place in the data, in bytes, and its sentinel. */
 struct disk_watch {
     uint64_t start, end;
-    _Atomic uint64_t sentinel; /* The durable one. */
-    /* How often it may have gained data, and how often it had at the last search for a sentinel. */
+    _Atomic uint64_t sentinel; /* As in the summary, but only once that is durable. */
+    /* A search for a sentinel is slow, so one that failed is repeated only if the disk may have
+     * gained data since. `gains` counts those occasions, and `searched` is its value at the last
+     * search. */
     _Atomic uint64_t gains, searched;
-    _Atomic uint64_t hint; /* Where data was last written while it had none. */
+    _Atomic uint64_t hint; /* Where to search first: the offset of a recent write. */
 };
 
+/* What unsettled.c needs to decide when a region may settle. Times are values of `clock`. */
 struct unsettled {
-    struct region_set durable;
+    struct region_set durable; /* The regions that the summary on the disk calls unsettled. */
     uint64_t clock;            /* Rises when a flush starts, and at each sweep. */
-    uint64_t flushed;          /* Changes that ended before this time are durable. */
+    uint64_t flushed;          /* The data of changes that ended before this time is durable. */
     uint64_t swept, last_end;  /* The times of the last sweep and the last change. */
-    unsigned misses, reach;    /* A miss marks 2^reach regions. */
+    unsigned misses;           /* Changes that found their region settled, since the last sweep. */
+    unsigned reach;            /* A miss unsettles 2^reach regions. */
     unsigned quiet, unflushed; /* Sweeps since a change, and since a flush. */
     struct {
-        uint64_t ended;
-        uint32_t active;
+        uint64_t ended;  /* When its last change ended. */
+        uint32_t active; /* Changes in progress. */
     } regions[REGIONS];
 };
 
@@ -77,11 +94,14 @@ struct integrity {
     bool writable;
     uint64_t blocks, region_blocks, salt;
     uint64_t zero_sum, last_zero_sum; /* The last block may be short. */
-    uint8_t poison[POISON_SIZE];      /* Fills a spoiled block, in case its entry is lost. */
+    /* Fills a LOST block, so that it is known as lost even if its entry does not survive. */
+    uint8_t lost_pattern[LOST_PATTERN_SIZE];
 
     struct range_lock ranges; /* In blocks. */
     struct shard shards[SHARDS];
-    pthread_mutex_t appointing, covering, saving;
+    pthread_mutex_t choosing; /* Held to change a sentinel. */
+    pthread_mutex_t covering; /* Held to raise known_pages. */
+    pthread_mutex_t saving;   /* Held to write the summary. */
     struct disk_watch disks[INTEGRITY_MAX_DISKS];
 
     /* Copies from the summary, for those who do not hold the lock. */
@@ -90,12 +110,12 @@ struct integrity {
 
     pthread_mutex_t lock; /* Guards the next three. */
     struct summary summary;
-    bool unsaved;
+    bool unsaved; /* The summary has changes that the next sweep should write. */
     struct unsettled unsettled;
 
-    pthread_mutex_t starting;
+    pthread_mutex_t starting; /* Held to start or stop the thread. */
     atomic_bool needs_upkeep;
-    struct routine upkeep; /* Its thread owns the rest. */
+    struct routine upkeep; /* Only its thread uses the next three. */
     int64_t next_sweep;
     uint64_t examining_epoch, examined; /* Blocks below `examined` are done in that epoch. */
 
@@ -112,10 +132,10 @@ static inline uint64_t zero_sum_of(const struct integrity *layer, uint64_t block
     return block + 1 == layer->blocks ? layer->last_zero_sum : layer->zero_sum;
 }
 
-/* How many of the blocks from `first` to `end` lie in the batch of `first`. */
-static inline uint64_t batch_share(uint64_t first, uint64_t end)
+/* How many of the blocks from `first` to `end` lie in the group of `first`. */
+static inline uint64_t group_share(uint64_t first, uint64_t end)
 {
-    return min_u64(end - first, BATCH_BLOCKS - first % BATCH_BLOCKS);
+    return min_u64(end - first, GROUP_BLOCKS - first % GROUP_BLOCKS);
 }
 
 static inline size_t disk_at(const struct integrity *layer, uint64_t offset)
@@ -128,19 +148,20 @@ static inline size_t disk_at(const struct integrity *layer, uint64_t offset)
 
 /* table.c: the entries. */
 
+/* These numbers are stored. */
 enum entry_state {
-    ENTRY_GOOD,
-    ENTRY_UNKNOWN,
-    ENTRY_UNVOUCHED,
-    ENTRY_DAMAGED,
-    ENTRY_UNPROVEN,
-    ENTRY_LOST
+    ENTRY_GOOD,     /* The sum is that of what was written. */
+    ENTRY_UNKNOWN,  /* There is no sum, so any bytes are served. */
+    ENTRY_IN_DOUBT, /* The sum is that of what a crash left. */
+    ENTRY_DAMAGED,  /* The data does not match a sum that is known to be right. */
+    ENTRY_UNPROVEN, /* The data does not match, and either it or the sum may be at fault. */
+    ENTRY_LOST      /* A mirror had no copy to put here. */
 };
 
 struct entry {
     uint64_t sum;
     enum entry_state state;
-    bool suspect;
+    bool suspect; /* A crash may have come between the data and the sum. */
 };
 
 static inline bool entry_is_readable(struct entry entry)
@@ -148,24 +169,28 @@ static inline bool entry_is_readable(struct entry entry)
     return entry.state < ENTRY_DAMAGED;
 }
 
-/* The pages for some blocks of one batch. */
-struct batch {
-    uint64_t first, count;
-    uint64_t stores; /* Its shard's, when it was loaded. */
-    size_t absent;   /* Pages that are not in the table. */
+/* A private copy of the pages for some blocks of one group. To change entries:
+ *
+ *     table_load -> table_edit -> entry_set ... -> table_commit or table_abandon */
+struct group {
+    uint64_t first, count; /* In blocks. */
+    uint64_t stores;       /* Its shard's count, when it was loaded. */
+    size_t absent;         /* How many of the pages are all zeros in the table. */
     bool changed;
-    uint8_t pages[BATCH_PAGES][PAGE_BYTES];
+    uint8_t pages[GROUP_PAGES][PAGE_BYTES];
 };
 
-int table_load(struct integrity *layer, uint64_t first, uint64_t count, struct batch *batch,
+int table_load(struct integrity *layer, uint64_t first, uint64_t count, struct group *group,
                struct error *err);
-/* Locks a loaded batch and brings it up to date. After success, one of the next two must follow. */
-int table_edit(struct integrity *layer, struct batch *batch, struct error *err);
-/* `allocate` stores even pages that could stay absent. */
-int table_commit(struct integrity *layer, struct batch *batch, bool allocate, struct error *err);
-void table_abandon(struct integrity *layer, struct batch *batch);
-struct entry entry_get(const struct integrity *layer, const struct batch *batch, uint64_t block);
-void entry_set(const struct integrity *layer, struct batch *batch, uint64_t block,
+/* Locks a loaded group's shard, and loads it again if another thread has stored pages since. After
+ * success the caller must unlock it, with table_commit or table_abandon. */
+int table_edit(struct integrity *layer, struct group *group, struct error *err);
+/* Writes the pages if they changed, without a sync. `allocate` also writes absent ones, so that
+ * they take their space. */
+int table_commit(struct integrity *layer, struct group *group, bool allocate, struct error *err);
+void table_abandon(struct integrity *layer, struct group *group);
+struct entry entry_get(const struct integrity *layer, const struct group *group, uint64_t block);
+void entry_set(const struct integrity *layer, struct group *group, uint64_t block,
                struct entry entry);
 /* Counts the blocks from `first`, up to `end`, whose pages are known to be absent. */
 int table_absent_run(struct integrity *layer, uint64_t first, uint64_t end, uint64_t *run,
@@ -174,31 +199,40 @@ int table_absent_run(struct integrity *layer, uint64_t first, uint64_t end, uint
  * known_pages. */
 int table_erase(struct integrity *layer, uint64_t first, uint64_t end, struct error *err);
 
-/* marks.c: the summary, and rule 1. */
+/* unsettled.c: saving the summary, and rule 1. */
 
+/* Writes the summary durably. */
 int unsettled_save(struct integrity *layer, struct error *err);
+/* These two surround a change of the blocks from `first` to `end`. When the first succeeds, their
+ * regions are durably unsettled. */
 int unsettled_enter(struct integrity *layer, uint64_t first, uint64_t end, struct error *err);
 void unsettled_leave(struct integrity *layer, uint64_t first, uint64_t end);
-/* For entered blocks whose data may have changed without their sums. They stay marked, so the next
- * start finds them suspect. */
-void unsettled_pin(struct integrity *layer, uint64_t first, uint64_t end);
+/* For entered blocks whose change failed, and may have left the data without its sums. Their
+ * regions never settle, so the next start finds them suspect. */
+void unsettled_keep(struct integrity *layer, uint64_t first, uint64_t end);
+/* Flushes the data, and notes which changes that covered. */
 int unsettled_flush(struct integrity *layer, struct error *err);
-/* Unmarks what has been idle since the sweep before. */
+/* Called once a second. Settles the regions that are flushed, and idle since the sweep before. */
 int unsettled_sweep(struct integrity *layer, struct error *err);
-int unsettled_clear(struct integrity *layer, struct error *err);
-/* Returns whether anything was marked. No change may be in progress. */
+/* Flushes and settles everything. No change may be in progress. */
+int unsettled_settle_all(struct integrity *layer, struct error *err);
+/* Responds to a crash, and returns whether any region was unsettled. No change may be in progress.
+ */
 bool unsettled_make_suspect(struct integrity *layer);
 
 /* measure.c: what the data holds. */
 
+/* What reading one block showed. FOUND_NOTHING means that it was not read. */
 struct finding {
     uint64_t sum;
-    enum { FOUND_NOTHING, FOUND_BYTES, FOUND_POISON, FOUND_BAD_SECTOR } kind;
+    enum { FOUND_NOTHING, FOUND_BYTES, FOUND_LOST_PATTERN, FOUND_BAD_SECTOR } kind;
 };
 
-bool measure_is_poison(const struct integrity *layer, const uint8_t *bytes, uint64_t size);
+bool measure_is_lost_pattern(const struct integrity *layer, const uint8_t *bytes, uint64_t size);
 void measure_bytes(const struct integrity *layer, uint64_t first, uint64_t count,
                    const uint8_t *bytes, struct finding *findings);
+/* Reads the blocks. A bad sector is a finding, not a failure. `expect_holes` makes it ask for holes
+ * first, to save reading them. */
 int measure_disk(struct integrity *layer, uint64_t first, uint64_t count, bool expect_holes,
                  struct finding *findings, struct error *err);
 /* Counts the blocks from `first`, up to `end`, that are all holes, or else none of them a hole. */
@@ -208,14 +242,14 @@ int measure_extent(struct integrity *layer, uint64_t first, uint64_t end, uint64
 /* verify.c: data against entries. */
 
 int verify_read(struct integrity *layer, const struct block_request *request, struct error *err);
-/* Reads blocks of one batch, whose range the caller holds. */
+/* Reads blocks of one group, whose range the caller holds. */
 int verify_held(struct integrity *layer, uint64_t first, uint64_t count, uint8_t *bytes,
                 struct error *err);
-/* Answers BLOCK_SUMS for blocks of one batch. */
+/* Answers BLOCK_SUMS for blocks of one group. */
 int verify_sums(struct integrity *layer, uint64_t first, uint64_t count, bool read_all, bool adopt,
                 struct block_sum *sums, struct error *err);
 
-/* survey.c: questions about long ranges. */
+/* query.c: questions about long ranges. */
 
 int query_extent(struct integrity *layer, const struct block_request *request, struct error *err);
 int query_doubt(struct integrity *layer, uint64_t first, uint64_t end, struct block_range *doubt,
@@ -224,10 +258,10 @@ int query_doubt(struct integrity *layer, uint64_t first, uint64_t end, struct bl
 int query_vacant_run(struct integrity *layer, uint64_t first, uint64_t end, uint64_t *run,
                      struct error *err);
 
-/* coverage.c: known_pages. */
+/* coverage.c: giving sums to data that has none. */
 
-/* Follows the adoption of these blocks. With `is_hole`, which a survey must have shown, that is
- * all that they need. */
+/* Notes that these blocks are being adopted. With `is_hole`, which query_extent must have shown, it
+ * also gives them the sum of zeros. */
 int coverage_extend(struct integrity *layer, uint64_t first, uint64_t end, bool is_hole,
                     struct error *err);
 /* These three are for a layer that is being opened. */
@@ -237,15 +271,19 @@ void coverage_adopt_new_space(struct integrity *layer, uint64_t old_size);
 
 /* sentinel.c: rule 3. */
 
-/* Takes the range of a change, once it cannot zero a sentinel. */
-int sentinel_admit(struct integrity *layer, const struct block_request *change,
-                   struct range_hold *hold, struct error *err);
+/* Locks the blocks of a change in `ranges`. If the change would zero a sentinel, it first chooses
+ * another. */
+int sentinel_lock_range(struct integrity *layer, const struct block_request *change,
+                        struct range_hold *hold, struct error *err);
 void sentinel_note_write(struct integrity *layer, const struct block_request *write);
-void sentinel_appoint_missing(struct integrity *layer);
-int sentinel_vouch_for_strangers(struct integrity *layer, struct error *err);
+/* Tries to find one for each disk that has none. */
+void sentinel_choose_missing(struct integrity *layer);
+/* Fails unless each disk with `is_stranger` has the right data in its sentinel's block. */
+int sentinel_check_unknown_disks(struct integrity *layer, struct error *err);
+/* Sets `blanked` if a disk's sentinel reads as zero. */
 int sentinel_check(struct integrity *layer, struct error *err);
 
-/* change.c */
+/* change.c: writes, zeros, trims and BLOCK_SPOIL. */
 
 int change_submit(struct integrity *layer, const struct block_request *request, struct error *err);
 

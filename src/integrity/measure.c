@@ -1,3 +1,5 @@
+/* Finds out what the disks hold, without looking at the table. A scrub must get past a bad sector
+ * and must not read terabytes of holes, so both are handled here. */
 #include "integrity/internal.h"
 
 #include <stdlib.h>
@@ -5,9 +7,10 @@
 
 enum { READ_BLOCKS = 256 };
 
-bool measure_is_poison(const struct integrity *layer, const uint8_t *bytes, uint64_t size)
+bool measure_is_lost_pattern(const struct integrity *layer, const uint8_t *bytes, uint64_t size)
 {
-    return layer->table && size >= POISON_SIZE && memcmp(bytes, layer->poison, POISON_SIZE) == 0;
+    return layer->table && size >= LOST_PATTERN_SIZE &&
+           memcmp(bytes, layer->lost_pattern, LOST_PATTERN_SIZE) == 0;
 }
 
 void measure_bytes(const struct integrity *layer, uint64_t first, uint64_t count,
@@ -15,9 +18,9 @@ void measure_bytes(const struct integrity *layer, uint64_t first, uint64_t count
 {
     for (uint64_t i = 0; i < count; i++, bytes += SUM_BLOCK) {
         uint64_t size = bytes_in(layer, first + i, 1);
-        findings[i] =
-            (struct finding){sum_of(bytes, size),
-                             measure_is_poison(layer, bytes, size) ? FOUND_POISON : FOUND_BYTES};
+        findings[i] = (struct finding){
+            sum_of(bytes, size),
+            measure_is_lost_pattern(layer, bytes, size) ? FOUND_LOST_PATTERN : FOUND_BYTES};
     }
 }
 
@@ -39,7 +42,8 @@ static bool may_be_bad_sector(int rc)
     return rc == EIO || rc == EBADMSG || rc == ENODATA || rc == EILSEQ || rc == EUCLEAN;
 }
 
-/* A dead disk may fail just as a bad sector does, but it fails everywhere. */
+/* A dead disk gives the same errors as a bad sector, but gives them everywhere. Reading a few other
+ * places keeps us from reporting all its blocks as damaged. */
 static bool is_alive(struct integrity *layer, uint64_t offset)
 {
     enum { PROBES = 4 };

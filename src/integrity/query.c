@@ -1,8 +1,13 @@
+/* Answers where the holes are and which blocks are in doubt. The ranges can be terabytes long, so
+ * absent pages are skipped in one step.
+ *
+ * A client does not read a hole, so nothing would verify it. Yet a disk that lost a write may show
+ * a hole where the sums say data. Such blocks are reported as data, and reading them then fails. */
 #include "integrity/internal.h"
 
 enum { EXTENT_STEPS = 1024 }; /* Then a shorter extent is answered. */
 
-/* Moves `*block` past those, up to `end`, that may be holes. */
+/* Moves `*block`, up to `end`, past the blocks whose entries allow them to be holes. */
 static int skip_blank(struct integrity *layer, uint64_t *block, uint64_t end, struct error *err)
 {
     for (unsigned steps = 0; *block < end && steps < EXTENT_STEPS; steps++) {
@@ -12,11 +17,11 @@ static int skip_blank(struct integrity *layer, uint64_t *block, uint64_t end, st
         *block += run;
         if (run)
             continue;
-        struct batch batch;
-        if (table_load(layer, *block, batch_share(*block, end), &batch, err))
+        struct group group;
+        if (table_load(layer, *block, group_share(*block, end), &group, err))
             return err->code;
-        for (; *block < batch.first + batch.count; ++*block) {
-            struct entry entry = entry_get(layer, &batch, *block);
+        for (; *block < group.first + group.count; ++*block) {
+            struct entry entry = entry_get(layer, &group, *block);
             if (entry.state != ENTRY_UNKNOWN &&
                 (entry.state != ENTRY_GOOD || entry.sum != zero_sum_of(layer, *block)))
                 return 0;
@@ -25,15 +30,16 @@ static int skip_blank(struct integrity *layer, uint64_t *block, uint64_t end, st
     return 0;
 }
 
-/* Counts the blocks from `first`, which is no hole, that are not blank either. */
+/* Counts the blocks from `first` whose sums say that they hold data. `first` itself always counts.
+ */
 static int count_filled(struct integrity *layer, uint64_t first, uint64_t end, uint64_t *run,
                         struct error *err)
 {
-    struct batch batch;
-    if (table_load(layer, first, batch_share(first, end), &batch, err))
+    struct group group;
+    if (table_load(layer, first, group_share(first, end), &group, err))
         return err->code;
-    for (*run = 1; *run < batch.count; ++*run) {
-        struct entry entry = entry_get(layer, &batch, first + *run);
+    for (*run = 1; *run < group.count; ++*run) {
+        struct entry entry = entry_get(layer, &group, first + *run);
         if (entry.state == ENTRY_UNKNOWN || entry.sum == zero_sum_of(layer, first + *run))
             break;
     }
@@ -79,7 +85,7 @@ int query_vacant_run(struct integrity *layer, uint64_t first, uint64_t end, uint
 
 static bool is_in_doubt(struct entry entry)
 {
-    return entry.suspect || entry.state == ENTRY_UNVOUCHED;
+    return entry.suspect || entry.state == ENTRY_IN_DOUBT;
 }
 
 static int find_doubt(struct integrity *layer, uint64_t first, uint64_t end, bool suspect,
@@ -90,14 +96,14 @@ static int find_doubt(struct integrity *layer, uint64_t first, uint64_t end, boo
             return err->code;
         if (run)
             continue;
-        struct batch batch;
-        if (table_load(layer, first, run = batch_share(first, end), &batch, err))
+        struct group group;
+        if (table_load(layer, first, run = group_share(first, end), &group, err))
             return err->code;
         uint64_t start = first;
-        while (start < first + run && !is_in_doubt(entry_get(layer, &batch, start)))
+        while (start < first + run && !is_in_doubt(entry_get(layer, &group, start)))
             start++;
         uint64_t stop = start;
-        while (stop < first + run && is_in_doubt(entry_get(layer, &batch, stop)))
+        while (stop < first + run && is_in_doubt(entry_get(layer, &group, stop)))
             stop++;
         if (start < stop) {
             *doubt = (struct block_range){start * SUM_BLOCK, bytes_in(layer, start, stop - start)};
@@ -117,7 +123,7 @@ int query_doubt(struct integrity *layer, uint64_t first, uint64_t end, struct bl
         uint64_t region_end = min_u64(start + layer->region_blocks, layer->blocks);
         stop = min_u64(end, region_end);
         pthread_mutex_lock(&layer->lock);
-        bool listed = region_is_in(&summary->unvouched, region);
+        bool listed = region_is_in(&summary->in_doubt, region);
         bool suspect = region_is_in(&summary->suspect, region);
         uint64_t epoch = summary->epoch;
         pthread_mutex_unlock(&layer->lock);
@@ -126,11 +132,12 @@ int query_doubt(struct integrity *layer, uint64_t first, uint64_t end, struct bl
         if (!listed || suspect || doubt->length || first != start || stop != region_end ||
             !layer->writable)
             continue;
+        /* The whole region is free of doubt. Once that is durable, later queries can skip it. */
         if (block_flush(layer->table, err))
             return err->code;
         pthread_mutex_lock(&layer->lock);
         if (epoch == summary->epoch) {
-            region_remove(&summary->unvouched, region);
+            region_remove(&summary->in_doubt, region);
             layer->unsaved = true;
         }
         pthread_mutex_unlock(&layer->lock);

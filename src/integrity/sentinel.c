@@ -1,5 +1,16 @@
-/* A sentinel is one byte because a byte cannot tear: only a change that puts a zero there ends it,
- * and ordinary rewrites of its block cost nothing. */
+/* A disk can come back blank, for example an NBD server that kept its data in memory. If that comes
+ * with a crash, its suspect blocks read as zeros, and would be served as writes that the crash
+ * dropped. To tell the two apart, the summary names a sentinel on each disk: a byte that is durably
+ * not zero. If it reads as zero, the disk is blank.
+ *
+ *            a flush follows a write of data                 a change would zero it,
+ *     none ----------------------------------> chosen ----+  and another is found
+ *          <----------------------------------        <---+
+ *            a change would zero it, and no other is
+ *            found; or the disk is blank
+ *
+ * It is one byte because a byte cannot tear. Only a change that puts a zero there needs another, so
+ * ordinary rewrites of its block cost nothing. */
 #include "integrity/internal.h"
 #include "util/id.h"
 
@@ -13,7 +24,8 @@ struct search {
     bool found;
 };
 
-/* Readers of the summary go by the durable sentinel, so the old one is guarded until then. */
+/* Changes are checked against the old sentinel until the new one is durable, since a crash before
+ * then brings the old one back. */
 static int record(struct integrity *layer, size_t disk, uint64_t sentinel, struct error *err)
 {
     pthread_mutex_lock(&layer->lock);
@@ -28,6 +40,8 @@ static int record(struct integrity *layer, size_t disk, uint64_t sentinel, struc
     return rc;
 }
 
+/* Makes a byte of this block the sentinel, if it has one that is not zero and can be made durable.
+ */
 static bool try_block(struct integrity *layer, size_t disk, uint64_t block)
 {
     uint8_t bytes[SUM_BLOCK];
@@ -60,11 +74,11 @@ static void search_range(struct integrity *layer, struct search *search, uint64_
             return;
         if (run)
             continue;
-        struct batch batch;
-        if (table_load(layer, first, run = batch_share(first, end), &batch, &ignored))
+        struct group group;
+        if (table_load(layer, first, run = group_share(first, end), &group, &ignored))
             return;
         for (uint64_t block = first; block < first + run && goes_on(search); block++) {
-            struct entry entry = entry_get(layer, &batch, block);
+            struct entry entry = entry_get(layer, &group, block);
             if (entry.state != ENTRY_GOOD || entry.sum == zero_sum_of(layer, block) ||
                 (block >= search->avoid_first && block < search->avoid_end))
                 continue;
@@ -74,8 +88,10 @@ static void search_range(struct integrity *layer, struct search *search, uint64_
     }
 }
 
-static bool appoint(struct integrity *layer, struct search search, uint64_t offset)
+/* Searches from `offset` to the disk's end, and then from its start. Both searches are bounded. */
+static bool choose(struct integrity *layer, struct search search, uint64_t offset)
 {
+    ASSERT_LOCKED(&layer->choosing);
     uint64_t first = layer->disks[search.disk].start / SUM_BLOCK, middle = offset / SUM_BLOCK;
     uint64_t end = divide_up(layer->disks[search.disk].end, SUM_BLOCK);
     search_range(layer, &search, middle, end);
@@ -84,7 +100,7 @@ static bool appoint(struct integrity *layer, struct search search, uint64_t offs
     return search.found;
 }
 
-static bool is_threatened(const struct disk_watch *disk, const struct block_request *change)
+static bool would_zero_sentinel(const struct disk_watch *disk, const struct block_request *change)
 {
     uint64_t sentinel = disk->sentinel;
     if (sentinel <= change->offset || sentinel > change->offset + change->length)
@@ -92,8 +108,8 @@ static bool is_threatened(const struct disk_watch *disk, const struct block_requ
     return change->op != BLOCK_WRITE || !((uint8_t *)change->data)[sentinel - 1 - change->offset];
 }
 
-int sentinel_admit(struct integrity *layer, const struct block_request *change,
-                   struct range_hold *hold, struct error *err)
+int sentinel_lock_range(struct integrity *layer, const struct block_request *change,
+                        struct range_hold *hold, struct error *err)
 {
     uint64_t end = change->offset + change->length;
     struct search search = {.avoid_first = change->offset / SUM_BLOCK,
@@ -102,20 +118,20 @@ int sentinel_admit(struct integrity *layer, const struct block_request *change,
     for (;;) {
         range_acquire(&layer->ranges, hold, search.avoid_first, search.avoid_end);
         search.disk = low;
-        while (search.disk <= high && !is_threatened(&layer->disks[search.disk], change))
+        while (search.disk <= high && !would_zero_sentinel(&layer->disks[search.disk], change))
             search.disk++;
         if (search.disk > high)
             return 0;
         range_release(&layer->ranges, hold);
         struct disk_watch *disk = &layer->disks[search.disk];
-        /* So that a trim that works through the disk seldom meets the next sentinel. */
+        /* Start at random, or a trim that works through the disk would meet each new sentinel. */
         uint64_t anywhere = disk->start + random_token() % (disk->end - disk->start);
         int rc = 0;
-        pthread_mutex_lock(&layer->appointing);
-        if (is_threatened(disk, change) && !appoint(layer, search, anywhere))
+        pthread_mutex_lock(&layer->choosing);
+        if (would_zero_sentinel(disk, change) && !choose(layer, search, anywhere))
             rc = record(layer, search.disk, 0, err);
         disk->gains++;
-        pthread_mutex_unlock(&layer->appointing);
+        pthread_mutex_unlock(&layer->choosing);
         if (rc)
             return rc;
     }
@@ -135,34 +151,34 @@ void sentinel_note_write(struct integrity *layer, const struct block_request *wr
     }
 }
 
-void sentinel_appoint_missing(struct integrity *layer)
+void sentinel_choose_missing(struct integrity *layer)
 {
     for (size_t i = 0; i < layer->options.disk_count; i++) {
         struct disk_watch *disk = &layer->disks[i];
         uint64_t gains = disk->gains;
         if (disk->sentinel || disk->searched >= gains)
             continue;
-        pthread_mutex_lock(&layer->appointing);
+        pthread_mutex_lock(&layer->choosing);
         if (!disk->sentinel && disk->searched < gains) {
-            appoint(layer, (struct search){.disk = i}, max_u64(disk->hint, disk->start));
+            choose(layer, (struct search){.disk = i}, max_u64(disk->hint, disk->start));
             disk->searched = gains;
         }
-        pthread_mutex_unlock(&layer->appointing);
+        pthread_mutex_unlock(&layer->choosing);
     }
 }
 
-int sentinel_vouch_for_strangers(struct integrity *layer, struct error *err)
+int sentinel_check_unknown_disks(struct integrity *layer, struct error *err)
 {
     for (size_t i = 0; i < layer->options.disk_count; i++) {
         if (!layer->options.disks[i].is_stranger || !layer->disks[i].sentinel)
             continue;
         uint64_t block = (layer->disks[i].sentinel - 1) / SUM_BLOCK;
-        struct batch batch;
+        struct group group;
         struct finding found;
-        if (table_load(layer, block, 1, &batch, err) ||
+        if (table_load(layer, block, 1, &group, err) ||
             measure_disk(layer, block, 1, false, &found, err))
             return err->code;
-        if (found.kind != FOUND_BYTES || found.sum != entry_get(layer, &batch, block).sum)
+        if (found.kind != FOUND_BYTES || found.sum != entry_get(layer, &group, block).sum)
             return FAIL(err, EBADMSG, "disk %s is not the one that had its place, nor a copy of it",
                         layer->options.disks[i].name);
     }

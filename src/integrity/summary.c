@@ -30,9 +30,9 @@ void summary_encode(const struct summary *summary, uint8_t bytes[SUMMARY_SIZE])
     put_number(&at, 8, summary->salt);
     put_number(&at, 8, summary->epoch);
     put_number(&at, 8, summary->known_pages);
-    put_bytes(&at, sizeof summary->unsettled_regions, &summary->unsettled_regions);
+    put_bytes(&at, sizeof summary->unsettled, &summary->unsettled);
     put_bytes(&at, sizeof summary->suspect, &summary->suspect);
-    put_bytes(&at, sizeof summary->unvouched, &summary->unvouched);
+    put_bytes(&at, sizeof summary->in_doubt, &summary->in_doubt);
     for (size_t i = 0; i < INTEGRITY_MAX_DISKS; i++) {
         put_number(&at, 8, summary->disks[i].sentinel);
         put_number(&at, 8, summary->disks[i].mtime);
@@ -40,6 +40,7 @@ void summary_encode(const struct summary *summary, uint8_t bytes[SUMMARY_SIZE])
     seal(bytes, SUMMARY_SIZE);
 }
 
+/* Returns EBADMSG, without a message, for a slot that is torn or damaged. */
 static int decode_slot(const uint8_t *at, struct summary *summary, struct error *err)
 {
     if (!is_sealed(at, SUMMARY_SIZE) || !get_magic(&at, MAGIC_SIZE, MAGIC))
@@ -53,9 +54,9 @@ static int decode_slot(const uint8_t *at, struct summary *summary, struct error 
     summary->salt = get_number(&at, 8);
     summary->epoch = get_number(&at, 8);
     summary->known_pages = get_number(&at, 8);
-    get_bytes(&at, sizeof summary->unsettled_regions, &summary->unsettled_regions);
+    get_bytes(&at, sizeof summary->unsettled, &summary->unsettled);
     get_bytes(&at, sizeof summary->suspect, &summary->suspect);
-    get_bytes(&at, sizeof summary->unvouched, &summary->unvouched);
+    get_bytes(&at, sizeof summary->in_doubt, &summary->in_doubt);
     bool sound = summary->size && summary->size <= INT64_MAX &&
                  summary->known_pages <= pages_for(summary->size);
     for (size_t i = 0; i < INTEGRITY_MAX_DISKS; i++) {
@@ -81,6 +82,7 @@ int summary_decode(const uint8_t slots[PAGES_START], struct summary *summary, st
     return found ? 0 : FAIL(err, EBADMSG, "it is damaged, or holds no checksums");
 }
 
+/* Renumbers a set for regions of twice the size. */
 static void halve(struct region_set *set)
 {
     struct region_set halved = {0};
@@ -94,9 +96,9 @@ void summary_grow(struct summary *summary, uint64_t size)
 {
     for (uint64_t blocks = region_blocks_for(summary->size); blocks < region_blocks_for(size);
          blocks *= 2) {
-        halve(&summary->unsettled_regions);
+        halve(&summary->unsettled);
         halve(&summary->suspect);
-        halve(&summary->unvouched);
+        halve(&summary->in_doubt);
     }
     summary->size = size;
 }

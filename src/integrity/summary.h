@@ -1,4 +1,9 @@
-/* The record at the start of a table of sums, and the table's geometry. See docs/formats.md. */
+/* The summary is the record at the start of a table. It holds what a start must know without
+ * reading the pages, which can take gigabytes. docs/formats.md has the bytes.
+ *
+ *     | summary, slot 0 | summary, slot 1 | page 0 | page 1 | ...
+ *
+ * Saves alternate between the slots, so a torn one leaves the summary before it. */
 #ifndef JBOD_INTEGRITY_SUMMARY_H
 #define JBOD_INTEGRITY_SUMMARY_H
 
@@ -6,8 +11,8 @@
 
 enum {
     SUMMARY_SIZE = 8192,
-    PAGES_START = 2 * SUMMARY_SIZE, /* After two slots, which take turns. */
-    PAGE_BYTES = 512,               /* One sector, so that a power cut cannot tear it. */
+    PAGES_START = 2 * SUMMARY_SIZE,
+    PAGE_BYTES = 512, /* One sector, so that a power cut cannot tear it. */
     PAGE_BLOCKS = 55,
     REGIONS = 8192,
 };
@@ -17,18 +22,18 @@ struct region_set {
 };
 
 struct summary {
-    uint64_t sequence;
+    uint64_t sequence;    /* Counts the saves. */
     uint64_t size;        /* Of the data. */
-    uint64_t salt;        /* Sets this table's pages apart from any other's. */
-    uint64_t epoch;       /* New after each crash. */
+    uint64_t salt;        /* Part of each page's seal, so that another table's page is refused. */
+    uint64_t epoch;       /* Random, and new after each crash. See table.c. */
     uint64_t known_pages; /* An absent page below it stands for zeros, and above it for no sums. */
-    bool blanked; /* A disk was found blank, and not all its blocks are listed as damaged. */
-    struct region_set unsettled_regions; /* Data may be changing ahead of its sums. */
-    struct region_set suspect;           /* Marked at a crash, and not yet examined. */
-    struct region_set unvouched;         /* May hold blocks that are in doubt. */
+    bool blanked; /* A disk was found blank, and not all its blocks are recorded as damaged yet. */
+    struct region_set unsettled; /* The data and the sums on the disk may disagree. */
+    struct region_set suspect;   /* Unsettled at a crash, and not yet examined. */
+    struct region_set in_doubt;  /* May hold blocks that are in doubt. */
     struct {
         uint64_t sentinel; /* One more than the offset of a byte that is not zero, or 0. */
-        uint64_t mtime;    /* Valid while nothing is marked. */
+        uint64_t mtime;    /* Valid only while no region is unsettled. */
     } disks[INTEGRITY_MAX_DISKS];
 };
 

@@ -1,5 +1,13 @@
-/* A page has 55 sums, their 55 states, the epoch in which it was stored, and a seal. Each sum is
- * XORed with that of zeros, so an absent page is one of good, blank blocks. */
+/* The pages of the table. Each is one sector:
+ *
+ *     | 55 sums | 55 states | epoch | seal |
+ *
+ * A new JBOD of terabytes must not need gigabytes of sums. So each sum is stored XORed with that of
+ * zeros, and a page that is absent, a hole in the file, describes good blocks of zeros.
+ *
+ * Nor can a start after a crash rewrite every page to make its entries suspect. It chooses a new
+ * epoch instead, and a page of a suspect region that has another epoch gets its SUSPECT flags as it
+ * is loaded. Once stored with the new epoch, its flags say which blocks are still unread. */
 #include "integrity/internal.h"
 
 #include <endian.h>
@@ -9,8 +17,8 @@ enum {
     ENTRIES_SIZE = STATES_AT + PAGE_BLOCKS,
     EPOCH_AT = PAGE_BYTES - 16,
     SEAL_AT = PAGE_BYTES - 8,
-    SUSPECT = 0x80,
-    NO_SUM = 0xff, /* In every byte. It matches nothing even if the state is damaged. */
+    SUSPECT = 0x80, /* Added to a state. */
+    NO_SUM = 0xff,  /* Fills a missing sum, which then matches nothing if its state rots. */
 };
 
 static uint64_t get_word(const uint8_t *at)
@@ -26,14 +34,14 @@ static void put_word(uint8_t *at, uint64_t value)
     memcpy(at, &word, sizeof word);
 }
 
-static uint64_t first_page(const struct batch *batch)
+static uint64_t first_page(const struct group *group)
 {
-    return batch->first / PAGE_BLOCKS;
+    return group->first / PAGE_BLOCKS;
 }
 
-static size_t page_count(const struct batch *batch)
+static size_t page_count(const struct group *group)
 {
-    return divide_up(batch->first + batch->count, PAGE_BLOCKS) - first_page(batch);
+    return divide_up(group->first + group->count, PAGE_BLOCKS) - first_page(group);
 }
 
 static int transfer(struct integrity *layer, enum block_op op, uint64_t page, uint64_t count,
@@ -45,9 +53,10 @@ static int transfer(struct integrity *layer, enum block_op op, uint64_t page, ui
 
 static struct shard *shard_of(struct integrity *layer, uint64_t block)
 {
-    return &layer->shards[block / BATCH_BLOCKS % SHARDS];
+    return &layer->shards[block / GROUP_BLOCKS % SHARDS];
 }
 
+/* It includes the page's number, so a page that was written to the wrong place is refused. */
 static uint64_t seal_of(const struct integrity *layer, uint64_t number, const uint8_t *page)
 {
     return sum_of(page, SEAL_AT) ^ layer->salt ^ number;
@@ -71,165 +80,173 @@ static void update_suspicion(const struct integrity *layer, bool suspect, uint8_
             states[i] &= (uint8_t)~SUSPECT;
     } else if (get_word(page + EPOCH_AT) != layer->epoch) {
         for (size_t i = 0; i < PAGE_BLOCKS; i++)
-            states[i] |= states[i] == ENTRY_GOOD || states[i] == ENTRY_UNVOUCHED ? SUSPECT : 0;
+            states[i] |= states[i] == ENTRY_GOOD || states[i] == ENTRY_IN_DOUBT ? SUSPECT : 0;
     }
 }
 
+/* Where in its shard's copies a page belongs. The pages of one group are neighbours there. */
 static size_t slot_of(uint64_t page)
 {
-    return (page / BATCH_PAGES / SHARDS * BATCH_PAGES + page % BATCH_PAGES) % SHARD_COPIES;
+    return (page / GROUP_PAGES / SHARDS * GROUP_PAGES + page % GROUP_PAGES) % SHARD_COPIES;
 }
 
-static void keep_copies(struct shard *shard, const struct batch *batch, bool valid)
+static void keep_copies(struct shard *shard, const struct group *group, bool valid)
 {
-    size_t slot = slot_of(first_page(batch));
-    for (size_t i = 0; i < page_count(batch); i++)
-        shard->numbers[slot + i] = valid ? first_page(batch) + i + 1 : 0;
+    size_t slot = slot_of(first_page(group));
+    for (size_t i = 0; i < page_count(group); i++)
+        shard->numbers[slot + i] = valid ? first_page(group) + i + 1 : 0;
     if (valid)
-        memcpy(shard->copies[slot], batch->pages, page_count(batch) * PAGE_BYTES);
+        memcpy(shard->copies[slot], group->pages, page_count(group) * PAGE_BYTES);
 }
 
-static int fetch(struct integrity *layer, struct batch *batch, struct error *err)
+static int fetch(struct integrity *layer, struct group *group, struct error *err)
 {
-    struct shard *shard = shard_of(layer, batch->first);
-    size_t pages = page_count(batch), slot = slot_of(first_page(batch)), held = 0;
-    while (held < pages && shard->numbers[slot + held] == first_page(batch) + held + 1)
+    struct shard *shard = shard_of(layer, group->first);
+    size_t pages = page_count(group), slot = slot_of(first_page(group)), held = 0;
+    while (held < pages && shard->numbers[slot + held] == first_page(group) + held + 1)
         held++;
     if (!layer->table)
-        memset(batch->pages, 0, pages * PAGE_BYTES);
+        memset(group->pages, 0, pages * PAGE_BYTES);
     else if (held == pages)
-        memcpy(batch->pages, shard->copies[slot], pages * PAGE_BYTES);
-    else if (transfer(layer, BLOCK_READ, first_page(batch), pages, batch->pages, err))
+        memcpy(group->pages, shard->copies[slot], pages * PAGE_BYTES);
+    else if (transfer(layer, BLOCK_READ, first_page(group), pages, group->pages, err))
         return error_nonzero(err->code);
     else
-        keep_copies(shard, batch, true);
+        keep_copies(shard, group, true);
     return 0;
 }
 
-/* The caller holds the shard. */
-static int load(struct integrity *layer, uint64_t first, uint64_t count, struct batch *batch,
+static int load(struct integrity *layer, uint64_t first, uint64_t count, struct group *group,
                 struct error *err)
 {
-    batch->first = first;
-    batch->count = count;
-    batch->absent = 0;
-    batch->changed = false;
-    size_t pages = page_count(batch);
+    ASSERT_LOCKED(&shard_of(layer, first)->lock);
+    assert(count && count == group_share(first, first + count) && first + count <= layer->blocks);
+    group->first = first;
+    group->count = count;
+    group->absent = 0;
+    group->changed = false;
+    size_t pages = page_count(group);
     uint64_t known = layer->known_pages;
-    if (fetch(layer, batch, err))
+    if (fetch(layer, group, err))
         return error_nonzero(err->code);
     for (size_t i = 0; i < pages; i++) {
-        uint8_t *page = batch->pages[i];
-        uint64_t number = first_page(batch) + i;
+        uint8_t *page = group->pages[i];
+        uint64_t number = first_page(group) + i;
         if (is_all_zero(page, PAGE_BYTES)) {
-            batch->absent++;
+            group->absent++;
             if (number >= known) {
                 memset(page, NO_SUM, STATES_AT);
                 memset(page + STATES_AT, ENTRY_UNKNOWN, PAGE_BLOCKS);
             }
         } else if (get_word(page + SEAL_AT) != seal_of(layer, number, page)) {
-            memset(page + STATES_AT, ENTRY_UNPROVEN,
-                   PAGE_BLOCKS); /* A match still proves a block. */
+            /* The page is damaged, but a block that still matches its sum is good. */
+            memset(page + STATES_AT, ENTRY_UNPROVEN, PAGE_BLOCKS);
         }
         update_suspicion(layer, is_in_suspect_region(layer, number), page);
     }
     return 0;
 }
 
-int table_load(struct integrity *layer, uint64_t first, uint64_t count, struct batch *batch,
+int table_load(struct integrity *layer, uint64_t first, uint64_t count, struct group *group,
                struct error *err)
 {
     struct shard *shard = shard_of(layer, first);
     pthread_mutex_lock(&shard->lock);
-    batch->stores = shard->stores;
-    int rc = load(layer, first, count, batch, err);
+    group->stores = shard->stores;
+    int rc = load(layer, first, count, group, err);
     pthread_mutex_unlock(&shard->lock);
     return rc;
 }
 
-int table_edit(struct integrity *layer, struct batch *batch, struct error *err)
+int table_edit(struct integrity *layer, struct group *group, struct error *err)
 {
-    struct shard *shard = shard_of(layer, batch->first);
+    struct shard *shard = shard_of(layer, group->first);
     pthread_mutex_lock(&shard->lock);
     int rc =
-        batch->stores == shard->stores ? 0 : load(layer, batch->first, batch->count, batch, err);
+        group->stores == shard->stores ? 0 : load(layer, group->first, group->count, group, err);
     if (rc)
         pthread_mutex_unlock(&shard->lock);
     return rc;
 }
 
-static bool could_be_absent(const struct integrity *layer, const struct batch *batch)
+static bool could_be_absent(const struct integrity *layer, const struct group *group)
 {
-    for (size_t i = 0; i < page_count(batch); i++)
-        if (first_page(batch) + i >= layer->known_pages ||
-            !is_all_zero(batch->pages[i], ENTRIES_SIZE))
+    for (size_t i = 0; i < page_count(group); i++)
+        if (first_page(group) + i >= layer->known_pages ||
+            !is_all_zero(group->pages[i], ENTRIES_SIZE))
             return false;
     return true;
 }
 
-static int store(struct integrity *layer, struct batch *batch, bool allocate, struct error *err)
+/* A group that holds only zeros gives its space back, unless `allocate` is set. */
+static int store(struct integrity *layer, struct group *group, bool allocate, struct error *err)
 {
-    struct shard *shard = shard_of(layer, batch->first);
-    size_t pages = page_count(batch);
-    if (!allocate && could_be_absent(layer, batch)) {
-        if (batch->absent == pages)
+    assert(layer->writable);
+    struct shard *shard = shard_of(layer, group->first);
+    size_t pages = page_count(group);
+    if (!allocate && could_be_absent(layer, group)) {
+        if (group->absent == pages)
             return 0;
-        if (pages == BATCH_PAGES) {
-            batch->absent = pages;
-            keep_copies(shard, batch, false);
-            return transfer(layer, BLOCK_TRIM, first_page(batch), pages, NULL, err);
+        if (pages == GROUP_PAGES) {
+            group->absent = pages;
+            keep_copies(shard, group, false);
+            return transfer(layer, BLOCK_TRIM, first_page(group), pages, NULL, err);
         }
     }
     for (size_t i = 0; i < pages; i++) {
-        uint8_t *page = batch->pages[i];
+        uint8_t *page = group->pages[i];
         put_word(page + EPOCH_AT, layer->epoch);
-        put_word(page + SEAL_AT, seal_of(layer, first_page(batch) + i, page));
+        put_word(page + SEAL_AT, seal_of(layer, first_page(group) + i, page));
     }
-    batch->absent = 0;
-    int rc = transfer(layer, BLOCK_WRITE, first_page(batch), pages, batch->pages, err);
-    keep_copies(shard, batch, !rc);
+    group->absent = 0;
+    int rc = transfer(layer, BLOCK_WRITE, first_page(group), pages, group->pages, err);
+    keep_copies(shard, group, !rc);
     return rc;
 }
 
-int table_commit(struct integrity *layer, struct batch *batch, bool allocate, struct error *err)
+int table_commit(struct integrity *layer, struct group *group, bool allocate, struct error *err)
 {
-    struct shard *shard = shard_of(layer, batch->first);
+    ASSERT_LOCKED(&shard_of(layer, group->first)->lock);
+    struct shard *shard = shard_of(layer, group->first);
     int rc = 0;
-    if (batch->changed || (allocate && batch->absent)) {
-        rc = store(layer, batch, allocate, err);
+    if (group->changed || (allocate && group->absent)) {
+        rc = store(layer, group, allocate, err);
         shard->stores++;
     }
     if (!rc)
-        batch->stores = shard->stores;
-    batch->changed = false;
+        group->stores = shard->stores;
+    group->changed = false;
     pthread_mutex_unlock(&shard->lock);
     return rc;
 }
 
-void table_abandon(struct integrity *layer, struct batch *batch)
+void table_abandon(struct integrity *layer, struct group *group)
 {
-    pthread_mutex_unlock(&shard_of(layer, batch->first)->lock);
+    pthread_mutex_unlock(&shard_of(layer, group->first)->lock);
 }
 
-struct entry entry_get(const struct integrity *layer, const struct batch *batch, uint64_t block)
+struct entry entry_get(const struct integrity *layer, const struct group *group, uint64_t block)
 {
-    const uint8_t *page = batch->pages[block / PAGE_BLOCKS - first_page(batch)];
+    assert(block - group->first < group->count);
+    const uint8_t *page = group->pages[block / PAGE_BLOCKS - first_page(group)];
     unsigned flags = page[STATES_AT + block % PAGE_BLOCKS], state = flags & ~SUSPECT;
     return (struct entry){.sum =
                               get_word(page + block % PAGE_BLOCKS * 8) ^ zero_sum_of(layer, block),
                           .state = state <= ENTRY_LOST ? (enum entry_state)state : ENTRY_UNPROVEN,
-                          .suspect = flags & SUSPECT};
+                          .suspect = flags & SUSPECT && state < ENTRY_DAMAGED};
 }
 
-void entry_set(const struct integrity *layer, struct batch *batch, uint64_t block,
+void entry_set(const struct integrity *layer, struct group *group, uint64_t block,
                struct entry entry)
 {
-    uint8_t *page = batch->pages[block / PAGE_BLOCKS - first_page(batch)];
+    assert(block - group->first < group->count);
+    assert(!entry.suspect || entry_is_readable(entry)); /* Rule 2. */
+    uint8_t *page = group->pages[block / PAGE_BLOCKS - first_page(group)];
     uint8_t *sum = page + block % PAGE_BLOCKS * 8, *flags = page + STATES_AT + block % PAGE_BLOCKS;
     bool has_sum = entry.state != ENTRY_UNKNOWN && entry.state != ENTRY_LOST;
     uint64_t new_sum = has_sum ? entry.sum ^ zero_sum_of(layer, block) : UINT64_MAX;
     uint8_t new_flags = (uint8_t)(entry.state | (entry.suspect ? SUSPECT : 0));
-    batch->changed |= get_word(sum) != new_sum || *flags != new_flags;
+    group->changed |= get_word(sum) != new_sum || *flags != new_flags;
     put_word(sum, new_sum);
     *flags = new_flags;
 }
@@ -239,12 +256,12 @@ int table_absent_run(struct integrity *layer, uint64_t first, uint64_t end, uint
 {
     uint64_t page = first / PAGE_BLOCKS, pages = divide_up(end, PAGE_BLOCKS) - page;
     struct block_extent extent = {pages * PAGE_BYTES, true};
-    struct batch batch;
+    struct group group;
     *run = 0;
-    /* Look first, as finding where a long run of data ends is slow. */
-    if (table_load(layer, first, 1, &batch, err))
+    /* Check the first page by reading it: asking where a long run of data ends is slow. */
+    if (table_load(layer, first, 1, &group, err))
         return err->code;
-    if (!batch.absent)
+    if (!group.absent)
         return 0;
     if (layer->table && block_find_extent(layer->table, PAGES_START + page * PAGE_BYTES,
                                           pages * PAGE_BYTES, &extent, err))
@@ -257,14 +274,14 @@ int table_absent_run(struct integrity *layer, uint64_t first, uint64_t end, uint
 
 static int erase_in_page(struct integrity *layer, uint64_t first, uint64_t end, struct error *err)
 {
-    struct batch batch = {0};
+    struct group group = {0};
     if (first == end)
         return 0;
-    if (table_load(layer, first, end - first, &batch, err) || table_edit(layer, &batch, err))
+    if (table_load(layer, first, end - first, &group, err) || table_edit(layer, &group, err))
         return err->code;
     for (uint64_t block = first; block < end; block++)
-        entry_set(layer, &batch, block, (struct entry){.state = ENTRY_UNKNOWN});
-    return table_commit(layer, &batch, false, err);
+        entry_set(layer, &group, block, (struct entry){.state = ENTRY_UNKNOWN});
+    return table_commit(layer, &group, false, err);
 }
 
 int table_erase(struct integrity *layer, uint64_t first, uint64_t end, struct error *err)

@@ -1,17 +1,27 @@
-/* Each new mark costs a sync. So when misses come fast, each one marks twice as much as the one
- * before, and a sweep unmarks in pieces of the same size. Scattered writes then cost about one sync
- * a sweep however large the data is, and a few writes leave only a few regions marked. */
+/* After a crash we must know where data and sums may disagree, and only what was durable before a
+ * change can tell us. So the summary has a bit for each region:
+ *
+ *                a change is about to begin: save the summary first
+ *     settled ------------------------------------------------------> unsettled
+ *             <------------------------------------------------------     |
+ *                a sweep finds it idle, and data and sums durable         | crash
+ *                                                                         v
+ *                        upkeep.c reads its blocks and ends this      also suspect
+ *
+ * A change that finds its region settled is a miss, and costs a sync. Scattered writes would pay
+ * that nearly every time. So when misses come fast, each one unsettles twice as many regions as the
+ * one before, and a sweep settles them in pieces of the same size. */
 #include "integrity/internal.h"
 #include "util/id.h"
 
 enum {
     FREE_MISSES = 3, /* In one sweep's time, before the reach grows. */
     MAX_REACH = 13,
-    /* A client may never flush. After this many sweeps, without a change or with, the layer does.
-     */
+    /* A region settles only after a flush, and a client may never send one. So the layer flushes by
+       itself after this many sweeps without a change, or this many with changes. */
     QUIET_SWEEPS = 2,
     BUSY_SWEEPS = 30,
-    PINNED = 1 << 30, /* In a region's count of active changes. */
+    KEPT = 1 << 30, /* Added to a count of active changes, so that it never returns to 0. */
 };
 _Static_assert(1 << MAX_REACH == REGIONS, "the longest reach covers everything");
 
@@ -31,9 +41,9 @@ static uint64_t region_count(const struct integrity *layer)
     return divide_up(layer->blocks, layer->region_blocks);
 }
 
-/* The caller holds `saving`. */
 static int save(struct integrity *layer, struct error *err)
 {
+    ASSERT_LOCKED(&layer->saving);
     pthread_mutex_lock(&layer->lock);
     struct summary summary = layer->summary;
     layer->unsaved = false;
@@ -54,8 +64,8 @@ static int save(struct integrity *layer, struct error *err)
         layer->unsaved = true;
     } else {
         layer->summary.sequence = summary.sequence;
-        layer->unsettled.durable = summary.unsettled_regions;
-        intersect(&layer->unsettled.durable, &layer->summary.unsettled_regions);
+        layer->unsettled.durable = summary.unsettled;
+        intersect(&layer->unsettled.durable, &layer->summary.unsettled);
     }
     pthread_mutex_unlock(&layer->lock);
     return rc;
@@ -77,36 +87,37 @@ static bool covers(const struct region_set *set, uint64_t first, uint64_t last)
     return true;
 }
 
-/* The caller holds the lock. */
-static void mark(struct integrity *layer, uint64_t first, uint64_t last)
+static void unsettle(struct integrity *layer, uint64_t first, uint64_t last)
 {
+    ASSERT_LOCKED(&layer->lock);
     struct unsettled *unsettled = &layer->unsettled;
     if (++unsettled->misses > FREE_MISSES && unsettled->reach < MAX_REACH)
         unsettled->reach++;
     uint64_t piece = UINT64_C(1) << unsettled->reach;
     uint64_t end = min_u64(round_down(last, piece) + piece, region_count(layer));
     for (uint64_t region = round_down(first, piece); region < end; region++)
-        region_add(&layer->summary.unsettled_regions, region);
+        region_add(&layer->summary.unsettled, region);
     layer->needs_upkeep = true;
 }
 
 int unsettled_enter(struct integrity *layer, uint64_t first, uint64_t end, struct error *err)
 {
+    assert(layer->writable && first < end && end <= layer->blocks);
     uint64_t low = first / layer->region_blocks, high = (end - 1) / layer->region_blocks;
     pthread_mutex_lock(&layer->lock);
     for (uint64_t region = low; region <= high; region++)
         layer->unsettled.regions[region].active++;
     bool ready = covers(&layer->unsettled.durable, low, high);
-    if (!ready && !covers(&layer->summary.unsettled_regions, low, high))
-        mark(layer, low, high);
+    if (!ready && !covers(&layer->summary.unsettled, low, high))
+        unsettle(layer, low, high);
     pthread_mutex_unlock(&layer->lock);
     if (ready)
         return 0;
 
     pthread_mutex_lock(&layer->saving);
     pthread_mutex_lock(&layer->lock);
-    ready =
-        covers(&layer->unsettled.durable, low, high); /* The save that we waited for had them. */
+    /* Another thread may have saved our regions while we waited. */
+    ready = covers(&layer->unsettled.durable, low, high);
     pthread_mutex_unlock(&layer->lock);
     int rc = ready ? 0 : save(layer, err);
     pthread_mutex_unlock(&layer->saving);
@@ -121,18 +132,19 @@ void unsettled_leave(struct integrity *layer, uint64_t first, uint64_t end)
     uint64_t low = first / layer->region_blocks, high = (end - 1) / layer->region_blocks;
     pthread_mutex_lock(&layer->lock);
     for (uint64_t region = low; region <= high; region++) {
+        assert(unsettled->regions[region].active & ~(uint32_t)KEPT);
         unsettled->regions[region].active--;
         unsettled->regions[region].ended = unsettled->last_end = unsettled->clock;
     }
     pthread_mutex_unlock(&layer->lock);
 }
 
-void unsettled_pin(struct integrity *layer, uint64_t first, uint64_t end)
+void unsettled_keep(struct integrity *layer, uint64_t first, uint64_t end)
 {
     uint64_t low = first / layer->region_blocks, high = (end - 1) / layer->region_blocks;
     pthread_mutex_lock(&layer->lock);
     for (uint64_t region = low; region <= high; region++)
-        layer->unsettled.regions[region].active |= PINNED;
+        layer->unsettled.regions[region].active |= KEPT;
     pthread_mutex_unlock(&layer->lock);
 }
 
@@ -151,9 +163,10 @@ int unsettled_flush(struct integrity *layer, struct error *err)
     return 0;
 }
 
-/* What stays marked if the pieces that have not changed since `horizon` go. */
-static struct region_set unsettled_in_use(const struct integrity *layer, uint64_t horizon)
+/* The regions that must stay unsettled: those in a piece that has changed since `horizon`. */
+static struct region_set regions_in_use(struct integrity *layer, uint64_t horizon)
 {
+    ASSERT_LOCKED(&layer->lock);
     const struct unsettled *unsettled = &layer->unsettled;
     struct region_set used = {0};
     uint64_t piece = UINT64_C(1) << unsettled->reach, count = region_count(layer);
@@ -165,13 +178,15 @@ static struct region_set unsettled_in_use(const struct integrity *layer, uint64_
         for (uint64_t region = start; busy && region < end; region++)
             region_add(&used, region);
     }
-    intersect(&used, &layer->summary.unsettled_regions);
+    intersect(&used, &layer->summary.unsettled);
     return used;
 }
 
-/* The caller holds `saving`, so no change can begin while nothing is marked. */
+/* Records the disks' times of modification, by which the next start notices an edit. They cannot
+ * move meanwhile: every region is settled, so a change would have to wait for `saving`. */
 static void renew_mtimes(struct integrity *layer)
 {
+    ASSERT_LOCKED(&layer->saving);
     const struct integrity_options *options = &layer->options;
     for (size_t disk = 0; options->mtime && disk < options->disk_count; disk++) {
         uint64_t mtime = options->mtime(options->context, disk);
@@ -182,14 +197,15 @@ static void renew_mtimes(struct integrity *layer)
     }
 }
 
+/* Settles what has not changed since `horizon`. The data of earlier changes must be durable; this
+ * makes their sums durable too. */
 static int settle_idle(struct integrity *layer, uint64_t horizon, bool renews_mtimes,
                        struct error *err)
 {
-    struct region_set *unsettled_regions = &layer->summary.unsettled_regions;
+    struct region_set *current = &layer->summary.unsettled;
     pthread_mutex_lock(&layer->lock);
-    struct region_set used = unsettled_in_use(layer, horizon);
-    bool due =
-        renews_mtimes || layer->unsaved || memcmp(&used, unsettled_regions, sizeof used) != 0;
+    struct region_set used = regions_in_use(layer, horizon);
+    bool due = renews_mtimes || layer->unsaved || memcmp(&used, current, sizeof used) != 0;
     pthread_mutex_unlock(&layer->lock);
     if (!due)
         return 0;
@@ -198,9 +214,9 @@ static int settle_idle(struct integrity *layer, uint64_t horizon, bool renews_mt
 
     pthread_mutex_lock(&layer->saving);
     pthread_mutex_lock(&layer->lock);
-    used = unsettled_in_use(layer, horizon);
-    bool shrunk = memcmp(&used, unsettled_regions, sizeof used) != 0;
-    *unsettled_regions = used;
+    used = regions_in_use(layer, horizon);
+    bool shrunk = memcmp(&used, current, sizeof used) != 0;
+    *current = used;
     intersect(&layer->unsettled.durable, &used);
     pthread_mutex_unlock(&layer->lock);
     if (is_empty(&used) && (shrunk || renews_mtimes))
@@ -209,7 +225,7 @@ static int settle_idle(struct integrity *layer, uint64_t horizon, bool renews_mt
     due = shrunk || layer->unsaved;
     pthread_mutex_unlock(&layer->lock);
     int rc = due ? save(layer, err) : 0;
-    if (!rc && due && is_empty(&used)) /* Then damage to either slot costs nothing. */
+    if (!rc && due && is_empty(&used)) /* Fill both slots, so that damage to one is harmless. */
         rc = save(layer, err);
     pthread_mutex_unlock(&layer->saving);
     return rc;
@@ -223,7 +239,7 @@ int unsettled_sweep(struct integrity *layer, struct error *err)
     unsettled->swept = ++unsettled->clock;
     unsettled->quiet = unsettled->last_end < before ? unsettled->quiet + 1 : 0;
     bool waiting =
-        !is_empty(&layer->summary.unsettled_regions) && unsettled->last_end >= unsettled->flushed;
+        !is_empty(&layer->summary.unsettled) && unsettled->last_end >= unsettled->flushed;
     unsettled->unflushed = waiting ? unsettled->unflushed + 1 : 0;
     bool overdue =
         waiting && (unsettled->quiet >= QUIET_SWEEPS || unsettled->unflushed >= BUSY_SWEEPS);
@@ -241,12 +257,12 @@ int unsettled_sweep(struct integrity *layer, struct error *err)
     return settle_idle(layer, horizon, false, err);
 }
 
-int unsettled_clear(struct integrity *layer, struct error *err)
+int unsettled_settle_all(struct integrity *layer, struct error *err)
 {
     pthread_mutex_lock(&layer->lock);
-    bool unsettled_regions = !is_empty(&layer->summary.unsettled_regions);
+    bool any_unsettled = !is_empty(&layer->summary.unsettled);
     pthread_mutex_unlock(&layer->lock);
-    if (unsettled_regions && unsettled_flush(layer, err))
+    if (any_unsettled && unsettled_flush(layer, err))
         return err->code;
     return settle_idle(layer, UINT64_MAX, true, err);
 }
@@ -255,10 +271,10 @@ bool unsettled_make_suspect(struct integrity *layer)
 {
     struct summary *summary = &layer->summary;
     pthread_mutex_lock(&layer->lock);
-    bool any = !is_empty(&summary->unsettled_regions);
-    for (size_t i = 0; i < sizeof summary->unsettled_regions.bits; i++) {
-        summary->suspect.bits[i] |= summary->unsettled_regions.bits[i];
-        summary->unvouched.bits[i] |= summary->unsettled_regions.bits[i];
+    bool any = !is_empty(&summary->unsettled);
+    for (size_t i = 0; i < sizeof summary->unsettled.bits; i++) {
+        summary->suspect.bits[i] |= summary->unsettled.bits[i];
+        summary->in_doubt.bits[i] |= summary->unsettled.bits[i];
     }
     if (any)
         summary->epoch = random_token();

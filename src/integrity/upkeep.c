@@ -1,11 +1,23 @@
+/* The layer's background thread. It has two jobs.
+ *
+ * Once a second it sweeps, so that regions settle when their writes have ended.
+ *
+ * After a crash it examines the suspect regions. Damage to a suspect block would go unnoticed, so
+ * the thread reads each without waiting for a client to. That leaves the block with a sum that
+ * matches, and later damage is caught again. After a disk came back blank it reads every block that
+ * has a page, to record which are damaged. */
 #include "integrity/internal.h"
 
 #include <inttypes.h>
 
-enum { SWEEP_MS = 1000, STINT_MS = 20 }; /* It examines for a stint, and then rests for one. */
+enum {
+    SWEEP_MS = 1000,
+    EXAMINE_MS =
+        20, /* It examines for this long, and then leaves the disks to clients for as long. */
+};
 
 /* Ends the suspicion of a region that has been examined, unless there was a crash since. */
-static int acquit(struct integrity *layer, uint64_t region, struct error *err)
+static int end_suspicion(struct integrity *layer, uint64_t region, struct error *err)
 {
     struct summary *summary = &layer->summary;
     if (block_flush(layer->table, err))
@@ -18,7 +30,7 @@ static int acquit(struct integrity *layer, uint64_t region, struct error *err)
     }
     pthread_mutex_unlock(&layer->lock);
     uint64_t first = region * layer->region_blocks;
-    struct block_range doubt; /* Asking is what takes a clean region off the list. */
+    struct block_range doubt; /* The query takes a region with no doubt out of `in_doubt`. */
     return query_doubt(layer, first, layer->examined, &doubt, err);
 }
 
@@ -29,14 +41,16 @@ static int examine_next(struct integrity *layer, struct error *err)
     pthread_mutex_lock(&layer->lock);
     bool suspect = region_is_in(&layer->summary.suspect, region);
     pthread_mutex_unlock(&layer->lock);
-    if ((suspect || layer->blanked) &&
-        (suspect ? query_vacant_run : table_absent_run)(layer, first, end, &run, err))
+    /* `run` becomes the number of blocks that need no reading. */
+    if (suspect && query_vacant_run(layer, first, end, &run, err))
         return err->code;
-    struct block_sum sums[BATCH_BLOCKS];
-    if (!run && verify_sums(layer, first, run = batch_share(first, end), false, false, sums, err))
+    if (!suspect && layer->blanked && table_absent_run(layer, first, end, &run, err))
+        return err->code;
+    struct block_sum sums[GROUP_BLOCKS];
+    if (!run && verify_sums(layer, first, run = group_share(first, end), false, false, sums, err))
         return err->code;
     layer->examined += run;
-    int rc = suspect && layer->examined == end ? acquit(layer, region, err) : 0;
+    int rc = suspect && layer->examined == end ? end_suspicion(layer, region, err) : 0;
     if (rc)
         layer->examined = first;
     return rc;
@@ -63,7 +77,7 @@ static int finish_examination(struct integrity *layer, struct error *err)
 
 static int examine(struct integrity *layer, struct error *err)
 {
-    for (int64_t until = now_ms() + STINT_MS; now_ms() < until && !layer->upkeep.stopping;) {
+    for (int64_t until = now_ms() + EXAMINE_MS; now_ms() < until && !layer->upkeep.stopping;) {
         if (layer->examining_epoch != layer->epoch) {
             layer->examining_epoch = layer->epoch;
             layer->examined = 0;
@@ -83,7 +97,7 @@ static bool has_examined(const struct integrity *layer)
     return !layer->any_suspect && !layer->blanked;
 }
 
-/* A failure leaves more marked or suspect than need be, and the next step tries again. */
+/* A failure leaves more unsettled or suspect than need be, and the next step tries again. */
 static int64_t step(void *argument)
 {
     struct integrity *layer = argument;
@@ -93,7 +107,7 @@ static int64_t step(void *argument)
         layer->next_sweep = now_ms() + SWEEP_MS;
     }
     if (!has_examined(layer) && !examine(layer, &ignored))
-        return STINT_MS;
+        return EXAMINE_MS;
     int64_t rest = layer->next_sweep - now_ms();
     return rest > 0 ? rest : 0;
 }

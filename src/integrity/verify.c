@@ -1,3 +1,7 @@
+/* Compares data with its entries, and records what a mismatch means.
+ *
+ * Locking every read would be slow, so a read first goes without. Bytes that match their sums are
+ * right whatever else is going on. Only after a mismatch does it lock the range and read again. */
 #include "integrity/internal.h"
 
 #include <inttypes.h>
@@ -10,7 +14,7 @@ static bool is_certain(struct entry entry)
     return !entry.suspect && (entry.state == ENTRY_GOOD || entry.state == ENTRY_DAMAGED);
 }
 
-/* The table in internal.h. */
+/* What an entry becomes once its block has been read. internal.h has the drawing. */
 static struct entry judge(const struct integrity *layer, uint64_t block, struct entry entry,
                           struct finding found)
 {
@@ -19,12 +23,13 @@ static struct entry judge(const struct integrity *layer, uint64_t block, struct 
     if (entry.state != ENTRY_UNKNOWN && entry.sum == found.sum)
         return (struct entry){found.sum, entry_is_readable(entry) ? entry.state : ENTRY_GOOD,
                               false};
-    if (found.kind == FOUND_POISON)
+    if (found.kind == FOUND_LOST_PATTERN)
         return (struct entry){.state = ENTRY_LOST};
     if (entry.state == ENTRY_UNKNOWN)
         return (struct entry){found.sum, ENTRY_UNKNOWN, false};
+    /* A crash explains a mismatch, unless it is the zeros of a disk that came back blank. */
     if (entry.suspect && !(layer->blanked && found.sum == zero_sum_of(layer, block)))
-        return (struct entry){found.sum, ENTRY_UNVOUCHED, false};
+        return (struct entry){found.sum, ENTRY_IN_DOUBT, false};
     return (struct entry){entry.sum, is_certain(entry) ? ENTRY_DAMAGED : ENTRY_UNPROVEN, false};
 }
 
@@ -40,17 +45,17 @@ static struct block_sum to_sum(struct entry entry)
     return (struct block_sum){entry.sum, entry.state == ENTRY_GOOD ? SUM_RECORDED : SUM_COMPUTED};
 }
 
-/* Brings the entries into line with the findings. `*unrecorded` says why the table could not take
- * that, which leaves `sums` valid. */
-static int conclude(struct integrity *layer, struct batch *batch, const struct finding *findings,
+/* Updates the entries from the findings, and reports them in `sums`. If only storing them fails,
+ * `sums` is still right: the error then goes to `*unrecorded`, and the call succeeds. */
+static int conclude(struct integrity *layer, struct group *group, const struct finding *findings,
                     bool adopt, struct block_sum *sums, int *unrecorded, struct error *err)
 {
-    if (table_edit(layer, batch, err))
+    if (table_edit(layer, group, err))
         return error_nonzero(err->code);
     bool urgent = false;
-    for (uint64_t i = 0; i < batch->count; i++) {
-        uint64_t block = batch->first + i;
-        struct entry before = entry_get(layer, batch, block), entry = before;
+    for (uint64_t i = 0; i < group->count; i++) {
+        uint64_t block = group->first + i;
+        struct entry before = entry_get(layer, group, block), entry = before;
         if (findings[i].kind == FOUND_BAD_SECTOR) {
             sums[i] = to_unreadable(entry);
             continue;
@@ -60,25 +65,26 @@ static int conclude(struct integrity *layer, struct batch *batch, const struct f
         sums[i] = to_sum(entry);
         if (adopt && entry_is_readable(entry))
             entry.state = ENTRY_GOOD;
+        /* Rule 2: a block that becomes unreadable, or readable again, does so durably. */
         urgent |= entry_is_readable(before) != entry_is_readable(entry);
-        entry_set(layer, batch, block, entry);
+        entry_set(layer, group, block, entry);
     }
     *unrecorded = 0;
     if (!layer->writable)
-        table_abandon(layer, batch);
-    else if (!(*unrecorded = table_commit(layer, batch, false, err)) && urgent)
+        table_abandon(layer, group);
+    else if (!(*unrecorded = table_commit(layer, group, false, err)) && urgent)
         *unrecorded = block_flush(layer->table, err);
     return 0;
 }
 
-static int fail_damaged(const struct integrity *layer, const struct batch *batch, uint64_t block,
+static int fail_damaged(const struct integrity *layer, const struct group *group, uint64_t block,
                         struct error *err)
 {
     uint64_t offset = block * SUM_BLOCK;
     size_t disk = disk_at(layer, offset);
     return FAIL(err, EBADMSG, "disk %s: the block at offset %" PRIu64 " %s",
                 layer->options.disks[disk].name, offset - layer->disks[disk].start,
-                entry_get(layer, batch, block).state == ENTRY_LOST
+                entry_get(layer, group, block).state == ENTRY_LOST
                     ? "has no valid checksum, as no copy could supply it"
                     : "does not match its checksum");
 }
@@ -86,30 +92,30 @@ static int fail_damaged(const struct integrity *layer, const struct batch *batch
 int verify_held(struct integrity *layer, uint64_t first, uint64_t count, uint8_t *bytes,
                 struct error *err)
 {
-    struct batch batch;
-    struct finding findings[BATCH_BLOCKS];
-    struct block_sum sums[BATCH_BLOCKS] = {0};
+    struct group group;
+    struct finding findings[GROUP_BLOCKS];
+    struct block_sum sums[GROUP_BLOCKS] = {0};
     if (block_do(layer->data, BLOCK_READ, first * SUM_BLOCK, bytes_in(layer, first, count), bytes,
                  err) ||
-        table_load(layer, first, count, &batch, err))
+        table_load(layer, first, count, &group, err))
         return err->code;
     measure_bytes(layer, first, count, bytes, findings);
     int unrecorded; /* A full disk must not stop a read. */
-    if (conclude(layer, &batch, findings, false, sums, &unrecorded, err))
+    if (conclude(layer, &group, findings, false, sums, &unrecorded, err))
         return err->code;
-    for (uint64_t i = 0; i < batch.count; i++)
+    for (uint64_t i = 0; i < group.count; i++)
         if (sums[i].state == SUM_UNREADABLE)
-            return fail_damaged(layer, &batch, first + i, err);
+            return fail_damaged(layer, &group, first + i, err);
     return 0;
 }
 
-static bool all_match(struct integrity *layer, const struct batch *batch, const uint8_t *bytes)
+static bool all_match(struct integrity *layer, const struct group *group, const uint8_t *bytes)
 {
-    for (uint64_t block = batch->first; block < batch->first + batch->count; block++) {
-        struct entry entry = entry_get(layer, batch, block);
+    for (uint64_t block = group->first; block < group->first + group->count; block++) {
+        struct entry entry = entry_get(layer, group, block);
         uint64_t size = bytes_in(layer, block, 1);
         if (entry.state == ENTRY_UNKNOWN
-                ? measure_is_poison(layer, bytes, size)
+                ? measure_is_lost_pattern(layer, bytes, size)
                 : !entry_is_readable(entry) || entry.sum != sum_of(bytes, size))
             return false;
         bytes += SUM_BLOCK;
@@ -117,17 +123,16 @@ static bool all_match(struct integrity *layer, const struct batch *batch, const 
     return true;
 }
 
-/* Bytes that match need no range. A mismatch may be only a write in progress, so it is read again.
- */
+/* Reads whole blocks into `bytes`, and verifies them. */
 static int read_blocks(struct integrity *layer, uint64_t first, uint64_t end, uint8_t *bytes,
                        struct error *err)
 {
     int rc = block_do(layer->data, BLOCK_READ, first * SUM_BLOCK,
                       bytes_in(layer, first, end - first), bytes, err);
     for (uint64_t count; !rc && first < end; first += count, bytes += count * SUM_BLOCK) {
-        struct batch batch;
-        count = batch_share(first, end);
-        if ((rc = table_load(layer, first, count, &batch, err)) || all_match(layer, &batch, bytes))
+        struct group group;
+        count = group_share(first, end);
+        if ((rc = table_load(layer, first, count, &group, err)) || all_match(layer, &group, bytes))
             continue;
         struct range_hold hold;
         range_acquire(&layer->ranges, &hold, first, first + count);
@@ -159,22 +164,23 @@ static bool needs_reading(struct entry entry, bool read_all)
     return entry.state != ENTRY_LOST && (read_all || entry.state != ENTRY_GOOD || entry.suspect);
 }
 
-static int measure_as_needed(struct integrity *layer, const struct batch *batch, bool read_all,
+/* Reads only the blocks whose recorded sums cannot be taken as they are, or all with `read_all`. */
+static int measure_as_needed(struct integrity *layer, const struct group *group, bool read_all,
                              struct finding *findings, struct error *err)
 {
-    for (uint64_t i = 0; i < batch->count;) {
+    for (uint64_t i = 0; i < group->count;) {
         uint64_t run = 0;
         bool expect_holes = false;
-        for (; i + run < batch->count; run++) {
-            uint64_t block = batch->first + i + run;
-            struct entry entry = entry_get(layer, batch, block);
+        for (; i + run < group->count; run++) {
+            uint64_t block = group->first + i + run;
+            struct entry entry = entry_get(layer, group, block);
             if (!needs_reading(entry, read_all))
                 break;
             expect_holes |= entry.state == ENTRY_UNKNOWN || entry.sum == zero_sum_of(layer, block);
         }
         if (!run)
             findings[i++] = (struct finding){.kind = FOUND_NOTHING};
-        else if (measure_disk(layer, batch->first + i, run, expect_holes, findings + i, err))
+        else if (measure_disk(layer, group->first + i, run, expect_holes, findings + i, err))
             return error_nonzero(err->code);
         i += run;
     }
@@ -184,16 +190,16 @@ static int measure_as_needed(struct integrity *layer, const struct batch *batch,
 int verify_sums(struct integrity *layer, uint64_t first, uint64_t count, bool read_all, bool adopt,
                 struct block_sum *sums, struct error *err)
 {
-    struct batch batch;
-    struct finding findings[BATCH_BLOCKS] = {0};
+    struct group group;
+    struct finding findings[GROUP_BLOCKS] = {0};
     struct range_hold hold;
     int unrecorded = 0;
     range_acquire(&layer->ranges, &hold, first, first + count);
-    int rc = table_load(layer, first, count, &batch, err);
+    int rc = table_load(layer, first, count, &group, err);
     if (!rc)
-        rc = measure_as_needed(layer, &batch, read_all || layer->blanked, findings, err);
+        rc = measure_as_needed(layer, &group, read_all || layer->blanked, findings, err);
     if (!rc)
-        rc = conclude(layer, &batch, findings, adopt, sums, &unrecorded, err);
+        rc = conclude(layer, &group, findings, adopt, sums, &unrecorded, err);
     range_release(&layer->ranges, &hold);
     return rc ? rc : unrecorded;
 }

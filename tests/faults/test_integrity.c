@@ -366,15 +366,15 @@ Test(integrity, a_trim_gives_sums_to_data_that_had_none)
     end();
 }
 
-Test(integrity, growing_keeps_what_was_marked)
+Test(integrity, growing_keeps_what_was_unsettled)
 {
     static const uint64_t BEFORE = 5 * GIB, AFTER = 900 * GIB;
     uint64_t block = BEFORE / SUM_BLOCK - 1;
     struct summary summary = {.size = BEFORE};
-    region_add(&summary.unsettled_regions, block / region_blocks_for(BEFORE));
+    region_add(&summary.unsettled, block / region_blocks_for(BEFORE));
     summary_grow(&summary, AFTER);
     for (uint64_t region = 0; region < REGIONS; region++)
-        CHECK(region_is_in(&summary.unsettled_regions, region) ==
+        CHECK(region_is_in(&summary.unsettled, region) ==
               (region == block / region_blocks_for(AFTER)));
 }
 

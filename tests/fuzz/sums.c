@@ -90,7 +90,7 @@ static void make_sums_seeds(void)
 {
     add_seed((uint8_t[]){0, 0x42, 0x00, 255, 0, 0x42, 0x01, 255, 0}, 9); /* A page of zeros. */
     add_seed((uint8_t[]){0, 0x41, 0xb8, 0, 4}, 5);                       /* A state. */
-    add_seed((uint8_t[]){1, 0x00, 56, 0, 1, 0x20, 56, 0, 1}, 9);         /* A marked region. */
+    add_seed((uint8_t[]){1, 0x00, 56, 0, 1, 0x20, 56, 0, 1}, 9);         /* An unsettled region. */
     add_seed((uint8_t[]){1, 0x00, 29, 0, 1, 0x20, 29, 0, 1}, 9);         /* A smaller size. */
 }
 

@@ -1,4 +1,4 @@
-/* One schedule's world: the plan that its seed chose, the servers, and the runs of nbdkit. A single
+/* One schedule's world: the plan that its seed chose, the servers, and the nbdkits. A single
  * thread, the director, plays both the operator and fate. */
 #ifndef SIM_CLUSTER_H
 #define SIM_CLUSTER_H

@@ -12,7 +12,7 @@ enum { CELL = 128, MAX_EXPORT = 4 << 20, MAX_CONNECTIONS = 4 };
 /* Virtual time, made finer so that no two events share a value. */
 typedef int64_t moment;
 
-/* One run of nbdkit. */
+/* One start of nbdkit: a writer or a reader. */
 struct view {
     bool read_only, write_back;
     bool retains;          /* It promises to send again what a server loses. */

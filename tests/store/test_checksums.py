@@ -24,7 +24,7 @@ def test_changes_behind_the_servers_back_fail_only_their_blocks(rig, when):
     if when == "stopped":
         server.stop()
     elif when == "killed when idle":
-        wait_for(lambda: is_settled(server.dir / "jbod.sums"), "the marks to go")
+        wait_for(lambda: is_settled(server.dir / "jbod.sums"), "the regions to settle")
         server.kill()
     overwrite(server.dir / "disk01.raw", 2 * BLOCK + 7)
     run("fallocate", "--punch-hole", "-o", 9 * BLOCK, "-l", 2 * BLOCK, server.dir / "disk00.raw")
@@ -40,7 +40,7 @@ def test_changes_behind_the_servers_back_fail_only_their_blocks(rig, when):
     export.nbd.pwrite(data[9 * BLOCK:10 * BLOCK], 9 * BLOCK)
     export.nbd.trim(BLOCK, 192 * BLOCK)
     export.nbd.flush()
-    server.kill()  # With their regions marked.
+    server.kill()  # With their regions unsettled.
     server.start()
     assert unreadable(export, data) == [10, 66]
 
@@ -64,8 +64,8 @@ def test_load_during_an_examination_and_a_scrub_raises_no_alarm(rig):
     restart(server, "--dir", server.dir)
     for _ in range(2):
         export.nbd.zero(MIB, 0)
-        with ThreadPoolExecutor() as pool:
-            load = pool.submit(check_model, [export.connect() for _ in range(4)])
+        with ThreadPoolExecutor() as threads:
+            load = threads.submit(check_model, [export.connect() for _ in range(4)])
             while not load.done():
                 export.ctl("scrub")
         server.kill()

@@ -9,7 +9,7 @@
 #include <sys/mman.h>
 
 /* Filling the start of a block shows most uses of new or freed memory, and costs little. */
-enum { POISONED = 1024, NEW_BYTE = 0xa5, FREED_BYTE = 0xdd };
+enum { FILLED = 1024, NEW_BYTE = 0xa5, FREED_BYTE = 0xdd };
 
 static bool is_short_of_memory(void)
 {
@@ -29,7 +29,7 @@ void *sim_aligned_alloc(size_t alignment, size_t size)
     if (is_short_of_memory())
         return NULL;
     return memset(heap_alloc(&self->process->memory, size, alignment), NEW_BYTE,
-                  min_u64(size, POISONED));
+                  min_u64(size, FILLED));
 }
 
 void *sim_malloc(size_t size)
@@ -45,7 +45,7 @@ void *sim_calloc(size_t count, size_t size)
 void sim_free(void *bytes)
 {
     if (bytes)
-        heap_free(memset(bytes, FREED_BYTE, min_u64(heap_size(bytes), POISONED)));
+        heap_free(memset(bytes, FREED_BYTE, min_u64(heap_size(bytes), FILLED)));
 }
 
 void *sim_realloc(void *old, size_t size)
