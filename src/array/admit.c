@@ -35,6 +35,7 @@ static int join(struct array *array, struct member *member, struct mirror *mirro
         return error_nonzero(err->code);
     }
     member_place(array, member, mirror, &arrival.member);
+    member_store_scrub(array, member);
     remote_vouch(member->remote);
     routine_wake(&array->worker);
     return 0;

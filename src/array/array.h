@@ -4,6 +4,7 @@
 #define JBOD_ARRAY_ARRAY_H
 
 #include "array/address_list.h"
+#include "array/scrub_record.h"
 #include "mirror/mirror.h"
 #include "remote/remote.h"
 
@@ -15,6 +16,7 @@ struct array_options {
     bool continues;       /* The labels are this writer's own, and any other is a successor's. */
     uint64_t resync_rate; /* Bytes a second, or 0 for no limit. */
     struct damage *damage;
+    struct last_scrub *last_scrub;
     bool degraded; /* Start without a member that was last known in sync. */
     struct workers *workers;
 };
@@ -76,6 +78,8 @@ int array_fail(struct array *array, const struct address *address, struct error 
 int array_remove(struct array *array, const struct address *address, struct error *err);
 int array_scrub(struct array *array, const struct scrub_request *request,
                 struct scrub_totals *totals, struct error *err);
+/* Stores options.last_scrub on the members in service. Others get it when they join. */
+void array_store_scrub(struct array *array);
 /* Takes its members' spare space into use, and appends `newcomers` to a linear array. `size` is
  * the size to reach, or 0 for the most. */
 int array_grow(struct array *array, const struct address_list *newcomers, uint64_t size, bool force,

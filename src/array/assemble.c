@@ -141,6 +141,7 @@ static int activate_copies(struct assembly *assembly, struct error *err)
         if (mirror_activate(mirror, &arrival, err))
             return err->code;
         member_place(array, &array->members[i], mirror, &arrival.member);
+        member_load_scrub(array, &array->members[i]);
     }
     return 0;
 }

@@ -24,7 +24,8 @@ struct member {
     int64_t review_at;     /* For a spare that was too small; otherwise 0. */
     int64_t working_since; /* 0 while it is out. */
     unsigned dropouts;
-    struct ancestor met; /* The label that it had when it turned up, which is no successor's. */
+    uint64_t scrub_sequence; /* Of the scrub record in its header. */
+    struct ancestor met;     /* The label that it had when it turned up, which is no successor's. */
 };
 
 /* The worker's own. */
@@ -99,6 +100,11 @@ void member_review_spare(struct array *array, struct member *spare);
 /* Has it take over, if a mirror is short of a copy. */
 void spare_tend(struct array *array, struct member *spare);
 int64_t spares_check(void *array);
+
+/* scrub.c; likewise. */
+void member_load_scrub(struct array *array, struct member *member);
+/* Does nothing if it has the newest record, or is out of service. */
+void member_store_scrub(struct array *array, struct member *member);
 
 /* monitor.c */
 int64_t array_monitor(void *array);

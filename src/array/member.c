@@ -134,6 +134,7 @@ void member_place(struct array *array, struct member *member, struct mirror *mir
             other->id = id_random();
     member->mirror = mirror;
     member->id = *id;
+    member->scrub_sequence = 0;
     member->sought = (struct id){0};
     member->spare = member->distrusted = false;
     member->complaint.code = 0;

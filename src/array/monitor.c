@@ -91,6 +91,7 @@ static void tend(struct array *array, struct member *member)
     struct id id;
     if (!member->spare) {
         tend_member(array, member);
+        member_store_scrub(array, member);
         return;
     }
     spare_tend(array, member);

@@ -1,4 +1,4 @@
-/* Scrubs each mirror in turn, and gives what it finds the export's offsets. */
+/* Scrubs each mirror in turn, gives what it finds the export's offsets, and stores the result. */
 #include "array/internal.h"
 
 #include <inttypes.h>
@@ -74,4 +74,43 @@ int array_scrub(struct array *array, const struct scrub_request *request,
     }
     *totals = self.scrub.totals;
     return rc;
+}
+
+void member_load_scrub(struct array *array, struct member *member)
+{
+    uint8_t bytes[SCRUB_RECORD_SIZE];
+    struct error ignored; /* Another member may have the record. */
+    if (!block_do(member->remote, BLOCK_READ, MARKER_SIZE, sizeof bytes, bytes, &ignored))
+        member->scrub_sequence =
+            last_scrub_load(array->options.last_scrub, bytes, array->writer->log);
+}
+
+void member_store_scrub(struct array *array, struct member *member)
+{
+    if (last_scrub_get(array->options.last_scrub).sequence == member->scrub_sequence ||
+        !member_is_in_use(member) || !block_has(member->remote, BLOCK_LIVE | BLOCK_WRITABLE))
+        return;
+    uint8_t bytes[SCRUB_RECORD_SIZE];
+    uint64_t sequence = last_scrub_encode(array->options.last_scrub, bytes);
+    struct block_request write = {.op = BLOCK_WRITE,
+                                  .fua = true,
+                                  .offset = MARKER_SIZE,
+                                  .length = sizeof bytes,
+                                  .data = bytes};
+    struct error err;
+    int rc = sequence ? block_submit(member->remote, &write, &err) : 0;
+    if (block_is_unreachable(rc)) /* The monitor tries again. */
+        return;
+    if (rc)
+        log_line(array->writer->log, "cannot store the scrub's result: %s", err.text);
+    member->scrub_sequence = sequence;
+}
+
+void array_store_scrub(struct array *array)
+{
+    pthread_mutex_lock(&array->admin);
+    for (struct member *member = array->members; member < array->members + MAX_JBODS; member++)
+        if (member->used)
+            member_store_scrub(array, member);
+    pthread_mutex_unlock(&array->admin);
 }

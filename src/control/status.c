@@ -96,22 +96,27 @@ void status_put_scrub(json_object *object, const struct scrub_totals *totals)
     json_put_number(object, "unchecked_members", totals->unchecked_members);
 }
 
+static const char *result_of(const struct scrub_record *record)
+{
+    if (scrub_left_damage(&record->totals))
+        return "damaged";
+    if (!record->is_complete)
+        return "interrupted";
+    if (record->totals.unchecked_members)
+        return "incomplete";
+    return record->totals.repaired ? "repaired" : "clean";
+}
+
 static void put_damage(json_object *status, struct stack *stack, const struct scrub_record *record)
 {
-    const struct scrub_totals *totals = &record->totals;
     json_put_number(status, "blocks_healed", stack->damage.healed);
     json_put_number(status, "blocks_lost", stack->damage.lost);
     if (!record->ended_at)
         return;
     json_object *scrub = json_put(status, "last_scrub", json_object_new_object());
     json_put_number(scrub, "time", (uint64_t)record->ended_at);
-    json_put_text(scrub, "result",
-                  totals->unreadable || totals->mismatched > totals->repaired ? "damaged"
-                  : !record->is_complete                                      ? "interrupted"
-                  : totals->unchecked_members                                 ? "incomplete"
-                  : totals->repaired                                          ? "repaired"
-                                                                              : "clean");
-    status_put_scrub(scrub, totals);
+    json_put_text(scrub, "result", result_of(record));
+    status_put_scrub(scrub, &record->totals);
 }
 
 json_object *status_of(struct stack *stack, struct block *snapshots)

@@ -5,7 +5,6 @@
 #include "util/parse.h"
 
 #include <inttypes.h>
-#include <time.h>
 
 static int check_may_change(struct stack *stack, struct error *err)
 {
@@ -46,6 +45,14 @@ int stack_remove(struct stack *stack, const struct address *address, struct erro
     return need_array(stack, err) ? err->code : array_remove(stack_array(stack), address, err);
 }
 
+static void record_scrub(struct stack *stack, bool is_complete, const struct scrub_totals *totals)
+{
+    last_scrub_note(&stack->last_scrub, is_complete, totals);
+    struct array *array = stack_array(stack);
+    if (array)
+        array_store_scrub(array);
+}
+
 int stack_scrub(struct stack *stack, const struct scrub_request *request,
                 struct scrub_totals *totals, struct error *err)
 {
@@ -63,12 +70,8 @@ int stack_scrub(struct stack *stack, const struct scrub_request *request,
         log_line(stack->options->log,
                  "scrub: %" PRIu64 " bytes differ, %" PRIu64 " repaired, %" PRIu64 " unreadable",
                  totals->mismatched, totals->repaired, totals->unreadable);
-    struct timespec now;
-    clock_gettime(CLOCK_REALTIME, &now);
-    pthread_mutex_lock(&stack->lock);
-    if (!rc || totals->checked)
-        stack->last_scrub = (struct scrub_record){now.tv_sec, !rc, *totals};
-    pthread_mutex_unlock(&stack->lock);
+    if (!rc || totals->checked || scrub_left_damage(totals))
+        record_scrub(stack, !rc, totals);
     stack->is_scrubbing = false;
     return rc;
 }

@@ -36,6 +36,7 @@ static int open_storage(struct stack *stack, struct error *err)
                                     .salvages = &given->salvages,
                                     .resync_rate = given->resync_rate,
                                     .damage = &stack->damage,
+                                    .last_scrub = &stack->last_scrub,
                                     .degraded = given->degraded,
                                     .workers = stack->workers};
     bool may_be_raw = given->servers.count == 1 && !given->spares.count && !given->salvages.count;
@@ -90,7 +91,7 @@ int stack_open(const struct stack_options *options, struct stack **out, struct e
                                     .handover = options->handover};
     stack->damage.writer = stack->device.writer = &stack->writer;
     pthread_mutex_init(&stack->reshaping, NULL);
-    pthread_mutex_init(&stack->lock, NULL);
+    last_scrub_init(&stack->last_scrub);
     stack->workers = workers_new();
     int rc = stack->workers ? 0 : FAIL_MEMORY(err);
     if (!rc && options->handover)
@@ -169,7 +170,5 @@ void stack_report(struct stack *stack, struct array_report *report, struct scrub
         array_report(array, report);
     else
         raw_report(stack->raw, report);
-    pthread_mutex_lock(&stack->lock);
-    *scrub = stack->last_scrub;
-    pthread_mutex_unlock(&stack->lock);
+    *scrub = last_scrub_get(&stack->last_scrub);
 }

@@ -22,12 +22,6 @@ struct stack_options {
     event_sink event;
 };
 
-struct scrub_record {
-    int64_t ended_at; /* Unix time, or 0 if there has been no scrub. */
-    bool is_complete;
-    struct scrub_totals totals;
-};
-
 struct stack {
     const struct stack_options *options;
     struct writer writer;
@@ -40,8 +34,7 @@ struct stack {
     struct block *cache;       /* Optional. */
     pthread_mutex_t reshaping; /* Held while it grows or becomes a mirror. */
     atomic_bool is_scrubbing;
-    pthread_mutex_t lock; /* For the next field. */
-    struct scrub_record last_scrub;
+    struct last_scrub last_scrub;
 };
 
 /* `options` must outlive the stack. It has no threads until it is started, so the process may

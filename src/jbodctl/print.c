@@ -71,7 +71,7 @@ static void print_damage(json_object *status)
     if (scrub)
         printf("scrub:   %s, at %s\n", json_text(scrub, "result"), date);
     else
-        puts("scrub:   none since nbdkit started");
+        puts("scrub:   none on record");
 }
 
 void print_status(json_object *status)
