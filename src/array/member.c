@@ -57,20 +57,36 @@ int member_recognise(struct member *member, const struct survey *survey, struct 
     return was_met ? 0 : rc;
 }
 
+static bool has_other_active_copy(struct mirror *mirror, const struct id *member)
+{
+    struct mirror_report report;
+    mirror_report(mirror, &report);
+    for (const struct copy_report *copy = report.copies; copy < report.copies + report.count;
+         copy++)
+        if (copy->role == ROLE_ACTIVE && copy->live && !id_equal(&copy->entry.member, member))
+            return true;
+    return false;
+}
+
 /* Runs on the remote's connector. */
 static int judge(void *context, struct block *jbod, struct error *err)
 {
     struct member *member = context;
     pthread_mutex_lock(&member->array->lock);
-    bool has_place = member->mirror;
+    struct mirror *mirror = member->mirror;
+    struct id id = member->id;
+    struct address address = member->address;
     pthread_mutex_unlock(&member->array->lock);
     struct survey survey;
-    if (!has_place)
+    if (!mirror)
         return 0;
     if (header_read(jbod, &survey, err))
         return err->code;
+    /* Its disk may have come back blank. If the server was quick, the mirror never dropped it. */
+    if (survey.content == CONTENT_DAMAGED && has_other_active_copy(mirror, &id))
+        return FAIL(err, ESTALE, "%s has come back damaged: %s", address.text, survey.why.text);
     if (member_recognise(member, &survey, err))
-        return FAIL_WITHIN(err, "%s no longer holds the same data", member->address.text);
+        return FAIL_WITHIN(err, "%s no longer holds the same data", address.text);
     return 0;
 }
 

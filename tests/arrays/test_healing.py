@@ -174,16 +174,25 @@ def test_damaged_header_is_healed(rig, page, harm, cure):
     assert not bad_sectors(a) and export.nbd.pread(MIB, 0) == data
 
 
-def test_image_that_is_blanked_under_a_running_mirror_is_rebuilt(rig):
+@pytest.mark.parametrize("is_dropped", [True, False])
+def test_image_that_is_blanked_under_a_running_mirror_is_rebuilt(rig, is_dropped):
     a, b = durable_mirror(rig)
     export = rig.export(a, b, "cache-size=0")
     data = fill(export, 4 * MIB)
+    if not is_dropped:  # The mirror is kept busy labelling the other, and misses the restart.
+        time.sleep(0.1)
+        export.nbd.pwrite(data[:BLOCK], 0)
+        b.hang()
+        time.sleep(1.3)
     a.stop()
     with open(a.dir / "disk00.raw", "wb") as image:
         image.truncate(32 * MIB)
-    export.wait_for_state("degraded")
+    if is_dropped:
+        export.wait_for_log("is faulty")
     a.start()
-    export.wait_for_state("clean")
+    wait_for(lambda: "connected again" in export.log or "refusing" in export.log)
+    b.resume()
+    export.wait_for_log(f"member {a.address} is in sync")
     assert stored(a, 4 * MIB) == data
 
 
