@@ -1,19 +1,34 @@
-/* The one storage interface. Disks, remote JBODs, mirrors, stripes and the cache all offer it.
+/* The one storage interface. A disk, a remote JBOD, a mirror, a stripe and the cache are each a
+ * struct block, so any of them can be stacked on any other.
  *
- * Any thread may submit at any time, at any alignment. A request has a positive length and lies
- * within the size; the outermost layer checks that. A failed change leaves its range undefined.
+ * The contract:
  *
- * Besides a disk's own errors there are three about reaching it: ENOTCONN (unreachable for now),
- * ESTALE (reachable, but no longer the same data) and EPROTO (a reply broke the protocol).
- * EBADMSG means that the stored bytes are damaged or lost; writing whole sum blocks cures it.
- * EREMOTEIO means that acknowledged changes were lost before a flush covered them. */
+ *  - Any thread may submit at any time, at any alignment.
+ *  - Except for a flush, a request has a positive length and lies within the block's size. The
+ *    layer that takes requests from outside checks that, and those beneath assert it. Only a
+ *    remote or a link may be asked for more: its server knows the size, and refuses if need be.
+ *  - A change that has returned is seen by later reads. It is durable only once a later flush
+ *    has succeeded, or if it had `fua`.
+ *  - After a failed change, its range may hold old bytes, new bytes or a mixture.
+ *
+ * A request returns 0 or an errno value. Besides a disk's own errors, these have a fixed
+ * meaning:
+ *
+ *     ENOTCONN    The storage is unreachable for now. Trying again may help.
+ *     ESTALE      The storage is reachable, but no longer holds the same data.
+ *     EPROTO      A server's reply broke the protocol.
+ *     EBADMSG     The stored bytes are damaged or lost. Writing whole sum blocks cures that.
+ *     EREMOTEIO   A lost write: an acknowledged change was dropped before a flush covered it.
+ *     ENOTSUP     This block does not offer the operation. */
 #ifndef JBOD_BLOCK_BLOCK_H
 #define JBOD_BLOCK_BLOCK_H
 
 #include "block/inspection.h"
 #include "block/schedule.h"
 #include "util/error.h"
+#include "util/numbers.h"
 
+#include <assert.h>
 #include <stdatomic.h>
 #include <stdbool.h>
 #include <stdint.h>
@@ -24,18 +39,21 @@ enum block_op {
     BLOCK_ZERO,     /* Zeros that keep their space. */
     BLOCK_TRIM,     /* Zeros that give their space back where they can. */
     BLOCK_FLUSH,    /* Makes every change that has returned durable. It has no range. */
-    BLOCK_EXTENT,   /* Whether the start of the range is a hole. */
-    BLOCK_CHECKSUM, /* One hash of the range. Remote JBODs only; see block/checksum.h. */
+    BLOCK_EXTENT,   /* Asks whether the range starts with a hole or with data, and how much. */
+    BLOCK_CHECKSUM, /* Asks for one hash of the range. Remote JBODs only; see checksum.h. */
     /* These three take whole sum blocks, and are for a store or a remote with BLOCK_GIVES_SUMS. */
-    BLOCK_SUMS,  /* The sum of each. A damaged block is no failure. */
-    BLOCK_SPOIL, /* A change: reads fail with EBADMSG until it is rewritten. Needs BLOCK_SUMMED. */
-    BLOCK_DOUBT, /* The first part that a crash left unverified. */
+    BLOCK_SUMS,  /* Asks for each block's sum. A damaged block is an answer, not a failure. */
+    BLOCK_SPOIL, /* Makes reads fail with EBADMSG until a rewrite. Needs BLOCK_SUMMED. */
+    BLOCK_DOUBT, /* Asks for the first part of the range that a crash left unverified. */
 };
 
 struct block_request {
     enum block_op op;
-    bool fua;      /* The change is durable when it returns. */
-    bool internal; /* Lost writes fail one flush, and this one does not count as it. */
+    bool fua; /* The change is durable when it returns. */
+    /* After writes are lost, the user's next flush must fail. A flush that we start ourselves
+     * must not use up that error, so it sets this: it fails too, but the loss remains to be
+     * reported. */
+    bool internal;
     uint64_t offset, length;
     void *data; /* The bytes of a read or a write. */
     struct block_inspection inspection;
@@ -44,16 +62,18 @@ struct block_request {
 
 static const struct block_request INTERNAL_FLUSH = {.op = BLOCK_FLUSH, .internal = true};
 
-/* A combination of blocks has the traits that they all have. */
+/* Traits: what a block can do at this moment. A block that is made of others has the traits that
+ * they all have. */
 enum {
-    BLOCK_LIVE = 1, /* Known to hold what was last read or written, so copies of it are valid. */
+    BLOCK_LIVE =
+        1, /* It is known to hold what was last read or written, so a cache of it is valid. */
     BLOCK_WRITABLE = 2,
-    BLOCK_SPARSE = 4,    /* Trimming frees space. */
-    BLOCK_FAST_ZERO = 8, /* Zeroing is much faster than writing. */
-    BLOCK_BYTEWISE = 16, /* An unaligned write needs no read: it is not a classic JBOD. */
-    BLOCK_GIVES_SUMS = 32,
-    BLOCK_SUMMED = 64,            /* It keeps sums at rest, and verifies every read. */
-    BLOCK_TELLS_ALLOCATION = 128, /* It knows `by_allocation`. */
+    BLOCK_SPARSE = 4,             /* Trimming frees space. */
+    BLOCK_FAST_ZERO = 8,          /* Zeroing is much faster than writing. */
+    BLOCK_BYTEWISE = 16,          /* An unaligned write needs no read: it is not a classic JBOD. */
+    BLOCK_GIVES_SUMS = 32,        /* It answers BLOCK_SUMS. */
+    BLOCK_SUMMED = 64,            /* It stores sums, and verifies every read against them. */
+    BLOCK_TELLS_ALLOCATION = 128, /* It answers BLOCK_EXTENT with `by_allocation`. */
     BLOCK_ALL_TRAITS = 255,
 };
 
@@ -61,11 +81,12 @@ struct block;
 
 struct block_ops {
     int (*submit)(struct block *block, const struct block_request *request, struct error *err);
-    /* Never waits for I/O. */
+    /* Gives the BLOCK_ traits, and never waits for I/O. */
     unsigned (*traits)(struct block *block);
-    /* Does not flush, and leaves the blocks beneath to whoever opened them. */
+    /* Frees the block. It does not flush, and leaves the blocks beneath to whoever opened them. */
     void (*close)(struct block *block);
-    /* For a block that others can reach: the boot_clock_ms() before which none can change it. */
+    /* A cache would serve old data if another client took the storage over and changed it. This
+     * gives the boot_clock_ms() before which that cannot happen: the end of the trust period. */
     int64_t (*trusted_until)(struct block *block);
 };
 
@@ -95,9 +116,17 @@ static inline int64_t block_trusted_until(struct block *block)
     return block->ops->trusted_until ? block->ops->trusted_until(block) : INT64_MAX;
 }
 
+/* For the layers that know their own size to assert. */
+static inline bool block_contains(const struct block *block, const struct block_request *request)
+{
+    return request->op == BLOCK_FLUSH || range_fits(request->offset, request->length, block->size);
+}
+
 static inline int block_submit(struct block *block, const struct block_request *request,
                                struct error *err)
 {
+    assert(request->length > 0 || request->op == BLOCK_FLUSH);
+    assert(request->data || (request->op != BLOCK_READ && request->op != BLOCK_WRITE));
     return block->ops->submit(block, request, err);
 }
 
@@ -144,6 +173,7 @@ static inline int block_flush(struct block *block, struct error *err)
 static inline struct block_request block_request_part(const struct block_request *whole,
                                                       uint64_t skip, uint64_t length)
 {
+    assert(range_fits(skip, length, whole->length));
     struct block_request part = *whole;
     part.offset += skip;
     part.length = length;

@@ -8,12 +8,17 @@
 #include <stdbool.h>
 #include <stdint.h>
 
-enum { SUM_BLOCK = 4096, MAX_SUMS = 4096 /* In one request. */ };
+enum {
+    SUM_BLOCK = 4096, /* The bytes that one sum covers. */
+    MAX_SUMS = 4096,  /* The most sums that one request may ask for. */
+};
 
+/* How far a block's sum can be relied on. */
 enum sum_state {
-    SUM_RECORDED,   /* It was kept at rest, and a read returns only bytes that have it. */
-    SUM_COMPUTED,   /* From bytes that nothing vouches for. */
-    SUM_UNREADABLE, /* Damaged, lost or on a bad sector. The value is as recorded, or 0. */
+    SUM_RECORDED,   /* The sum is stored, and a read returns only bytes that match it. */
+    SUM_COMPUTED,   /* The sum was just taken from the bytes, so it cannot show that they are right.
+                     */
+    SUM_UNREADABLE, /* The block is damaged or lost. The value is the stored sum, or 0. */
 };
 
 struct block_sum {
@@ -43,10 +48,15 @@ struct block_inspection {
     /* BLOCK_EXTENT asks where space is taken, not where the zeros are: `hole` then says that the
      * range takes none, and zeros that were reserved are no hole. Needs BLOCK_TELLS_ALLOCATION. */
     bool by_allocation;
-    bool by_signature; /* Chooses the kind of checksum. */
-    bool verify;       /* BLOCK_SUMS reads every block, in place of trusting what is recorded. */
-    bool adopt; /* It records the sums that it had to compute, which ends their doubt. So does
-                 * BLOCK_EXTENT for the hole that it reports, given BLOCK_SUMMED. */
+    /* BLOCK_CHECKSUM hashes the signatures of classic blocks, which is all that a vendor server
+     * can give. Checksums compare only with others of the same kind. */
+    bool by_signature;
+    /* BLOCK_SUMS reads every block and checks it, instead of reporting the stored sums. */
+    bool verify;
+    /* A block without a stored sum is not protected, and one in doubt stays so. Once the caller
+     * knows that the bytes are right, this has BLOCK_SUMS store the sums that it computed, and
+     * BLOCK_EXTENT those of the hole that it reports. Needs BLOCK_SUMMED. */
+    bool adopt;
 };
 
 #endif

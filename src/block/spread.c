@@ -174,6 +174,7 @@ static int find_doubt(const struct spread *spread, size_t first, size_t count,
 static int spread_submit(struct block *block, const struct block_request *request,
                          struct error *err)
 {
+    assert(block_contains(block, request));
     const struct spread *spread = (struct spread *)block;
     size_t first = 0, count = spread->count;
     if (request->op != BLOCK_FLUSH) {

@@ -19,6 +19,7 @@ static int cache_flush(struct cache *cache, const struct block_request *request,
 
 static int cache_submit(struct block *block, const struct block_request *request, struct error *err)
 {
+    assert(block_contains(block, request));
     struct cache *cache = (struct cache *)block;
     if (request->op == BLOCK_READ)
         return cache_read(cache, request, err);
@@ -51,6 +52,7 @@ static void cache_close(struct block *block)
 int cache_open(struct block *below, const struct cache_options *options, struct block **out,
                struct error *err)
 {
+    assert(options->line_size > 0 && options->line_size <= CACHE_MAX_LINE);
     static const struct block_ops OPS = {
         .submit = cache_submit, .traits = cache_traits, .close = cache_close};
     struct cache *cache = calloc(1, sizeof *cache);

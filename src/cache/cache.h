@@ -14,7 +14,7 @@ struct cache_options {
     uint32_t line_size;
     enum cache_policy policy;
     uint64_t dirty_limit;    /* In lines; 0 is write-through. */
-    struct workers *workers; /* Optional; writes dirty runs back in parallel. */
+    struct workers *workers; /* Optional; writes dirty stretches back in parallel. */
     log_sink log;
     _Atomic uint64_t *dirty_count; /* Optional; where to count the dirty lines, from 0. */
 };

@@ -13,7 +13,7 @@
 #include "util/thread.h"
 
 /* The most that one fill or write-back moves through a temporary buffer. */
-enum { CACHE_MAX_RUN = 256 * KIB };
+enum { CACHE_MAX_STRETCH = 256 * KIB };
 /* Smaller requests gain little by passing the cache by, and are spared the bookkeeping. */
 enum { CACHE_STREAM_REQUEST = 64 * KIB };
 

@@ -19,7 +19,7 @@
 #include <string.h>
 #include <sys/mman.h>
 
-enum { MAX_SHARDS = 32, MIN_SHARD_LINES = 512, SHARD_RUN = 16, HOT_PERCENT = 80 };
+enum { MAX_SHARDS = 32, MIN_SHARD_LINES = 512, SHARD_STRETCH = 16, HOT_PERCENT = 80 };
 enum place { FREE, COLD, HOT, DIRTY, PLACES };
 
 struct line {
@@ -57,12 +57,12 @@ static uint64_t scramble(uint64_t value, unsigned bits)
     return value * UINT64_C(0x9e3779b97f4a7c15) >> (64 - bits);
 }
 
-/* Consecutive runs of lines go round the shards, so a contiguous set fills them evenly. Each
+/* Consecutive stretches of lines go round the shards, so a contiguous set fills them evenly. Each
  * round starts at a scrambled shard, so a strided set does too. */
 static struct shard *lock_shard(struct lines *lines, uint64_t number)
 {
-    uint64_t run = number / SHARD_RUN, mask = lines->shard_count - 1;
-    struct shard *shard = &lines->shards[(run + scramble(run & ~mask, 8)) & mask];
+    uint64_t stretch = number / SHARD_STRETCH, mask = lines->shard_count - 1;
+    struct shard *shard = &lines->shards[(stretch + scramble(stretch & ~mask, 8)) & mask];
     pthread_mutex_lock(&shard->lock);
     return shard;
 }

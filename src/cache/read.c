@@ -41,7 +41,7 @@ static int pass_by(struct cache *cache, uint64_t offset, uint64_t end, uint8_t *
     return block_do(cache->below, BLOCK_READ, offset, end - offset, out, err);
 }
 
-/* Without a live lease another client may have changed the block beneath. */
+/* Once the trust period has ended, another client may have changed the block beneath. */
 static bool is_within_trust_period(const struct cache *cache)
 {
     return !cache->below->ops->trusted_until || boot_clock_ms() < block_trusted_until(cache->below);
@@ -57,7 +57,7 @@ static int confirm_ownership(struct cache *cache, uint64_t offset, struct error 
 {
     uint8_t byte;
     int rc = block_do(cache->below, BLOCK_READ, offset, 1, &byte, err);
-    /* Such a failure may come without the server being asked, so the lease must vouch for it. */
+    /* Such a failure may come without the server being asked, so it needs the trust period. */
     bool is_excused = block_is_unreadable(rc) || rc == EREMOTEIO;
     return is_excused && is_within_trust_period(cache) ? 0 : rc;
 }
@@ -166,7 +166,7 @@ int cache_prefetch(struct block *block, uint64_t offset, uint64_t length, struct
     /* More than the capacity would only evict its own start. */
     uint64_t end = offset + min_u64(length, cache->options.capacity * cache->options.line_size);
     int rc = 0;
-    for (uint64_t at = offset; !rc && at < end; at += CACHE_MAX_RUN)
-        rc = hold_and_load(cache, at, min_u64(CACHE_MAX_RUN, end - at), NULL, true, err);
+    for (uint64_t at = offset; !rc && at < end; at += CACHE_MAX_STRETCH)
+        rc = hold_and_load(cache, at, min_u64(CACHE_MAX_STRETCH, end - at), NULL, true, err);
     return rc;
 }

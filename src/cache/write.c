@@ -56,6 +56,7 @@ static bool absorb(struct cache *cache, struct slice slice, const uint8_t *bytes
 static int write_whole_lines(struct cache *cache, const struct block_request *request,
                              struct error *err)
 {
+    assert(request->offset % cache->options.line_size == 0);
     uint64_t done = 0;
     while (cache->options.dirty_limit && !request->fua && done < request->length) {
         struct slice slice =
@@ -115,9 +116,10 @@ static bool is_long_stream(struct cache *cache, const struct block_request *requ
     return cache_is_outrun(cache, bytes);
 }
 
-/* No line may be dirty. */
+/* Writes without filling lines. No line may be dirty, so this is for write-through only. */
 static int write_past(struct cache *cache, const struct block_request *request, struct error *err)
 {
+    assert(!cache->options.dirty_limit);
     drop_clean_lines(cache, request);
     return block_submit(cache->below, request, err);
 }
@@ -129,10 +131,13 @@ int cache_write(struct cache *cache, const struct block_request *request, struct
         cache_relieve(cache, request->offset, request->length);
     struct range_hold hold;
     cache_hold(cache, &hold, request->offset, request->length);
-    int rc = write_back || !block_has(cache->below, BLOCK_BYTEWISE)
-                 ? write_by_lines(cache, request, err)
-             : is_long_stream(cache, request) ? write_past(cache, request, err)
-                                              : write_through(cache, request, err);
+    int rc;
+    if (write_back || !block_has(cache->below, BLOCK_BYTEWISE))
+        rc = write_by_lines(cache, request, err);
+    else if (is_long_stream(cache, request))
+        rc = write_past(cache, request, err);
+    else
+        rc = write_through(cache, request, err);
     range_release(&cache->ranges, &hold);
     return rc;
 }
@@ -150,6 +155,7 @@ void cache_write_through(struct block *block, bool on)
 
 int cache_zero(struct cache *cache, const struct block_request *request, struct error *err)
 {
+    assert(block_op_changes(request->op) && request->op != BLOCK_WRITE);
     uint32_t line_size = cache->options.line_size;
     uint64_t end = request->offset + request->length;
     struct range_hold hold;

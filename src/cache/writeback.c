@@ -16,9 +16,9 @@ struct sweep {
     struct error *err;
 };
 
-/* Lines may have been cleaned or dropped since they were listed, which splits the run. */
-static int write_run(struct cache *cache, uint64_t first, uint64_t end, uint8_t *buffer,
-                     struct error *err)
+/* Lines may have been cleaned or dropped since they were listed, which splits the stretch. */
+static int write_stretch(struct cache *cache, uint64_t first, uint64_t end, uint8_t *buffer,
+                         struct error *err)
 {
     uint32_t line_size = cache->options.line_size;
     for (uint64_t start = first, stop; start < end; start = stop + 1) {
@@ -35,12 +35,12 @@ static int write_run(struct cache *cache, uint64_t first, uint64_t end, uint8_t 
     return 0;
 }
 
-/* Records the last run's outcome and takes another. After a disk's error the other runs may still
- * succeed; without a JBOD none would. */
-static bool next_run(struct sweep *sweep, const struct error *failure, uint64_t *first,
-                     uint64_t *end)
+/* Records the last stretch's outcome and takes another. After a disk's error the other stretches
+ * may still succeed; without a JBOD none would. */
+static bool next_stretch(struct sweep *sweep, const struct error *failure, uint64_t *first,
+                         uint64_t *end)
 {
-    uint64_t longest = CACHE_MAX_RUN / sweep->cache->options.line_size;
+    uint64_t longest = CACHE_MAX_STRETCH / sweep->cache->options.line_size;
     pthread_mutex_lock(&sweep->lock);
     if (failure) {
         sweep->rc = failure->code;
@@ -60,18 +60,18 @@ static bool next_run(struct sweep *sweep, const struct error *failure, uint64_t 
     return found;
 }
 
-static void write_runs(void *context, size_t thread)
+static void write_stretches(void *context, size_t thread)
 {
     (void)thread;
     struct sweep *sweep = context;
     struct cache *cache = sweep->cache;
-    uint8_t *buffer = malloc(CACHE_MAX_RUN);
+    uint8_t *buffer = malloc(CACHE_MAX_STRETCH);
     struct error err;
     int rc = 0;
-    for (uint64_t first, end; next_run(sweep, rc ? &err : NULL, &first, &end);) {
+    for (uint64_t first, end; next_stretch(sweep, rc ? &err : NULL, &first, &end);) {
         struct range_hold hold;
         range_acquire(&cache->ranges, &hold, first, end);
-        rc = buffer ? write_run(cache, first, end, buffer, &err) : FAIL_MEMORY(&err);
+        rc = buffer ? write_stretch(cache, first, end, buffer, &err) : FAIL_MEMORY(&err);
         range_release(&cache->ranges, &hold);
     }
     free(buffer);
@@ -86,9 +86,10 @@ int cache_clean_range(struct cache *cache, uint64_t offset, uint64_t length, str
     pthread_mutex_lock(&cache->cleaning);
     if (lines_list_dirty(cache->lines, offset / line_size, divide_up(offset + length, line_size),
                          &sweep.numbers, &sweep.count)) {
-        /* A classic JBOD has one position, and pays a seek for each run that is out of order. */
+        /* A classic JBOD has one position, and pays a seek for each stretch that is out of order.
+         */
         size_t threads = block_has(cache->below, BLOCK_BYTEWISE) ? CLEANING_THREADS : 1;
-        workers_run(cache->options.workers, min_u64(threads, sweep.count), write_runs, &sweep);
+        workers_run(cache->options.workers, min_u64(threads, sweep.count), write_stretches, &sweep);
     } else {
         sweep.rc = FAIL_MEMORY(err);
     }

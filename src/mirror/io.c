@@ -285,6 +285,7 @@ static int flush(struct mirror *mirror, const struct block_request *request, str
 
 int mirror_submit(struct block *block, const struct block_request *request, struct error *err)
 {
+    assert(block_contains(block, request));
     struct mirror *mirror = (struct mirror *)block;
     if (request->op == BLOCK_FLUSH)
         return flush(mirror, request, err);

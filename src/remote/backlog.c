@@ -25,6 +25,7 @@ struct backlog_entry *backlog_prepare(struct backlog *backlog, const struct bloc
 
 void backlog_fill(struct backlog_entry *entry, const struct block_request *change)
 {
+    assert(block_op_changes(change->op));
     entry->change = (struct block_request){
         .op = change->op, .offset = change->offset, .length = change->length};
     if (change->op == BLOCK_WRITE)
@@ -38,6 +39,7 @@ void backlog_abandon(struct backlog *backlog, struct backlog_entry *entry)
 
 void backlog_free(struct backlog *backlog)
 {
+    assert(list_is_empty(&backlog->entries) && backlog->used == 0);
     ring_free(&backlog->memory);
 }
 
@@ -50,6 +52,7 @@ void backlog_init(struct backlog *backlog)
 void backlog_add(struct backlog *backlog, const struct block_request *change,
                  struct backlog_entry *entry)
 {
+    assert(backlog->flushed <= backlog->newest);
     bool empty = backlog->newest == backlog->flushed;
     backlog->start = min_u64(empty ? UINT64_MAX : backlog->start, change->offset);
     backlog->end = max_u64(empty ? 0 : backlog->end, change->offset + change->length);
@@ -106,7 +109,8 @@ static int read_byte(struct block *block, uint64_t offset)
     return block_do(block, BLOCK_READ, offset, 1, &byte, &ignored);
 }
 
-/* A disk that fails as a whole may come back, and then nothing need be lost. */
+/* Tells one bad sector from a disk that fails as a whole. Such a disk may come back, so the
+ * replay is tried again later and nothing need be lost. */
 static bool is_bad_sector(struct block *block, uint64_t offset)
 {
     struct error ignored;
@@ -116,8 +120,9 @@ static bool is_bad_sector(struct block *block, uint64_t offset)
            read_byte(block, offset) == EIO;
 }
 
-/* Part of a block that cannot be read cannot be changed. A damaged block stays unreadable, but a
- * bad sector may read again, and would show the old bytes. */
+/* Deals with a replayed change that covers part of a block, and failed because the rest of the
+ * block cannot be read. A damaged block stays unreadable, so it can mislead nobody. But a bad
+ * sector may read again and show the old bytes, so it is spoiled, or else reported as lost. */
 static int give_up_part(const struct block_request *part, struct block *block,
                         struct block_range *lost, struct error *err)
 {
@@ -133,6 +138,8 @@ static int give_up_part(const struct block_request *part, struct block *block,
     return 0;
 }
 
+/* Sends a change again in up to three parts, so that a bad block at either end costs only that
+ * block. */
 static int replay_around_damage(const struct block_request *change, struct block *block,
                                 struct block_range *lost, struct error *err)
 {

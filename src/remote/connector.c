@@ -1,8 +1,10 @@
-/* Makes a remote's links and watches them. A new link is used only after these steps:
+/* Makes a remote's links and watches them. While a link was down, the server may have restarted,
+ * been restored from a backup, or served another writer. So a new link is used only after these
+ * steps:
  *
- *     resume     claim it, if its identity and last writer are as they were left
- *     judge      let the owner look at what it holds
- *     mark       raise the count, so that a reader in between sees that the writer is back
+ *     resume     claim the JBOD, if its identity and last writer are as this writer left them
+ *     judge      for an array's member, let the array look at the label
+ *     mark       raise the count, so that a reader that came in between sees the writer's return
  *     replay     if the server has restarted, send the unflushed changes again */
 #include "link/extension.h"
 #include "link/open.h"
@@ -19,21 +21,26 @@ static unsigned claim_flags(const struct remote *remote)
     return (writer->read_only ? EXT_FLAG_READER : 0) | (writer->caches ? EXT_FLAG_CACHES : 0);
 }
 
-/* The same whenever this writer opens this address, so that a new claim ends a lingering one, and
- * different for another address, so that one JBOD under two names shows as a duplicate. */
-static uint64_t name_of(const struct remote *remote)
+/* The name under which this writer claims this JBOD. It is the same for each link to one
+ * address, so that a new claim ends one that lingers. It differs between addresses, so that one
+ * JBOD listed under two of them shows as a duplicate. */
+static uint64_t client_name(const struct remote *remote)
 {
     const char *address = remote->options.target.address.text;
     struct id hash = id_derive(address, strlen(address));
     return (remote->options.writer->name ^ ext_client_name(&hash)) | 1;
 }
 
+/* Whether the server's machine has stayed up, so that its kernel still has the unflushed
+ * changes. */
 static bool shares_page_cache(const struct remote *remote, const struct link *link)
 {
     const struct id *now = &link->info.host_boot;
     return !id_is_none(now) && id_equal(now, &remote->continuity->host_boot);
 }
 
+/* Whether the server is the same process as before, or that process synced everything as it
+ * ended. */
 static bool has_kept_its_changes(const struct remote *remote, const struct link *link)
 {
     const struct id *before = &remote->continuity->boot;
@@ -76,6 +83,8 @@ static int recover_unflushed(struct remote *remote, struct link *link, struct er
     return 0;
 }
 
+/* For an array's member, only the label can prove a successor. If the server names an unknown
+ * writer and the label does not, the member is refused, but this writer is not deposed. */
 static int resume_and_judge(struct remote *remote, struct link *link, struct error *err)
 {
     const struct remote_options *options = &remote->options;
@@ -103,10 +112,13 @@ static int mark_return(struct remote *remote, struct link *link, struct error *e
     return rc;
 }
 
-/* The caller holds `lock`, or is alone. */
+/* Puts a link into service. The caller holds `lock`. */
 static void adopt_link(struct remote *remote, struct link *link)
 {
-    /* A server that cannot say is given the longest grace, unless the last holder was this one. */
+    ASSERT_LOCKED(&remote->lock);
+    assert(!remote->link && !remote->users);
+    /* An older server cannot say how long its last holder's cache is trusted, so the first link
+     * assumes the longest grace. On later links, the last holder was this writer. */
     bool cannot_say = link->extension && !(link->info.flags & EXT_REVISED) && !remote->block.size;
     writer_extend_grace(remote->options.writer,
                         cannot_say ? EXT_CACHE_TRUST_MS : link->info.grace_ms);
@@ -142,7 +154,8 @@ static void note_reconnection(struct remote *remote, struct link *link, const st
     pthread_mutex_unlock(&remote->lock);
 }
 
-/* An array raises these itself, since one member says little about the whole. */
+/* Tells the operator of an outage that lasts, and of its end. An array raises these events
+ * itself, since one member says little about the whole. */
 static void raise_events(struct remote *remote, bool is_up)
 {
     bool has_failed =
@@ -211,8 +224,9 @@ int64_t remote_keep_connected(void *argument)
     return FIRST_BACKOFF_MS;
 }
 
-/* Carries on from a predecessor, whose backlog is gone. An embedded server ends with it, but its
- * writes are with the kernel. */
+/* Carries on from a predecessor, whose backlog died with it. That is safe only if the server
+ * still has all of the predecessor's unflushed changes. An embedded server died with it too, but
+ * its writes are safe in the kernel as long as the machine has stayed up. */
 static int inherit(struct remote *remote, struct link *link, struct error *err)
 {
     struct continuity *continuity = remote->continuity;
@@ -242,12 +256,15 @@ static int connect_once(struct remote *remote, const atomic_bool *cancel, bool i
     else
         rc = inherits ? inherit(remote, link, err)
                       : continuity_begin(remote->continuity, remote->known_signatures, link,
-                                         name_of(remote), claim_flags(remote), err);
-    if (rc)
+                                         client_name(remote), claim_flags(remote), err);
+    if (rc) {
         block_close(&link->block);
-    else
-        adopt_link(remote, link);
-    return rc;
+        return rc;
+    }
+    pthread_mutex_lock(&remote->lock);
+    adopt_link(remote, link);
+    pthread_mutex_unlock(&remote->lock);
+    return 0;
 }
 
 int remote_connect(struct remote *remote, const atomic_bool *cancel, struct error *err)

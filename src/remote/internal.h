@@ -6,18 +6,27 @@
 #include "remote/remote.h"
 #include "util/range_lock.h"
 
-/* What a restart may have dropped and the backlog could not resend. */
+/* A lost write: the server restarted and may have dropped acknowledged changes, which the
+ * backlog could not send again. The user must hear of it before trusting that data, so:
+ *
+ *     none --a replay falls short--> unreported --the user's flush fails--> none
+ *                                     |      ^
+ *                                     '------' an internal flush fails too, and changes nothing
+ *
+ * While a loss is unreported the remote is not BLOCK_LIVE, and reads of the range fail, since
+ * they could return older data than was acknowledged. Afterwards reads show what the disk has. */
 struct loss {
-    bool unreported;     /* The next flush must fail. */
-    uint64_t reports;    /* So must any flush under way when it does. */
-    uint64_t start, end; /* Reads here fail until then. */
+    bool unreported; /* The next flush must fail. */
+    uint64_t
+        reports; /* Counts reported losses. A flush that is under way when it rises fails too. */
+    uint64_t start, end; /* The range that cannot be read while the loss is unreported. */
 };
 
 struct remote {
     struct block block;
     struct remote_options options;
     struct routine connector, flusher;
-    int64_t backoff_ms; /* The keeper's own, as is the next. */
+    int64_t backoff_ms; /* Only the connector uses this field and the next. */
     bool failure_is_raised;
     atomic_uint traits;
     _Atomic int64_t trusted_until;
@@ -26,18 +35,18 @@ struct remote {
     struct continuity own_continuity;
     struct known_signatures *known_signatures;
 
-    pthread_mutex_t lock; /* Guards the rest. While `link` is NULL only the keeper is at work. */
+    pthread_mutex_t lock; /* Guards the rest. While `link` is NULL only the connector works. */
     pthread_cond_t changed;
     struct link *link;
     struct ext_info info; /* From the last link. */
-    unsigned users;
+    unsigned users;       /* The requests that hold `link` open. */
     enum remote_state state;
     int64_t down_since;
     struct error why;
     uint64_t errors, reconnections;
     struct continuity *continuity;
     struct backlog backlog;
-    uint64_t reserved; /* In the backlog, for changes under way. */
+    uint64_t reserved; /* Room in the backlog that is promised to changes under way. */
     unsigned waiting_for_room;
     bool is_retired, is_prepending;
     atomic_bool may_have_header;
@@ -46,10 +55,11 @@ struct remote {
     struct loss loss;
 };
 
-/* state.c; all need `lock`. */
+/* state.c. The caller holds `lock`, except for remote_fail_for_loss. */
 void remote_publish_traits(struct remote *remote);
+/* Moves to DOWN if the link has broken, or to LOST if the writer has been deposed. */
 void remote_notice_break(struct remote *remote);
-/* Waits for the link until `give_up` at the latest, and keeps it open until it is let go. */
+/* Waits for a link, until `give_up` at the latest, and keeps it open until remote_let_link_go. */
 int remote_hold_link(struct remote *remote, int64_t give_up, struct link **link, struct error *err);
 void remote_let_link_go(struct remote *remote);
 int remote_fail_for_loss(const struct remote *remote, struct error *err);
@@ -58,10 +68,10 @@ int remote_fail_for_loss(const struct remote *remote, struct error *err);
 int remote_submit(struct block *block, const struct block_request *request, struct error *err);
 int64_t remote_flush_in_background(void *remote);
 
-/* keeper.c */
+/* connector.c */
 /* Makes the first link. */
 int remote_connect(struct remote *remote, const atomic_bool *cancel, struct error *err);
-/* Waits until no request uses it. */
+/* Waits until no request holds the link, and closes it. */
 void remote_close_link(struct remote *remote);
 int64_t remote_keep_connected(void *remote);
 

@@ -1,4 +1,4 @@
-/* A remote's life as a block, and its report. */
+/* Opens and closes a remote, and does what is not I/O: headers, size and reports. */
 #include "link/extension.h"
 #include "remote/internal.h"
 
@@ -157,7 +157,7 @@ bool remote_is_modified(struct block *block)
 
 void remote_vouch(struct block *block)
 {
-    struct error ignored; /* It then counts as modified once more. */
+    struct error ignored; /* After a failure, the JBOD still counts as modified. */
     ((struct remote *)block)->continuity->is_broken = false;
     if (remote_is_modified(block))
         remote_mark(block, &ignored);

@@ -1,5 +1,8 @@
-/* One remote JBOD as a block that outlasts its connections. A keeper thread watches the link,
- * reopens it, and resumes only on the same data. */
+/* A connection can break and a server can restart, but a filesystem above cannot take an error
+ * for that. A remote is one JBOD as a block that outlasts its links. Requests wait while its
+ * connector thread makes a new link, and go on only if the JBOD still holds the same data
+ * (connector.c). Changes that a restarted server may have dropped are sent again (backlog.h),
+ * and if that is not possible the next flush fails (struct loss in internal.h). */
 #ifndef JBOD_REMOTE_REMOTE_H
 #define JBOD_REMOTE_REMOTE_H
 
@@ -13,54 +16,64 @@ struct remote_options {
     struct target target;
     int64_t reconnect_ms;         /* How long after an outage begins requests still wait. */
     struct writer *writer;        /* Outlives the remote. */
-    struct handover_place *place; /* Optional. */
-    /* Optional; looks at what a returning JBOD holds. It fails with EOWNERDEAD for a successor's
-     * data and with ESTALE for older data. Without it, any unknown writer is a successor. */
+    struct handover_place *place; /* Optional: where in the handover file its continuity is kept. */
+    /* Optional. An array's member has a label, which says more about a returning JBOD than its
+     * server can. This looks at it, and fails with EOWNERDEAD if a successor has written it and
+     * with ESTALE if it is older than before. Without a judge, any unknown writer is a
+     * successor. */
     int (*judge)(void *context, struct block *jbod, struct error *err);
     void *judge_context;
 };
 
+/* state.c draws these states. */
 enum remote_state {
     REMOTE_UP,
     REMOTE_DOWN,
-    REMOTE_LOST, /* It answers, with other data, or the writer has ended. */
+    REMOTE_LOST, /* The JBOD answers with other data, or the writer has been deposed. */
 };
 
 struct remote_report {
     enum remote_state state;
     bool extension, summed, durable;
-    uint64_t retained;
+    uint64_t retained; /* The memory that the backlog uses. */
     struct dialect dialect;
     uint64_t errors, reconnections;
-    struct error why; /* Unless it is up. */
+    struct error why; /* Why it is not up. */
 };
 
 /* Claims or mounts the JBOD. No thread runs until remote_start, so a fork may come between.
  * `cancel` is optional and applies to this call only. */
 int remote_open(const struct remote_options *options, const atomic_bool *cancel,
                 struct block **remote, struct error *err);
-/* Fails with the reason if `place` named a predecessor and some change of its may be missing. */
+/* Fails with the reason if this process took over from a predecessor, and a change that the
+ * predecessor acknowledged may be missing from this JBOD. */
 int remote_check_inheritance(struct block *remote, struct error *err);
-/* Whether its data was changed while its server was stopped, and nobody has vouched since. */
+/* Whether the JBOD's files were changed while its server was stopped, and no writer has accepted
+ * that since. */
 bool remote_is_modified(struct block *remote);
-/* Tells a successor that the labels now account for whatever this JBOD lacks. */
+/* Declares that the array's labels account for whatever this JBOD lacks. That clears what the
+ * two functions above would report to the next nbdkit. */
 void remote_vouch(struct block *remote);
 /* Records this writer on the JBOD, which deposes any earlier one. */
 int remote_mark(struct block *remote, struct error *err);
-/* Flushes what earlier writers left, which this one could not send again. */
+/* Flushes the changes that earlier writers left unflushed. They are not in this writer's
+ * backlog, so it could not send them again after a power cut. */
 void remote_flush_inheritance(struct block *remote);
-/* What the server now offers, which may be more than is in use; and taking it into use. */
+/* The size that the server offers, which may have grown beyond the block's. */
 uint64_t remote_capacity(struct block *remote);
+/* Takes that much of the capacity into use. */
 void remote_resize(struct block *remote, uint64_t size);
-/* Has the server put `header` before the JBOD's bytes. That makes it another JBOD, so the remote is
- * LOST afterwards, as it may be after ENOTCONN. Without `header`, only asks whether it could. */
+/* A raw JBOD has no room for a label, so this has the server put `header` before its bytes. That
+ * makes it another JBOD: the remote is LOST afterwards, and may be after ENOTCONN too. With a
+ * NULL `header`, this only asks whether the server could do it. */
 int remote_prepend(struct block *remote, const void *header, size_t size, struct error *err);
-/* Whether it was asked to, and has not since been seen to be the same JBOD. */
+/* Whether remote_prepend was sent, and the JBOD has not been seen unchanged since. */
 bool remote_may_have_header(struct block *remote);
 /* Has the server drop that header, with the same effect. ENOTSUP means that it has none. */
 int remote_strip(struct block *remote, struct error *err);
-/* Ends its threads and its link. Requests then fail with ESTALE, until it is closed. */
+/* Ends the remote's threads and its link. Requests then fail with ESTALE, until it is closed. */
 void remote_retire(struct block *remote);
+/* Starts the connector and flusher threads. */
 int remote_start(struct block *remote, struct error *err);
 void remote_report(struct block *remote, struct remote_report *report);
 

@@ -1,7 +1,12 @@
-/* A remote's requests. Each is a series of attempts that lasts while the link keeps breaking.
+/* A remote's requests. A request whose link breaks is sent again on the next link, and each try
+ * is an attempt:
  *
- * A change is kept until a flush covers it. The flusher starts when half of the room for that is
- * used, and a change that finds no room flushes first, which makes it wait. */
+ *     begin_attempt   wait for a link; for a change, reserve room in the backlog
+ *     send            without the lock
+ *     end_attempt     add a change to the backlog, or free the changes that a flush has covered
+ *
+ * The backlog's room is limited. The flusher thread starts a flush when half of it is used. A
+ * change that finds no room flushes first, which slows the client to the pace of the disk. */
 #include "link/extension.h"
 #include "remote/internal.h"
 #include "util/numbers.h"
@@ -9,20 +14,22 @@
 enum { MARK_INTERVAL_MS = 1000, FLUSH_RETRY_MS = 500 };
 
 struct attempt {
-    struct block_request request; /* Or the flush that must precede it. */
-    bool is_preliminary;
+    struct block_request request;
+    bool is_preliminary; /* `request` is a flush that must come before the caller's request. */
     struct link *link;
-    uint64_t covers_up_to, loss_reports;
-    uint64_t reserved;
+    uint64_t covers_up_to; /* The newest change in the backlog when the attempt began. */
+    uint64_t loss_reports; /* The remote's count of reported losses at that time. */
+    uint64_t reserved;     /* Room in the backlog for `copy`. */
     struct backlog_entry *copy;
 };
 
-static uint64_t room_of(const struct remote *remote)
+static uint64_t backlog_room(const struct remote *remote)
 {
     const struct writer *writer = remote->options.writer;
     return writer->retain_size / max_u64(writer->remotes, 1);
 }
 
+/* Whether a power cut could undo the request after the server has acknowledged it. */
 static bool is_volatile(const struct link *link, const struct block_request *request)
 {
     return block_op_changes(request->op) && !request->fua && link->info.flags & EXT_DURABLE;
@@ -32,10 +39,11 @@ static bool is_volatile(const struct link *link, const struct block_request *req
 static bool has_room(const struct remote *remote, uint64_t cost)
 {
     uint64_t taken = remote->backlog.used + remote->reserved;
-    return !taken || taken + cost <= room_of(remote);
+    return !taken || taken + cost <= backlog_room(remote);
 }
 
-/* Returns whether a flush must come first. */
+/* Reserves room in the backlog for the attempt's change, or returns true if a flush must free
+ * some first. */
 static bool reserve_room(struct remote *remote, struct attempt *attempt)
 {
     uint64_t cost = backlog_cost(&attempt->request);
@@ -46,14 +54,15 @@ static bool reserve_room(struct remote *remote, struct attempt *attempt)
     if (!has_room(remote, cost))
         return true;
     remote->reserved += attempt->reserved = cost;
-    attempt->copy = backlog_prepare(&remote->backlog, &attempt->request, room_of(remote));
+    attempt->copy = backlog_prepare(&remote->backlog, &attempt->request, backlog_room(remote));
     return false;
 }
 
 static void plan_attempt(struct remote *remote, struct attempt *attempt)
 {
     struct block_request *request = &attempt->request;
-    /* A replay that was cut short could leave an older change on top of a durable one. */
+    /* A durable change must not overlap the backlog. A replay would write the older change over
+     * it, and a crash at that moment would leave it so. */
     if (request->fua)
         attempt->is_preliminary =
             backlog_overlaps(&remote->backlog, request->offset, request->length);
@@ -84,6 +93,8 @@ static int begin_attempt(struct remote *remote, int64_t give_up, struct attempt 
     return rc;
 }
 
+/* Accounts for a flush that the server has carried out. It still fails if writes were lost
+ * before it; see struct loss. */
 static int note_flush(struct remote *remote, const struct attempt *attempt, struct error *err)
 {
     backlog_flushed(&remote->backlog, attempt->covers_up_to);
@@ -108,16 +119,18 @@ static void note_change(struct remote *remote, struct attempt *attempt)
         remote->continuity->has_unflushed = true;
     backlog_add(&remote->backlog, &attempt->request, attempt->copy);
     attempt->copy = NULL;
-    if (remote->backlog.used > room_of(remote) / 2 && !remote->flusher_is_called) {
+    if (remote->backlog.used > backlog_room(remote) / 2 && !remote->flusher_is_called) {
         remote->flusher_is_called = true;
         routine_wake(&remote->flusher);
     }
 }
 
-/* A change enters the backlog while the link is still in use, so no replay can miss it. */
+/* A change enters the backlog before its hold on the link ends. A replay starts only when nobody
+ * holds the old link, so it cannot miss an acknowledged change. */
 static int end_attempt(struct remote *remote, struct attempt *attempt, int rc, struct error *err)
 {
     pthread_mutex_lock(&remote->lock);
+    assert(remote->link == attempt->link && remote->reserved >= attempt->reserved);
     remote->reserved -= attempt->reserved;
     if (!rc && attempt->request.op == BLOCK_FLUSH)
         rc = note_flush(remote, attempt, err);
@@ -165,7 +178,7 @@ static int retry_while_link_breaks(struct remote *remote, const struct block_req
 static int change_in_pieces(struct remote *remote, const struct block_request *request,
                             struct error *err)
 {
-    uint64_t piece = max_u64(round_down(room_of(remote) / 4, SUM_BLOCK), SUM_BLOCK);
+    uint64_t piece = max_u64(round_down(backlog_room(remote) / 4, SUM_BLOCK), SUM_BLOCK);
     if (request->op != BLOCK_WRITE || request->fua || request->length <= piece)
         return retry_while_link_breaks(remote, request, err);
     int rc = 0;
@@ -219,13 +232,15 @@ int remote_mark(struct block *block, struct error *err)
     return rc;
 }
 
-/* Failures are left for the writers to meet. An array's members have labels in place of marks. */
+/* The flusher thread's step. It also sends a MARK about once a second while there are changes,
+ * so that a backup from before shows as older; an array's members have labels for that. Failures
+ * are ignored here, since the client's next request will meet them. */
 int64_t remote_flush_in_background(void *argument)
 {
     struct remote *remote = argument;
     struct error ignored;
     pthread_mutex_lock(&remote->lock);
-    bool is_due = remote->flusher_is_called = remote->backlog.used > room_of(remote) / 2;
+    bool is_due = remote->flusher_is_called = remote->backlog.used > backlog_room(remote) / 2;
     bool needs_mark = remote->needs_mark && !remote->options.judge &&
                       now_ms() - remote->marked_at >= MARK_INTERVAL_MS;
     pthread_mutex_unlock(&remote->lock);

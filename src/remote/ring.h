@@ -1,5 +1,6 @@
-/* Memory for pieces that are given back in roughly the order that they were taken. Reusing one
- * area spares a stream of writes the page faults of a malloc for each. The caller locks. */
+/* Memory for the backlog's entries. A malloc for each would cost a stream of writes many page
+ * faults. Entries are freed in roughly the order that they were made, so one area is reused as a
+ * ring. The caller does the locking. */
 #ifndef JBOD_REMOTE_RING_H
 #define JBOD_REMOTE_RING_H
 

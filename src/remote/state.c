@@ -1,13 +1,16 @@
-/*     UP --the link breaks--> DOWN --a new link, with the same data--> UP
+/* A remote's state, and the requests' hold on its link.
+ *
+ *     UP --the link breaks--> DOWN --a new link, with the same data--> UP
  *                              |                                        ^
  *                              '--other data--> LOST --the same data----'
  *
- * Requests wait while it is DOWN, and fail at once while it is LOST. Once the writer has ended it
- * is LOST for good, whatever it was. */
+ * While the remote is DOWN, requests wait for up to `reconnect_ms`. While it is LOST, they fail
+ * at once. Once the writer is deposed or the remote is retired, it is LOST for good. */
 #include "remote/internal.h"
 
 void remote_publish_traits(struct remote *remote)
 {
+    ASSERT_LOCKED(&remote->lock);
     struct writer *writer = remote->options.writer;
     unsigned traits = remote->link ? link_traits(&remote->link->block) : remote->traits;
     if (remote->state != REMOTE_UP || remote->loss.unreported)
@@ -38,6 +41,7 @@ void remote_notice_break(struct remote *remote)
 
 int remote_hold_link(struct remote *remote, int64_t give_up, struct link **link, struct error *err)
 {
+    ASSERT_LOCKED(&remote->lock);
     remote_notice_break(remote);
     while (remote->state == REMOTE_DOWN && remote->connector.running) {
         int64_t deadline = remote->down_since + remote->options.reconnect_ms;
@@ -49,6 +53,7 @@ int remote_hold_link(struct remote *remote, int64_t give_up, struct link **link,
     }
     if (remote->state != REMOTE_UP)
         return FAIL(err, remote->state == REMOTE_LOST ? ESTALE : ENOTCONN, "%s", remote->why.text);
+    assert(remote->link);
     remote->users++;
     *link = remote->link;
     return 0;
@@ -56,6 +61,7 @@ int remote_hold_link(struct remote *remote, int64_t give_up, struct link **link,
 
 void remote_let_link_go(struct remote *remote)
 {
+    assert(remote->users > 0);
     remote_notice_break(remote);
     if ((--remote->users == 0 && remote->state != REMOTE_UP) || remote->waiting_for_room)
         pthread_cond_broadcast(&remote->changed);

@@ -4,7 +4,7 @@
 #include "link/extension.h"
 #include "util/numbers.h"
 
-static int differs(const struct link *link, const char *how, struct error *err)
+static int fail_as_different(const struct link *link, const char *how, struct error *err)
 {
     return FAIL(err, ESTALE, "%s no longer holds the same data: %s", link->target->address.text,
                 how);
@@ -63,38 +63,44 @@ static int resume_classic(struct known_signatures *known_signatures, struct link
     if (rc)
         return rc;
     if (!mounted && !known_signatures_is_blank(known_signatures))
-        return differs(link, "it was restarted or unmounted, so it is blank", err);
+        return fail_as_different(link, "it was restarted or unmounted, so it is blank", err);
     struct signature found[CLASSIC_BLOCKS];
     if ((!mounted && (rc = mount_or_adopt(link, err))) ||
         (rc = classic_link_sign_all(link, found, err)))
         return rc;
     if (known_signatures_count_changes(known_signatures, found))
-        return differs(link, "it was restarted, or another client has written to it", err);
+        return fail_as_different(link, "it was restarted, or another client has written to it",
+                                 err);
     known_signatures_reset(known_signatures, found);
     classic_link_track_signatures(link, known_signatures);
     return 0;
 }
 
-static int compare(const struct continuity *continuity, const struct link *link, struct error *err)
+static int check_identity_and_writer(const struct continuity *continuity, const struct link *link,
+                                     struct error *err)
 {
     const struct ext_info *now = &link->info;
     if (!id_equal(&continuity->identity, &now->identity) || now->size < continuity->size)
-        return differs(link, "it was restarted blank, or serves other disks", err);
+        return fail_as_different(link, "it was restarted blank, or serves other disks", err);
     if (now->flags & EXT_FORGETS_WRITER && id_is_none(&now->writer))
         return 0;
     bool is_ours = ext_client_name(&now->writer) == continuity->name;
     if (!is_ours && !id_equal(&now->writer, &continuity->first_writer)) {
-        differs(link, "another client has written to it, or it was restored", err);
+        fail_as_different(link, "another client has written to it, or it was restored", err);
         return err->code = EOWNERDEAD;
     }
-    if (is_ours ? ext_client_count(&now->writer) < continuity->recorded_count
-                : continuity->has_written)
-        return differs(link, "it was restored from a backup or a snapshot", err);
+    /* If the server still names the writer before this one, nothing may have been written since. */
+    bool is_older = continuity->has_written;
+    if (is_ours)
+        is_older = ext_client_count(&now->writer) < continuity->recorded_count;
+    if (is_older)
+        return fail_as_different(link, "it was restored from a backup or a snapshot", err);
     return 0;
 }
 
-/* A server without MARK learns a higher count only from a claim. If it is still held, that may be
- * by this client's last session, which only the same id can end. */
+/* A server without MARK learns a higher count only from a claim, so that is tried first. If the
+ * JBOD is busy, the holder may be this writer's last link, which only a claim with the same name
+ * and count can end. */
 static int claim_again(struct continuity *continuity, struct link *link, unsigned flags,
                        struct error *err)
 {
@@ -108,14 +114,15 @@ int continuity_resume(struct continuity *continuity, struct known_signatures *kn
                       struct link *link, unsigned flags, struct error *err)
 {
     if (link->extension == continuity->is_classic)
-        return differs(link, "it is another kind of server", err);
+        return fail_as_different(link, "it is another kind of server", err);
     if (!link->extension)
         return resume_classic(known_signatures, link, err);
-    /* Look before claiming, to leave a stranger's JBOD alone, and after, to close the gap. */
-    int rc = compare(continuity, link, err);
+    /* The first check leaves another writer's JBOD unclaimed. The second catches a writer that
+     * came between the first and the claim. */
+    int rc = check_identity_and_writer(continuity, link, err);
     if (rc || (rc = claim_again(continuity, link, flags | EXT_FLAG_RETURNING, err)))
         return rc;
-    return compare(continuity, link, err);
+    return check_identity_and_writer(continuity, link, err);
 }
 
 void continuity_note_boot(struct continuity *continuity, const struct link *link)

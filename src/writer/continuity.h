@@ -1,23 +1,37 @@
-/* Decides whether the JBOD at the end of a new link still has the data of the last one.
+/* A server that answers at the same address may not have the same data: it may have restarted
+ * blank, been restored from a backup, or served another writer. Continuity is what a remote
+ * remembers in order to tell.
  *
- * Our server remembers its last writer as a name and a count. This client keeps its name and
- * raises the count now and then, so another name means a successor, and a lower count a restore. */
+ * Our server has an identity, and records its last writer as a name and a count. A writer keeps
+ * its name, and raises the count now and then. If writer W left the JBOD at count 7, then on its
+ * return:
+ *
+ *     another identity     these are other disks, or blank ones    ESTALE
+ *     W, 7 or more         the data is the same
+ *     W, below 7           the JBOD was restored                   ESTALE
+ *     an unknown name      a successor has been there              EOWNERDEAD
+ *
+ * A vendor server records nothing, so it is recognised by the signatures of all its blocks. */
 #ifndef JBOD_WRITER_CONTINUITY_H
 #define JBOD_WRITER_CONTINUITY_H
 
 #include "link/known_signatures.h"
 #include "link/link.h"
 
-/* Part of the handover file, so it holds no pointers. */
+/* This is part of the handover file, so it holds no pointers and its layout is fixed. */
 struct continuity {
-    struct id identity, first_writer; /* As they were found. */
-    struct id boot, host_boot;        /* Of the server that has the unflushed changes. */
-    _Atomic uint64_t size;            /* In use; the JBOD may have grown. */
-    uint64_t name, count, claimed_count;
-    uint64_t recorded_count; /* The server is known to have reached it, if `has_written`. */
+    struct id identity, first_writer; /* As the first link found them. */
+    struct id boot,
+        host_boot; /* Of the server process that has the unflushed changes, and its machine. */
+    _Atomic uint64_t size;         /* The bytes in use; the JBOD may have grown beyond them. */
+    uint64_t name;                 /* Under which this writer claims the JBOD. */
+    uint64_t count, claimed_count; /* The highest count sent, and that of the last claim. */
+    uint64_t
+        recorded_count; /* If `has_written`, the server is known to have recorded this count. */
     atomic_bool has_begun, is_classic, has_written;
     atomic_bool has_unflushed, has_unreported_loss;
-    atomic_bool is_broken; /* It was begun anew, and no label yet says what it may lack. */
+    atomic_bool
+        is_broken; /* The JBOD was taken as found, and no label yet says what it may lack. */
 };
 
 /* Claims or mounts the JBOD and takes it as it is. `known_signatures` is for a vendor server, and
@@ -28,6 +42,8 @@ int continuity_begin(struct continuity *continuity, struct known_signatures *kno
  * it differs in another way. */
 int continuity_resume(struct continuity *continuity, struct known_signatures *known_signatures,
                       struct link *link, unsigned flags, struct error *err);
+/* These record that a link is in service, that it acknowledged a change, and that it
+ * acknowledged a MARK. */
 void continuity_note_boot(struct continuity *continuity, const struct link *link);
 void continuity_note_change(struct continuity *continuity, const struct link *link);
 void continuity_note_mark(struct continuity *continuity, uint64_t count);

@@ -1,5 +1,9 @@
-/* The previous writer may not know yet that it has been replaced, and go on serving reads from its
- * cache. So a new writer acknowledges no change until that cache has expired. */
+/* The last writer may not know yet that it has a successor, and go on serving reads from its
+ * cache until its trust period ends. If the successor acknowledged a write meanwhile, such a
+ * read would return old data. So a new writer acknowledges no change until then:
+ *
+ *     last writer    --last answer from the server--[ trust period ]
+ *     new writer                       --claim--[ grace            ]--acknowledges changes--> */
 #include "writer/writer.h"
 
 void writer_extend_grace(struct writer *writer, int64_t duration_ms)

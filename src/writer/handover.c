@@ -75,7 +75,8 @@ struct handover_place *handover_take_place(struct handover *handover, const stru
         struct handover_place *place = &handover->places[i];
         if (place->used && strcmp(place->address.text, address->text) == 0)
             return place;
-        vacant = vacant || place->used ? vacant : place;
+        if (!vacant && !place->used)
+            vacant = place;
     }
     if (vacant) {
         vacant->address = *address;

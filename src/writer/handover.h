@@ -1,7 +1,11 @@
-/* What one nbdkit leaves, at every moment, for another that may have to serve the same NBD client.
- * It lives in a shared mapping, so it outlasts a kill, and each flag is set before the change that
- * it stands for is acknowledged. The successor may be a later release: a new layout needs a new
- * version, and a way to read this one. */
+/* When nbdkit dies under a mounted device, a new nbdkit can serve the same NBD client. That
+ * client believes in every write that was acknowledged, so the new one may go on only if none
+ * can be missing. The handover file tells it: what each JBOD looked like, and whether the
+ * predecessor held data that died with it.
+ *
+ * A killed process saves nothing, so the file is a shared mapping of struct handover, and each
+ * flag is set before the change that it stands for is acknowledged. The reader may be a later
+ * release, so a new layout needs a new version, and a way to read the old one. */
 #ifndef JBOD_WRITER_HANDOVER_H
 #define JBOD_WRITER_HANDOVER_H
 
@@ -29,12 +33,15 @@ struct handover {
 /* Creates the file if need be, and locks it for as long as this process or a child has it. */
 int handover_map(const char *path, struct handover **handover, struct error *err);
 
-/* Fails if the predecessor may have taken writes with it. With none, it starts the record anew. */
+/* Sets `*is_resuming` if a predecessor has served a client, and fails if acknowledged writes may
+ * have died with it. Without a predecessor, it clears the record. */
 int handover_inherit(struct handover *handover, bool *is_resuming, struct error *err);
 
-/* These do nothing, and the first returns NULL, if `handover` or `place` is NULL. */
+/* Finds the place of that address, or takes a vacant one. Returns NULL if there is none, or if
+ * `handover` is NULL. */
 struct handover_place *handover_take_place(struct handover *handover,
                                            const struct address *address);
+/* Makes the place vacant, unless it is NULL. */
 void handover_leave_place(struct handover_place *place);
 
 /* Turns the reason in `err` into the final refusal that a supervisor looks for. */

@@ -1,5 +1,9 @@
-/* One export's time in charge of its JBODs, which all of its remotes share. It ends for good, on
- * all of them, when any finds that a successor has been there. */
+/* A writer is one start of an export, and this is what all of its remotes share.
+ *
+ * Two writers on one array would corrupt it, and could each end up with some of the members. So
+ * when any remote finds that a successor has used its JBOD, the writer stops on all of them:
+ *
+ *     starting --the grace ends--> serving --a remote finds a successor--> deposed, for good */
 #ifndef JBOD_WRITER_WRITER_H
 #define JBOD_WRITER_WRITER_H
 
@@ -8,29 +12,31 @@
 #include "writer/handover.h"
 
 struct writer {
-    uint64_t name; /* Random. It is the run in an array's labels. */
+    uint64_t name; /* Random. Servers and labels record it. */
     bool read_only, caches;
-    uint64_t retain_size; /* For unflushed changes, shared equally among the remotes. */
+    uint64_t retain_size; /* The memory for backlogs, shared equally among the remotes. */
     log_sink log;
     event_sink event;
     struct handover *handover; /* Optional. */
-    bool is_resuming;          /* It is taking over a predecessor's NBD client. */
+    bool is_resuming;          /* This writer is taking over a predecessor's NBD client. */
 
-    atomic_uint remotes;
+    atomic_uint remotes; /* How many are open. */
     atomic_uint changes; /* Raised whenever a remote's traits may have changed. */
-    /* Until this now_ms() an earlier holder may read its cache, so no change is acknowledged. */
+    /* The now_ms() at which the grace ends, or 0 if there is none. See grace.c. */
     _Atomic int64_t grace_until;
-    atomic_bool is_ending, deposed;
+    atomic_bool is_ending,
+        deposed;      /* The first picks one thread to fill in `why` and set the second. */
     struct error why; /* Once it is deposed. */
 };
 
 /* deposal.c */
-/* `finding` says what was found on `member`. */
+/* Stops the writer for good. `finding` says what was found on `member`. */
 void writer_depose(struct writer *writer, const char *member, const struct error *finding);
-/* Fails with ESTALE once it is deposed. */
+/* Fails with ESTALE once the writer is deposed. */
 int writer_check(const struct writer *writer, struct error *err);
 
-/* grace.c */
+/* grace.c: the first makes the grace last at least that much longer; the second waits for its
+ * end. */
 void writer_extend_grace(struct writer *writer, int64_t duration_ms);
 void writer_await_grace(struct writer *writer);
 
