@@ -80,13 +80,17 @@ enum {
 struct block;
 
 struct block_ops {
+    /* Carries out a request, and fails with block_refuse for an operation that it does not know. */
     int (*submit)(struct block *block, const struct block_request *request, struct error *err);
-    /* Gives the BLOCK_ traits, and never waits for I/O. */
+    /* Gives the BLOCK_ traits, and never waits for I/O. A block that leaves this out has none. */
     unsigned (*traits)(struct block *block);
-    /* Frees the block. It does not flush, and leaves the blocks beneath to whoever opened them. */
+    /* Frees the block. It does not flush, and leaves the blocks beneath to whoever opened them.
+     * A block that has nothing to free may leave this out. */
     void (*close)(struct block *block);
     /* A cache would serve old data if another client took the storage over and changed it. This
-     * gives the boot_clock_ms() before which that cannot happen: the end of the trust period. */
+     * gives the boot_clock_ms() before which that cannot happen: the end of the trust period.
+     * A block that leaves this out is never trusted, so a cache reads it again every time. One that
+     * no other client can reach names block_always_trusted. */
     int64_t (*trusted_until)(struct block *block);
 };
 
@@ -111,9 +115,22 @@ static inline bool block_is_unreadable(int rc)
     return rc == EBADMSG || rc == EIO;
 }
 
+/* `layer` is a name such as "a mirror". */
+static inline int block_refuse(const char *layer, const struct block_request *request,
+                               struct error *err)
+{
+    return FAIL(err, ENOTSUP, "%s does not offer operation %d", layer, (int)request->op);
+}
+
+static inline int64_t block_always_trusted(struct block *block)
+{
+    (void)block;
+    return INT64_MAX;
+}
+
 static inline int64_t block_trusted_until(struct block *block)
 {
-    return block->ops->trusted_until ? block->ops->trusted_until(block) : INT64_MAX;
+    return block->ops->trusted_until ? block->ops->trusted_until(block) : 0;
 }
 
 /* For the layers that know their own size to assert. */
@@ -130,14 +147,19 @@ static inline int block_submit(struct block *block, const struct block_request *
     return block->ops->submit(block, request, err);
 }
 
+static inline unsigned block_traits(struct block *block)
+{
+    return block->ops->traits ? block->ops->traits(block) : 0;
+}
+
 static inline bool block_has(struct block *block, unsigned traits)
 {
-    return (block->ops->traits(block) & traits) == traits;
+    return (block_traits(block) & traits) == traits;
 }
 
 static inline void block_close(struct block *block)
 {
-    if (block)
+    if (block && block->ops->close)
         block->ops->close(block);
 }
 

@@ -182,15 +182,27 @@ static int spread_submit(struct block *block, const struct block_request *reques
         count = min_u64(count, piece_at(spread, request->offset + request->length - 1) - piece + 1);
         first = piece % spread->count;
     }
-    if (request->op == BLOCK_EXTENT)
-        return find_extent(spread, first, count, request, err);
     if (spread->chunk && (request->op == BLOCK_SUMS || request->op == BLOCK_DOUBT))
         return FAIL(err, ENOTSUP, "a stripe has no sums of its own");
-    if (request->op == BLOCK_DOUBT)
+    switch (request->op) {
+    case BLOCK_EXTENT:
+        return find_extent(spread, first, count, request, err);
+    case BLOCK_DOUBT:
         return find_doubt(spread, first, count, request, err);
-    struct job job = {spread, request, first, PTHREAD_MUTEX_INITIALIZER, err, 0};
-    workers_run(spread->workers, count, run_job, &job);
-    return job.rc;
+    case BLOCK_READ:
+    case BLOCK_WRITE:
+    case BLOCK_ZERO:
+    case BLOCK_TRIM:
+    case BLOCK_FLUSH:
+    case BLOCK_SUMS:
+    case BLOCK_SPOIL: {
+        struct job job = {spread, request, first, PTHREAD_MUTEX_INITIALIZER, err, 0};
+        workers_run(spread->workers, count, run_job, &job);
+        return job.rc;
+    }
+    default:
+        return block_refuse("a row of disks", request, err);
+    }
 }
 
 static unsigned spread_traits(struct block *block)
@@ -198,8 +210,20 @@ static unsigned spread_traits(struct block *block)
     const struct spread *spread = (struct spread *)block;
     unsigned traits = BLOCK_ALL_TRAITS;
     for (size_t i = 0; i < spread->count; i++)
-        traits &= spread->parts[i].block->ops->traits(spread->parts[i].block);
+        traits &= block_traits(spread->parts[i].block);
     return traits;
+}
+
+static int64_t spread_trusted_until(struct block *block)
+{
+    const struct spread *spread = (struct spread *)block;
+    int64_t earliest = INT64_MAX;
+    for (size_t i = 0; i < spread->count; i++) {
+        int64_t until = block_trusted_until(spread->parts[i].block);
+        if (until < earliest)
+            earliest = until;
+    }
+    return earliest;
 }
 
 static void spread_close(struct block *block)
@@ -210,8 +234,10 @@ static void spread_close(struct block *block)
 int spread_open(struct block *const *parts, size_t count, uint64_t chunk, struct workers *workers,
                 struct block **out, struct error *err)
 {
-    static const struct block_ops OPS = {
-        .submit = spread_submit, .traits = spread_traits, .close = spread_close};
+    static const struct block_ops OPS = {.submit = spread_submit,
+                                         .traits = spread_traits,
+                                         .close = spread_close,
+                                         .trusted_until = spread_trusted_until};
     struct spread *spread = malloc(sizeof *spread + count * sizeof *spread->parts);
     if (!spread)
         return FAIL_MEMORY(err);

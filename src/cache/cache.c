@@ -17,27 +17,40 @@ static int cache_flush(struct cache *cache, const struct block_request *request,
     return rc || !unclean ? rc : FAIL(err, unclean, "%s", stuck.text);
 }
 
-static int cache_submit(struct block *block, const struct block_request *request, struct error *err)
+/* The block beneath can answer a question about a range once it has the range's dirty lines. */
+static int ask_below(struct cache *cache, const struct block_request *request, struct error *err)
 {
-    assert(block_contains(block, request));
-    struct cache *cache = (struct cache *)block;
-    if (request->op == BLOCK_READ)
-        return cache_read(cache, request, err);
-    if (request->op == BLOCK_WRITE)
-        return cache_write(cache, request, err);
-    if (block_op_changes(request->op))
-        return cache_zero(cache, request, err);
-    if (request->op == BLOCK_FLUSH)
-        return cache_flush(cache, request, err);
-    /* The block beneath answers the rest, once it has everything that they cover. */
     int rc = cache_clean_range(cache, request->offset, request->length, err);
     return rc ? rc : block_submit(cache->below, request, err);
 }
 
+static int cache_submit(struct block *block, const struct block_request *request, struct error *err)
+{
+    assert(block_contains(block, request));
+    struct cache *cache = (struct cache *)block;
+    switch (request->op) {
+    case BLOCK_READ:
+        return cache_read(cache, request, err);
+    case BLOCK_WRITE:
+        return cache_write(cache, request, err);
+    case BLOCK_ZERO:
+    case BLOCK_TRIM:
+        return cache_zero(cache, request, err);
+    case BLOCK_FLUSH:
+        return cache_flush(cache, request, err);
+    case BLOCK_EXTENT:
+    case BLOCK_CHECKSUM:
+    case BLOCK_SUMS:
+    case BLOCK_DOUBT:
+        return ask_below(cache, request, err);
+    default:
+        return block_refuse("the cache", request, err);
+    }
+}
+
 static unsigned cache_traits(struct block *block)
 {
-    struct block *below = ((struct cache *)block)->below;
-    return below->ops->traits(below);
+    return block_traits(((struct cache *)block)->below);
 }
 
 static void cache_close(struct block *block)

@@ -44,7 +44,7 @@ static int pass_by(struct cache *cache, uint64_t offset, uint64_t end, uint8_t *
 /* Once the trust period has ended, another client may have changed the block beneath. */
 static bool is_within_trust_period(const struct cache *cache)
 {
-    return !cache->below->ops->trusted_until || boot_clock_ms() < block_trusted_until(cache->below);
+    return boot_clock_ms() < block_trusted_until(cache->below);
 }
 
 static bool is_trusted(const struct cache *cache)

@@ -155,7 +155,7 @@ void cache_write_through(struct block *block, bool on)
 
 int cache_zero(struct cache *cache, const struct block_request *request, struct error *err)
 {
-    assert(block_op_changes(request->op) && request->op != BLOCK_WRITE);
+    assert(request->op == BLOCK_ZERO || request->op == BLOCK_TRIM);
     uint32_t line_size = cache->options.line_size;
     uint64_t end = request->offset + request->length;
     struct range_hold hold;

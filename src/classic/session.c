@@ -23,7 +23,9 @@ static unsigned forward_traits(struct block *block)
     return link ? link_traits(&link->block) : BLOCK_LIVE | BLOCK_WRITABLE;
 }
 
-static const struct block_ops FORWARDING = {.submit = forward, .traits = forward_traits};
+/* The course's cache has no trust period: it serves a block for as long as the link is whole. */
+static const struct block_ops FORWARDING = {
+    .submit = forward, .traits = forward_traits, .trusted_until = block_always_trusted};
 
 struct session classic = {
     .settings.timeout_ms = DEFAULT_TIMEOUT_MS,

@@ -287,7 +287,17 @@ int mirror_submit(struct block *block, const struct block_request *request, stru
 {
     assert(block_contains(block, request));
     struct mirror *mirror = (struct mirror *)block;
-    if (request->op == BLOCK_FLUSH)
+    switch (request->op) {
+    case BLOCK_READ:
+    case BLOCK_EXTENT:
+        return read_range(mirror, request, err);
+    case BLOCK_WRITE:
+    case BLOCK_ZERO:
+    case BLOCK_TRIM:
+        return change_range(mirror, request, err);
+    case BLOCK_FLUSH:
         return flush(mirror, request, err);
-    return (block_op_changes(request->op) ? change_range : read_range)(mirror, request, err);
+    default:
+        return block_refuse("a mirror", request, err);
+    }
 }

@@ -49,7 +49,7 @@ void mirror_publish_traits(struct mirror *mirror)
     EACH_COPY (copy, mirror) {
         if (copy->role < ROLE_RESYNCING)
             continue;
-        unsigned traits = copy->disk->ops->traits(copy->disk);
+        unsigned traits = block_traits(copy->disk);
         shared &= traits;
         if (copy->role != ROLE_ACTIVE || !(traits & BLOCK_LIVE))
             continue;

@@ -190,19 +190,40 @@ static int change_in_pieces(struct remote *remote, const struct block_request *r
     return rc;
 }
 
-int remote_submit(struct block *block, const struct block_request *request, struct error *err)
+static int submit_change(struct remote *remote, const struct block_request *request,
+                         struct error *err)
 {
-    struct remote *remote = (struct remote *)block;
     const struct writer *writer = remote->options.writer;
-    if (block_op_changes(request->op) && writer->read_only)
+    if (writer->read_only)
         return FAIL(err, EROFS, "the export is read-only");
-    if (!block_op_changes(request->op) || !writer->retain_size)
+    if (!writer->retain_size)
         return retry_while_link_breaks(remote, request, err);
     struct range_hold hold;
     range_acquire(&remote->ranges, &hold, request->offset, request->offset + request->length);
     int rc = change_in_pieces(remote, request, err);
     range_release(&remote->ranges, &hold);
     return rc;
+}
+
+int remote_submit(struct block *block, const struct block_request *request, struct error *err)
+{
+    struct remote *remote = (struct remote *)block;
+    switch (request->op) {
+    case BLOCK_WRITE:
+    case BLOCK_ZERO:
+    case BLOCK_TRIM:
+    case BLOCK_SPOIL:
+        return submit_change(remote, request, err);
+    case BLOCK_READ:
+    case BLOCK_FLUSH:
+    case BLOCK_EXTENT:
+    case BLOCK_CHECKSUM:
+    case BLOCK_SUMS:
+    case BLOCK_DOUBT:
+        return retry_while_link_breaks(remote, request, err);
+    default:
+        return block_refuse("a remote JBOD", request, err);
+    }
 }
 
 int remote_mark(struct block *block, struct error *err)

@@ -23,9 +23,9 @@ struct continuity {
     struct id identity, first_writer; /* As the first link found them. */
     struct id boot,
         host_boot; /* Of the server process that has the unflushed changes, and its machine. */
-    _Atomic uint64_t size;         /* The bytes in use; the JBOD may have grown beyond them. */
-    uint64_t name;                 /* Under which this writer claims the JBOD. */
-    uint64_t count, claimed_count; /* The highest count sent, and that of the last claim. */
+    _Alignas(8) _Atomic uint64_t size; /* The bytes in use; the JBOD may have grown beyond them. */
+    uint64_t name;                     /* Under which this writer claims the JBOD. */
+    uint64_t count, claimed_count;     /* The highest count sent, and that of the last claim. */
     uint64_t
         recorded_count; /* If `has_written`, the server is known to have recorded this count. */
     atomic_bool has_begun, is_classic, has_written;

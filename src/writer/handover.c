@@ -1,12 +1,66 @@
 #include "writer/handover.h"
 
 #include <fcntl.h>
+#include <stddef.h>
 #include <sys/file.h>
 #include <sys/mman.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
 static const char MAGIC[] = "JBODHAND";
+
+/* The file is these structs as they lie in memory, and other folders define some of them. A change
+ * to any would make this release misread the file of the last one, so it must not compile. The
+ * numbers hold on 32 and 64 bits alike.
+ *
+ * To add a field, append it to struct handover, pin it here and raise HANDOVER_VERSION. Then let
+ * prepare_file accept the older version: it extends a shorter file, so the new field reads as 0. */
+#define PIN(type, field, offset, size)                                                             \
+    _Static_assert(offsetof(struct type, field) == (offset) &&                                     \
+                       sizeof(((struct type *)0)->field) == (size),                                \
+                   "the handover file's layout has changed at " #type "." #field)
+
+PIN(address, host, 0, 256);
+PIN(address, port, 256, 2);
+PIN(address, text, 258, 272);
+
+PIN(continuity, identity, 0, 16);
+PIN(continuity, first_writer, 16, 16);
+PIN(continuity, boot, 32, 16);
+PIN(continuity, host_boot, 48, 16);
+PIN(continuity, size, 64, 8);
+PIN(continuity, name, 72, 8);
+PIN(continuity, count, 80, 8);
+PIN(continuity, claimed_count, 88, 8);
+PIN(continuity, recorded_count, 96, 8);
+PIN(continuity, has_begun, 104, 1);
+PIN(continuity, is_classic, 105, 1);
+PIN(continuity, has_written, 106, 1);
+PIN(continuity, has_unflushed, 107, 1);
+PIN(continuity, has_unreported_loss, 108, 1);
+PIN(continuity, is_broken, 109, 1);
+
+PIN(signature, bytes, 0, 15);
+PIN(known_signatures, confirmed, 0, 61440);
+PIN(known_signatures, sent, 61440, 61440);
+PIN(known_signatures, undefined, 122880, 4096);
+
+PIN(handover_place, address, 0, 530);
+PIN(handover_place, used, 530, 1);
+PIN(handover_place, spare, 531, 1);
+PIN(handover_place, continuity, 536, 112);
+PIN(handover_place, known_signatures, 648, 126976);
+
+PIN(handover, magic, 0, 8);
+PIN(handover, version, 8, 4);
+PIN(handover, has_served, 12, 1);
+PIN(handover, deposed, 13, 1);
+PIN(handover, has_lost_writes, 14, 1);
+PIN(handover, dirty_lines, 16, 8);
+PIN(handover, array, 24, 16);
+PIN(handover, places, 40, 8167936);
+_Static_assert(HANDOVER_VERSION == 1 && sizeof(struct handover) == 8167976,
+               "a handover file of another size needs another version");
 
 /* The space is taken now, since a store into a hole on a full filesystem would be fatal. */
 static int prepare_file(int fd, struct error *err)

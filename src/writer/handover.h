@@ -25,9 +25,10 @@ struct handover {
     char magic[8];
     uint32_t version;
     atomic_bool has_served, deposed, has_lost_writes;
-    _Atomic uint64_t dirty_lines; /* Of its write-back cache. */
-    struct id array;              /* None for a raw JBOD. */
+    _Alignas(8) _Atomic uint64_t dirty_lines; /* Of its write-back cache. */
+    struct id array;                          /* None for a raw JBOD. */
     struct handover_place places[HANDOVER_PLACES];
+    /* Version 1 ends here. New fields go below, and into the layout in handover.c. */
 };
 
 /* Creates the file if need be, and locks it for as long as this process or a child has it. */

@@ -50,8 +50,10 @@ static void ram_close(struct block *block)
 
 struct ram_block *ram_block_new(uint64_t size)
 {
-    static const struct block_ops OPS = {
-        .submit = ram_submit, .traits = ram_traits, .close = ram_close};
+    static const struct block_ops OPS = {.submit = ram_submit,
+                                         .traits = ram_traits,
+                                         .close = ram_close,
+                                         .trusted_until = block_always_trusted};
     struct ram_block *ram = calloc(1, sizeof *ram + size);
     CHECK(ram);
     ram->block = (struct block){&OPS, size};

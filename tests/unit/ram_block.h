@@ -6,10 +6,12 @@
 
 #include <stdatomic.h>
 
+enum { RAM_BLOCK_OPS = 16 }; /* More than there are, so that a test can make one up. */
+
 struct ram_block {
     struct block block;
     uint8_t *bytes; /* Zeros count as holes. */
-    atomic_uint traits, requests[BLOCK_CHECKSUM + 1];
+    atomic_uint traits, requests[RAM_BLOCK_OPS];
     atomic_int failure; /* Every request fails with it. */
     atomic_bool stalled;
 };
