@@ -6,6 +6,17 @@
 /* So few that the small messages, requests to read or replies to writes, never fill a socket. */
 enum { MAX_PARTS_AHEAD = 16 };
 
+static const enum ext_command COMMANDS[] = {
+    [BLOCK_READ] = EXT_READ,         [BLOCK_WRITE] = EXT_WRITE, [BLOCK_ZERO] = EXT_ZERO,
+    [BLOCK_TRIM] = EXT_TRIM,         [BLOCK_FLUSH] = EXT_FLUSH, [BLOCK_EXTENT] = EXT_EXTENT,
+    [BLOCK_CHECKSUM] = EXT_CHECKSUM, [BLOCK_SUMS] = EXT_SUMS,   [BLOCK_SPOIL] = EXT_SPOIL,
+    [BLOCK_DOUBT] = EXT_DOUBT};
+
+static bool has_command(enum block_op op)
+{
+    return (size_t)op < COUNT_OF(COMMANDS) && COMMANDS[op];
+}
+
 /* ESTALE from the server ends the session; whether the data is the same is a later question. */
 int exchange_conclude(struct link *link, int rc, int refusal, struct error *err)
 {
@@ -24,11 +35,7 @@ void exchange_arm(struct link *link, struct lane *lane, const atomic_bool *dispe
 int exchange_send(struct link *link, struct lane *lane, const struct block_request *request,
                   unsigned how, struct error *err)
 {
-    static const enum ext_command COMMANDS[] = {
-        [BLOCK_READ] = EXT_READ,         [BLOCK_WRITE] = EXT_WRITE, [BLOCK_ZERO] = EXT_ZERO,
-        [BLOCK_TRIM] = EXT_TRIM,         [BLOCK_FLUSH] = EXT_FLUSH, [BLOCK_EXTENT] = EXT_EXTENT,
-        [BLOCK_CHECKSUM] = EXT_CHECKSUM, [BLOCK_SUMS] = EXT_SUMS,   [BLOCK_SPOIL] = EXT_SPOIL,
-        [BLOCK_DOUBT] = EXT_DOUBT};
+    assert(has_command(request->op));
     /* A server that does not know the flag would refuse it, so it is asked for a plain extent. */
     bool by_allocation = request->inspection.by_allocation && link->info.flags & EXT_UPKEEP;
     struct ext_request message = {
@@ -116,6 +123,8 @@ static int exchange_parts(struct link *link, struct lane *lane, const struct blo
 int exchange_whole(struct link *link, struct lane *lane, const struct block_request *request,
                    struct error *err)
 {
+    if (!has_command(request->op))
+        return FAIL(err, ENOTSUP, "the protocol has no command for operation %d", (int)request->op);
     bool moves_data = request->op == BLOCK_READ || request->op == BLOCK_WRITE;
     uint64_t step = longest_request(&link->block, request->op);
     uint64_t stride = moves_data ? MAX_PARTS_AHEAD * step : step, done = 0;

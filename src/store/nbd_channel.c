@@ -9,6 +9,7 @@
 #include <string.h>
 #include <sys/eventfd.h>
 #include <unistd.h>
+#include <xxhash.h>
 
 enum { REQUEST_TIMEOUT_MS = 60000 };
 
@@ -19,6 +20,7 @@ struct call {
     pthread_cond_t wake;
     bool is_done, is_polling;
     int error;
+    uint64_t coverage; /* Of a read: the sum of span_of over the chunks that have come. */
 };
 
 static void wake_poller(const struct nbd_channel *channel)
@@ -62,6 +64,26 @@ static int note_completion(void *user_data, int *error)
     return 1; /* Retires the command. */
 }
 
+/* A reply to a read comes in chunks, in any order, and a faulty server may leave a part out. libnbd
+ * does not check that for a command that retires itself, so we do. Each chunk counts as a hash of
+ * its end minus a hash of its start. Where chunks meet, those cancel, so the sum equals the span of
+ * the whole read only if there is neither a gap nor an overlap. */
+static uint64_t span_of(uint64_t start, uint64_t length)
+{
+    uint64_t end = start + length;
+    return XXH64(&end, sizeof end, 0) - XXH64(&start, sizeof start, 0);
+}
+
+static int note_chunk(void *user_data, const void *bytes, size_t count, uint64_t offset,
+                      unsigned status, int *error)
+{
+    (void)bytes, (void)error;
+    struct call *call = user_data;
+    if (status == LIBNBD_READ_DATA || status == LIBNBD_READ_HOLE)
+        call->coverage += span_of(offset, count);
+    return 0;
+}
+
 static int note_extent(void *user_data, const char *context, uint64_t offset, uint32_t *entries,
                        size_t count, int *error)
 {
@@ -78,6 +100,12 @@ static int note_extent(void *user_data, const char *context, uint64_t offset, ui
     return 0;
 }
 
+static bool is_nbd_command(enum block_op op)
+{
+    return op == BLOCK_READ || op == BLOCK_WRITE || op == BLOCK_ZERO || op == BLOCK_TRIM ||
+           op == BLOCK_FLUSH || op == BLOCK_EXTENT;
+}
+
 /* Returns the command's cookie, or -1. */
 static int64_t issue(struct nbd_handle *nbd, const struct block_request *request, struct call *call)
 {
@@ -86,12 +114,17 @@ static int64_t issue(struct nbd_handle *nbd, const struct block_request *request
     if (request->op == BLOCK_FLUSH)
         return nbd_aio_flush(nbd, done, 0);
     if (request->op == BLOCK_READ)
-        return nbd_aio_pread(nbd, request->data, request->length, request->offset, done, 0);
+        return nbd_aio_pread_structured(
+            nbd, request->data, request->length, request->offset,
+            (nbd_chunk_callback){.callback = note_chunk, .user_data = call}, done, 0);
     if (request->op == BLOCK_WRITE)
         return nbd_aio_pwrite(nbd, request->data, request->length, request->offset, done, flags);
-    if (request->op != BLOCK_EXTENT) /* NBD's own trim promises no zeros. */
+    if (request->op == BLOCK_ZERO)
         return nbd_aio_zero(nbd, request->length, request->offset, done,
-                            flags | (request->op == BLOCK_ZERO ? LIBNBD_CMD_FLAG_NO_HOLE : 0));
+                            flags | LIBNBD_CMD_FLAG_NO_HOLE);
+    if (request->op == BLOCK_TRIM) /* NBD's own trim promises no zeros. */
+        return nbd_aio_zero(nbd, request->length, request->offset, done, flags);
+    assert(request->op == BLOCK_EXTENT);
     nbd_extent_callback callback = {.callback = note_extent,
                                     .user_data = (void *)&request->inspection};
     return nbd_aio_block_status(nbd, request->length, request->offset, callback, done,
@@ -163,6 +196,9 @@ static int perform(struct nbd_channel *channel, const struct block_request *requ
     await(channel, call);
     if (call->error == ESHUTDOWN || call->error == ENOTCONN) /* It waits for us to leave. */
         go_down(channel, "its server is shutting down");
+    if (!rc && !call->error && request->op == BLOCK_READ &&
+        call->coverage != span_of(request->offset, request->length))
+        return FAIL(err, EIO, "disk %s: its reply does not cover the read exactly", channel->uri);
     if (rc || !call->error)
         return rc;
     errno = call->error;
@@ -173,6 +209,9 @@ static int perform(struct nbd_channel *channel, const struct block_request *requ
 int nbd_channel_call(struct nbd_channel *channel, const struct block_request *request,
                      struct error *err)
 {
+    if (!is_nbd_command(request->op))
+        return FAIL(err, ENOTSUP, "disk %s does not know operation %d", channel->uri,
+                    (int)request->op);
     struct call call = {.channel = channel};
     pthread_cond_init(&call.wake, NULL);
     pthread_mutex_lock(&channel->lock);

@@ -3,6 +3,7 @@
 #include "block/zeros.h"
 #include "store/nbd_channel.h"
 #include "store/sync_state.h"
+#include "transport/timed_call.h"
 #include "util/numbers.h"
 #include "util/thread.h"
 
@@ -28,28 +29,72 @@ bool is_nbd_uri(const char *path)
     return strncmp(path, "nbd", 3) == 0 && strstr(path, "://");
 }
 
-static int nbd_failure(const struct nbd_disk *disk, struct error *err)
+static int nbd_failure(const char *uri, struct error *err)
 {
-    return FAIL(err, nbd_get_errno() == ENOMEM ? ENOMEM : EIO, "disk %s: %s", disk->uri,
-                nbd_get_error());
+    return FAIL(err, nbd_get_errno() == ENOMEM ? ENOMEM : EIO, "disk %s: %s", uri, nbd_get_error());
+}
+
+/* It has its own copy of the URI, because it may outlive the disk. */
+struct dial {
+    struct nbd_handle *nbd;
+    int rc;
+    struct error err;
+    char uri[];
+};
+
+static void run_dial(void *argument)
+{
+    struct dial *dial = argument;
+    struct nbd_handle *nbd = dial->nbd = nbd_create();
+    if (!nbd || nbd_set_uri_allow_local_file(nbd, true) ||
+        nbd_add_meta_context(nbd, LIBNBD_CONTEXT_BASE_ALLOCATION) ||
+        nbd_aio_connect_uri(nbd, dial->uri))
+        dial->rc = nbd_failure(dial->uri, &dial->err);
+}
+
+static void discard_dial(void *argument)
+{
+    struct dial *dial = argument;
+    nbd_close(dial->nbd);
+    free(dial);
+}
+
+/* libnbd waits for the resolver without a limit, even in its asynchronous call. Giving it an
+ * address in place of the name would make TLS check the certificate against the address. */
+static int start_connecting(const char *uri, struct nbd_handle **nbd, struct error *err)
+{
+    size_t uri_size = strlen(uri) + 1;
+    struct dial *dial = calloc(1, sizeof *dial + uri_size);
+    if (!dial)
+        return FAIL_MEMORY(err);
+    memcpy(dial->uri, uri, uri_size);
+    int rc = timed_call(run_dial, discard_dial, dial, now_ms() + CONNECT_TIMEOUT_MS, NULL, err);
+    if (rc == ETIMEDOUT)
+        return FAIL(err, EIO,
+                    "disk %s: cannot resolve its host: no answer within the timeout; check the "
+                    "name servers, or give the address",
+                    uri);
+    if (rc)
+        return rc;
+    *nbd = dial->nbd;
+    if ((rc = dial->rc))
+        *err = dial->err;
+    free(dial);
+    return rc;
 }
 
 static int handshake(struct nbd_disk *disk, struct nbd_handle *nbd, struct error *err)
 {
-    if (!nbd || nbd_set_uri_allow_local_file(nbd, true) ||
-        nbd_add_meta_context(nbd, LIBNBD_CONTEXT_BASE_ALLOCATION) ||
-        nbd_aio_connect_uri(nbd, disk->uri))
-        return nbd_failure(disk, err);
     for (int64_t deadline = now_ms() + CONNECT_TIMEOUT_MS; nbd_aio_is_connecting(nbd);) {
         if (now_ms() > deadline)
             return FAIL(err, EIO, "disk %s does not answer; is it busy with another client?",
                         disk->uri);
         if (nbd_poll(nbd, 100) < 0)
-            return nbd_failure(disk, err);
+            return nbd_failure(disk->uri, err);
     }
     int64_t size = nbd_get_size(nbd);
     if (size < 0)
-        return nbd_failure(disk, err);
+        return nbd_failure(disk->uri, err);
     if (size == 0 || disk->block.size > (uint64_t)size)
         return FAIL(err, EIO, "disk %s is empty or has shrunk", disk->uri);
     if (nbd_get_block_size(nbd, LIBNBD_SIZE_MINIMUM) > 1)
@@ -65,8 +110,10 @@ static int handshake(struct nbd_disk *disk, struct nbd_handle *nbd, struct error
 int nbd_disk_reconnect(struct block *block, struct error *err)
 {
     struct nbd_disk *disk = (struct nbd_disk *)block;
-    struct nbd_handle *nbd = nbd_create();
-    int rc = handshake(disk, nbd, err);
+    struct nbd_handle *nbd = NULL;
+    int rc = start_connecting(disk->uri, &nbd, err);
+    if (!rc)
+        rc = handshake(disk, nbd, err);
     if (rc) {
         nbd_close(nbd);
         return rc;
@@ -105,13 +152,10 @@ static int find_extent(struct nbd_disk *disk, const struct block_request *reques
     return disk->can_map ? nbd_channel_call(&disk->channel, &part, err) : 0;
 }
 
-static int nbd_submit(struct block *block, const struct block_request *request, struct error *err)
+static int read_or_change(struct nbd_disk *disk, const struct block_request *request,
+                          struct error *err)
 {
-    struct nbd_disk *disk = (struct nbd_disk *)block;
-    if (request->op == BLOCK_FLUSH)
-        return sync_state_flush(&disk->sync, sync_export, block, err);
-    if (request->op == BLOCK_EXTENT)
-        return find_extent(disk, request, err);
+    struct block *block = &disk->block;
     bool moves_data = request->op == BLOCK_READ || request->op == BLOCK_WRITE;
     if (!moves_data && !disk->can_zero)
         return block_write_zeros(block, request, err);
@@ -127,6 +171,25 @@ static int nbd_submit(struct block *block, const struct block_request *request, 
     if (changes && (rc || !fua))
         disk->sync.changes++;
     return !rc && changes && request->fua && !fua ? block_flush(block, err) : rc;
+}
+
+static int nbd_submit(struct block *block, const struct block_request *request, struct error *err)
+{
+    struct nbd_disk *disk = (struct nbd_disk *)block;
+    switch (request->op) {
+    case BLOCK_READ:
+    case BLOCK_WRITE:
+    case BLOCK_ZERO:
+    case BLOCK_TRIM:
+        return read_or_change(disk, request, err);
+    case BLOCK_FLUSH:
+        return sync_state_flush(&disk->sync, sync_export, block, err);
+    case BLOCK_EXTENT:
+        return find_extent(disk, request, err);
+    default:
+        return FAIL(err, ENOTSUP, "disk %s does not know operation %d", disk->uri,
+                    (int)request->op);
+    }
 }
 
 static unsigned nbd_traits(struct block *block)

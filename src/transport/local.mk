@@ -2,4 +2,5 @@ libcore_la_SOURCES += \
 	src/transport/address.c src/transport/address.h src/transport/lookup.c \
 	src/transport/lookup.h src/transport/packet_io.c \
 	src/transport/packet_io.h src/transport/psk.c src/transport/psk.h src/transport/stream.c \
-	src/transport/stream.h src/transport/tcp.c src/transport/tcp.h
+	src/transport/stream.h src/transport/tcp.c src/transport/tcp.h src/transport/timed_call.c \
+	src/transport/timed_call.h

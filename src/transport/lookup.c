@@ -1,20 +1,12 @@
-/* Each lookup of a name has a thread of its own, so a fork between two loses nothing. One that is
- * given up on ends when the resolver does. */
 #include "transport/lookup.h"
 
-#include "util/thread.h"
+#include "transport/timed_call.h"
 
 #include <stdio.h>
 #include <stdlib.h>
 
-enum { CANCEL_CHECK_MS = 50 };
-
-/* The thread frees it if it is abandoned, and otherwise the caller does. */
-struct job {
+struct question {
     struct address address;
-    pthread_mutex_t lock;
-    pthread_cond_t finished;
-    bool is_finished, is_abandoned;
     int result;
     struct addrinfo *list;
 };
@@ -32,33 +24,18 @@ int lookup_number(const struct address *address, struct addrinfo **list)
     return ask(address, AI_NUMERICHOST, list);
 }
 
-static void *job_main(void *argument)
+static void ask_resolver(void *argument)
 {
-    struct job *job = argument;
-    job->result = ask(&job->address, 0, &job->list);
-    pthread_mutex_lock(&job->lock);
-    job->is_finished = true;
-    bool is_abandoned = job->is_abandoned;
-    pthread_cond_signal(&job->finished);
-    pthread_mutex_unlock(&job->lock);
-    if (is_abandoned) {
-        if (!job->result)
-            freeaddrinfo(job->list);
-        free(job);
-    }
-    return NULL;
+    struct question *question = argument;
+    question->result = ask(&question->address, 0, &question->list);
 }
 
-/* Returns false if it has abandoned the job. */
-static bool await_job(struct job *job, int64_t deadline, const atomic_bool *cancel)
+static void discard_question(void *argument)
 {
-    pthread_mutex_lock(&job->lock);
-    while (!job->is_finished && now_ms() < deadline && !(cancel && *cancel))
-        cond_wait_until(&job->finished, &job->lock, now_ms() + CANCEL_CHECK_MS);
-    bool is_finished = job->is_finished;
-    job->is_abandoned = !is_finished;
-    pthread_mutex_unlock(&job->lock);
-    return is_finished;
+    struct question *question = argument;
+    if (!question->result && question->list)
+        freeaddrinfo(question->list);
+    free(question);
 }
 
 int lookup(const struct address *address, int64_t deadline, const atomic_bool *cancel,
@@ -66,31 +43,23 @@ int lookup(const struct address *address, int64_t deadline, const atomic_bool *c
 {
     if (!lookup_number(address, list))
         return 0;
-    struct job *job = malloc(sizeof *job);
-    if (!job)
+    struct question *question = malloc(sizeof *question);
+    if (!question)
         return FAIL_MEMORY(err);
-    *job = (struct job){.address = *address};
-    pthread_mutex_init(&job->lock, NULL);
-    pthread_cond_init(&job->finished, NULL);
-    pthread_t thread;
-    int rc = thread_start(&thread, job_main, job, err);
-    if (rc) {
-        free(job);
-        return rc;
-    }
-    if (!await_job(job, deadline, cancel)) {
-        pthread_detach(thread);
+    *question = (struct question){.address = *address};
+    int rc = timed_call(ask_resolver, discard_question, question, deadline, cancel, err);
+    if (rc == ETIMEDOUT)
         return FAIL(err, cancel && *cancel ? ECANCELED : EHOSTUNREACH,
                     "cannot resolve '%s': no answer within the timeout; check the name servers, "
                     "or give the address",
                     address->host);
-    }
-    pthread_join(thread, NULL);
-    if (job->result)
+    if (rc)
+        return rc;
+    if (question->result)
         rc = FAIL(err, EHOSTUNREACH, "cannot resolve '%s': %s; check the host name", address->host,
-                  gai_strerror(job->result));
+                  gai_strerror(question->result));
     else
-        *list = job->list;
-    free(job);
+        *list = question->list;
+    free(question);
     return rc;
 }
