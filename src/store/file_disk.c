@@ -2,6 +2,7 @@
 
 #include "block/zeros.h"
 #include "store/ext4.h"
+#include "store/sync_descriptors.h"
 #include "store/sync_state.h"
 #include "util/file.h"
 #include "util/libc.h"
@@ -32,10 +33,10 @@ enum { WRITE_OUT = 2 * MIB, FLUSHING_MS = 1000 };
 
 struct file_disk {
     struct block block;
+    /* Only flushes sync through `fd`, so they hear of every failed write-back, even one that a FUA
+     * write has reported already. */
     int fd;
-    /* Each open file hears of a write-back error once. FUA writes use their own, so that they
-     * cannot swallow an error that the next flush must report. */
-    int fua_fd;
+    struct sync_descriptors fua_descriptors;
     bool is_device, allocates_first;
     unsigned sector, traits;
     struct sync_state sync;
@@ -52,6 +53,14 @@ static void allocate(const struct file_disk *disk, const struct block_request *r
         fallocate(disk->fd, FALLOC_FL_KEEP_SIZE, offset, (off_t)request->length);
 }
 
+static ssize_t write_durably(struct file_disk *disk, const struct iovec *bytes, off_t at)
+{
+    int fd = sync_descriptors_borrow(&disk->fua_descriptors);
+    ssize_t written = pwritev2(fd, bytes, 1, at, RWF_DSYNC);
+    sync_descriptors_return(&disk->fua_descriptors, fd);
+    return written;
+}
+
 static int transfer(struct file_disk *disk, const struct block_request *request, struct error *err)
 {
     bool reading = request->op == BLOCK_READ;
@@ -60,11 +69,15 @@ static int transfer(struct file_disk *disk, const struct block_request *request,
     for (uint64_t done = 0; done < request->length;) {
         struct iovec rest = {(uint8_t *)request->data + done, request->length - done};
         off_t at = (off_t)(request->offset + done);
-        if (!reading && !request->fua)
-            rest.iov_len = min_u64(rest.iov_len, WRITE_PIECE - (uint64_t)at % WRITE_PIECE);
-        ssize_t moved = reading        ? pread(disk->fd, rest.iov_base, rest.iov_len, at)
-                        : request->fua ? pwritev2(disk->fua_fd, &rest, 1, at, RWF_DSYNC)
-                                       : pwrite(disk->fd, rest.iov_base, rest.iov_len, at);
+        ssize_t moved;
+        if (reading) {
+            moved = pread(disk->fd, rest.iov_base, rest.iov_len, at);
+        } else if (request->fua) {
+            moved = write_durably(disk, &rest, at);
+        } else {
+            size_t piece = min_u64(rest.iov_len, WRITE_PIECE - (uint64_t)at % WRITE_PIECE);
+            moved = pwrite(disk->fd, rest.iov_base, piece, at);
+        }
         if (moved < 0 && errno != EINTR)
             return FAIL_ERRNO(err, "cannot %s %s", reading ? "read" : "write", disk->name);
         if (moved == 0)
@@ -168,22 +181,42 @@ static void start_write_out(const struct file_disk *disk, const struct block_req
     sync_file_range(disk->fd, (off_t)start, (off_t)(end - start), SYNC_FILE_RANGE_WRITE);
 }
 
+static int write_data(struct file_disk *disk, const struct block_request *request,
+                      struct error *err)
+{
+    int rc = transfer(disk, request, err);
+    disk->sync.changes++;
+    if (!rc && !request->fua)
+        start_write_out(disk, request);
+    return rc;
+}
+
+static int zero_or_trim(struct file_disk *disk, const struct block_request *request,
+                        struct error *err)
+{
+    int rc = clear(disk, request, err);
+    disk->sync.changes++;
+    return !rc && request->fua ? block_flush(&disk->block, err) : rc;
+}
+
 static int file_submit(struct block *block, const struct block_request *request, struct error *err)
 {
     struct file_disk *disk = (struct file_disk *)block;
-    if (request->op == BLOCK_READ)
+    switch (request->op) {
+    case BLOCK_READ:
         return transfer(disk, request, err);
-    if (request->op == BLOCK_EXTENT)
-        return find_extent(disk, request);
-    if (request->op == BLOCK_FLUSH)
+    case BLOCK_WRITE:
+        return write_data(disk, request, err);
+    case BLOCK_ZERO:
+    case BLOCK_TRIM:
+        return zero_or_trim(disk, request, err);
+    case BLOCK_FLUSH:
         return sync_state_flush(&disk->sync, sync_file, block, err);
-    int rc = request->op == BLOCK_WRITE ? transfer(disk, request, err) : clear(disk, request, err);
-    disk->sync.changes++;
-    if (!rc && request->op == BLOCK_WRITE && !request->fua)
-        start_write_out(disk, request);
-    if (!rc && request->fua && request->op != BLOCK_WRITE)
-        rc = block_flush(block, err);
-    return rc;
+    case BLOCK_EXTENT:
+        return find_extent(disk, request);
+    default:
+        return FAIL(err, ENOTSUP, "%s does not know operation %d", disk->name, (int)request->op);
+    }
 }
 
 static unsigned file_traits(struct block *block)
@@ -194,10 +227,8 @@ static unsigned file_traits(struct block *block)
 static void file_close(struct block *block)
 {
     struct file_disk *disk = (struct file_disk *)block;
-    if (disk->fd >= 0)
-        close(disk->fd);
-    if (disk->fua_fd >= 0)
-        close(disk->fua_fd);
+    close(disk->fd);
+    sync_descriptors_close(&disk->fua_descriptors);
     free(disk);
 }
 
@@ -236,7 +267,7 @@ static bool file_can_punch(const struct file_disk *disk, const struct stat *stat
 static int inspect(struct file_disk *disk, bool read_only, struct error *err)
 {
     struct stat status;
-    if (disk->fua_fd < 0 || fstat(disk->fd, &status))
+    if (fstat(disk->fd, &status))
         return FAIL_ERRNO(err, "cannot open disk %s", disk->name);
     disk->is_device = S_ISBLK(status.st_mode);
     if (!disk->is_device && !S_ISREG(status.st_mode))
@@ -266,12 +297,23 @@ static int inspect(struct file_disk *disk, bool read_only, struct error *err)
     return 0;
 }
 
+/* O_NONBLOCK keeps a FIFO from hanging the open. */
+static int open_flags(bool read_only)
+{
+    return (read_only ? O_RDONLY : O_RDWR) | O_CLOEXEC | O_NONBLOCK;
+}
+
 /* Takes ownership of both descriptors; errno explains a negative `fua_fd`. */
 static int adopt(int fd, int fua_fd, const char *name, bool read_only, struct block **out,
                  struct error *err)
 {
     static const struct block_ops OPS = {
         .submit = file_submit, .traits = file_traits, .close = file_close};
+    if (fua_fd < 0) {
+        int rc = FAIL_ERRNO(err, "cannot open disk %s", name);
+        close(fd);
+        return rc;
+    }
     size_t name_size = strlen(name) + 1;
     struct file_disk *disk = malloc(sizeof *disk + name_size);
     if (!disk) {
@@ -279,7 +321,8 @@ static int adopt(int fd, int fua_fd, const char *name, bool read_only, struct bl
         close(fua_fd);
         return FAIL_MEMORY(err);
     }
-    *disk = (struct file_disk){.block.ops = &OPS, .fd = fd, .fua_fd = fua_fd};
+    *disk = (struct file_disk){.block.ops = &OPS, .fd = fd};
+    sync_descriptors_init(&disk->fua_descriptors, fua_fd, open_flags(read_only));
     memcpy(disk->name, name, name_size);
     sync_state_init(&disk->sync);
     int rc = inspect(disk, read_only, err);
@@ -292,9 +335,8 @@ static int adopt(int fd, int fua_fd, const char *name, bool read_only, struct bl
 
 int file_disk_open(const char *path, bool read_only, struct block **disk, struct error *err)
 {
-    /* O_NONBLOCK keeps a FIFO from hanging the open. O_EXCL refuses a mounted block device. */
-    int flags = (read_only ? O_RDONLY : O_RDWR) | O_CLOEXEC | O_NONBLOCK;
-    int fd = open(path, flags | O_EXCL);
+    int flags = open_flags(read_only);
+    int fd = open(path, flags | O_EXCL); /* That refuses a mounted block device. */
     if (fd < 0)
         return FAIL_ERRNO(err, "cannot open disk %s", path);
     return adopt(fd, open(path, flags), path, read_only, disk, err);
@@ -319,10 +361,15 @@ int file_disk_descriptor(struct block *block)
 
 uint64_t file_disk_mtime(struct block *block)
 {
-    const struct file_disk *disk = (struct file_disk *)block;
+    struct file_disk *disk = (struct file_disk *)block;
     struct stat status;
+    if (disk->is_device || fstat(disk->fd, &status))
+        return 0;
     /* fdatasync leaves the time behind, and a power cut would then look like an edit. */
-    if (disk->is_device || fstat(disk->fd, &status) || fsync(disk->fua_fd))
+    int fd = sync_descriptors_borrow(&disk->fua_descriptors);
+    bool is_durable = fsync(fd) == 0;
+    sync_descriptors_return(&disk->fua_descriptors, fd);
+    if (!is_durable)
         return 0;
     return (uint64_t)status.st_mtim.tv_sec * 1000000000 + (uint64_t)status.st_mtim.tv_nsec + 1;
 }

@@ -6,4 +6,5 @@ libcore_la_SOURCES += \
 	src/store/nbd_channel.c src/store/nbd_channel.h src/store/nbd_disk.c src/store/nbd_disk.h \
 	src/store/parts.c src/store/parts.h src/store/row.c src/store/row.h src/store/store.c \
 	src/store/store.h src/store/sync_state.c src/store/sync_state.h \
-	src/store/note.c src/store/note.h src/store/watch.c src/store/watch.h
+	src/store/note.c src/store/note.h src/store/sync_descriptors.c \
+	src/store/sync_descriptors.h src/store/watch.c src/store/watch.h

@@ -19,8 +19,12 @@ tests_faults_early_start_la_LDFLAGS = $(SHIM_LINK_FLAGS) -Wl,-z,initfirst
 
 if HAVE_CRITERION
 tests_unit_unit_tests_SOURCES += tests/faults/test_header.c tests/faults/test_integrity.c \
-	tests/faults/test_link.c tests/faults/volatile_block.c tests/faults/volatile_block.h
+	tests/faults/test_link.c tests/faults/test_unknown_operations.c \
+	tests/faults/volatile_block.c tests/faults/volatile_block.h
 endif
 check_LTLIBRARIES += tests/faults/sick_disk.la
 tests_faults_sick_disk_la_SOURCES = tests/faults/sick_disk.c tests/faults/shim.h
 tests_faults_sick_disk_la_LDFLAGS = $(SHIM_LINK_FLAGS)
+check_LTLIBRARIES += tests/faults/failed_writeback.la
+tests_faults_failed_writeback_la_SOURCES = tests/faults/failed_writeback.c tests/faults/shim.h
+tests_faults_failed_writeback_la_LDFLAGS = $(SHIM_LINK_FLAGS)

@@ -5,6 +5,8 @@
 #include "link/open.h"
 #include "util/numbers.h"
 
+SUITE(link);
+
 static struct raw_client raw;
 
 static struct link *open_link(bool extension)
