@@ -3,6 +3,7 @@
 #define THREAD_MODEL NBDKIT_THREAD_MODEL_PARALLEL
 
 #include "connection.h"
+#include "hangup_guard.h"
 #include "report.h"
 #include "util/numbers.h"
 #include "wire/offer.h"
@@ -13,6 +14,7 @@
 enum { PREFERRED_BLOCK = 4096, MAX_REQUEST = 32 << 20, MAX_EXTENTS = 1024 };
 
 static struct export export;
+static _Atomic bool has_had_client;
 
 /* nbdkit turns an errno value that NBD lacks into EINVAL, which would blame the client. */
 static int conclude(int rc, const struct error *err)
@@ -78,12 +80,20 @@ static int jbod_list_exports(int readonly, int is_tls, struct nbdkit_exports *na
     return connection_list_names(&export, names);
 }
 
+static int jbod_preconnect(int readonly)
+{
+    (void)readonly;
+    has_had_client = true;
+    return 0;
+}
+
 static void *jbod_open(int readonly)
 {
     (void)readonly; /* nbdkit refuses the changes itself. */
-    /* Asking fails, with an error in the log, when a filter opens us for no client. */
-    const char *name =
-        export.snapshots || export.parameters.handover_path ? nbdkit_export_name() : NULL;
+    /* A filter may open us at its start, for no client. Asking for a name would log an error. */
+    const char *name = has_had_client ? nbdkit_export_name() : NULL;
+    if (name)
+        hangup_guard_apply(name);
     struct nbd_connection *connection = NULL;
     struct error err;
     conclude(connection_open(&export, name ? name : "", &connection, &err), &err);
@@ -202,7 +212,7 @@ static int jbod_extents(void *handle, uint32_t count, uint64_t offset, uint32_t 
                         struct nbdkit_extents *extents)
 {
     for (int left = flags & NBDKIT_FLAG_REQ_ONE ? 1 : MAX_EXTENTS; count && left; left--) {
-        struct block_extent extent;
+        struct block_extent extent = {0};
         if (submit(handle, BLOCK_EXTENT, count, offset, 0, &extent) ||
             nbdkit_add_extent(extents, offset, extent.length,
                               extent.hole ? NBDKIT_EXTENT_HOLE | NBDKIT_EXTENT_ZERO : 0))
@@ -242,6 +252,7 @@ static struct nbdkit_plugin plugin = {
     .get_ready = jbod_get_ready,
     .after_fork = jbod_after_fork,
     .cleanup = jbod_cleanup,
+    .preconnect = jbod_preconnect,
     .list_exports = jbod_list_exports,
     .open = jbod_open,
     .close = jbod_close,

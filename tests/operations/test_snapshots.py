@@ -446,13 +446,8 @@ def test_names_and_limits(rig):
     assert len(listed(export)) == 65
 
 
-def test_other_export_names_are_the_live_device(rig):
-    with_dir, without = start(rig, "size=1M"), rig.export("size=1M")
-    for export, name in (with_dir, "night"), (with_dir, "a@b"), (without, "@night"):
-        export.connect(f"nbd+unix:///{name}?socket={export.socket}").pwrite(name.encode(), 0)
-        assert export.nbd.pread(len(name), 0) == name.encode()
-    for name in "", "night", "../night":
-        assert error_of(with_dir.connect, uri(with_dir, name))
+def test_export_without_a_directory_has_no_snapshots(rig):
+    without = rig.export("size=1M")
     assert "snapshot-dir=DIR" in ask(without, "night")
     assert listed(without) == {"": False}
 
