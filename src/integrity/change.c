@@ -1,9 +1,9 @@
 /* A change must leave each block with the sum of its new contents, even if it covers only part of
  * the block or fails half way. It goes through its range in pieces of at most one group:
  *
- *     work out the new entries -> change the data -> store the entries
+ *     work out the new entries -> unsettle the blocks -> change the data -> store the entries
  *
- * Throughout, it holds its blocks in `ranges` and their regions are unsettled. */
+ * Throughout, it holds its blocks in `ranges`. */
 #include "integrity/internal.h"
 
 #include <stdlib.h>
@@ -12,6 +12,7 @@
 /* The part of a change that lies in one group. */
 struct piece {
     struct block_request request;
+    struct intent intent;
     struct group group;
     struct entry entries[GROUP_BLOCKS]; /* What they are to become. */
 };
@@ -41,7 +42,8 @@ static int sum_after_partial_change(struct integrity *layer, const struct block_
     return 0;
 }
 
-/* Fills in `piece->entries`, and loads the present ones into `piece->group`. */
+/* Fills in `piece->entries` and `piece->intent`, and loads the present entries into `piece->group`.
+ */
 static int plan(struct integrity *layer, struct piece *piece, uint64_t first, uint64_t count,
                 struct error *err)
 {
@@ -65,6 +67,9 @@ static int plan(struct integrity *layer, struct piece *piece, uint64_t first, ui
         if (!covers_whole(layer, request, block) && before.state == ENTRY_IN_DOUBT)
             piece->entries[block - first].state = ENTRY_IN_DOUBT;
     }
+    piece->intent.overwrites = table_needs_overwrite_range(layer, &piece->group);
+    for (uint64_t i = 0; !piece->intent.overwrites && i < count; i++)
+        piece->entries[i].fresh = piece->entries[i].sum != zero_sum_of(layer, first + i);
     return 0;
 }
 
@@ -103,8 +108,6 @@ static int change_piece(struct integrity *layer, struct piece *piece, uint64_t f
                         uint64_t count, struct error *err)
 {
     struct group *group = &piece->group;
-    if (plan(layer, piece, first, count, err))
-        return err->code;
     /* If there is no room for the sums, that must show before the data has changed. */
     if (group->absent && piece->request.op == BLOCK_WRITE &&
         (table_edit(layer, group, err) || table_commit(layer, group, true, err)))
@@ -117,7 +120,7 @@ static int change_piece(struct integrity *layer, struct piece *piece, uint64_t f
     if (rc && (block_is_unreachable(rc) || record_failed_change(layer, piece)))
         return rc;
     if (rc || (cures && block_flush(layer->data, err)) || record(layer, piece, err)) {
-        unsettled_keep(layer, first, first + count);
+        unsettled_keep(layer, &piece->intent);
         return err->code;
     }
     return cures ? block_flush(layer->table, err) : 0;
@@ -198,6 +201,11 @@ static int change_range(struct integrity *layer, const struct block_request *req
         piece.request = block_request_part(request, from - request->offset, to - from);
         /* Zeros with FUA get one flush at the end, not one for each piece. */
         piece.request.fua &= request->op == BLOCK_WRITE;
+        piece.intent = (struct intent){.first = first, .end = first + count};
+        if (!pageless && request->op != BLOCK_SPOIL && plan(layer, &piece, first, count, err))
+            return err->code;
+        if (unsettled_enter(layer, &piece.intent, err))
+            return err->code;
         if (pageless)
             rc = block_submit(layer->data, &piece.request, err);
         else if (request->op == BLOCK_SPOIL)
@@ -206,6 +214,7 @@ static int change_range(struct integrity *layer, const struct block_request *req
             rc = change_piece(layer, &piece, first, count, err);
         if (!rc && pageless && !stay_pageless)
             rc = record_zeros(layer, &piece, first, first + count, err);
+        unsettled_leave(layer, &piece.intent);
     }
     return rc;
 }
@@ -218,11 +227,7 @@ int change_submit(struct integrity *layer, const struct block_request *request, 
     struct range_hold hold;
     if (sentinel_lock_range(layer, request, &hold, err))
         return err->code;
-    int rc = unsettled_enter(layer, first, end, err);
-    if (!rc) {
-        rc = change_range(layer, request, first, end, err);
-        unsettled_leave(layer, first, end);
-    }
+    int rc = change_range(layer, request, first, end, err);
     range_release(&layer->ranges, &hold);
     if (request->op != BLOCK_WRITE)
         return !rc && request->fua ? unsettled_flush(layer, err) : rc;

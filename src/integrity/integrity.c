@@ -126,6 +126,7 @@ int integrity_format(struct block *table, uint64_t data_size, bool blank, struct
     struct summary summary = {.size = data_size,
                               .salt = random_token(),
                               .epoch = random_token(),
+                              .lists_overwrites = true,
                               .known_pages = blank ? pages_for(data_size) : 0};
     uint8_t slots[PAGES_START];
     for (; summary.sequence < 2; summary.sequence++)
@@ -193,6 +194,7 @@ static int load_summary(struct integrity *layer, struct error *err)
     if (summary->size < layer->block.size && !layer->writable)
         return FAIL(err, EROFS, "growing was cut short; start once without --read-only");
     layer->salt = summary->salt;
+    layer->tick = layer->flushed_tick = summary->fresh_since;
     layer->known_pages = summary->known_pages;
     layer->needs_upkeep = layer->blanked = summary->blanked;
     for (size_t i = 0; i < layer->options.disk_count; i++)
@@ -201,6 +203,15 @@ static int load_summary(struct integrity *layer, struct error *err)
     snprintf(lost_pattern, sizeof lost_pattern, "lost block of %016" PRIx64 "\r\n", summary->salt);
     memcpy(layer->lost_pattern, lost_pattern, LOST_PATTERN_SIZE);
     return 0;
+}
+
+/* A killed server leaves writes that can be read but are not durable. Examining them would end
+ * their suspicion, and a power cut could still tear them afterwards. If this flush fails, the next
+ * flush of a client fails too, and what the disk drops shows as damage. */
+static void flush_what_a_crash_left(struct integrity *layer)
+{
+    struct error ignored;
+    block_flush(layer->data, &ignored);
 }
 
 /* Takes up an existing table, after any of growth, an edit, a crash and a blank disk. */
@@ -228,6 +239,8 @@ static int resume(struct integrity *layer, struct error *err)
         return err->code;
     if (!layer->writable)
         return 0;
+    if (crashed)
+        flush_what_a_crash_left(layer);
     if (grown)
         coverage_adopt_new_space(layer, old_size);
     return crashed ? 0 : unsettled_settle_all(layer, err);
@@ -267,6 +280,7 @@ int integrity_open(const struct integrity_options *options, struct block **out, 
     pthread_mutex_init(&layer->covering, NULL);
     pthread_mutex_init(&layer->saving, NULL);
     pthread_mutex_init(&layer->lock, NULL);
+    pthread_cond_init(&layer->overwrites.changed, NULL);
     upkeep_init(layer);
     int rc = layer->table ? resume(layer, err) : 0;
     if (rc)
@@ -288,6 +302,8 @@ int integrity_recover(struct block *block, int (*reconnect)(void *context, struc
     if (layer->writable)
         unsettled_make_suspect(layer);
     int rc = reconnect(context, err);
+    if (!rc && layer->writable)
+        flush_what_a_crash_left(layer);
     if (!rc && layer->table)
         rc = sentinel_check(layer, err);
     range_release(&layer->ranges, &hold);

@@ -4,9 +4,9 @@
  * double its cost, so a flush syncs only the data. A crash can therefore leave new data with an old
  * sum, or the reverse, and that looks just like damage. Four rules keep the two apart:
  *
- * 1. Before a region changes, the summary durably says that it is unsettled. It says so until the
- *    data and the sums are both durable. After a crash the blocks of those regions are suspect: if
- *    one does not match its sum, we believe the data. See unsettled.c.
+ * 1. Before a block changes, the summary durably says that it may, until the data and the sum are
+ *    both durable. After a crash such a block is suspect: if it does not match its sum, we believe
+ *    the data. unsettled.c does this for regions, and overwrites.c narrows it down.
  * 2. A crash must not excuse damage that was already known. So an unreadable entry is never
  *    suspect, is durable before a caller hears of it, and ends only once new data is durable.
  * 3. A disk that comes back blank must not pass for writes that a crash dropped. So each disk that
@@ -31,7 +31,7 @@
  * block. A write of part of a block IN_DOUBT leaves it in doubt, because the rest may be wrong.
  * Adoption is a scrub's decision to accept a block as it reads.
  *
- * Locks, in order: `choosing` or `covering`, a range, a shard or `saving`, `lock`. */
+ * Locks, in order: `choosing` or `covering`, a range, `saving`, a shard, `lock`. */
 #ifndef JBOD_INTEGRITY_INTERNAL_H
 #define JBOD_INTEGRITY_INTERNAL_H
 
@@ -72,6 +72,24 @@ struct disk_watch {
     _Atomic uint64_t hint; /* Where to search first: the offset of a recent write. */
 };
 
+enum {
+    /* To save syncs, a change unsettles more than it touches, but at most one part in this many. */
+    LEAST_PIECES = 16,
+    KEPT = 1 << 30, /* Added to a count of active changes, so that it never returns to 0. */
+    NO_RANGE = -1,
+};
+
+/* The changes in one region, or in one overwrite range. */
+struct use {
+    uint64_t ended;  /* When the last one ended, by the clock in struct unsettled. */
+    uint32_t active; /* How many are in progress. */
+};
+
+static inline bool is_in_use(struct use use, uint64_t horizon)
+{
+    return use.active || use.ended >= horizon;
+}
+
 /* What unsettled.c needs to decide when a region may settle. Times are values of `clock`. */
 struct unsettled {
     struct region_set durable; /* The regions that the summary on the disk calls unsettled. */
@@ -81,10 +99,21 @@ struct unsettled {
     unsigned misses;           /* Changes that found their region settled, since the last sweep. */
     unsigned reach;            /* A miss unsettles 2^reach regions. */
     unsigned quiet, unflushed; /* Sweeps since a change, and since a flush. */
-    struct {
-        uint64_t ended;  /* When its last change ended. */
-        uint32_t active; /* Changes in progress. */
-    } regions[REGIONS];
+    unsigned active;           /* Changes in progress. */
+    struct use regions[REGIONS];
+};
+
+/* What is known about the summary's overwrite ranges, place by place. */
+struct overwrites {
+    struct use uses[OVERWRITE_RANGES];
+    bool is_durable[OVERWRITE_RANGES];
+    unsigned active;                 /* Changes in progress in any of them. */
+    unsigned misses, earlier_misses; /* Ranges listed since the last sweep, and just before it. */
+    unsigned kept;                   /* Ranges that stay, because a change in them failed. */
+    bool has_overflowed;    /* Too many had to stay, so the list is incomplete until a restart. */
+    bool are_suspect;       /* They date from a crash, and their pages do not say so yet. */
+    bool is_making_room;    /* New overwrites wait, while the ranges are emptied. */
+    pthread_cond_t changed; /* Signalled when that ends, and when `active` reaches 0 meanwhile. */
 };
 
 struct integrity {
@@ -108,10 +137,16 @@ struct integrity {
     _Atomic uint64_t known_pages, epoch;
     atomic_bool any_suspect, blanked;
 
-    pthread_mutex_t lock; /* Guards the next three. */
+    /* `tick` counts sweeps, and each page records it when stored. Data that was written before
+     * `flushed_tick` is durable. So entries stop being fresh without their pages being rewritten.
+     */
+    _Atomic uint32_t tick, flushed_tick;
+
+    pthread_mutex_t lock; /* Guards the next four. */
     struct summary summary;
     bool unsaved; /* The summary has changes that the next sweep should write. */
     struct unsettled unsettled;
+    struct overwrites overwrites;
 
     pthread_mutex_t starting; /* Held to start or stop the thread. */
     atomic_bool needs_upkeep;
@@ -162,6 +197,7 @@ struct entry {
     uint64_t sum;
     enum entry_state state;
     bool suspect; /* A crash may have come between the data and the sum. */
+    bool fresh;   /* The block held no data before, and its first may not be durable yet. */
 };
 
 static inline bool entry_is_readable(struct entry entry)
@@ -177,6 +213,7 @@ struct group {
     uint64_t stores;       /* Its shard's count, when it was loaded. */
     size_t absent;         /* How many of the pages are all zeros in the table. */
     bool changed;
+    bool in_suspect_region[GROUP_PAGES];
     uint8_t pages[GROUP_PAGES][PAGE_BYTES];
 };
 
@@ -192,6 +229,10 @@ void table_abandon(struct integrity *layer, struct group *group);
 struct entry entry_get(const struct integrity *layer, const struct group *group, uint64_t block);
 void entry_set(const struct integrity *layer, struct group *group, uint64_t block,
                struct entry entry);
+/* Whether changing the group's blocks needs an overwrite range. If not, fresh entries will do. */
+bool table_needs_overwrite_range(const struct integrity *layer, const struct group *group);
+/* Stores the blocks' pages as they load, so that the entries that are suspect now stay so. */
+int table_store_suspicion(struct integrity *layer, uint64_t first, uint64_t end, struct error *err);
 /* Counts the blocks from `first`, up to `end`, whose pages are known to be absent. */
 int table_absent_run(struct integrity *layer, uint64_t first, uint64_t end, uint64_t *run,
                      struct error *err);
@@ -203,13 +244,20 @@ int table_erase(struct integrity *layer, uint64_t first, uint64_t end, struct er
 
 /* Writes the summary durably. */
 int unsettled_save(struct integrity *layer, struct error *err);
-/* These two surround a change of the blocks from `first` to `end`. When the first succeeds, their
- * regions are durably unsettled. */
-int unsettled_enter(struct integrity *layer, uint64_t first, uint64_t end, struct error *err);
-void unsettled_leave(struct integrity *layer, uint64_t first, uint64_t end);
-/* For entered blocks whose change failed, and may have left the data without its sums. Their
- * regions never settle, so the next start finds them suspect. */
-void unsettled_keep(struct integrity *layer, uint64_t first, uint64_t end);
+
+/* A change in progress. */
+struct intent {
+    uint64_t first, end; /* In blocks. */
+    bool overwrites;     /* Some of them hold data. They must then lie in one group. */
+    int place;           /* Of its overwrite range, or NO_RANGE. unsettled_enter sets it. */
+};
+
+/* These two surround a change. When the first succeeds, rule 1 allows the change. */
+int unsettled_enter(struct integrity *layer, struct intent *intent, struct error *err);
+void unsettled_leave(struct integrity *layer, const struct intent *intent);
+/* For an entered change that failed, and may have left the data without its sums. Its blocks never
+ * settle, so the next start finds them suspect. */
+void unsettled_keep(struct integrity *layer, const struct intent *intent);
 /* Flushes the data, and notes which changes that covered. */
 int unsettled_flush(struct integrity *layer, struct error *err);
 /* Called once a second. Settles the regions that are flushed, and idle since the sweep before. */
@@ -219,6 +267,20 @@ int unsettled_settle_all(struct integrity *layer, struct error *err);
 /* Responds to a crash, and returns whether any region was unsettled. No change may be in progress.
  */
 bool unsettled_make_suspect(struct integrity *layer);
+
+/* overwrites.c: the summary's overwrite ranges. The caller holds `lock`. */
+
+/* Returns the place of a range that covers the blocks, which it lists if need be. NO_RANGE means
+ * that the idle ranges must be dropped first. */
+int overwrites_cover(struct integrity *layer, uint64_t first, uint64_t end);
+bool overwrites_include(const struct integrity *layer, uint64_t block);
+/* Adds the regions in which the ranges lie to `set`. */
+void overwrites_add_regions(const struct integrity *layer, struct region_set *set);
+/* A range is idle if it has had no change since `horizon`. Before it is dropped, the data and sums
+ * of earlier changes must be durable. */
+bool overwrites_any_idle(const struct integrity *layer, uint64_t horizon);
+void overwrites_drop_idle(struct integrity *layer, uint64_t horizon);
+void overwrites_keep(struct integrity *layer, int place);
 
 /* measure.c: what the data holds. */
 

@@ -3,4 +3,4 @@ libcore_la_SOURCES += \
 	src/integrity/integrity.h src/integrity/internal.h src/integrity/unsettled.c \
 	src/integrity/measure.c src/integrity/sum.c src/integrity/sum.h src/integrity/summary.c \
 	src/integrity/summary.h src/integrity/query.c src/integrity/table.c src/integrity/upkeep.c \
-	src/integrity/verify.c src/integrity/sentinel.c
+	src/integrity/verify.c src/integrity/sentinel.c src/integrity/overwrites.c

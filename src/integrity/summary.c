@@ -3,6 +3,8 @@
 #include "util/numbers.h"
 #include "util/seal.h"
 
+#include <assert.h>
+
 enum { MAGIC_SIZE = 8, FORMAT_VERSION = 2, LEAST_REGION_PAGES = 4 };
 static const char MAGIC[] = "JBODSUMS";
 
@@ -37,6 +39,13 @@ void summary_encode(const struct summary *summary, uint8_t bytes[SUMMARY_SIZE])
         put_number(&at, 8, summary->disks[i].sentinel);
         put_number(&at, 8, summary->disks[i].mtime);
     }
+    put_number(&at, 4, summary->lists_overwrites);
+    put_number(&at, 4, summary->fresh_since);
+    for (size_t i = 0; i < OVERWRITE_RANGES; i++) {
+        put_number(&at, 8, summary->overwrites[i].first);
+        put_number(&at, 4, summary->overwrites[i].count);
+    }
+    assert(at <= bytes + SUMMARY_SIZE - sizeof(uint64_t));
     seal(bytes, SUMMARY_SIZE);
 }
 
@@ -63,6 +72,14 @@ static int decode_slot(const uint8_t *at, struct summary *summary, struct error 
         summary->disks[i].sentinel = get_number(&at, 8);
         summary->disks[i].mtime = get_number(&at, 8);
         sound &= summary->disks[i].sentinel <= summary->size;
+    }
+    summary->lists_overwrites = get_number(&at, 4) & 1;
+    summary->fresh_since = (uint32_t)get_number(&at, 4);
+    for (size_t i = 0; i < OVERWRITE_RANGES; i++) {
+        struct overwrite_range *range = &summary->overwrites[i];
+        range->first = get_number(&at, 8);
+        range->count = (uint32_t)get_number(&at, 4);
+        sound &= range_fits(range->first, range->count, divide_up(summary->size, SUM_BLOCK));
     }
     return sound ? 0 : EBADMSG;
 }

@@ -15,10 +15,17 @@ enum {
     PAGE_BYTES = 512, /* One sector, so that a power cut cannot tear it. */
     PAGE_BLOCKS = 55,
     REGIONS = 8192,
+    OVERWRITE_RANGES = 64,
 };
 
 struct region_set {
     uint8_t bits[REGIONS / 8];
+};
+
+/* Blocks whose data may be being replaced. See overwrites.c. */
+struct overwrite_range {
+    uint64_t first;
+    uint32_t count; /* 0 in a free place. */
 };
 
 struct summary {
@@ -35,6 +42,11 @@ struct summary {
         uint64_t sentinel; /* One more than the offset of a byte that is not zero, or 0. */
         uint64_t mtime;    /* Valid only while no region is unsettled. */
     } disks[INTEGRITY_MAX_DISKS];
+    /* Whether the next two can be trusted. If not, a crash makes whole regions suspect. An older
+     * release writes zeros in place of all three. */
+    bool lists_overwrites;
+    uint32_t fresh_since; /* A page that was stored at an earlier tick has no fresh entries. */
+    struct overwrite_range overwrites[OVERWRITE_RANGES];
 };
 
 void summary_encode(const struct summary *summary, uint8_t bytes[SUMMARY_SIZE]);

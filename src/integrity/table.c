@@ -1,13 +1,16 @@
 /* The pages of the table. Each is one sector:
  *
- *     | 55 sums | 55 states | epoch | seal |
+ *     | 55 sums | 55 states | epoch | tick | seal |
  *
  * A new JBOD of terabytes must not need gigabytes of sums. So each sum is stored XORed with that of
  * zeros, and a page that is absent, a hole in the file, describes good blocks of zeros.
  *
  * Nor can a start after a crash rewrite every page to make its entries suspect. It chooses a new
- * epoch instead, and a page of a suspect region that has another epoch gets its SUSPECT flags as it
- * is loaded. Once stored with the new epoch, its flags say which blocks are still unread. */
+ * epoch instead, and a page of a suspect region that has another epoch gets its suspect flags as it
+ * is loaded. Once stored with the new epoch, its flags say which blocks are still unread.
+ *
+ * Outside suspect regions the same flag means that the entry is fresh, until a flush has followed
+ * the page's tick. An older release clears the flag there, so it can still use the table. */
 #include "integrity/internal.h"
 
 #include <endian.h>
@@ -15,10 +18,10 @@
 enum {
     STATES_AT = 8 * PAGE_BLOCKS,
     ENTRIES_SIZE = STATES_AT + PAGE_BLOCKS,
-    EPOCH_AT = PAGE_BYTES - 16,
+    EPOCH_AT = PAGE_BYTES - 16, /* One word: the upper half of the epoch, and then the tick. */
     SEAL_AT = PAGE_BYTES - 8,
-    SUSPECT = 0x80, /* Added to a state. */
-    NO_SUM = 0xff,  /* Fills a missing sum, which then matches nothing if its state rots. */
+    FLAG = 0x80,   /* Added to the state of an entry that is suspect or fresh. */
+    NO_SUM = 0xff, /* Fills a missing sum, which then matches nothing if its state rots. */
 };
 
 static uint64_t get_word(const uint8_t *at)
@@ -62,26 +65,46 @@ static uint64_t seal_of(const struct integrity *layer, uint64_t number, const ui
     return sum_of(page, SEAL_AT) ^ layer->salt ^ number;
 }
 
-static bool is_in_suspect_region(struct integrity *layer, uint64_t page)
+static uint32_t tick_of(const uint8_t *page)
 {
-    if (!layer->any_suspect)
-        return false;
-    pthread_mutex_lock(&layer->lock);
-    bool suspect = region_is_in(&layer->summary.suspect, page * PAGE_BLOCKS / layer->region_blocks);
-    pthread_mutex_unlock(&layer->lock);
-    return suspect;
+    return (uint32_t)get_word(page + EPOCH_AT);
 }
 
-static void update_suspicion(const struct integrity *layer, bool suspect, uint8_t *page)
+/* Sets the flags of a page that was last stored before a crash. overwrites.c has the reasons. */
+static void flag_suspects(const struct integrity *layer, uint64_t number, uint8_t *page)
 {
-    uint8_t *states = page + STATES_AT;
-    if (!suspect) {
-        for (size_t i = 0; i < PAGE_BLOCKS; i++)
-            states[i] &= (uint8_t)~SUSPECT;
-    } else if (get_word(page + EPOCH_AT) != layer->epoch) {
-        for (size_t i = 0; i < PAGE_BLOCKS; i++)
-            states[i] |= states[i] == ENTRY_GOOD || states[i] == ENTRY_IN_DOUBT ? SUSPECT : 0;
+    const struct summary *summary = &layer->summary;
+    bool flags_count = tick_of(page) >= summary->fresh_since;
+    for (size_t i = 0; i < PAGE_BLOCKS; i++) {
+        uint8_t *flags = page + STATES_AT + i, state = *flags & (uint8_t)~FLAG;
+        bool says_zeros = !get_word(page + i * 8);
+        bool suspect =
+            !summary->lists_overwrites || says_zeros || (flags_count && *flags & FLAG) ||
+            (layer->overwrites.are_suspect && overwrites_include(layer, number * PAGE_BLOCKS + i));
+        *flags = state;
+        if (suspect && (state == ENTRY_GOOD || state == ENTRY_IN_DOUBT))
+            *flags |= FLAG;
     }
+}
+
+/* Brings the flags of a loaded page up to date, and returns whether its region is suspect. */
+static bool update_flags(struct integrity *layer, uint64_t number, uint8_t *page)
+{
+    /* Read first: a flush that follows a crash says nothing about the writes before it. */
+    uint32_t flushed_tick = layer->flushed_tick;
+    bool suspect = false;
+    if (layer->any_suspect) {
+        pthread_mutex_lock(&layer->lock);
+        suspect =
+            region_is_in(&layer->summary.suspect, number * PAGE_BLOCKS / layer->region_blocks);
+        if (suspect && get_word(page + EPOCH_AT) >> 32 != layer->epoch >> 32)
+            flag_suspects(layer, number, page);
+        pthread_mutex_unlock(&layer->lock);
+    }
+    if (!suspect && tick_of(page) < flushed_tick)
+        for (size_t i = 0; i < PAGE_BLOCKS; i++)
+            page[STATES_AT + i] &= (uint8_t)~FLAG;
+    return suspect;
 }
 
 /* Where in its shard's copies a page belongs. The pages of one group are neighbours there. */
@@ -142,7 +165,7 @@ static int load(struct integrity *layer, uint64_t first, uint64_t count, struct 
             /* The page is damaged, but a block that still matches its sum is good. */
             memset(page + STATES_AT, ENTRY_UNPROVEN, PAGE_BLOCKS);
         }
-        update_suspicion(layer, is_in_suspect_region(layer, number), page);
+        group->in_suspect_region[i] = update_flags(layer, number, page);
     }
     return 0;
 }
@@ -195,7 +218,7 @@ static int store(struct integrity *layer, struct group *group, bool allocate, st
     }
     for (size_t i = 0; i < pages; i++) {
         uint8_t *page = group->pages[i];
-        put_word(page + EPOCH_AT, layer->epoch);
+        put_word(page + EPOCH_AT, layer->epoch >> 32 << 32 | layer->tick);
         put_word(page + SEAL_AT, seal_of(layer, first_page(group) + i, page));
     }
     group->absent = 0;
@@ -228,27 +251,58 @@ void table_abandon(struct integrity *layer, struct group *group)
 struct entry entry_get(const struct integrity *layer, const struct group *group, uint64_t block)
 {
     assert(block - group->first < group->count);
-    const uint8_t *page = group->pages[block / PAGE_BLOCKS - first_page(group)];
-    unsigned flags = page[STATES_AT + block % PAGE_BLOCKS], state = flags & ~SUSPECT;
+    size_t index = block / PAGE_BLOCKS - first_page(group);
+    const uint8_t *page = group->pages[index];
+    unsigned flags = page[STATES_AT + block % PAGE_BLOCKS], state = flags & ~FLAG;
+    bool is_flagged = flags & FLAG && state < ENTRY_DAMAGED;
     return (struct entry){.sum =
                               get_word(page + block % PAGE_BLOCKS * 8) ^ zero_sum_of(layer, block),
                           .state = state <= ENTRY_LOST ? (enum entry_state)state : ENTRY_UNPROVEN,
-                          .suspect = flags & SUSPECT && state < ENTRY_DAMAGED};
+                          .suspect = is_flagged && group->in_suspect_region[index],
+                          .fresh = is_flagged && !group->in_suspect_region[index]};
 }
 
 void entry_set(const struct integrity *layer, struct group *group, uint64_t block,
                struct entry entry)
 {
     assert(block - group->first < group->count);
-    assert(!entry.suspect || entry_is_readable(entry)); /* Rule 2. */
+    assert(!(entry.suspect || entry.fresh) || entry_is_readable(entry)); /* Rule 2. */
     uint8_t *page = group->pages[block / PAGE_BLOCKS - first_page(group)];
     uint8_t *sum = page + block % PAGE_BLOCKS * 8, *flags = page + STATES_AT + block % PAGE_BLOCKS;
     bool has_sum = entry.state != ENTRY_UNKNOWN && entry.state != ENTRY_LOST;
     uint64_t new_sum = has_sum ? entry.sum ^ zero_sum_of(layer, block) : UINT64_MAX;
-    uint8_t new_flags = (uint8_t)(entry.state | (entry.suspect ? SUSPECT : 0));
+    uint8_t new_flags = (uint8_t)(entry.state | (entry.suspect || entry.fresh ? FLAG : 0));
     group->changed |= get_word(sum) != new_sum || *flags != new_flags;
     put_word(sum, new_sum);
     *flags = new_flags;
+}
+
+bool table_needs_overwrite_range(const struct integrity *layer, const struct group *group)
+{
+    for (size_t i = 0; i < page_count(group); i++)
+        if (group->in_suspect_region[i]) /* There the flag cannot mean fresh. */
+            return true;
+    for (uint64_t block = group->first; block < group->first + group->count; block++) {
+        struct entry entry = entry_get(layer, group, block);
+        if (entry.state != ENTRY_UNKNOWN &&
+            (entry.state != ENTRY_GOOD || entry.sum != zero_sum_of(layer, block)))
+            return true;
+    }
+    return false;
+}
+
+int table_store_suspicion(struct integrity *layer, uint64_t first, uint64_t end, struct error *err)
+{
+    struct group group;
+    for (; first < end; first += group.count) {
+        if (table_load(layer, first, group_share(first, end), &group, err) ||
+            table_edit(layer, &group, err))
+            return err->code;
+        group.changed = group.absent < page_count(&group);
+        if (table_commit(layer, &group, false, err))
+            return err->code;
+    }
+    return 0;
 }
 
 int table_absent_run(struct integrity *layer, uint64_t first, uint64_t end, uint64_t *run,

@@ -10,20 +10,19 @@
  *
  * A change that finds its region settled is a miss, and costs a sync. Scattered writes would pay
  * that nearly every time. So when misses come fast, each one unsettles twice as many regions as the
- * one before, and a sweep settles them in pieces of the same size. */
+ * one before, up to a sixteenth of them all, and a sweep settles them in pieces of the same size.
+ * overwrites.c says which blocks of such a region a crash makes suspect. */
 #include "integrity/internal.h"
 #include "util/id.h"
 
 enum {
     FREE_MISSES = 3, /* In one sweep's time, before the reach grows. */
-    MAX_REACH = 13,
     /* A region settles only after a flush, and a client may never send one. So the layer flushes by
        itself after this many sweeps without a change, or this many with changes. */
     QUIET_SWEEPS = 2,
     BUSY_SWEEPS = 30,
-    KEPT = 1 << 30, /* Added to a count of active changes, so that it never returns to 0. */
+    FRESH_SWEEPS = 5, /* How far the summary's `fresh_since` may fall behind. */
 };
-_Static_assert(1 << MAX_REACH == REGIONS, "the longest reach covers everything");
 
 static bool is_empty(const struct region_set *set)
 {
@@ -45,6 +44,9 @@ static int save(struct integrity *layer, struct error *err)
 {
     ASSERT_LOCKED(&layer->saving);
     pthread_mutex_lock(&layer->lock);
+    /* Suspect regions are still judged by the value from before the crash. */
+    if (!layer->any_suspect)
+        layer->summary.fresh_since = layer->flushed_tick;
     struct summary summary = layer->summary;
     layer->unsaved = false;
     pthread_mutex_unlock(&layer->lock);
@@ -66,6 +68,8 @@ static int save(struct integrity *layer, struct error *err)
         layer->summary.sequence = summary.sequence;
         layer->unsettled.durable = summary.unsettled;
         intersect(&layer->unsettled.durable, &layer->summary.unsettled);
+        for (int i = 0; i < OVERWRITE_RANGES; i++)
+            layer->overwrites.is_durable[i] = summary.overwrites[i].count;
     }
     pthread_mutex_unlock(&layer->lock);
     return rc;
@@ -91,7 +95,8 @@ static void unsettle(struct integrity *layer, uint64_t first, uint64_t last)
 {
     ASSERT_LOCKED(&layer->lock);
     struct unsettled *unsettled = &layer->unsettled;
-    if (++unsettled->misses > FREE_MISSES && unsettled->reach < MAX_REACH)
+    uint64_t widest = region_count(layer) / LEAST_PIECES;
+    if (++unsettled->misses > FREE_MISSES && UINT64_C(2) << unsettled->reach <= widest)
         unsettled->reach++;
     uint64_t piece = UINT64_C(1) << unsettled->reach;
     uint64_t end = min_u64(round_down(last, piece) + piece, region_count(layer));
@@ -100,14 +105,79 @@ static void unsettle(struct integrity *layer, uint64_t first, uint64_t last)
     layer->needs_upkeep = true;
 }
 
-int unsettled_enter(struct integrity *layer, uint64_t first, uint64_t end, struct error *err)
+/* Waits for the overwrites in progress, makes all of them durable, and drops their ranges. New ones
+ * are held back, or a few busy ranges could keep every place for ever. It is called and returns
+ * with the lock held. */
+static int make_room(struct integrity *layer, struct error *err)
 {
-    assert(layer->writable && first < end && end <= layer->blocks);
-    uint64_t low = first / layer->region_blocks, high = (end - 1) / layer->region_blocks;
+    struct overwrites *overwrites = &layer->overwrites;
+    overwrites->is_making_room = true;
+    while (overwrites->active)
+        pthread_cond_wait(&overwrites->changed, &layer->lock);
+    pthread_mutex_unlock(&layer->lock);
+    int rc = unsettled_flush(layer, err);
+    if (!rc)
+        rc = block_flush(layer->table, err);
+    pthread_mutex_lock(&layer->saving);
     pthread_mutex_lock(&layer->lock);
+    if (!rc)
+        overwrites_drop_idle(layer, UINT64_MAX);
+    pthread_mutex_unlock(&layer->saving);
+    overwrites->is_making_room = false;
+    pthread_cond_broadcast(&overwrites->changed);
+    return rc;
+}
+
+/* It is called and returns with the lock held. */
+static int enter_overwrite_range(struct integrity *layer, struct intent *intent, struct error *err)
+{
+    struct overwrites *overwrites = &layer->overwrites;
+    while (overwrites->is_making_room)
+        pthread_cond_wait(&overwrites->changed, &layer->lock);
+    intent->place = overwrites_cover(layer, intent->first, intent->end);
+    if (intent->place == NO_RANGE) {
+        if (make_room(layer, err))
+            return err->code;
+        intent->place = overwrites_cover(layer, intent->first, intent->end);
+    }
+    assert(intent->place != NO_RANGE);
+    overwrites->uses[intent->place].active++;
+    overwrites->active++;
+    return 0;
+}
+
+static uint64_t first_region(const struct integrity *layer, const struct intent *intent)
+{
+    return intent->first / layer->region_blocks;
+}
+
+static uint64_t last_region(const struct integrity *layer, const struct intent *intent)
+{
+    return (intent->end - 1) / layer->region_blocks;
+}
+
+/* Whether the summary on the disk already allows the change. */
+static bool is_announced(const struct integrity *layer, const struct intent *intent)
+{
+    return covers(&layer->unsettled.durable, first_region(layer, intent),
+                  last_region(layer, intent)) &&
+           (intent->place == NO_RANGE || layer->overwrites.is_durable[intent->place]);
+}
+
+int unsettled_enter(struct integrity *layer, struct intent *intent, struct error *err)
+{
+    assert(layer->writable && intent->first < intent->end && intent->end <= layer->blocks);
+    uint64_t low = first_region(layer, intent), high = last_region(layer, intent);
+    intent->place = NO_RANGE;
+    pthread_mutex_lock(&layer->lock);
+    if (intent->overwrites && enter_overwrite_range(layer, intent, err)) {
+        pthread_mutex_unlock(&layer->lock);
+        return err->code;
+    }
+    layer->unsettled.active++;
     for (uint64_t region = low; region <= high; region++)
         layer->unsettled.regions[region].active++;
-    bool ready = covers(&layer->unsettled.durable, low, high);
+    bool ready = is_announced(layer, intent);
     if (!ready && !covers(&layer->summary.unsettled, low, high))
         unsettle(layer, low, high);
     pthread_mutex_unlock(&layer->lock);
@@ -116,35 +186,48 @@ int unsettled_enter(struct integrity *layer, uint64_t first, uint64_t end, struc
 
     pthread_mutex_lock(&layer->saving);
     pthread_mutex_lock(&layer->lock);
-    /* Another thread may have saved our regions while we waited. */
-    ready = covers(&layer->unsettled.durable, low, high);
+    ready = is_announced(layer, intent); /* Another thread may have saved while we waited. */
     pthread_mutex_unlock(&layer->lock);
     int rc = ready ? 0 : save(layer, err);
     pthread_mutex_unlock(&layer->saving);
     if (rc)
-        unsettled_leave(layer, first, end);
+        unsettled_leave(layer, intent);
     return rc;
 }
 
-void unsettled_leave(struct integrity *layer, uint64_t first, uint64_t end)
+static void end_use(struct use *use, uint64_t time)
+{
+    assert(use->active % KEPT);
+    use->active--;
+    use->ended = time;
+}
+
+void unsettled_leave(struct integrity *layer, const struct intent *intent)
 {
     struct unsettled *unsettled = &layer->unsettled;
-    uint64_t low = first / layer->region_blocks, high = (end - 1) / layer->region_blocks;
+    struct overwrites *overwrites = &layer->overwrites;
+    uint64_t low = first_region(layer, intent), high = last_region(layer, intent);
     pthread_mutex_lock(&layer->lock);
-    for (uint64_t region = low; region <= high; region++) {
-        assert(unsettled->regions[region].active & ~(uint32_t)KEPT);
-        unsettled->regions[region].active--;
-        unsettled->regions[region].ended = unsettled->last_end = unsettled->clock;
+    unsettled->active--;
+    unsettled->last_end = unsettled->clock;
+    for (uint64_t region = low; region <= high; region++)
+        end_use(&unsettled->regions[region], unsettled->clock);
+    if (intent->place != NO_RANGE) {
+        end_use(&overwrites->uses[intent->place], unsettled->clock);
+        if (!--overwrites->active && overwrites->is_making_room)
+            pthread_cond_broadcast(&overwrites->changed);
     }
     pthread_mutex_unlock(&layer->lock);
 }
 
-void unsettled_keep(struct integrity *layer, uint64_t first, uint64_t end)
+void unsettled_keep(struct integrity *layer, const struct intent *intent)
 {
-    uint64_t low = first / layer->region_blocks, high = (end - 1) / layer->region_blocks;
+    uint64_t low = first_region(layer, intent), high = last_region(layer, intent);
     pthread_mutex_lock(&layer->lock);
     for (uint64_t region = low; region <= high; region++)
         layer->unsettled.regions[region].active |= KEPT;
+    if (intent->place != NO_RANGE)
+        overwrites_keep(layer, intent->place);
     pthread_mutex_unlock(&layer->lock);
 }
 
@@ -153,17 +236,20 @@ int unsettled_flush(struct integrity *layer, struct error *err)
     struct unsettled *unsettled = &layer->unsettled;
     pthread_mutex_lock(&layer->lock);
     uint64_t began = ++unsettled->clock;
+    uint32_t tick = layer->tick;
     pthread_mutex_unlock(&layer->lock);
     if (block_flush(layer->data, err))
         return err->code;
     pthread_mutex_lock(&layer->lock);
     unsettled->flushed = max_u64(unsettled->flushed, began);
+    layer->flushed_tick = (uint32_t)max_u64(layer->flushed_tick, tick);
     unsettled->unflushed = 0;
     pthread_mutex_unlock(&layer->lock);
     return 0;
 }
 
-/* The regions that must stay unsettled: those in a piece that has changed since `horizon`. */
+/* The regions that must stay unsettled: those in a piece that has changed since `horizon`, and
+ * those under an overwrite range. */
 static struct region_set regions_in_use(struct integrity *layer, uint64_t horizon)
 {
     ASSERT_LOCKED(&layer->lock);
@@ -174,10 +260,11 @@ static struct region_set regions_in_use(struct integrity *layer, uint64_t horizo
         uint64_t end = min_u64(start + piece, count);
         bool busy = false;
         for (uint64_t region = start; region < end && !busy; region++)
-            busy = unsettled->regions[region].active || unsettled->regions[region].ended >= horizon;
+            busy = is_in_use(unsettled->regions[region], horizon);
         for (uint64_t region = start; busy && region < end; region++)
             region_add(&used, region);
     }
+    overwrites_add_regions(layer, &used);
     intersect(&used, &layer->summary.unsettled);
     return used;
 }
@@ -205,7 +292,8 @@ static int settle_idle(struct integrity *layer, uint64_t horizon, bool renews_mt
     struct region_set *current = &layer->summary.unsettled;
     pthread_mutex_lock(&layer->lock);
     struct region_set used = regions_in_use(layer, horizon);
-    bool due = renews_mtimes || layer->unsaved || memcmp(&used, current, sizeof used) != 0;
+    bool due = renews_mtimes || layer->unsaved || overwrites_any_idle(layer, horizon) ||
+               memcmp(&used, current, sizeof used) != 0;
     pthread_mutex_unlock(&layer->lock);
     if (!due)
         return 0;
@@ -214,6 +302,7 @@ static int settle_idle(struct integrity *layer, uint64_t horizon, bool renews_mt
 
     pthread_mutex_lock(&layer->saving);
     pthread_mutex_lock(&layer->lock);
+    overwrites_drop_idle(layer, horizon);
     used = regions_in_use(layer, horizon);
     bool shrunk = memcmp(&used, current, sizeof used) != 0;
     *current = used;
@@ -229,6 +318,19 @@ static int settle_idle(struct integrity *layer, uint64_t horizon, bool renews_mt
         rc = save(layer, err);
     pthread_mutex_unlock(&layer->saving);
     return rc;
+}
+
+/* Returns whether the summary should be saved, so that a crash does not take old entries for fresh.
+ */
+static bool advance_tick(struct integrity *layer)
+{
+    ASSERT_LOCKED(&layer->lock);
+    const struct unsettled *unsettled = &layer->unsettled;
+    layer->tick++;
+    if (!unsettled->active && unsettled->last_end < unsettled->flushed)
+        layer->flushed_tick = layer->tick;
+    return !layer->any_suspect && !is_empty(&layer->summary.unsettled) &&
+           layer->flushed_tick - layer->summary.fresh_since >= FRESH_SWEEPS;
 }
 
 int unsettled_sweep(struct integrity *layer, struct error *err)
@@ -248,7 +350,12 @@ int unsettled_sweep(struct integrity *layer, struct error *err)
     else if (unsettled->misses < FREE_MISSES && unsettled->reach)
         unsettled->reach--;
     unsettled->misses = 0;
+    layer->overwrites.earlier_misses = layer->overwrites.misses;
+    layer->overwrites.misses = 0;
+    bool needs_saving = advance_tick(layer);
     pthread_mutex_unlock(&layer->lock);
+    if (needs_saving && unsettled_save(layer, err))
+        return err->code;
     if (overdue && unsettled_flush(layer, err))
         return err->code;
     pthread_mutex_lock(&layer->lock);
@@ -260,6 +367,7 @@ int unsettled_sweep(struct integrity *layer, struct error *err)
 int unsettled_settle_all(struct integrity *layer, struct error *err)
 {
     pthread_mutex_lock(&layer->lock);
+    layer->tick++;
     bool any_unsettled = !is_empty(&layer->summary.unsettled);
     pthread_mutex_unlock(&layer->lock);
     if (any_unsettled && unsettled_flush(layer, err))
@@ -267,9 +375,29 @@ int unsettled_settle_all(struct integrity *layer, struct error *err)
     return settle_idle(layer, UINT64_MAX, true, err);
 }
 
+/* Moves the suspicion from the overwrite ranges into their pages, which frees the ranges for new
+ * changes. If the table cannot take that, whole regions are suspect instead. */
+static void store_suspicion(struct integrity *layer, const struct overwrite_range *ranges)
+{
+    ASSERT_LOCKED(&layer->saving); /* So no range is dropped before its pages are durable. */
+    struct error ignored;
+    int rc = 0;
+    for (int i = 0; !rc && i < OVERWRITE_RANGES; i++)
+        rc = table_store_suspicion(layer, ranges[i].first, ranges[i].first + ranges[i].count,
+                                   &ignored);
+    if (!rc)
+        rc = block_flush(layer->table, &ignored);
+    pthread_mutex_lock(&layer->lock);
+    if (rc)
+        layer->summary.lists_overwrites = false;
+    layer->overwrites.are_suspect = false;
+    pthread_mutex_unlock(&layer->lock);
+}
+
 bool unsettled_make_suspect(struct integrity *layer)
 {
     struct summary *summary = &layer->summary;
+    pthread_mutex_lock(&layer->saving);
     pthread_mutex_lock(&layer->lock);
     bool any = !is_empty(&summary->unsettled);
     for (size_t i = 0; i < sizeof summary->unsettled.bits; i++) {
@@ -281,6 +409,11 @@ bool unsettled_make_suspect(struct integrity *layer)
     layer->epoch = summary->epoch;
     layer->any_suspect = !is_empty(&summary->suspect);
     layer->needs_upkeep = layer->needs_upkeep || layer->any_suspect;
+    summary->lists_overwrites |= !layer->any_suspect;
+    layer->overwrites.are_suspect = any;
     pthread_mutex_unlock(&layer->lock);
+    if (any && layer->writable)
+        store_suspicion(layer, summary->overwrites);
+    pthread_mutex_unlock(&layer->saving);
     return any;
 }

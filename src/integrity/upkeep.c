@@ -26,6 +26,8 @@ static int end_suspicion(struct integrity *layer, uint64_t region, struct error 
     if (summary->epoch == layer->examining_epoch) {
         region_remove(&summary->suspect, region);
         layer->any_suspect = !is_all_zero(&summary->suspect, sizeof summary->suspect);
+        /* Every change since the start is listed, even if the ones before it were not. */
+        summary->lists_overwrites |= !layer->any_suspect && !layer->overwrites.has_overflowed;
         layer->unsaved = true;
     }
     pthread_mutex_unlock(&layer->lock);

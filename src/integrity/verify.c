@@ -21,16 +21,18 @@ static struct entry judge(const struct integrity *layer, uint64_t block, struct 
     if (entry.state == ENTRY_LOST)
         return entry;
     if (entry.state != ENTRY_UNKNOWN && entry.sum == found.sum)
-        return (struct entry){found.sum, entry_is_readable(entry) ? entry.state : ENTRY_GOOD,
-                              false};
+        return (struct entry){.sum = found.sum,
+                              .state = entry_is_readable(entry) ? entry.state : ENTRY_GOOD,
+                              .fresh = entry.fresh};
     if (found.kind == FOUND_LOST_PATTERN)
         return (struct entry){.state = ENTRY_LOST};
     if (entry.state == ENTRY_UNKNOWN)
-        return (struct entry){found.sum, ENTRY_UNKNOWN, false};
+        return (struct entry){.sum = found.sum, .state = ENTRY_UNKNOWN};
     /* A crash explains a mismatch, unless it is the zeros of a disk that came back blank. */
     if (entry.suspect && !(layer->blanked && found.sum == zero_sum_of(layer, block)))
-        return (struct entry){found.sum, ENTRY_IN_DOUBT, false};
-    return (struct entry){entry.sum, is_certain(entry) ? ENTRY_DAMAGED : ENTRY_UNPROVEN, false};
+        return (struct entry){.sum = found.sum, .state = ENTRY_IN_DOUBT};
+    return (struct entry){.sum = entry.sum,
+                          .state = is_certain(entry) ? ENTRY_DAMAGED : ENTRY_UNPROVEN};
 }
 
 static struct block_sum to_unreadable(struct entry entry)

@@ -378,18 +378,139 @@ Test(integrity, growing_keeps_what_was_unsettled)
               (region == block / region_blocks_for(AFTER)));
 }
 
-Test(integrity, a_flush_after_each_write_costs_one_sync)
+static int write_block(uint64_t block)
+{
+    random_fill(model + block * SUM_BLOCK, SUM_BLOCK);
+    return request(BLOCK_WRITE, block * SUM_BLOCK, SUM_BLOCK, model + block * SUM_BLOCK);
+}
+
+static void begin_full(void)
 {
     begin(CAPACITY, true);
-    random_fill(model, SUM_BLOCK);
-    for (int i = 0; i < 200; i++) {
-        if (i == 100)
+    random_fill(model, CAPACITY);
+    SUCCEEDS(request(BLOCK_WRITE, 0, CAPACITY, model));
+    SUCCEEDS(integrity_settle(layer, &err));
+}
+
+static void check_one_sync_for_each_flush(uint64_t (*block_for)(unsigned turn))
+{
+    for (unsigned turn = 0; turn < 300; turn++) {
+        if (turn == 200)
             power.syncs = 0;
-        SUCCEEDS(
-            request(BLOCK_WRITE, (uint64_t)random_below(BLOCKS) * SUM_BLOCK, SUM_BLOCK, model));
+        SUCCEEDS(write_block(block_for(turn)));
         SUCCEEDS(request(BLOCK_FLUSH, 0, 0, NULL));
     }
     CHECK(power.syncs == 100);
+    end();
+}
+
+static uint64_t each_block_once(unsigned turn)
+{
+    return (uint64_t)turn * 727 % BLOCKS;
+}
+
+static uint64_t any_in_first_half(unsigned turn)
+{
+    (void)turn;
+    return random_below(BLOCKS / 2);
+}
+
+Test(integrity, a_flush_after_each_first_write_costs_one_sync)
+{
+    begin(CAPACITY, true);
+    check_one_sync_for_each_flush(each_block_once);
+}
+
+Test(integrity, a_flush_after_each_overwrite_costs_one_sync)
+{
+    begin_full();
+    check_one_sync_for_each_flush(any_in_first_half);
+}
+
+/* Damages every block, and counts those that are served all the same. */
+static unsigned count_excused(void)
+{
+    unsigned excused = 0;
+    for (uint64_t block = 0; block < BLOCKS; block++) {
+        data.bytes[block * SUM_BLOCK] ^= 1;
+        excused += !read_block(block);
+    }
+    return excused;
+}
+
+Test(integrity, overwrites_everywhere_leave_part_of_the_data_verified_after_a_crash)
+{
+    for (unsigned writes = 1; writes < 3000; writes *= 3) {
+        begin_full();
+        for (unsigned i = 0; i < writes; i++)
+            SUCCEEDS(write_block(random_below(BLOCKS)));
+        cut_power();
+        unsigned excused = count_excused();
+        CHECK(excused >= 1 && excused <= BLOCKS * 3 / 4 + OVERWRITE_RANGES);
+        end();
+    }
+}
+
+Test(integrity, a_second_crash_neither_widens_nor_ends_the_suspicion)
+{
+    begin_full();
+    SUCCEEDS(write_block(5));
+    cut_power();
+    SUCCEEDS(request(BLOCK_FLUSH, 0, 0, NULL));
+    for (int i = 0; i < 10; i++) /* They drop the overwrite range. */
+        SUCCEEDS(unsettled_sweep((struct integrity *)layer, &err));
+    SUCCEEDS(write_block(100));
+    cut_power();
+    CHECK(count_excused() == 2);
+    end();
+}
+
+Test(integrity, first_writes_stop_being_suspect_while_their_region_stays_busy)
+{
+    begin(CAPACITY, true);
+    for (uint64_t block = 0; block < PAGE_BLOCKS; block++)
+        SUCCEEDS(write_block(block));
+    for (int i = 0; i < 10; i++) {
+        SUCCEEDS(write_block(100));
+        SUCCEEDS(request(BLOCK_FLUSH, 0, 0, NULL));
+        SUCCEEDS(unsettled_sweep((struct integrity *)layer, &err));
+    }
+    SUCCEEDS(block_flush(&table.block, &err));
+    cut_power();
+    data.bytes[0] ^= 1;
+    CHECK(read_block(0) == EBADMSG);
+    end();
+}
+
+Test(integrity, a_crash_of_a_release_that_listed_no_overwrites_excuses_whole_regions)
+{
+    begin_full();
+    block_close(layer);
+    struct summary summary;
+    SUCCEEDS(summary_decode(table.bytes, &summary, &err));
+    summary.lists_overwrites = false;
+    summary.fresh_since = 0;
+    summary.sequence++;
+    region_add(&summary.unsettled, 1);
+    summary_encode(&summary, table.bytes + summary.sequence % 2 * SUMMARY_SIZE);
+    open_layer();
+    CHECK(count_excused() == region_blocks_for(CAPACITY));
+    end();
+}
+
+Test(integrity, many_failed_overwrites_stop_no_later_one_and_raise_no_alarm)
+{
+    begin_full();
+    for (uint64_t block = 0; block < BLOCKS; block += 10) {
+        /* The table cannot take the block's sum. */
+        table.writable_end = PAGES_START;
+        CHECK(write_block(block) == EIO);
+        table.writable_end = UINT64_MAX;
+        SUCCEEDS(write_block(block + 5));
+    }
+    SUCCEEDS(integrity_settle(layer, &err));
+    cut_power();
+    check_sums(true, false);
     end();
 }
 

@@ -59,6 +59,8 @@ static int submit(struct block *block, const struct block_request *request, stru
         rc = FAIL(err, EIO, "the disk fails");
     } else if (request->op == BLOCK_READ) {
         memcpy(request->data, disk->bytes + request->offset, request->length);
+    } else if (request->offset >= disk->writable_end) {
+        rc = FAIL(err, EIO, "the disk refuses the change");
     } else {
         disk->bad_sector = is_bad ? 0 : disk->bad_sector;
         change(disk, request);
@@ -86,6 +88,7 @@ void volatile_block_init(struct volatile_block *block, struct power *power, uint
     *block = (struct volatile_block){.block = {&OPS, size},
                                      .power = power,
                                      .capacity = capacity,
+                                     .writable_end = UINT64_MAX,
                                      .bytes = calloc(1, capacity + SECTOR),
                                      .durable = calloc(1, capacity + SECTOR)};
     assert(block->bytes && block->durable);

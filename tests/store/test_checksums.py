@@ -2,6 +2,7 @@
 
 import json
 import os
+import random
 import shutil
 from concurrent.futures import ThreadPoolExecutor
 
@@ -102,7 +103,7 @@ def test_crash_is_examined_and_later_rot_is_caught_without_a_scrub(rig):
 def test_crash_is_examined_before_any_client_comes(rig):
     server = rig.durable_server("256K")
     export = rig.export(server, UNCACHED)
-    fill(export, 64 * KIB)
+    fill(export, 64 * KIB), fill(export, 64 * KIB, seed=2)
     server.kill()
     export.kill()
     overwrite(server.dir / "disk00.raw", BLOCK)  # As a torn write would.
@@ -210,3 +211,55 @@ def test_trims_give_back_the_space_of_sums_too(rig):
     assert export.nbd.pread(30 * MIB, 0) == bytes(30 * MIB)
     export.stop(), server.stop()
     assert (server.dir / "jbod.sums").stat().st_blocks * 512 < 32 * KIB
+
+
+def crash_after_scattered_writes(rig, disk_size, stored, written):
+    """Stores a block at each offset of `stored`, lets that settle, and kills the server just after
+    writes to `written`."""
+    server = rig.durable_server(disk_size, disks=16)
+    export = rig.export(server, UNCACHED)
+    for at in stored:
+        export.nbd.pwrite(b"data" * KIB, at)
+    export.nbd.flush()
+    export.stop(), server.stop()
+    server.start(), export.start()
+    for at in written:
+        export.nbd.pwrite(b"news" * KIB, at)
+    export.nbd.flush()
+    server.kill()
+    return server, export
+
+
+def rot_and_read(server, export, disk_size, places):
+    for at in places:
+        overwrite(server.dir / f"disk{at // disk_size:02}.raw", at % disk_size)
+    server.start()
+    return [error_of(export.nbd.pread, BLOCK, at) for at in places]
+
+
+@pytest.mark.parametrize("disk_size", [4 * MIB, TIB])
+def test_first_writes_all_over_the_jbod_excuse_no_older_data_at_a_crash(rig, disk_size):
+    written = random.Random(1).sample(range(0, 16 * disk_size, disk_size // 16), 256)
+    stored = [at + BLOCK for at in written[:20]]
+    server, export = crash_after_scattered_writes(rig, disk_size, stored, written)
+    assert rot_and_read(server, export, disk_size, stored) == ["EIO"] * 20
+    assert all(export.nbd.pread(BLOCK, at) == b"news" * KIB for at in written)
+
+
+@pytest.mark.parametrize("disk_size", [4 * MIB, TIB])
+def test_overwrites_excuse_nothing_far_away_at_a_crash(rig, disk_size):
+    written = random.Random(1).sample(range(0, 10 * disk_size, disk_size // 16), 160)
+    far = [disk * disk_size + BLOCK for disk in range(11, 16)]
+    holes = [at + BLOCK for at in far]
+    server, export = crash_after_scattered_writes(rig, disk_size, written + far, written)
+    assert rot_and_read(server, export, disk_size, far + holes) == ["EIO"] * 10
+
+
+@pytest.mark.parametrize("disk_size, most_excused", [(4 * MIB, 192), (TIB, 64)])
+def test_overwrites_all_over_the_jbod_excuse_only_a_part_at_a_crash(rig, disk_size, most_excused):
+    written = random.Random(1).sample(range(0, 16 * disk_size, disk_size // 16), 256)
+    beside = [at + BLOCK for at in written]
+    server, export = crash_after_scattered_writes(rig, disk_size, written + beside, written)
+    *errors, torn = rot_and_read(server, export, disk_size, beside + written[-1:])
+    assert errors.count("EIO") >= 256 - most_excused
+    assert not torn  # The last write cannot be told from one that a power cut tore.
