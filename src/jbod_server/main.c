@@ -27,7 +27,7 @@ static const char USAGE[] =
     "\n"
     "  --listen ADDR        address to listen on (127.0.0.1)\n"
     "  --port N             port (3333); 0 picks a free one\n"
-    "  --psk FILE           require TLS with a key from FILE\n"
+    "  --psk FILE           require TLS with a key from FILE, which SIGHUP reloads\n"
     "  --insecure           allow listening beyond loopback without a key\n"
     "  --lease SECONDS      how long a silent client keeps its claim (10)\n"
     "  --handshake SECONDS  how long a client may take to introduce itself (10)\n"
@@ -172,16 +172,21 @@ static void quit_on_signals(void)
     signal(SIGXFSZ, SIG_IGN); /* The write fails instead, and the client gets ENOSPC. */
     signal(SIGTERM, quit);
     signal(SIGINT, quit);
+    sigset_t hangup; /* It waits until there is a server to reload. */
+    sigemptyset(&hangup);
+    sigaddset(&hangup, SIGHUP);
+    sigprocmask(SIG_BLOCK, &hangup, NULL);
 }
 
 static int watch_signals(void)
 {
-    sigset_t stops;
-    sigemptyset(&stops);
-    sigaddset(&stops, SIGTERM);
-    sigaddset(&stops, SIGINT);
-    sigprocmask(SIG_BLOCK, &stops, NULL);
-    int fd = signalfd(-1, &stops, SFD_CLOEXEC);
+    sigset_t watched;
+    sigemptyset(&watched);
+    sigaddset(&watched, SIGTERM);
+    sigaddset(&watched, SIGINT);
+    sigaddset(&watched, SIGHUP);
+    sigprocmask(SIG_BLOCK, &watched, NULL);
+    int fd = signalfd(-1, &watched, SFD_CLOEXEC);
     if (fd < 0)
         die(EXIT_FAILURE, "cannot watch signals: %s", strerror(errno));
     return fd;
@@ -202,8 +207,20 @@ static void accept_one(struct server *server, int listener)
     }
 }
 
-static void accept_until_signal(struct server *server, const struct listeners *listeners,
-                                int signals)
+static void reload_keys(struct server *server, const struct psk *psk)
+{
+    struct error err;
+    if (server_reload_keys(server, &err)) {
+        log_line(print_line, "the old keys stay in force: %s", err.text);
+        return;
+    }
+    psk_warn(psk, print_line);
+    print_line("the keys are reloaded");
+}
+
+/* Returns the signal's number. */
+static int accept_until_signal(struct server *server, const struct listeners *listeners,
+                               int signals)
 {
     struct pollfd waits[1 + MAX_LISTENERS] = {{.fd = signals, .events = POLLIN}};
     for (size_t i = 0; i < listeners->count; i++)
@@ -212,6 +229,10 @@ static void accept_until_signal(struct server *server, const struct listeners *l
         for (size_t i = 0; i < listeners->count; i++)
             if (waits[1 + i].revents)
                 accept_one(server, listeners->fds[i]);
+    struct signalfd_siginfo received;
+    if (read(signals, &received, sizeof received) != sizeof received)
+        die(EXIT_FAILURE, "cannot read a signal: %s", strerror(errno));
+    return (int)received.ssi_signo;
 }
 
 int main(int argc, char **argv)
@@ -245,7 +266,9 @@ int main(int argc, char **argv)
     server_announce(server, print_line);
     log_line(print_line, "JBOD server listening on port %u...", address.port);
 
-    accept_until_signal(server, &listeners, signals);
+    while (accept_until_signal(server, &listeners, signals) == SIGHUP)
+        if (psk)
+            reload_keys(server, psk);
     print_line("shutting down JBOD server...");
     tcp_close_listeners(&listeners);
     int rc = server_close(server, &err);

@@ -210,6 +210,7 @@ static void extension_close(struct block *block)
     struct extension_link *self = (struct extension_link *)block;
     lanes_close(&self->lanes);
     lane_close(&self->control);
+    explicit_bzero(&self->link.key, sizeof self->link.key);
     free(self);
 }
 

@@ -103,27 +103,85 @@ static int make_offer(const struct target *target, bool want_extension, struct s
     if (answer.version == 0)
         return FAIL(err, EACCES, "refused: %s", answer.reason);
     greeting->extension = want_extension;
-    return target->psk ? psk_handshake(target->psk, GNUTLS_CLIENT, stream, err) : 0;
+    return 0;
+}
+
+/* What stays the same while one key after another is tried. */
+struct approach {
+    const struct target *target;
+    bool want_extension;
+    const atomic_bool *cancel;
+    int64_t deadline;
+    bool key_was_refused; /* By the last attempt. A server only hangs up, so this is a guess. */
+};
+
+static int attempt(struct approach *approach, const struct psk_key *key, struct stream *stream,
+                   struct greeting *greeting, struct error *err)
+{
+    const struct target *target = approach->target;
+    approach->key_was_refused = false;
+    int fd;
+    int rc = target->dial
+                 ? target->dial(target->dial_context, &fd, err)
+                 : tcp_connect(&target->address, approach->deadline, approach->cancel, &fd, err);
+    if (rc)
+        return rc;
+    tcp_reset_on_close(fd, true); /* Even SIGKILL then spares a vendor server its SIGPIPE. */
+    stream_init(stream, fd);
+    stream->deadline = approach->deadline;
+    stream->cancel = approach->cancel;
+    *greeting = (struct greeting){0};
+    rc = find_framing(target, stream, &greeting->framing, err)
+             ? greeting_failed(err)
+             : make_offer(target, approach->want_extension, stream, greeting, err);
+    if (!rc && target->psk) {
+        rc = psk_connect(target->psk, key, stream, err);
+        approach->key_was_refused = rc == EPIPE || rc == ECONNRESET || rc == ECONNABORTED;
+    }
+    if (rc)
+        hang_up(stream, true);
+    return rc;
+}
+
+static int try_each_key(struct approach *approach, struct stream *stream, struct greeting *greeting,
+                        struct error *err)
+{
+    const struct psk *psk = approach->target->psk;
+    struct error unread;
+    int reload_rc = psk_reload(psk, &unread), rc = 0;
+    struct psk_key key;
+    for (size_t i = 0; psk_key_at(psk, i, &key); i++) {
+        rc = attempt(approach, &key, stream, greeting, err);
+        if (!approach->key_was_refused)
+            break;
+    }
+    if (!rc)
+        greeting->key = key;
+    explicit_bzero(&key, sizeof key);
+    if (approach->key_was_refused && reload_rc && reload_rc != ESPIPE)
+        return FAIL(err, rc, "%s; the old keys were used: %s", err->text, unread.text);
+    return rc;
 }
 
 int greet(const struct target *target, bool want_extension, const atomic_bool *cancel,
           struct stream *stream, struct greeting *greeting, struct error *err)
 {
-    int64_t deadline = now_ms() + target->timeout_ms;
-    int fd;
-    int rc = target->dial ? target->dial(target->dial_context, &fd, err)
-                          : tcp_connect(&target->address, deadline, cancel, &fd, err);
-    if (rc)
-        return rc;
-    tcp_reset_on_close(fd, true); /* Even SIGKILL then spares a vendor server its SIGPIPE. */
-    stream_init(stream, fd);
-    stream->deadline = deadline;
-    stream->cancel = cancel;
-    *greeting = (struct greeting){0};
-    rc = find_framing(target, stream, &greeting->framing, err)
-             ? greeting_failed(err)
-             : make_offer(target, want_extension, stream, greeting, err);
-    if (rc)
-        hang_up(stream, true);
-    return rc;
+    struct approach approach = {.target = target,
+                                .want_extension = want_extension,
+                                .cancel = cancel,
+                                .deadline = now_ms() + target->timeout_ms};
+    if (target->psk)
+        return try_each_key(&approach, stream, greeting, err);
+    return attempt(&approach, NULL, stream, greeting, err);
+}
+
+int greet_with_key(const struct target *target, const struct psk_key *key,
+                   const atomic_bool *cancel, struct stream *stream, struct greeting *greeting,
+                   struct error *err)
+{
+    struct approach approach = {.target = target,
+                                .want_extension = true,
+                                .cancel = cancel,
+                                .deadline = now_ms() + target->timeout_ms};
+    return attempt(&approach, key, stream, greeting, err);
 }

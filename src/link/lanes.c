@@ -10,7 +10,8 @@ static int connect_lane(struct lanes *self, struct lane *lane, struct error *err
 {
     struct greeting greeting;
     int refusal = 0;
-    int rc = greet(self->link->target, true, &self->link->broken, lane->stream, &greeting, err);
+    int rc = greet_with_key(self->link->target, &self->link->key, &self->link->broken, lane->stream,
+                            &greeting, err);
     if (rc)
         return rc;
     struct ext_request join = {.command = EXT_JOIN, .offset = self->link->info.session};

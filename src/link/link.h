@@ -21,6 +21,7 @@ struct link {
     bool extension;
     struct ext_info info; /* On a classic link, only the geometry and dialect. */
     int fd;               /* Of the first connection. */
+    struct psk_key key;   /* Of that connection, for an extension link's lanes. */
     atomic_bool broken;
     _Atomic int64_t *trusted_until,
         own_trusted_until; /* The first points to the second until it is lent. */

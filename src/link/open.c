@@ -19,6 +19,9 @@ int link_open(const struct target *target, bool want_extension, const atomic_boo
                                 : classic_link_open(target, stream, greeting.framing, link, err);
         if (rc)
             hang_up(stream, true);
+        else if (greeting.extension)
+            (*link)->key = greeting.key;
+        explicit_bzero(&greeting.key, sizeof greeting.key);
     }
     if (!rc)
         return 0;

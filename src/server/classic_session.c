@@ -176,7 +176,7 @@ static int negotiate(struct session *session, const struct offer *offer, struct 
         return FAIL_WITHIN(err, "refused");
     rc = send_replies(session, err);
     if (!rc && offer->tls)
-        rc = psk_handshake(server->options.psk, GNUTLS_SERVER, &connection->stream, err);
+        rc = connection_start_tls(connection, err);
     connection->authenticated = !rc;
     return !rc && offer->extension ? serve_extension(connection, err) : rc;
 }

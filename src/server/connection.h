@@ -15,7 +15,8 @@ struct server {
     struct id boot;
     uint64_t reader_session;  /* Shared by all clients of a read-only server. */
     pthread_mutex_t reviving; /* Comes before `lock`. */
-    pthread_mutex_t lock;     /* Guards the list, and each connection's `admitted` and `ended`. */
+    pthread_mutex_t
+        lock; /* Guards the list, and each connection's `admitted`, `ended` and `key`. */
     pthread_cond_t connection_ended;
     struct list connections; /* Oldest first. */
 };
@@ -26,12 +27,16 @@ struct connection {
     struct address peer;
     pthread_t thread;
     bool admitted, ended;
+    struct id key;             /* The fingerprint of its TLS key, or zeros. */
     atomic_bool dismissed;     /* It is to end after the request in hand. */
     atomic_bool authenticated; /* It has made an offer, and any TLS handshake. */
     _Atomic uint64_t session;
     atomic_bool holds_claim; /* As opposed to being a lane or a reader. */
     struct stream stream;    /* Last, as its buffer is not cleared. */
 };
+
+/* Does the server's side of the TLS handshake, and records the key. */
+int connection_start_tls(struct connection *connection, struct error *err);
 
 /* Each serves until the connection ends, and returns why it did. Every connection starts with
  * classic packets. */

@@ -217,6 +217,42 @@ int server_dial(void *server, int *fd, struct error *err)
     return rc;
 }
 
+int connection_start_tls(struct connection *connection, struct error *err)
+{
+    struct server *server = connection->server;
+    struct id key;
+    int rc = psk_accept(server->options.psk, &connection->stream, &key, err);
+    if (rc)
+        return rc;
+    pthread_mutex_lock(&server->lock);
+    connection->key = key;
+    pthread_mutex_unlock(&server->lock);
+    /* A reload during the handshake could not yet see which key this connection has. */
+    if (!psk_has(server->options.psk, &key))
+        return FAIL(err, EACCES, "refused: its key has left the key file");
+    return 0;
+}
+
+int server_reload_keys(struct server *server, struct error *err)
+{
+    const struct psk *psk = server->options.psk;
+    assert(psk);
+    int rc = psk_reload(psk, err);
+    if (rc)
+        return rc;
+    pthread_mutex_lock(&server->lock);
+    LIST_EACH (node, &server->connections) {
+        struct connection *connection = CONTAINER_OF(node, struct connection, node);
+        if (connection->ended || id_is_none(&connection->key) || psk_has(psk, &connection->key))
+            continue;
+        log_line(server->options.log, "client %s port %u is dropped: its key has left the key file",
+                 connection->peer.host, connection->peer.port);
+        dismiss(connection, SHUT_RDWR);
+    }
+    pthread_mutex_unlock(&server->lock);
+    return 0;
+}
+
 /* Lets connections finish the request in hand, and gives them a while to do so. */
 static void wind_down(struct server *server, bool holder_too)
 {

@@ -33,6 +33,9 @@ void server_announce(const struct server *server, log_sink log);
 int server_adopt(struct server *server, int fd, const struct address *peer, struct error *err);
 /* Connects this process to `server`, a struct server, over a socket pair. */
 int server_dial(void *server, int *fd, struct error *err);
+/* Reads the key file again, and ends the connections whose key has gone. After a failure the old
+ * keys stay in force. The server must have keys. */
+int server_reload_keys(struct server *server, struct error *err);
 /* Finishes the requests in flight and ends every connection and thread. Safe before fork. */
 void server_drain(struct server *server);
 /* Drains, flushes and frees. */

@@ -34,7 +34,7 @@ static uint64_t mix(uint64_t hash, const char *text, size_t size)
 }
 
 struct fingerprint {
-    uint64_t shape;   /* Of the words without digits. */
+    uint64_t shape;   /* Of the words that have no digits and are not quoted. */
     uint64_t address; /* Of the first HOST:PORT, or 0. */
 };
 
@@ -42,6 +42,11 @@ static struct fingerprint fingerprint_of(const char *line)
 {
     struct fingerprint print = {.shape = 1};
     for (size_t size; *line; line += size ? size : 1) {
+        const char *closing_quote = *line == '"' ? strchr(line + 1, '"') : NULL;
+        if (closing_quote) {
+            size = (size_t)(closing_quote - line) + 1;
+            continue;
+        }
         size = strspn(line, WORD);
         bool has_digit = false, has_port = false;
         for (size_t i = 0; i < size; i++) {

@@ -10,9 +10,9 @@ typedef void (*log_sink)(const char *line);
 void log_line(log_sink sink, const char *format, ...) PRINTF_LIKE(2, 3);
 
 /* A limiter stands before a sink and turns a flood into a count. Lines that differ only in their
- * numbers are of one kind. Of each kind, five pass, and then only the first about each further
- * address. The rest are counted, and the count is logged with the latest of them after 2, 4, 8...
- * seconds, up to an hour. A kind starts afresh after ten quiet minutes. */
+ * numbers, or between double quotes, are of one kind. Of each kind, five pass, and then only the
+ * first about each further address. The rest are counted, and the count is logged with the latest
+ * of them after 2, 4, 8... seconds, up to an hour. A kind starts afresh after ten quiet minutes. */
 enum { LOG_LINE_SIZE = 1024, LOG_KINDS = 48, LOG_ADDRESSES = 32 };
 
 struct log_kind {
