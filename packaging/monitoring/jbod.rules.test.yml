@@ -103,3 +103,33 @@ tests:
         exp_alerts:
           - exp_labels: {instance: a, severity: critical}
             exp_annotations: {summary: An export on a has stopped reporting.}
+  - interval: 1m
+    input_series:
+      - {series: 'jbod_member_low_space{member="m:1"}', values: 0x5 1x10}
+    alert_rule_test:
+      - {alertname: JbodMemberFilling, eval_time: 5m}
+      - alertname: JbodMemberFilling
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: {member: "m:1", severity: warning}
+            exp_annotations: {summary: "The filesystem behind m:1 is running out of room."}
+  - interval: 1m
+    input_series:
+      - {series: 'jbod_member_full{member="m:1"}', values: 0x5 1x10}
+    alert_rule_test:
+      - {alertname: JbodMemberFull, eval_time: 5m}
+      - alertname: JbodMemberFull
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: {member: "m:1", severity: critical}
+            exp_annotations: {summary: "The disk behind m:1 is full."}
+  - interval: 1m
+    input_series:
+      - {series: 'jbod_member_spare_failed{member="m:1"}', values: 0x5 1x10}
+    alert_rule_test:
+      - {alertname: JbodSpareFailed, eval_time: 5m}
+      - alertname: JbodSpareFailed
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: {member: "m:1", severity: warning}
+            exp_annotations: {summary: "The spare m:1 does not answer."}

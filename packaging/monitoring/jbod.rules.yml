@@ -27,6 +27,23 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: The connection to {{ $labels.member }} keeps dropping.
+      - alert: JbodMemberFilling
+        expr: jbod_member_low_space == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: The filesystem behind {{ $labels.member }} is running out of room.
+      - alert: JbodMemberFull
+        expr: jbod_member_full == 1
+        labels: {severity: critical}
+        annotations:
+          summary: The disk behind {{ $labels.member }} is full.
+      - alert: JbodSpareFailed
+        expr: jbod_member_spare_failed == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: The spare {{ $labels.member }} does not answer.
       - alert: JbodRequestsFailing
         expr: sum without(op) (increase(jbod_request_errors_total[10m])) > 0
         labels: {severity: critical}

@@ -24,7 +24,7 @@ static int place_newcomer(struct array *array, struct member *member, bool is_bl
 }
 
 static int add(struct array *array, struct member *member, const struct address *old, bool force,
-               struct error *err)
+               bool *has_moved, struct error *err)
 {
     struct mirror *mirror = NULL;
     struct id replaces, own_place;
@@ -33,23 +33,28 @@ static int add(struct array *array, struct member *member, const struct address 
         (old && array_locate(array, &member->address, &mirror, &own_place)))
         return FAIL(err, EEXIST, "%s is already a member", member->address.text);
     int rc = old ? array_find_place(array, old, &mirror, &replaces, err) : 0;
-    if (rc || (rc = member_survey(array, member, &survey, err)) ||
-        (rc = member_readmit(array, member, &survey, force ? BY_FORCE : BY_OPERATOR, err)) !=
-            ENOENT)
+    if (rc || (rc = member_survey(array, member, &survey, err)))
+        return rc;
+    if (old && !force && survey.content == CONTENT_LABEL &&
+        id_equal(&survey.label.member, &replaces)) {
+        *has_moved = true;
+        return array_follow_by_label(array, member, old, mirror, &replaces, err);
+    }
+    rc = member_readmit(array, member, &survey, force ? BY_FORCE : BY_OPERATOR, err);
+    if (rc != ENOENT)
         return rc;
     return old ? member_enlist(array, member, mirror, &replaces, err)
                : place_newcomer(array, member, survey.content == CONTENT_BLANK, err);
 }
 
-int array_add(struct array *array, const struct address *address, const struct address *old,
-              bool force, struct error *err)
+static int name_and_add(struct array *array, const struct address *address,
+                        const struct address *old, bool force, bool *has_moved, struct error *err)
 {
-    pthread_mutex_lock(&array->admin);
     struct member *known = member_find(array, address);
     struct member *member = known ? known : member_new(array, address);
     if (known)
         known->sought = (struct id){0}; /* The operator has named it now. */
-    int rc = member ? add(array, member, old, force, err)
+    int rc = member ? add(array, member, old, force, has_moved, err)
                     : FAIL(err, ENOSPC, "an array tracks at most %d JBODs", MAX_JBODS);
     if (rc && member && !known)
         member_forget(array, member);
@@ -59,6 +64,25 @@ int array_add(struct array *array, const struct address *address, const struct a
         member->backoff_ms = member->working_since = 0;
         pthread_mutex_unlock(&array->lock);
     }
+    return rc;
+}
+
+int array_add(struct array *array, const struct address *address, bool force, struct error *err)
+{
+    pthread_mutex_lock(&array->admin);
+    int rc = name_and_add(array, address, NULL, force, NULL, err);
+    pthread_mutex_unlock(&array->admin);
+    return rc;
+}
+
+int array_replace(struct array *array, const struct address *old, const struct address *address,
+                  bool force, bool *has_moved, struct error *err)
+{
+    pthread_mutex_lock(&array->admin);
+    int rc = array_follow_connected(array, address, old, err);
+    *has_moved = !rc;
+    if (rc == ESTALE)
+        rc = name_and_add(array, address, old, force, has_moved, err);
     pthread_mutex_unlock(&array->admin);
     return rc;
 }
@@ -74,7 +98,7 @@ int array_await(struct array *array, const struct address *address, struct error
     struct member *member = member_find(array, address);
     int rc = !member                    ? FAIL(err, ENOENT, "%s was removed", address->text)
              : member_is_in_use(member) ? 0
-                                        : add(array, member, NULL, false, err);
+                                        : add(array, member, NULL, false, NULL, err);
     pthread_mutex_unlock(&array->admin);
     return rc;
 }

@@ -24,15 +24,21 @@ static int make_room_for_header(struct array *array, struct member *member, stru
 static int join(struct array *array, struct member *member, struct mirror *mirror,
                 struct arrival arrival, struct error *err)
 {
+    if (remote_check_room(member->remote, err))
+        return err->code;
     if (!arrival.survey && make_room_for_header(array, member, mirror, err))
         return err->code;
     arrival.disk = member->remote;
     arrival.address = member->address.text;
+    arrival.is_current = member_current_flag(array, member);
     if (mirror_join(mirror, &arrival, err)) {
         /* A request may have picked the disk up during the attempt. */
         while (mirror_uses(mirror, member->remote))
             sleep_ms(10);
-        return error_nonzero(err->code);
+        struct remote_report report;
+        remote_report(member->remote, &report);
+        return report.is_full ? FAIL_WITHIN(err, "%s is full", member->address.text)
+                              : error_nonzero(err->code);
     }
     member_place(array, member, mirror, &arrival.member);
     member_store_scrub(array, member);

@@ -67,9 +67,11 @@ int array_start(struct array *array, struct error *err);
 struct block *array_block(struct array *array);
 void array_report(struct array *array, struct array_report *report);
 
-/* `old` is NULL to add a member. `force` erases whatever the new JBOD holds. */
-int array_add(struct array *array, const struct address *address, const struct address *old,
-              bool force, struct error *err);
+/* `force` erases whatever the new JBOD holds. */
+int array_add(struct array *array, const struct address *address, bool force, struct error *err);
+/* `*has_moved` says that `address` was the old member's own server, so nothing is rebuilt. */
+int array_replace(struct array *array, const struct address *old, const struct address *address,
+                  bool force, bool *has_moved, struct error *err);
 /* Has an expected member join now, unless it already has. */
 int array_await(struct array *array, const struct address *address, struct error *err);
 /* Has the members that are out tried again at once, in the background. */

@@ -97,9 +97,13 @@ static int check_members(struct assembly *assembly, struct error *err)
 static struct arrival arrival_of(const struct assembly *assembly, size_t i)
 {
     const struct finding *finding = &assembly->findings[i];
-    return (struct arrival){assembly->array->members[i].remote, address_of(assembly, i),
-                            &finding->survey, .member = finding->survey.label.member,
-                            .rebuild = finding->standing == STANDING_RESTORED};
+    return (struct arrival){assembly->array->members[i].remote,
+                            address_of(assembly, i),
+                            &finding->survey,
+                            .member = finding->survey.label.member,
+                            .rebuild = finding->standing == STANDING_RESTORED,
+                            .is_current =
+                                member_current_flag(assembly->array, &assembly->array->members[i])};
 }
 
 /* A stripe that was stopped while it grew has the size of its smallest part. */
@@ -134,10 +138,13 @@ static int activate_copies(struct assembly *assembly, struct error *err)
 {
     struct array *array = assembly->array;
     for (size_t i = 0; i < assembly->count; i++) {
-        if (assembly->findings[i].standing != STANDING_ACTIVE)
-            continue;
-        struct mirror *mirror = array->mirrors[label_of(assembly, i)->mirror];
         struct arrival arrival = arrival_of(assembly, i);
+        if (assembly->findings[i].standing != STANDING_ACTIVE) {
+            if (arrival.is_current) /* It may be missing, and is about to miss writes. */
+                *arrival.is_current = false;
+            continue;
+        }
+        struct mirror *mirror = array->mirrors[label_of(assembly, i)->mirror];
         if (mirror_activate(mirror, &arrival, err))
             return err->code;
         member_place(array, &array->members[i], mirror, &arrival.member);

@@ -305,6 +305,20 @@ static int refuse_copies(const struct assembly *assembly, const struct tally *ta
     return refuse_missing(assembly, err);
 }
 
+/* A missing copy may have gone on alone, so a start normally waits for it. But a predecessor
+ * knew which copies had every write that it acknowledged, and left that in the handover. */
+static bool has_current_copy(const struct assembly *assembly, uint32_t mirror)
+{
+    struct array *array = assembly->array;
+    for (size_t i = 0; array->writer->is_resuming && i < assembly->count; i++) {
+        const atomic_bool *is_current = member_current_flag(array, &array->members[i]);
+        if (label_in(assembly, i, mirror) && assembly->findings[i].standing == STANDING_ACTIVE &&
+            is_current && *is_current)
+            return true;
+    }
+    return false;
+}
+
 int choose_copies(struct assembly *assembly, uint32_t mirror, struct label *out, struct error *err)
 {
     struct array *array = assembly->array;
@@ -320,7 +334,7 @@ int choose_copies(struct assembly *assembly, uint32_t mirror, struct label *out,
     struct tally tally;
     decide_standings(assembly, newest, &tally);
     judge_modified(assembly, out, &tally);
-    bool may_miss = array->options.degraded;
+    bool may_miss = array->options.degraded || has_current_copy(assembly, mirror);
     for (size_t i = 0; i < assembly->count; i++)
         may_miss |= label_in(assembly, i, mirror) && assembly->findings[i].overruled;
     const struct address *address = find_salvage(assembly, mirror);

@@ -68,6 +68,8 @@ void member_place(struct array *array, struct member *member, struct mirror *mir
                   const struct id *id);
 /* Logs a problem unless it is the one logged last. */
 void member_complain(struct array *array, struct member *member, const struct error *problem);
+/* Its flag in the handover file, or NULL. */
+atomic_bool *member_current_flag(struct array *array, const struct member *member);
 bool member_is_in_use(const struct member *member);
 /* Finds the roster entry that was last at `address`. */
 bool array_locate(struct array *array, const struct address *address, struct mirror **mirror,
@@ -100,6 +102,14 @@ void member_review_spare(struct array *array, struct member *spare);
 /* Has it take over, if a mirror is short of a copy. */
 void spare_tend(struct array *array, struct member *spare);
 int64_t spares_check(void *array);
+
+/* move.c; likewise. Each has the member at `old` go on at another address. */
+/* For one whose remote is open. ESTALE, with no message, means that it has not moved there. */
+int array_follow_connected(struct array *array, const struct address *address,
+                           const struct address *old, struct error *err);
+/* For a newly named `member` that has the label of the copy `id`. */
+int array_follow_by_label(struct array *array, struct member *member, const struct address *old,
+                          struct mirror *mirror, const struct id *id, struct error *err);
 
 /* scrub.c; likewise. */
 void member_load_scrub(struct array *array, struct member *member);

@@ -169,6 +169,12 @@ void member_complain(struct array *array, struct member *member, const struct er
     pthread_mutex_unlock(&array->lock);
 }
 
+atomic_bool *member_current_flag(struct array *array, const struct member *member)
+{
+    struct handover *handover = array->writer->handover;
+    return member->place ? &handover->is_current[member->place - handover->places] : NULL;
+}
+
 bool member_is_in_use(const struct member *member)
 {
     return member->mirror && member->remote && mirror_uses(member->mirror, member->remote);

@@ -4,7 +4,8 @@
 #include "util/numbers.h"
 
 enum { TICK_MS = 50, FIRST_BACKOFF_MS = 100, RETRY_MS = 500, LAST_BACKOFF_MS = 30000 };
-enum { STEADY_MS = 60000 }; /* After so long in service, its dropouts are forgotten. */
+enum { FULL_RETRY_MS = 5000 }; /* Trying a full member disturbs nobody, so it can be frequent. */
+enum { STEADY_MS = 60000 };    /* After so long in service, its dropouts are forgotten. */
 
 static const struct copy_report *find_copy(const struct mirror_report *report, const struct id *id)
 {
@@ -14,7 +15,7 @@ static const struct copy_report *find_copy(const struct mirror_report *report, c
     return NULL;
 }
 
-/* One that answers and then fails again, as on a full disk, is tried ever less often. */
+/* One that answers and then fails again, as on a failing disk, is tried ever less often. */
 static void schedule_retry(struct member *member, bool answered)
 {
     if (answered)
@@ -62,6 +63,8 @@ static void try_to_readmit(struct array *array, struct member *member)
         member_close(array, member); /* It is not ours to hold. */
     pthread_mutex_lock(&array->lock);
     member->working_since = rc ? 0 : now_ms();
+    if (rc == ENOSPC && member->backoff_ms > FULL_RETRY_MS / 2)
+        member->backoff_ms = FULL_RETRY_MS / 2;
     schedule_retry(member, answered && rc != ENOTCONN);
     pthread_mutex_unlock(&array->lock);
 }

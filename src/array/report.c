@@ -15,9 +15,11 @@ static struct member_report *add_row(struct array_report *report, const char *ad
     row->is_open = member && member->remote;
     if (row->is_open)
         remote_report(member->remote, &row->remote);
-    const char *detail = row->is_open && row->remote.state != REMOTE_UP ? row->remote.why.text
-                         : member && member->complaint.code             ? member->complaint.text
-                                                                        : "";
+    const char *detail = "";
+    if (row->is_open && (row->remote.state != REMOTE_UP || row->remote.is_full))
+        detail = row->remote.why.text;
+    else if (member && member->complaint.code)
+        detail = member->complaint.text;
     snprintf(row->detail, sizeof row->detail, "%s", detail);
     return row;
 }
@@ -30,6 +32,8 @@ static void explain_absence(struct member_report *row, const struct copy_report 
     row->dropouts = member ? member->dropouts : 0;
     if (copy->entry.held) {
         snprintf(row->detail, sizeof row->detail, "failed by the operator");
+    } else if (copy->role == ROLE_ABSENT && row->remote.is_full) {
+        row->state = "full";
     } else if (member && member->dropouts > 1 && copy->role == ROLE_ABSENT) {
         int64_t delay_ms = member->retry_at - now_ms();
         snprintf(row->detail, sizeof row->detail,
@@ -73,7 +77,8 @@ static bool may_return(const struct array *array, const struct copy_report *copy
     if (copy->entry.held || array->writer->read_only)
         return false;
     int code = member->complaint.code;
-    bool needs_operator = code == EEXIST || code == ENOENT || code == ENOSPC || code == EROFS;
+    bool needs_operator =
+        code == EEXIST || code == ENOENT || code == ENOSPC || code == EROFS || row->remote.is_full;
     return member->must_retry || !needs_operator;
 }
 

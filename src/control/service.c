@@ -146,9 +146,13 @@ static int execute(struct call *call, const struct control_request *request, jso
         return stack_fail(stack, &request->member, err);
     if (request->command == CONTROL_REMOVE)
         return stack_remove(stack, &request->member, err);
-    return stack_add(stack, &request->member,
-                     request->command == CONTROL_REPLACE ? &request->old : NULL, request->force,
-                     err);
+    if (request->command == CONTROL_ADD)
+        return stack_add(stack, &request->member, request->force, err);
+    assert(request->command == CONTROL_REPLACE);
+    bool has_moved = false;
+    int rc = stack_replace(stack, &request->old, &request->member, request->force, &has_moved, err);
+    json_put_flag(*result, "moved", has_moved);
+    return rc;
 }
 
 static void serve(struct control_service *service, int fd)

@@ -28,6 +28,12 @@ static void put_member(json_object *members, const struct member_report *row)
     json_put_number(member, "reconnections", row->remote.reconnections);
     json_put_number(member, "dropouts", row->dropouts);
     json_put_number(member, "retained_bytes", row->remote.retained);
+    if (row->remote.space.knows_used)
+        json_put_number(member, "used_bytes", row->remote.space.used_bytes);
+    if (row->remote.space.knows_free)
+        json_put_number(member, "free_bytes", row->remote.space.free_bytes);
+    json_put_flag(member, "low_space", row->remote.is_low_on_space);
+    json_put_flag(member, "full", row->remote.is_full);
     json_put_text(member, "detail", row->detail);
 }
 

@@ -9,12 +9,12 @@ static const char REMEDY[] = "copy the data with nbdcopy to a mirror made by jbo
 
 static int check_first(struct raw *raw, const struct address *newcomer, struct error *err)
 {
-    const struct target *target = &raw->options.remote.target;
-    if (target->dial)
+    const struct address *own = remote_address(raw->remote);
+    if (raw->options.remote.target.dial)
         return FAIL(
             err, EINVAL,
             "an embedded JBOD cannot join a mirror; serve its directory with jbod_server --dir");
-    if (tcp_same_endpoint(&target->address, newcomer))
+    if (tcp_same_endpoint(own, newcomer))
         return FAIL(err, EEXIST, "%s is the JBOD that is exported", newcomer->text);
     int rc = remote_prepend(raw->remote, NULL, 0, err);
     if (rc)
@@ -24,8 +24,7 @@ static int check_first(struct raw *raw, const struct address *newcomer, struct e
                     "a mirror's size is a multiple of %d bytes, and %" PRIu64 " is not; %s",
                     HEADER_PAGE, (uint64_t)raw->block.size, REMEDY);
     if (raw->block.size != remote_capacity(raw->remote))
-        return FAIL(err, EINVAL, "%s has space that is not in use yet; run grow first",
-                    target->address.text);
+        return FAIL(err, EINVAL, "%s has space that is not in use yet; run grow first", own->text);
     return 0;
 }
 
@@ -74,7 +73,7 @@ static void draft_header(struct raw *raw, const struct address *newcomer,
     struct array_shape shape = {id_random(), LEVEL_MIRROR, 1, 2, .data_offset = HEADER_SIZE};
     struct label label;
     create_label(&shape, 0, raw->block.size, raw->options.remote.writer->name, &label);
-    label.member = create_roster_entry(&label, raw->options.remote.target.address.text)->member;
+    label.member = create_roster_entry(&label, remote_address(raw->remote)->text)->member;
     create_roster_entry(&label, newcomer->text)->state = COPY_EMPTY;
     memset(header, 0, HEADER_SIZE);
     marker_encode(header);

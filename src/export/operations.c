@@ -21,16 +21,28 @@ static int need_array(struct stack *stack, struct error *err)
     return rc;
 }
 
-int stack_add(struct stack *stack, const struct address *address, const struct address *old,
-              bool force, struct error *err)
+int stack_add(struct stack *stack, const struct address *address, bool force, struct error *err)
 {
-    int rc = old ? need_array(stack, err) : check_may_change(stack, err);
-    if (rc)
-        return rc;
+    if (check_may_change(stack, err))
+        return err->code;
     pthread_mutex_lock(&stack->reshaping);
     struct array *array = stack_array(stack);
-    rc = array ? array_add(array, address, old, force, err)
-               : convert_to_mirror(stack->raw, address, force, err);
+    int rc = array ? array_add(array, address, force, err)
+                   : convert_to_mirror(stack->raw, address, force, err);
+    pthread_mutex_unlock(&stack->reshaping);
+    return rc;
+}
+
+int stack_replace(struct stack *stack, const struct address *old, const struct address *address,
+                  bool force, bool *has_moved, struct error *err)
+{
+    if (check_may_change(stack, err))
+        return err->code;
+    pthread_mutex_lock(&stack->reshaping);
+    struct array *array = stack_array(stack);
+    *has_moved = !array;
+    int rc = array ? array_replace(array, old, address, force, has_moved, err)
+                   : raw_move(stack->raw, old, address, err);
     pthread_mutex_unlock(&stack->reshaping);
     return rc;
 }
@@ -51,6 +63,8 @@ static void record_scrub(struct stack *stack, bool is_complete, const struct scr
     struct array *array = stack_array(stack);
     if (array)
         array_store_scrub(array);
+    else
+        raw_store_scrub(stack->raw);
 }
 
 int stack_scrub(struct stack *stack, const struct scrub_request *request,

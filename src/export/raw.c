@@ -1,6 +1,7 @@
 #include "export/raw.h"
 
 #include "mirror/verify.h"
+#include "transport/tcp.h"
 #include "util/numbers.h"
 #include "util/parse.h"
 
@@ -12,13 +13,13 @@ enum { RETRY_MS = 100 };
 
 static const char *address_of(const struct raw *raw)
 {
-    return raw->options.remote.target.address.text;
+    return remote_address(raw->remote)->text;
 }
 
 static int assemble(struct raw *raw, struct error *err)
 {
     static const struct address_list NONE;
-    struct address_list servers = {1, {raw->options.remote.target.address}};
+    struct address_list servers = {1, {*remote_address(raw->remote)}};
     struct array_options options = raw->options;
     options.servers = &servers;
     options.spares = options.sources = options.salvages = &NONE;
@@ -129,6 +130,45 @@ static int take_over(struct raw *raw, struct error *err)
     return 0;
 }
 
+_Static_assert((int)SCRUB_RECORD_SIZE == (int)EXT_NOTE_SIZE,
+               "the scrub's record is the whole note");
+
+static void load_scrub(struct raw *raw)
+{
+    uint8_t note[EXT_NOTE_SIZE];
+    struct error ignored; /* The export works without it. */
+    if (!remote_read_note(raw->remote, note, &ignored))
+        last_scrub_load(raw->options.last_scrub, note, raw->options.remote.writer->log);
+}
+
+void raw_store_scrub(struct raw *raw)
+{
+    uint8_t note[EXT_NOTE_SIZE];
+    struct error err;
+    if (block_has(raw->remote, BLOCK_WRITABLE) &&
+        last_scrub_encode(raw->options.last_scrub, note) &&
+        remote_write_note(raw->remote, note, &err) && err.code != ENOTSUP)
+        log_line(raw->options.remote.writer->log, "cannot store the scrub's result: %s", err.text);
+}
+
+int raw_move(struct raw *raw, const struct address *old, const struct address *address,
+             struct error *err)
+{
+    if (raw->options.remote.target.dial)
+        return FAIL(err, EINVAL,
+                    "the export is an embedded JBOD, not an array, and has no server to replace");
+    if (!tcp_same_endpoint(old, remote_address(raw->remote)))
+        return FAIL(err, ENOENT, "the export is the raw JBOD at %s, not an array with %s",
+                    address_of(raw), old->text);
+    int rc = remote_move(raw->remote, address, err);
+    if (rc == ESTALE)
+        return FAIL(err, EINVAL,
+                    "%s; the export is one raw JBOD, not an array, so replace can only follow its "
+                    "server. To copy it, 'add' makes it a mirror",
+                    err->text);
+    return rc;
+}
+
 int raw_open(const struct array_options *options, struct raw **out, struct error *err)
 {
     static const struct block_ops OPS = {.submit = raw_submit,
@@ -150,6 +190,8 @@ int raw_open(const struct array_options *options, struct raw **out, struct error
         rc = header_has_marker(raw->remote, &is_member, err);
     if (!rc && !is_member)
         rc = take_over(raw, err);
+    if (!rc && !is_member)
+        load_scrub(raw);
     *out = rc || is_member ? NULL : raw;
     if (*out)
         raw->block.size = raw->remote->size;
@@ -168,12 +210,15 @@ void raw_report(struct raw *raw, struct array_report *report)
     report->count = 1;
     report->is_recovering = row->remote.state == REMOTE_DOWN;
     report->state = up ? HEALTH_CLEAN : HEALTH_FAILED;
-    row->state = up                                    ? "active"
-                 : raw->options.remote.writer->deposed ? "deposed"
-                 : row->remote.state == REMOTE_LOST    ? "faulty"
-                                                       : "unreachable";
+    if (up)
+        row->state = "active";
+    else if (raw->options.remote.writer->deposed)
+        row->state = "deposed";
+    else
+        row->state = row->remote.state == REMOTE_LOST ? "faulty" : "unreachable";
     snprintf(row->address, sizeof row->address, "%s", address_of(raw));
-    snprintf(row->detail, sizeof row->detail, "%s", up ? "" : row->remote.why.text);
+    snprintf(row->detail, sizeof row->detail, "%s",
+             up && !row->remote.is_full ? "" : row->remote.why.text);
 }
 
 int raw_scrub(struct raw *raw, const struct scrub_request *request, struct scrub_totals *totals,

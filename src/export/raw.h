@@ -22,6 +22,10 @@ int raw_become_array(struct raw *raw, struct error *err);
 void raw_report(struct raw *raw, struct array_report *report);
 int raw_scrub(struct raw *raw, const struct scrub_request *request, struct scrub_totals *totals,
               struct error *err);
+void raw_store_scrub(struct raw *raw);
+/* Follows its server from `old` to `address`. */
+int raw_move(struct raw *raw, const struct address *old, const struct address *address,
+             struct error *err);
 const char *raw_growth_advice(struct raw *raw);
 /* `size` is the size to reach, or 0 for all that the server has. */
 int raw_grow(struct raw *raw, uint64_t size, struct error *err);

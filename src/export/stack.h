@@ -51,8 +51,9 @@ struct array *stack_array(struct stack *stack);
 void stack_report(struct stack *stack, struct array_report *report, struct scrub_record *scrub);
 
 /* operations.c: what an operator can ask. The arguments are those of array/array.h. */
-int stack_add(struct stack *stack, const struct address *address, const struct address *old,
-              bool force, struct error *err);
+int stack_add(struct stack *stack, const struct address *address, bool force, struct error *err);
+int stack_replace(struct stack *stack, const struct address *old, const struct address *address,
+                  bool force, bool *has_moved, struct error *err);
 int stack_fail(struct stack *stack, const struct address *address, struct error *err);
 int stack_remove(struct stack *stack, const struct address *address, struct error *err);
 int stack_scrub(struct stack *stack, const struct scrub_request *request,

@@ -37,6 +37,11 @@ static void print_member(json_object *member, bool has_parts)
         printf(", part %" PRIu64, json_number(member, "part"));
     if (json_field(member, "checksums", json_type_boolean))
         printf(", %schecksums", json_flag(member, "checksums") ? "" : "no ");
+    if (json_field(member, "used_bytes", json_type_int))
+        printf(", %s used", size_format(json_number(member, "used_bytes")).text);
+    if (json_field(member, "free_bytes", json_type_int))
+        printf(", %s free%s", size_format(json_number(member, "free_bytes")).text,
+               json_flag(member, "low_space") ? " (low)" : "");
     if (json_number(member, "dropouts"))
         printf(", %" PRIu64 " dropouts", json_number(member, "dropouts"));
     putchar('\n');

@@ -77,27 +77,49 @@ int command_wait(const struct invocation *invocation)
     return health_of(status);
 }
 
-int command_replace(const struct invocation *invocation)
+/* Returns NULL unless the address has a place in the array. */
+static json_object *find_member(json_object *status, const char *address)
 {
-    const char *old = invocation->operands.items[0].text, *new = invocation->operands.items[1].text;
-    struct control_request request = {CONTROL_REPLACE, invocation->operands.items[1],
-                                      .old = invocation->operands.items[0],
-                                      .force = invocation->force};
-    json_object_put(ask(invocation, &request));
-    printf("%s is being filled\n", new);
-    if (invocation->no_wait)
-        return EXIT_SUCCESS;
-    json_object *status = follow_status(invocation, (struct limits){NO_DEADLINE, 0});
     json_object *members = json_field(status, "members", json_type_array);
-    bool took_over = false;
     for (size_t i = 0; i < json_length(members); i++) {
         json_object *member = json_object_array_get_idx(members, i);
-        took_over |=
-            strcmp(json_text(member, "address"), new) == 0 && is_in_state(member, "active");
+        if (json_number(member, "part") && strcmp(json_text(member, "address"), address) == 0)
+            return member;
+    }
+    return NULL;
+}
+
+int command_replace(const struct invocation *invocation)
+{
+    const struct address *operands = invocation->operands.items;
+    const char *old = operands[0].text, *new = operands[1].text;
+    struct control_request request = {CONTROL_REPLACE, operands[1], .old = operands[0],
+                                      .force = invocation->force};
+    json_object *result = ask(invocation, &request);
+    bool has_moved = json_flag(result, "moved");
+    json_object_put(result);
+    if (has_moved)
+        printf("%s has moved to %s; name it in server= from now on\n", old, new);
+    else
+        printf("%s is being filled\n", new);
+    if (invocation->no_wait)
+        return EXIT_SUCCESS;
+
+    json_object *status = follow_status(invocation, (struct limits){NO_DEADLINE, 0});
+    json_object *member = find_member(status, new);
+    if (has_moved) { /* It may have to wait for other members that have moved. */
+        explain_members(status);
+    } else if (is_in_state(member, "full")) {
+        die(EXIT_FAILURE,
+            "%s is full, and %s is still a member; make room there and the copying goes on, "
+            "or give it up with 'remove %s'",
+            new, old, new);
+    } else if (!is_in_state(member, "active")) {
+        explain_members(status);
+        die(EXIT_FAILURE, "%s has not taken over, and %s is still a member; see status", new, old);
+    } else {
+        printf("%s has replaced %s; name it in server= from now on\n", new, old);
     }
     json_object_put(status);
-    if (!took_over)
-        die(EXIT_FAILURE, "%s has not taken over, and %s is still a member; see status", new, old);
-    printf("%s has replaced %s; name it in server= from now on\n", new, old);
     return EXIT_SUCCESS;
 }

@@ -51,11 +51,25 @@ static bool is_unfinished_start(const struct label *newest, const struct label *
     return is_first;
 }
 
+static bool is_in_roster(const struct label *label, uint64_t writer)
+{
+    for (size_t i = 0; writer && i < label->roster_size; i++)
+        if (label->roster[i].seen_writer == writer || label->roster[i].tried_writer == writer)
+            return true;
+    return false;
+}
+
+/* The history is short, so the oldest writer makes way for the new one. A writer under whom some
+ * copy was last seen stays, however long that copy is away: was_restored needs it on its return. */
 void lineage_begin_writer(struct label *label, uint64_t writer)
 {
     if (label->writer == writer)
         return;
-    memmove(label->ancestors + 1, label->ancestors, (MAX_ANCESTORS - 1) * sizeof *label->ancestors);
+    _Static_assert(MAX_ANCESTORS > 2 * MAX_COPIES, "some writer is in no roster entry");
+    size_t leaver = MAX_ANCESTORS - 1;
+    while (leaver && is_in_roster(label, label->ancestors[leaver].writer))
+        leaver--;
+    memmove(label->ancestors + 1, label->ancestors, leaver * sizeof *label->ancestors);
     label->ancestors[0] = (struct ancestor){label->writer, label->events};
     label->writer = writer;
 }

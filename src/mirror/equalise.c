@@ -36,12 +36,6 @@ static void choose_targets(struct equalising *job, uint64_t offset, uint64_t len
     pthread_mutex_unlock(&mirror->lock);
 }
 
-static void choose_legs(struct fanout *fanout, unsigned legs)
-{
-    EACH_LEG (leg, fanout)
-        leg->chosen = legs >> (leg - fanout->legs) & 1;
-}
-
 /* Returns the length of the hole that every active copy has at the start, if any. */
 static uint64_t find_hole(struct comparison *comparison, uint64_t length)
 {
@@ -53,7 +47,7 @@ static uint64_t find_hole(struct comparison *comparison, uint64_t length)
                                         .offset = comparison->offset,
                                         .length = length,
                                         .inspection.extent = &extents[leg - fanout->legs]});
-    choose_legs(fanout, comparison_active(comparison));
+    fanout_choose(fanout, comparison_active(comparison));
     fanout_send(fanout);
     unsigned active = comparison_active(comparison);
     for (size_t i = 0; i < fanout->count; i++)
@@ -123,7 +117,7 @@ static int pass_on_loss(const struct equalising *job, size_t first, size_t end, 
     for (size_t block = first; block < end; block++)
         comparison_note_lost(comparison, block);
     int rc = 0;
-    choose_legs(fanout, job->targets & ~comparison_active(comparison));
+    fanout_choose(fanout, job->targets & ~comparison_active(comparison));
     EACH_LEG (leg, fanout) {
         if (!leg->chosen || block_has(leg->copy->disk, BLOCK_SUMMED))
             continue;
@@ -181,6 +175,7 @@ static int equalise_data(const struct equalising *job, struct error *err)
         rc = has_lost ? pass_on_losses(job, err) : 0;
         break;
     }
+    comparison_reserve_zeros(comparison, job->targets & ~comparison_active(comparison));
     if (job->is_unequal)
         comparison_adopt(comparison);
     return rc;
@@ -199,9 +194,8 @@ int mirror_equalise(struct mirror *mirror, uint64_t offset, uint64_t *length, ui
     *length = hole ? hole : comparison->length;
     choose_targets(&job, offset, *length);
     if (hole) {
-        choose_legs(&comparison->fanout, job.targets & ~comparison_active(comparison));
-        fanout_submit(&comparison->fanout,
-                      &(struct block_request){.op = BLOCK_TRIM, .offset = offset, .length = hole});
+        *length =
+            comparison_copy_hole(comparison, job.targets & ~comparison_active(comparison), hole);
     } else if (job.targets && comparison_active(comparison)) {
         rc = equalise_data(&job, err);
     }

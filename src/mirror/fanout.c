@@ -32,6 +32,12 @@ void fanout_gather(struct fanout *fanout, struct mirror *mirror, enum role least
     pthread_mutex_unlock(&mirror->lock);
 }
 
+void fanout_choose(struct fanout *fanout, unsigned legs)
+{
+    EACH_LEG (leg, fanout)
+        leg->chosen = legs >> (leg - fanout->legs) & 1;
+}
+
 void leg_aim(struct fanout *fanout, struct leg *leg, const struct block_request *request)
 {
     leg->request = *request;

@@ -41,6 +41,7 @@ struct copy {
     bool listed; /* It is in the roster. Otherwise this element of `copies` is free. */
     struct roster_entry entry;
     enum role role;
+    atomic_bool *is_current; /* See struct arrival. */
     struct block *disk;
     unsigned users;    /* The fanouts that it is in. They keep `disk` open. */
     atomic_uint reads; /* The reads that it is serving. */
@@ -173,6 +174,7 @@ static inline struct region_span mirror_whole(const struct mirror *mirror)
 struct copy *mirror_find(struct mirror *mirror, const struct id *member);
 /* Counts the listed copies whose role is `least` or higher. */
 size_t mirror_count(struct mirror *mirror, enum role least);
+void copy_set_role(struct copy *copy, enum role role);
 void mirror_build_label(struct mirror *mirror, struct label *label);
 void mirror_roster_changed(struct mirror *mirror);
 void mirror_drop(struct mirror *mirror, struct copy *copy, const char *why);
@@ -188,6 +190,8 @@ void mirror_pending(struct mirror *mirror, struct regions *pending);
 /* Makes a chosen leg of each copy whose role is `least` or higher. */
 void fanout_gather(struct fanout *fanout, struct mirror *mirror, enum role least);
 void fanout_gather_locked(struct fanout *fanout, struct mirror *mirror, enum role least);
+/* Chooses just `legs`, which are bits. */
+void fanout_choose(struct fanout *fanout, unsigned legs);
 /* Gives the leg a copy of `request`, with the offset moved from the mirror's data to the disk. */
 void leg_aim(struct fanout *fanout, struct leg *leg, const struct block_request *request);
 /* Sets the leg's `is_damaged` if its reply to BLOCK_SUMS shows an unreadable block. */
@@ -258,6 +262,13 @@ int comparison_end(struct comparison *comparison, struct error *err);
 int mirror_heal(struct mirror *mirror, uint64_t offset, uint64_t length, struct error *err);
 /* Heals one block, after a write has changed it only on the copies that could read it. */
 void mirror_heal_written(struct mirror *mirror, uint64_t offset);
+
+/* reserve.c; `targets` are legs, as bits. */
+/* Gives the targets the hole of `length` bytes at the start of the range, or as much of it as is
+ * reserved alike. Returns how much that was. */
+uint64_t comparison_copy_hole(struct comparison *comparison, unsigned targets, uint64_t length);
+/* After comparison_copy: reserves on the targets the zeros that take space on their source. */
+void comparison_reserve_zeros(struct comparison *comparison, unsigned targets);
 
 /* equalise.c */
 /* Makes the copies the same over the start of a held range of whole sum blocks, and sets `*length`

@@ -26,7 +26,8 @@ static void assign_disk(struct mirror *mirror, struct copy *copy, const struct a
     assert(copy && copy->listed);
     const struct survey *survey = arrival->survey;
     copy->disk = arrival->disk;
-    copy->role = role;
+    copy->is_current = arrival->is_current;
+    copy_set_role(copy, role);
     copy->latency_history = (struct latency_history){0};
     copy->free_slot = survey ? survey->free_slot : 0;
     copy->entry.seen_writer = survey ? survey->label.writer : 0;
@@ -112,7 +113,7 @@ static void start_resync(struct mirror *mirror, struct copy *copy)
     copy->lacks = mirror->intent;
     if (rebuild)
         regions_add(&copy->lacks, (struct region_span){copy->entry.rebuilt, mirror->region_count});
-    copy->role = ROLE_RESYNCING;
+    copy_set_role(copy, ROLE_RESYNCING);
     mirror->work_version++;
     mirror->options.writer->changes++;
     mirror_publish_traits(mirror);
@@ -162,7 +163,7 @@ static int join(struct mirror *mirror, const struct arrival *arrival, struct err
     if (!rc && copy->role != ROLE_JOINING)
         rc = FAIL(err, ENOTCONN, "%s failed while it was joining", arrival->address);
     if (rc) {
-        copy->role = ROLE_ABSENT;
+        copy_set_role(copy, ROLE_ABSENT);
         copy->listed = !is_new;
         mirror_roster_changed(mirror);
     } else {
@@ -207,7 +208,7 @@ static void promote(struct mirror *mirror, struct copy *copy)
     if (copy->role == ROLE_RESYNCING) {
         /* Rule 4. */
         assert(copy->entry.state == COPY_IN_SYNC && mirror->recorded_version >= version);
-        copy->role = ROLE_ACTIVE;
+        copy_set_role(copy, ROLE_ACTIVE);
         log_line(mirror->options.writer->log, "member %s is in sync", copy->entry.address);
     }
     pthread_mutex_unlock(&mirror->lock);
@@ -219,7 +220,7 @@ static void remove_from_roster(struct mirror *mirror, struct copy *leaver)
     ASSERT_LOCKED(&mirror->membership);
     ASSERT_LOCKED(&mirror->lock);
     leaver->listed = false;
-    leaver->role = ROLE_ABSENT;
+    copy_set_role(leaver, ROLE_ABSENT);
     EACH_COPY (copy, mirror)
         if (id_equal(&copy->entry.replaces, &leaver->entry.member))
             copy->entry.replaces = (struct id){0};
@@ -325,4 +326,15 @@ int mirror_fail(struct mirror *mirror, const struct id *member, struct error *er
 int mirror_remove(struct mirror *mirror, const struct id *member, struct error *err)
 {
     return change_roster(mirror, member, remove_copy, err);
+}
+
+void mirror_set_address(struct mirror *mirror, const struct id *member, const char *address)
+{
+    pthread_mutex_lock(&mirror->lock);
+    struct copy *copy = mirror_find(mirror, member);
+    if (copy && strncmp(copy->entry.address, address, sizeof copy->entry.address - 1) != 0) {
+        snprintf(copy->entry.address, sizeof copy->entry.address, "%s", address);
+        mirror_roster_changed(mirror);
+    }
+    pthread_mutex_unlock(&mirror->lock);
 }

@@ -34,6 +34,8 @@ struct arrival {
     struct id member;            /* Its id in the roster. An id that is not listed is added. */
     struct id replaces;          /* A member that is to leave once this one is in sync, or zeros. */
     bool rebuild;                /* The disk may lack more than the regions in the bitmap. */
+    /* Optional: a flag that the mirror keeps true exactly while this copy is active. */
+    atomic_bool *is_current;
 };
 
 enum health { HEALTH_CLEAN, HEALTH_RESYNCING, HEALTH_DEGRADED, HEALTH_FAILED };
@@ -96,6 +98,8 @@ struct block *mirror_block(struct mirror *mirror);
 int mirror_join(struct mirror *mirror, const struct arrival *arrival, struct error *err);
 int mirror_fail(struct mirror *mirror, const struct id *member, struct error *err);
 int mirror_remove(struct mirror *mirror, const struct id *member, struct error *err);
+/* Notes where a member is now. The labels follow as soon as they can be written. */
+void mirror_set_address(struct mirror *mirror, const struct id *member, const char *address);
 /* Judges the header of a member that returns while this writer is running. Fails with EOWNERDEAD
  * if a successor has labelled it, and with ESTALE if its label is gone or older than before. */
 int mirror_recognise(struct mirror *mirror, const struct id *member, const struct survey *survey,

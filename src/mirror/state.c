@@ -64,6 +64,15 @@ void mirror_publish_traits(struct mirror *mirror)
     mirror->disk_changes_seen = changes;
 }
 
+void copy_set_role(struct copy *copy, enum role role)
+{
+    copy->role = role;
+    if (copy->is_current)
+        *copy->is_current = role == ROLE_ACTIVE;
+    if (role == ROLE_ABSENT) /* The flag may pass to another JBOD. */
+        copy->is_current = NULL;
+}
+
 void mirror_roster_changed(struct mirror *mirror)
 {
     ASSERT_LOCKED(&mirror->lock);
@@ -77,7 +86,7 @@ void mirror_drop(struct mirror *mirror, struct copy *copy, const char *why)
     ASSERT_LOCKED(&mirror->lock);
     assert(copy->role != ROLE_ABSENT);
     assert(copy->role != ROLE_ACTIVE || mirror_count(mirror, ROLE_ACTIVE) > 1); /* Rule 2. */
-    copy->role = ROLE_ABSENT;
+    copy_set_role(copy, ROLE_ABSENT);
     copy->absent_since = now_ms();
     if (copy->entry.state == COPY_IN_SYNC)
         copy->entry.state = COPY_STALE;

@@ -26,7 +26,7 @@ static unsigned claim_flags(const struct remote *remote)
  * JBOD listed under two of them shows as a duplicate. */
 static uint64_t client_name(const struct remote *remote)
 {
-    const char *address = remote->options.target.address.text;
+    const char *address = remote_name(remote);
     struct id hash = id_derive(address, strlen(address));
     return (remote->options.writer->name ^ ext_client_name(&hash)) | 1;
 }
@@ -127,6 +127,7 @@ static void adopt_link(struct remote *remote, struct link *link)
     remote->may_have_header = false;
     remote->link = link;
     remote->info = link->info;
+    remote->room.space = link_space(link);
     remote->state = REMOTE_UP;
     remote_publish_traits(remote);
 }
@@ -138,7 +139,7 @@ static void note_reconnection(struct remote *remote, struct link *link, const st
     if (remote->is_retired) {
         remote->link = link;
     } else if (link) {
-        log_line(log, "%s is connected again", remote->options.target.address.text);
+        log_line(log, "%s is connected again", remote_name(remote));
         adopt_link(remote, link);
         remote->reconnections++;
     } else if (err->code == ESTALE && remote->state != REMOTE_LOST) {
@@ -163,26 +164,43 @@ static void raise_events(struct remote *remote, bool is_up)
     if (!remote->options.judge && !remote->connector.stopping &&
         has_failed != remote->failure_is_raised)
         event_raise(remote->options.writer->event, has_failed ? EVENT_FAILED : EVENT_CLEAN,
-                    remote->options.target.address.text);
+                    remote_name(remote));
     remote->failure_is_raised = has_failed;
 }
 
-static int64_t reconnect(struct remote *remote)
+/* Opens a link, and claims the JBOD if it has the same data. */
+static int resume_at(struct remote *remote, const struct target *target, struct link **link,
+                     struct error *err)
 {
-    const struct target *target = &remote->options.target;
-    struct link *link = NULL;
+    int rc = link_open(target, true, &remote->connector.stopping, link, err);
+    if (!rc && (rc = resume_and_judge(remote, *link, err)))
+        block_close(&(*link)->block);
+    return rc;
+}
+
+/* With a `move`, it tries that address, where a failure says nothing about this JBOD. */
+static int64_t reconnect(struct remote *remote, struct move *move)
+{
+    struct link *link;
     struct error err;
-    int rc = link_open(target, true, &remote->connector.stopping, &link, &err);
-    if (!rc &&
-        ((rc = resume_and_judge(remote, link, &err)) ||
-         (rc = writer_check(remote->options.writer, &err)) ||
-         (rc = mark_return(remote, link, &err)) || (rc = recover_unflushed(remote, link, &err)))) {
-        block_close(&link->block);
-        link = NULL;
+    int rc = resume_at(remote, move ? &move->target : remote->target, &link, &err);
+    if (move && rc) {
+        remote_answer_move(remote, move, &err);
+        return 0;
     }
+    if (move) /* The next steps change the JBOD there, so there is no way back. */
+        remote_accept_move(remote, move);
+    if (!rc &&
+        ((rc = writer_check(remote->options.writer, &err)) ||
+         (rc = mark_return(remote, link, &err)) || (rc = recover_unflushed(remote, link, &err))))
+        block_close(&link->block);
+    if (rc)
+        link = NULL;
     if (rc == EOWNERDEAD)
-        writer_depose(remote->options.writer, target->address.text, &err);
+        writer_depose(remote->options.writer, remote_name(remote), &err);
     note_reconnection(remote, link, &err);
+    if (move)
+        remote_answer_move(remote, move, NULL);
     raise_events(remote, link);
     if (link)
         return 0;
@@ -208,14 +226,23 @@ int64_t remote_keep_connected(void *argument)
 {
     struct remote *remote = argument;
     struct error why;
+    struct move *move = remote_proposed_move(remote);
     if (writer_check(remote->options.writer, &why)) { /* The successor may want this JBOD too. */
+        if (move)
+            remote_answer_move(remote, move, &why);
         if (remote->link)
             link_break(remote->link, &why);
         remote_close_link(remote);
         return LOST_BACKOFF_MS;
     }
     if (!remote->link)
-        return reconnect(remote);
+        return reconnect(remote, move);
+    if (move && !remote->link->broken) {
+        error_set(&why, EAGAIN, "%s has just come back; try again if it is still to be replaced",
+                  remote_name(remote));
+        remote_answer_move(remote, move, &why);
+    }
+    remote_watch_space(remote);
     link_watch(remote->link);
     if (!remote->link->broken)
         return 0;
@@ -247,7 +274,7 @@ static int connect_once(struct remote *remote, const atomic_bool *cancel, bool i
                         struct error *err)
 {
     struct link *link;
-    int rc = link_open(&remote->options.target, true, cancel, &link, err);
+    int rc = link_open(remote->target, true, cancel, &link, err);
     if (rc)
         return rc;
     if (!link->extension && !remote->known_signatures &&
@@ -278,7 +305,7 @@ int remote_connect(struct remote *remote, const atomic_bool *cancel, struct erro
     if (continuity->has_begun && !continuity->is_broken)
         rc = connect_once(remote, cancel, true, err);
     else
-        error_set(err, rc, "%s may lack acknowledged writes", remote->options.target.address.text);
+        error_set(err, rc, "%s may lack acknowledged writes", remote_name(remote));
     if (rc != ESTALE && rc != EOWNERDEAD && rc != EREMOTEIO)
         return rc;
     remote->broken_by = *err;

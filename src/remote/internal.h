@@ -22,12 +22,32 @@ struct loss {
     uint64_t start, end; /* The range that cannot be read while the loss is unreported. */
 };
 
+/* An address that the server has moved to. Links and messages may still point to an earlier one,
+ * so all are kept until the remote is closed. */
+struct move {
+    struct target target;
+    struct move *earlier;
+    bool is_answered;
+    struct error refusal; /* Its code is 0 if the remote has gone there. */
+};
+
+/* What is known of the room on the server; see space.c. */
+struct room {
+    struct jbod_space space;
+    bool is_low, is_full;
+    bool is_checking;   /* remote_check_room is at work, and will decide `is_full` itself. */
+    int64_t refused_at; /* While it is full: when the last request was refused, */
+    struct block_range refused; /* and its range, which is empty for a flush. */
+};
+
 struct remote {
     struct block block;
     struct remote_options options;
+    const struct target *_Atomic target; /* That of `options`, or of the last move. */
     struct routine connector, flusher;
-    int64_t backoff_ms; /* Only the connector uses this field and the next. */
+    int64_t backoff_ms; /* Only the connector uses this field and the next two. */
     bool failure_is_raised;
+    struct move *last_move;
     atomic_uint traits;
     _Atomic int64_t trusted_until;
     struct range_lock ranges; /* Gives overlapping changes one order, here and in a replay. */
@@ -53,7 +73,14 @@ struct remote {
     bool flusher_is_called, needs_mark;
     int64_t marked_at;
     struct loss loss;
+    struct room room;
+    struct move *proposed_move;
 };
+
+static inline const char *remote_name(const struct remote *remote)
+{
+    return remote->target->address.text;
+}
 
 /* state.c. The caller holds `lock`, except for remote_fail_for_loss. */
 void remote_publish_traits(struct remote *remote);
@@ -63,6 +90,20 @@ void remote_notice_break(struct remote *remote);
 int remote_hold_link(struct remote *remote, int64_t give_up, struct link **link, struct error *err);
 void remote_let_link_go(struct remote *remote);
 int remote_fail_for_loss(const struct remote *remote, struct error *err);
+
+/* space.c */
+/* Notes how a request has ended. The caller holds `lock`. */
+void remote_note_room(struct remote *remote, const struct block_request *request, int rc);
+/* Takes the link's latest figures, and warns when room runs low. For the connector. */
+void remote_watch_space(struct remote *remote);
+
+/* move.c; for the connector. */
+/* Returns the move that waits for a decision, or NULL. */
+struct move *remote_proposed_move(struct remote *remote);
+/* Makes the move's address the remote's. */
+void remote_accept_move(struct remote *remote, struct move *move);
+/* Lets the proposer go on. `refusal` is NULL if the move was accepted. */
+void remote_answer_move(struct remote *remote, struct move *move, const struct error *refusal);
 
 /* request.c */
 int remote_submit(struct block *block, const struct block_request *request, struct error *err);

@@ -26,8 +26,7 @@ void remote_retire(struct block *block)
     remote->connector.stopping = true;
     remote->flusher.stopping = true;
     remote->state = REMOTE_LOST;
-    error_set(&remote->why, ESTALE, "%s is no longer a raw JBOD",
-              remote->options.target.address.text);
+    error_set(&remote->why, ESTALE, "%s is no longer a raw JBOD", remote_name(remote));
     if (remote->link)
         link_break(remote->link, &closing);
     remote_publish_traits(remote);
@@ -51,13 +50,17 @@ static void remote_close(struct block *block)
     backlog_free(&remote->backlog);
     if (!remote->options.place)
         free(remote->known_signatures);
+    for (struct move *move = remote->last_move, *earlier; move; move = earlier) {
+        earlier = move->earlier;
+        free(move);
+    }
     free(remote);
 }
 
 int remote_prepend(struct block *block, const void *header, size_t size, struct error *err)
 {
     struct remote *remote = (struct remote *)block;
-    const char *address = remote->options.target.address.text;
+    const char *address = remote_name(remote);
     struct link *link;
     pthread_mutex_lock(&remote->lock);
     int rc = remote_hold_link(remote, 0, &link, err);
@@ -102,11 +105,39 @@ int remote_strip(struct block *block, struct error *err)
         return rc;
     rc = link->info.flags & EXT_REVISED
              ? extension_link_strip(link, err)
-             : FAIL(err, ENOTSUP, "%s has no header", remote->options.target.address.text);
+             : FAIL(err, ENOTSUP, "%s has no header", remote_name(remote));
     pthread_mutex_lock(&remote->lock);
     remote_let_link_go(remote);
     pthread_mutex_unlock(&remote->lock);
     return rc;
+}
+
+/* One of `read` and `write` is NULL. */
+static int transfer_note(struct remote *remote, uint8_t *read, const uint8_t *write,
+                         struct error *err)
+{
+    struct link *link;
+    pthread_mutex_lock(&remote->lock);
+    int rc = remote_hold_link(remote, NO_DEADLINE, &link, err);
+    pthread_mutex_unlock(&remote->lock);
+    if (rc)
+        return rc;
+    rc = read ? extension_link_read_note(link, read, err)
+              : extension_link_write_note(link, write, err);
+    pthread_mutex_lock(&remote->lock);
+    remote_let_link_go(remote);
+    pthread_mutex_unlock(&remote->lock);
+    return rc;
+}
+
+int remote_read_note(struct block *block, uint8_t note[EXT_NOTE_SIZE], struct error *err)
+{
+    return transfer_note((struct remote *)block, note, NULL, err);
+}
+
+int remote_write_note(struct block *block, const uint8_t note[EXT_NOTE_SIZE], struct error *err)
+{
+    return transfer_note((struct remote *)block, NULL, note, err);
 }
 
 int remote_open(const struct remote_options *options, const atomic_bool *cancel, struct block **out,
@@ -121,6 +152,7 @@ int remote_open(const struct remote_options *options, const atomic_bool *cancel,
         return FAIL_MEMORY(err);
     remote->block.ops = &OPS;
     remote->options = *options;
+    remote->target = &remote->options.target;
     remote->continuity = options->place ? &options->place->continuity : &remote->own_continuity;
     remote->known_signatures = options->place ? &options->place->known_signatures : NULL;
     options->writer->remotes++;
@@ -206,6 +238,15 @@ void remote_report(struct block *block, struct remote_report *report)
                                      .errors = remote->errors,
                                      .reconnections = remote->reconnections,
                                      .why = remote->why};
+    if (remote->state == REMOTE_UP) {
+        report->space = remote->room.space;
+        report->is_low_on_space = remote->room.is_low;
+        report->is_full = remote->room.is_full;
+    }
+    if (report->is_full) {
+        error_set(&report->why, ENOSPC,
+                  "its disk is full; it takes writes again once there is room");
+    }
     pthread_mutex_unlock(&remote->lock);
     if (writer_check(remote->options.writer, &report->why))
         report->state = REMOTE_LOST;

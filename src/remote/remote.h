@@ -38,7 +38,9 @@ struct remote_report {
     uint64_t retained; /* The memory that the backlog uses. */
     struct dialect dialect;
     uint64_t errors, reconnections;
-    struct error why; /* Why it is not up. */
+    struct jbod_space space;
+    bool is_low_on_space, is_full;
+    struct error why; /* Why it is not up, or that it is full. */
 };
 
 /* Claims or mounts the JBOD. No thread runs until remote_start, so a fork may come between.
@@ -71,6 +73,18 @@ int remote_prepend(struct block *remote, const void *header, size_t size, struct
 bool remote_may_have_header(struct block *remote);
 /* Has the server drop that header, with the same effect. ENOTSUP means that it has none. */
 int remote_strip(struct block *remote, struct error *err);
+/* Goes on at `address` if that is the same JBOD with the same data, and fails with ESTALE if it is
+ * not. After any failure the remote stays where it was. It must be started, and one thread at a
+ * time may call this. */
+int remote_move(struct block *remote, const struct address *address, struct error *err);
+/* Where it is now. The result stays valid until the remote is closed. */
+const struct address *remote_address(struct block *remote);
+/* Fails with ENOSPC if the server has refused a change for lack of room, and still would. Nobody
+ * else may be changing the JBOD. */
+int remote_check_room(struct block *remote, struct error *err);
+/* The bytes that a server keeps for its clients; see link/extension.h. */
+int remote_read_note(struct block *remote, uint8_t note[EXT_NOTE_SIZE], struct error *err);
+int remote_write_note(struct block *remote, const uint8_t note[EXT_NOTE_SIZE], struct error *err);
 /* Ends the remote's threads and its link. Requests then fail with ESTALE, until it is closed. */
 void remote_retire(struct block *remote);
 /* Starts the connector and flusher threads. */

@@ -138,12 +138,13 @@ static int end_attempt(struct remote *remote, struct attempt *attempt, int rc, s
         note_change(remote, attempt);
     if (attempt->copy)
         backlog_abandon(&remote->backlog, attempt->copy);
+    if (rc == ENOSPC || remote->room.is_full)
+        remote_note_room(remote, &attempt->request, rc);
     remote->errors += rc != 0;
     remote_let_link_go(remote);
     pthread_mutex_unlock(&remote->lock);
     if (rc == ENOSPC)
-        event_raise(remote->options.writer->event, EVENT_OUT_OF_SPACE,
-                    remote->options.target.address.text);
+        event_raise(remote->options.writer->event, EVENT_OUT_OF_SPACE, remote_name(remote));
     return rc;
 }
 

@@ -70,5 +70,5 @@ void remote_let_link_go(struct remote *remote)
 int remote_fail_for_loss(const struct remote *remote, struct error *err)
 {
     return FAIL(err, EREMOTEIO, "%s restarted and may have lost writes that were not flushed",
-                remote->options.target.address.text);
+                remote_name(remote));
 }

@@ -13,8 +13,8 @@ static const char MAGIC[] = "JBODHAND";
  * to any would make this release misread the file of the last one, so it must not compile. The
  * numbers hold on 32 and 64 bits alike.
  *
- * To add a field, append it to struct handover, pin it here and raise HANDOVER_VERSION. Then let
- * prepare_file accept the older version: it extends a shorter file, so the new field reads as 0. */
+ * To add a field, append it to struct handover, pin it here and raise HANDOVER_VERSION. An older
+ * file is extended when it is opened, so a new field must be safe when it reads as 0. */
 #define PIN(type, field, offset, size)                                                             \
     _Static_assert(offsetof(struct type, field) == (offset) &&                                     \
                        sizeof(((struct type *)0)->field) == (size),                                \
@@ -59,7 +59,8 @@ PIN(handover, has_lost_writes, 14, 1);
 PIN(handover, dirty_lines, 16, 8);
 PIN(handover, array, 24, 16);
 PIN(handover, places, 40, 8167936);
-_Static_assert(HANDOVER_VERSION == 1 && sizeof(struct handover) == 8167976,
+PIN(handover, is_current, 8167976, 64);
+_Static_assert(HANDOVER_VERSION == 2 && sizeof(struct handover) == 8168040,
                "a handover file of another size needs another version");
 
 /* The space is taken now, since a store into a hole on a full filesystem would be fatal. */
@@ -81,7 +82,7 @@ static int prepare_file(int fd, struct error *err)
     } else if (pread(fd, &start, sizeof start, 0) != sizeof start ||
                memcmp(start.magic, MAGIC, sizeof start.magic) != 0) {
         return FAIL(err, EINVAL, "it is not a handover file; name one that does not exist");
-    } else if (start.version != HANDOVER_VERSION) {
+    } else if (start.version < 1 || start.version > HANDOVER_VERSION) {
         error_set(err, ENOTSUP, "version %u is unknown to this release", start.version);
         return handover_refuse(err);
     }
@@ -99,6 +100,8 @@ int handover_map(const char *path, struct handover **handover, struct error *err
         *handover = mmap(NULL, sizeof **handover, PROT_READ | PROT_WRITE, MAP_SHARED, fd, 0);
         rc = *handover == MAP_FAILED ? FAIL_ERRNO(err, "cannot map it") : 0;
     }
+    if (!rc) /* An older release would not keep the new fields true. */
+        (*handover)->version = HANDOVER_VERSION;
     close(fd); /* The mapping keeps the lock. */
     return rc ? FAIL_WITHIN(err, "%s", path) : 0;
 }
@@ -134,7 +137,7 @@ struct handover_place *handover_take_place(struct handover *handover, const stru
     }
     if (vacant) {
         vacant->address = *address;
-        vacant->spare = false;
+        vacant->spare = handover->is_current[vacant - handover->places] = false;
         vacant->continuity = (struct continuity){0};
         vacant->used = true;
     }

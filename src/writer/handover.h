@@ -11,7 +11,7 @@
 
 #include "writer/continuity.h"
 
-enum { HANDOVER_PLACES = 64, HANDOVER_VERSION = 1 };
+enum { HANDOVER_PLACES = 64, HANDOVER_VERSION = 2 };
 
 /* One JBOD that the predecessor knew. */
 struct handover_place {
@@ -28,7 +28,9 @@ struct handover {
     _Alignas(8) _Atomic uint64_t dirty_lines; /* Of its write-back cache. */
     struct id array;                          /* None for a raw JBOD. */
     struct handover_place places[HANDOVER_PLACES];
-    /* Version 1 ends here. New fields go below, and into the layout in handover.c. */
+    /* Version 1 ends here. For each place: whether that member has every acknowledged write. Its
+     * own label cannot say, since the others may have gone on without it. */
+    atomic_bool is_current[HANDOVER_PLACES];
 };
 
 /* Creates the file if need be, and locks it for as long as this process or a child has it. */

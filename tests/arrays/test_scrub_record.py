@@ -1,8 +1,10 @@
 """What a scrub found is still shown after nbdkit restarts."""
 
+import ctypes
+
 import pytest
 
-from arrays import BLOCK, create, damage, durable_mirror, fill
+from arrays import BLOCK, create, damage, durable_mirror, fill, stored
 from harness import MIB, jbodctl
 
 pytestmark = pytest.mark.concurrent
@@ -42,7 +44,9 @@ def test_a_scrub_that_misses_the_damaged_member_hides_nothing(rig):
     b.stop()
     export.wait_for_state("degraded")
     export.ctl("scrub", check=False)
-    assert result(export) == "damaged" and result(restarted(export)) == "damaged"
+    assert result(export) == "damaged"
+    export.stop()
+    assert result(export.start()) == "damaged"
 
 
 def test_it_follows_the_data_to_a_new_member(rig):
@@ -65,3 +69,29 @@ def test_vendor_servers_keep_it_and_a_new_array_does_not(rig):
     export.stop()
     jbodctl("create", "--level=mirror", "--force", *(server.address for server in servers))
     assert result(export.start()) is None
+
+
+def test_a_raw_jbod_keeps_it_on_its_server(rig):
+    server = rig.durable_server("32M", disks=1)
+    export = rig.export(server)
+    fill(export, 2 * MIB)
+    damage(server, b"rot!")
+    export.ctl("scrub", check=False)
+    before = export.status()["last_scrub"]
+    export.stop(), server.kill(), server.start()
+    assert before["result"] == "damaged" and export.start().status()["last_scrub"] == before
+    fill(export, 2 * MIB)
+    export.ctl("scrub")
+    assert result(restarted(export)) == "clean"
+
+
+def test_a_record_of_a_later_version_is_left_alone(rig):
+    [server] = create("linear", [rig.durable_server("32M", "--no-checksums", disks=1)])
+    record = b"JBODSCRB" + (2).to_bytes(4, "big") + bytes(108)
+    xxhash = ctypes.CDLL("libxxhash.so.0")
+    xxhash.XXH64.restype = ctypes.c_uint64
+    record += xxhash.XXH64(record, ctypes.c_size_t(120), ctypes.c_uint64(0)).to_bytes(8, "big")
+    damage(server, record, 256 - MIB)
+    export = rig.export(server)
+    export.ctl("scrub")
+    assert "version 2" in export.log and stored(server, 128, 256 - MIB) == record

@@ -2,10 +2,11 @@
 
 import json
 import socket
+import sys
 
 import pytest
 
-from arrays import durable_mirror, member_states
+from arrays import durable_mirror, member_states, stored
 from harness import Engine
 
 pytestmark = pytest.mark.concurrent
@@ -131,6 +132,44 @@ def test_it_knows_the_members_that_came_in_service(rig):
     export.kill()
     export.start().wait_for_state("clean")
     assert member_states(export)[new.address] == "active"
+
+
+@pytest.mark.parametrize("dies", [0, 1])
+def test_it_resumes_without_a_member_that_died_together_with_nbdkit(rig, dies):
+    servers = durable_mirror(rig)
+    export = handing_over(rig, *servers)
+    export.hang(), servers[dies].kill(), export.kill()
+    assert export.start().nbd.pread(4096, 0) == b"x" * 4096
+    export.nbd.pwrite(b"y" * 4096, 0)
+    servers[dies].start()
+    export.ctl("wait")
+    assert stored(servers[dies], 4096) == b"y" * 4096
+
+
+@pytest.mark.parametrize("missed_by", ["a drop", "a resume"])
+def test_it_does_not_resume_on_a_member_that_missed_writes(rig, missed_by):
+    stale, current = durable_mirror(rig)
+    export = handing_over(rig, stale, current)
+    export.nbd.flush()
+    if missed_by == "a resume":
+        export.kill(), stale.stop(), export.start()
+    else:
+        stale.stop()
+    export.nbd.pwrite(b"y" * 4096, 0)
+    export.kill(), current.stop(), stale.start()
+    assert not export.try_start() and current.address in export.log.splitlines()[-1]
+    assert current.start() and export.start().nbd.pread(4096, 0) == b"y" * 4096
+
+
+def test_a_later_version_is_refused_untouched(rig):
+    export = handing_over(rig, rig.durable_server())
+    export.kill()
+    path = rig.folder / "handover"
+    with open(path, "r+b") as file:
+        file.seek(8)
+        file.write((3).to_bytes(4, sys.byteorder))
+    before = path.read_bytes()
+    assert "version 3 is unknown" in final_refusal(export) and path.read_bytes() == before
 
 
 def test_other_files_are_refused_untouched(rig):

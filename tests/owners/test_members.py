@@ -16,7 +16,7 @@ def events(server):
     return int(re.search(r"events: +(\d+)", jbodctl("examine", server.address).stdout)[1])
 
 
-def write_until_stamped(export, server, seed):
+def write_until_labelled(export, server, seed):
     before = events(server)
     data = fill(export, MIB, seed)
     wait_for(lambda: events(server) > before)
@@ -28,12 +28,12 @@ def write_until_stamped(export, server, seed):
 def test_member_restored_from_a_snapshot_is_brought_up_to_date(rig, then, victim):
     servers = durable_mirror(rig)
     export = rig.export(*servers, "cache-size=0")
-    write_until_stamped(export, servers[victim], 0)
+    write_until_labelled(export, servers[victim], 0)
     restore = take_snapshot(rig, servers[victim])
     for _ in range(3 if then == "restarts" else 0):
         export.stop()
         export.start()
-    data = write_until_stamped(export, servers[victim], 1)
+    data = write_until_labelled(export, servers[victim], 1)
     {"crash": export.kill, "running": export.hang}.get(then, export.stop)()
     restore()
     export.resume() if then == "running" else export.start()
@@ -42,16 +42,18 @@ def test_member_restored_from_a_snapshot_is_brought_up_to_date(rig, then, victim
     export.wait_for_state("clean")
 
 
-def test_restored_member_that_overtakes_the_other_has_diverged(rig):
+@pytest.mark.parametrize("starts", [1, 30])  # A label remembers 24 earlier writers.
+def test_restored_member_that_overtakes_the_other_has_diverged(rig, starts):
     a, b = durable_mirror(rig)
     export = rig.export(a, b)
-    write_until_stamped(export, a, 0)
+    write_until_labelled(export, a, 0)
     restore = take_snapshot(rig, a)
-    data = write_until_stamped(export, a, 1)
+    data = write_until_labelled(export, a, 1)
     export.stop()
     restore()
-    while events(a) <= events(b):
-        rig.export(a, "degraded=true").stop()
+    while starts > 0 or events(a) <= events(b):
+        rig.export(a, "degraded=true", "cache-size=0").stop()
+        starts -= 1
     assert "have diverged" in rig.refusal(a, b)
     assert rig.export(a, b, f"source={b.address}").nbd.pread(MIB, 0) == data
 

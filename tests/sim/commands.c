@@ -106,8 +106,11 @@ int command_add(struct order *order)
     enlist(jbod);
     if (old)
         suspect(old);
-    return stack_add(order->nbdkit->stack, &jbod->address, old ? &old->address : NULL, order->force,
-                     &order->err);
+    struct stack *stack = order->nbdkit->stack;
+    bool has_moved;
+    return old ? stack_replace(stack, &old->address, &jbod->address, order->force, &has_moved,
+                               &order->err)
+               : stack_add(stack, &jbod->address, order->force, &order->err);
 }
 
 int command_grow(struct order *order)

@@ -1,0 +1,48 @@
+/* `replace OLD NEW`, when NEW turns out to be OLD's own server at another address. */
+#include "array/internal.h"
+
+/* It may be unable to join yet, if the copies that are in sync have moved too. */
+static int finish_move(struct array *array, struct member *member, struct mirror *mirror,
+                       const struct id *id, struct error *err)
+{
+    struct survey survey;
+    int rc = 0;
+    if (!member_is_in_use(member) && !(rc = member_survey(array, member, &survey, err)))
+        rc = member_readmit(array, member, &survey, BY_OPERATOR, err);
+    if (rc && rc != ENOTCONN)
+        return rc;
+    mirror_set_address(mirror, id, member->address.text);
+    return 0;
+}
+
+int array_follow_connected(struct array *array, const struct address *address,
+                           const struct address *old, struct error *err)
+{
+    struct member *member = member_find(array, old), *other = member_find(array, address);
+    if (!member || !member->mirror || !member->remote || (other && other->mirror))
+        return ESTALE;
+    if (other) /* It was named as a spare, or never found a place, and may hold the claim. */
+        member_close(array, other);
+    int rc = remote_move(member->remote, address, err);
+    if (rc)
+        return rc;
+    if (other)
+        member_forget(array, other);
+    pthread_mutex_lock(&array->lock);
+    member->address = *address;
+    pthread_mutex_unlock(&array->lock);
+    mirror_set_address(member->mirror, &member->id, address->text);
+    return finish_move(array, member, member->mirror, &member->id, err);
+}
+
+int array_follow_by_label(struct array *array, struct member *member, const struct address *old,
+                          struct mirror *mirror, const struct id *id, struct error *err)
+{
+    struct member *former = member_find(array, old);
+    /* Its remote has refused the move, so the label is right but the data has changed. */
+    member->distrusted |= former && former->mirror && (former->remote || former->distrusted);
+    int rc = finish_move(array, member, mirror, id, err);
+    if (!rc && former && former != member && !member_is_in_use(former))
+        member_forget(array, former);
+    return rc;
+}

@@ -1,0 +1,31 @@
+/* Makes a server's filesystem small. With the switch "free-mib" it reports only that much free, and
+ * with "room-mib" a write into a hole fails once the disk file occupies that much. */
+#include "shim.h"
+
+#include <errno.h>
+#include <sys/stat.h>
+#include <sys/statvfs.h>
+
+enum { MIB_SHIFT = 20, STAT_BLOCK = 512 };
+
+EXPORTED int fstatvfs(int fd, struct statvfs *status)
+{
+    int rc = NEXT(fstatvfs)(fd, status), free_mib = shim_switch("free-mib");
+    if (!rc && free_mib)
+        status->f_bfree = status->f_bavail = ((fsblkcnt_t)free_mib << MIB_SHIFT) / status->f_frsize;
+    return rc;
+}
+
+EXPORTED ssize_t pwrite(int fd, const void *bytes, size_t size, off_t offset)
+{
+    struct path path;
+    struct stat status;
+    off_t room = (off_t)shim_switch("room-mib") << MIB_SHIFT;
+    if (room && shim_is_file(fd, ".raw", &path) && !fstat(fd, &status) &&
+        status.st_blocks * STAT_BLOCK >= room &&
+        lseek(fd, offset, SEEK_HOLE) < offset + (off_t)size) {
+        errno = ENOSPC;
+        return -1;
+    }
+    return NEXT(pwrite)(fd, bytes, size, offset);
+}
