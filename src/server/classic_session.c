@@ -125,6 +125,7 @@ static int run_command(struct session *session, const struct packet *packet, con
     uint8_t out[CLASSIC_BLOCK_SIZE] = {0};
     int rc = 0, outcome = EINVAL;
     if (operation.command != COMMAND_UNKNOWN && !(rc = admit(session, err)) &&
+        !(rc = store_check_files(server->store, err)) &&
         !(rc = claim_enter(&server->claim, session->connection->session, err))) {
         outcome =
             machine_execute(&server->machine, &session->self.who.client, &operation, in, out, err);

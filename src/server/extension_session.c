@@ -201,6 +201,9 @@ static int execute(struct session *session, const struct ext_request *request, s
 {
     if (request->command == EXT_INFO)
         return reply_with_info(session);
+    /* This fails with ESTALE, on which a client ends the link and keeps trying to make another. */
+    if (store_check_files(session->server->store, err))
+        return err->code;
     if (request->command == EXT_CLAIM)
         return take_claim(session, request, err);
     if (request->command == EXT_JOIN)

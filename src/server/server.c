@@ -289,7 +289,8 @@ int server_close(struct server *server, struct error *err)
     server_drain(server);
     struct store *store = server->store;
     int rc = 0;
-    if (store->durable && !store->read_only && !(rc = block_flush(store->block, err)))
+    if (store->durable && !store->read_only && !(rc = block_flush(store->block, err)) &&
+        !(rc = store_check_files(store, err)))
         rc = history_set_synced(&store->history, &server->boot, err);
     store_close(store);
     free(server);

@@ -138,6 +138,8 @@ int directory_open(struct store *store, const struct store_options *options, str
     store->description_path = file_path_of("%s/" DESCRIPTION_NAME, dir);
     store->body.table_path = file_path_of("%s/jbod.sums", dir);
     store->header_path = file_path_of("%s/jbod.header", dir);
+    store->dir_path = file_path_of("%s", dir);
+    store->state_path = history_path(dir);
     store->note_path = file_path_of("%s/jbod.note", dir);
     if (lock_directory(store, dir, !store->read_only, err))
         return err->code;
@@ -147,7 +149,7 @@ int directory_open(struct store *store, const struct store_options *options, str
     if ((store->is_new && create(store, dir, err)) ||
         description_load(store->description_path.text, false, description, err) ||
         count_wanted(options, description, &disks, err) || open_disks(store, dir, err) ||
-        history_load(&store->history, history_path(dir).text, store->read_only, err))
+        history_load(&store->history, store->state_path.text, store->read_only, err))
         return err->code;
     if (disks == description->disks)
         return 0;

@@ -37,7 +37,7 @@ struct file_disk {
      * write has reported already. */
     int fd;
     struct sync_descriptors fua_descriptors;
-    bool is_device, allocates_first;
+    bool is_device, has_name, allocates_first;
     unsigned sector, traits;
     struct sync_state sync;
     _Atomic int64_t flushing_until; /* Until then, another flush is expected. */
@@ -162,13 +162,26 @@ static int find_extent(const struct file_disk *disk, const struct block_request 
     return 0;
 }
 
+/* Syncing a deleted file succeeds, and keeps nothing. */
+static int check_still_stored(const struct file_disk *disk, struct error *err)
+{
+    struct stat status;
+    if (!disk->has_name || fstat(disk->fd, &status))
+        return 0;
+    if (!status.st_nlink)
+        return FAIL(err, EIO, "%s was deleted or replaced under the running server", disk->name);
+    if ((uint64_t)status.st_size < disk->block.size)
+        return FAIL(err, EIO, "%s was truncated under the running server", disk->name);
+    return 0;
+}
+
 static int sync_file(struct block *block, struct error *err)
 {
     struct file_disk *disk = (struct file_disk *)block;
     if (fdatasync(disk->fd))
         return FAIL_ERRNO(err, "cannot sync %s", disk->name);
     disk->flushing_until = now_ms() + FLUSHING_MS;
-    return 0;
+    return check_still_stored(disk, err);
 }
 
 /* A stream that is flushed from time to time need not wait for the disk only then. */
@@ -186,9 +199,12 @@ static int write_data(struct file_disk *disk, const struct block_request *reques
 {
     int rc = transfer(disk, request, err);
     disk->sync.changes++;
-    if (!rc && !request->fua)
-        start_write_out(disk, request);
-    return rc;
+    if (rc)
+        return rc;
+    if (request->fua)
+        return check_still_stored(disk, err);
+    start_write_out(disk, request);
+    return 0;
 }
 
 static int zero_or_trim(struct file_disk *disk, const struct block_request *request,
@@ -270,6 +286,7 @@ static int inspect(struct file_disk *disk, bool read_only, struct error *err)
     if (fstat(disk->fd, &status))
         return FAIL_ERRNO(err, "cannot open disk %s", disk->name);
     disk->is_device = S_ISBLK(status.st_mode);
+    disk->has_name = !disk->is_device && status.st_nlink;
     if (!disk->is_device && !S_ISREG(status.st_mode))
         return FAIL(err, EINVAL, "disk %s is neither a file nor a block device", disk->name);
     int rc = file_lock(disk->fd, disk->name, err), locked = 0;
@@ -357,6 +374,11 @@ int file_disk_in_memory(uint64_t size, struct block **disk, struct error *err)
 int file_disk_descriptor(struct block *block)
 {
     return ((struct file_disk *)block)->fd;
+}
+
+bool file_disk_has_name(struct block *block)
+{
+    return ((struct file_disk *)block)->has_name;
 }
 
 uint64_t file_disk_mtime(struct block *block)

@@ -145,6 +145,7 @@ static int open_state(struct store *store, const struct store_options *options, 
     store->description_path = file_path_of("%s.layout", state);
     store->body.table_path = file_path_of("%s.sums", state);
     store->header_path = file_path_of("%s.header", state);
+    store->state_path = file_path_of("%s", state);
     store->note_path = file_path_of("%s.note", state);
     if (history_load(&store->history, state, store->read_only, err))
         return err->code;

@@ -65,6 +65,7 @@ int history_load(struct history *history, const char *path, bool read_only, stru
     ssize_t size = history->fd < 0 ? -1 : pread(history->fd, bytes, sizeof bytes, 0);
     if (size < 0)
         return FAIL_ERRNO(err, "cannot read %s", path);
+    history->size = size < HISTORY_SIZE ? (uint64_t)size : HISTORY_SIZE;
     int rc = file_lock(history->fd, path, err);
     if (rc)
         return rc == EBUSY ? FAIL(err, rc, "%s; give each its own", err->text) : rc;

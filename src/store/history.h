@@ -19,7 +19,8 @@ struct history_record {
 
 struct history {
     pthread_mutex_t lock;
-    int fd; /* -1 keeps the record in memory only. */
+    int fd;        /* -1 keeps the record in memory only. */
+    uint64_t size; /* Of the file when it was opened. A torn one may be short. */
     struct history_record record;
     _Atomic uint64_t client; /* The first half of the recorded writer. */
 };

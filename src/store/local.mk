@@ -7,4 +7,5 @@ libcore_la_SOURCES += \
 	src/store/parts.c src/store/parts.h src/store/row.c src/store/row.h src/store/store.c \
 	src/store/store.h src/store/sync_state.c src/store/sync_state.h \
 	src/store/note.c src/store/note.h src/store/sync_descriptors.c \
-	src/store/sync_descriptors.h src/store/watch.c src/store/watch.h
+	src/store/sync_descriptors.h src/store/watch.c src/store/watch.h \
+	src/store/files.c src/store/files.h src/store/presence.c src/store/presence.h

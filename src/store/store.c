@@ -79,25 +79,43 @@ int store_open(const struct store_options *options, struct store **out, struct e
     }
     history_init(&store->history);
     pthread_mutex_init(&store->files_lock, NULL);
+    presence_init(&store->presence);
     watch_init(store);
     store->dir_fd = -1;
     store->durable = options->dir || options->path_count;
     store->read_only = options->read_only;
     store->host_boot = kernel_boot_id();
     store->log = options->log;
-    if (open_disks(store, options, err) || parts_open(store, options, err) ||
-        store_wake(store, err)) {
+    if (open_disks(store, options, err) || parts_open(store, options, err)) {
         store_close(store);
         return error_nonzero(err->code);
     }
     present(store);
     pthread_mutex_lock(&store->files_lock);
+    presence_accept_description(store);
     watch_look(store);
     pthread_mutex_unlock(&store->files_lock);
+    if (store_wake(store, err)) {
+        store_close(store);
+        return error_nonzero(err->code);
+    }
     integrity_wake(store->body.layer);
     if (store->header.layer)
         integrity_wake(store->header.layer);
     *out = store;
+    return 0;
+}
+
+/* Files are created and removed by name. Once those names lead elsewhere, that could overwrite the
+ * files of another JBOD. */
+static int check_names_are_ours(struct store *store, struct error *err)
+{
+    watch_look(store);
+    if (store_check_files(store, err))
+        return err->code;
+    if (store->presence.directory_is_renamed)
+        return FAIL(err, ENOENT, "directory %s was renamed; restart the server with the new name",
+                    store->dir_path.text);
     return 0;
 }
 
@@ -106,7 +124,13 @@ void store_close(struct store *store)
     if (!store)
         return;
     routine_stop(&store->watch.routine);
+    struct error ignored;
+    pthread_mutex_lock(&store->files_lock);
+    if (store->header_is_dropped && check_names_are_ours(store, &ignored))
+        store->header_is_dropped = false; /* Its files stay, which does no harm. */
+    pthread_mutex_unlock(&store->files_lock);
     parts_close(store);
+    presence_close(&store->presence);
     for (size_t i = 0; i < store->disk_count; i++) {
         block_close(store->disks[i]);
         free((char *)store->facts[i].name);
@@ -179,6 +203,19 @@ bool store_is_classic(const struct store *store)
     return store->disk_count == CLASSIC_DISKS && store->disk_size == CLASSIC_DISK_SIZE;
 }
 
+int store_check_files(struct store *store, struct error *err)
+{
+    struct watch *watch = &store->watch;
+    if (!watch->has_fault)
+        return 0;
+    pthread_mutex_lock(&watch->lock);
+    int rc = watch->fault.code;
+    if (rc)
+        *err = watch->fault;
+    pthread_mutex_unlock(&watch->lock);
+    return rc;
+}
+
 struct jbod_space store_space(struct store *store)
 {
     pthread_mutex_lock(&store->watch.lock);
@@ -209,10 +246,10 @@ int store_write_note(struct store *store, const uint8_t bytes[EXT_NOTE_SIZE], st
     memcpy(note.bytes, bytes, EXT_NOTE_SIZE);
     int rc = 0;
     pthread_mutex_lock(&store->files_lock);
-    if (*store->note_path.text)
-        rc = note_save(store->note_path.text, &note, err);
-    else
+    if (!*store->note_path.text)
         store->note = note;
+    else if (!(rc = check_names_are_ours(store, err)))
+        rc = note_save(store->note_path.text, &note, err);
     pthread_mutex_unlock(&store->files_lock);
     return rc;
 }
@@ -238,7 +275,11 @@ int store_prepend(struct store *store, const void *header, size_t size, struct e
         return FAIL(err, ENOTSUP,
                     "the server has nowhere to keep a label; restart it with --state FILE");
     pthread_mutex_lock(&store->files_lock);
-    int rc = parts_add_header(store, header, size, err);
+    int rc = check_names_are_ours(store, err);
+    if (!rc) {
+        rc = parts_add_header(store, header, size, err);
+        presence_accept_description(store);
+    }
     pthread_mutex_unlock(&store->files_lock);
     if (rc)
         return rc;
@@ -253,14 +294,16 @@ int store_strip(struct store *store, struct error *err)
         return FAIL(err, EROFS, "the JBOD is read-only");
     if (!store->description.header_size)
         return FAIL(err, ENOTSUP, "the JBOD has no header");
-    given_note_header(store, false); /* A mark without a header would stop the next start. */
     pthread_mutex_lock(&store->files_lock);
-    int rc = parts_drop_header(store, err);
-    pthread_mutex_unlock(&store->files_lock);
-    if (rc) {
-        given_note_header(store, true);
-        return rc;
+    int rc = check_names_are_ours(store, err);
+    if (!rc) {
+        given_note_header(store, false); /* Without a header, that would stop the next start. */
+        if ((rc = parts_drop_header(store, err)))
+            given_note_header(store, true);
+        presence_accept_description(store);
     }
-    present(store);
-    return 0;
+    pthread_mutex_unlock(&store->files_lock);
+    if (!rc)
+        present(store);
+    return rc;
 }

@@ -9,6 +9,7 @@
 #include "store/description.h"
 #include "store/history.h"
 #include "store/note.h"
+#include "store/presence.h"
 #include "store/watch.h"
 #include "util/file.h"
 #include "util/workers.h"
@@ -48,13 +49,15 @@ struct store {
     struct integrity_disk facts[EXT_MAX_DISKS], header_facts; /* The store owns their names. */
     struct description description;
     bool has_grown, is_redescribed; /* At this start, which must store the description. */
-    struct file_path description_path, header_path, note_path; /* Empty if nothing is stored. */
+    /* Each is empty if there is no such thing. */
+    struct file_path dir_path, state_path, description_path, header_path, note_path;
     struct store_part body, header;
     struct block *joined;   /* Of those two. A dropped header stays open, for reads under way. */
     bool header_is_dropped; /* Durably, so its files may go. */
     /* Held, I/O and all, to look at the files or to change which there are. Guards `note` too. */
     pthread_mutex_t files_lock;
     struct note note; /* Used only if there is no `note_path`. */
+    struct presence presence;
     struct watch watch;
     struct workers *workers;
     log_sink log;
@@ -77,6 +80,9 @@ int store_revive(struct store *store, struct error *err);
 
 struct id store_identity(struct store *store);
 bool store_is_classic(const struct store *store);
+/* Fails with ESTALE if a file was not in place about a second ago; see presence.h. No request may
+ * be served then. Never waits for I/O. */
+int store_check_files(struct store *store, struct error *err);
 /* As measured about a second ago. Never waits for I/O. */
 struct jbod_space store_space(struct store *store);
 /* See note.h. The note reads as zeros once the store has another identity. */

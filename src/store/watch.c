@@ -1,49 +1,17 @@
 #include "store/watch.h"
 
-#include "store/file_disk.h"
-#include "store/nbd_disk.h"
-#include "store/store.h"
+#include "store/files.h"
 #include "util/numbers.h"
 
 #include <sys/stat.h>
 #include <sys/statvfs.h>
+#include <unistd.h>
 
 enum { LOOK_INTERVAL_MS = 1000, STAT_BLOCK_SIZE = 512 };
 
-struct open_file {
-    int fd;
-};
-
-struct file_list {
-    struct open_file files[EXT_MAX_DISKS + 5];
-    size_t count;
-    bool has_nbd_disk;
-};
-
-static void list_block(struct file_list *list, struct block *block)
-{
-    if (block)
-        list->files[list->count++] = (struct open_file){file_disk_descriptor(block)};
-}
-
-static void list_files(const struct store *store, struct file_list *list)
-{
-    for (size_t i = 0; i < store->disk_count; i++) {
-        if (store->description.is_given && is_nbd_uri(store->facts[i].name))
-            list->has_nbd_disk = true;
-        else
-            list_block(list, store->disks[i]);
-    }
-    list_block(list, store->body.table);
-    list_block(list, store->header.data);
-    list_block(list, store->header.table);
-    if (store->history.fd >= 0)
-        list->files[list->count++] = (struct open_file){store->history.fd};
-}
-
 /* A figure for only some of the disks would mislead, so one device or NBD disk makes both unknown.
  */
-static struct jbod_space measure(const struct file_list *list, bool is_in_ram)
+static struct jbod_space measure(const struct store_files *list, bool is_in_ram)
 {
     const struct jbod_space unknown = {0};
     if (list->has_nbd_disk)
@@ -71,16 +39,37 @@ static struct jbod_space measure(const struct file_list *list, bool is_in_ram)
     return space;
 }
 
+static void log_change(const struct store *store, const struct error *fault)
+{
+    if (!fault->code)
+        log_line(store->log, "the JBOD's files are in place again");
+    else if (store->presence.truncation.code)
+        log_line(store->log, "%s; every request is refused until the next start", fault->text);
+    else
+        log_line(store->log,
+                 "%s; every request is refused until it is back. A deleted file lasts only as long "
+                 "as this process: if the data has no other copy, do not stop it, but copy the "
+                 "files out of /proc/%d/fd, as troubleshooting.md shows",
+                 fault->text, (int)getpid());
+}
+
 void watch_look(struct store *store)
 {
     ASSERT_LOCKED(&store->files_lock);
     struct watch *watch = &store->watch;
-    struct file_list list = {0};
-    list_files(store, &list);
+    struct store_files list;
+    struct error fault = {0};
+    store_list_files(store, &list);
+    presence_check(store, &list, &fault);
     struct jbod_space space = measure(&list, !store->durable);
     pthread_mutex_lock(&watch->lock);
+    bool has_changed = strcmp(fault.text, watch->fault.text) != 0;
     watch->space = space;
+    watch->fault = fault;
+    watch->has_fault = fault.code;
     pthread_mutex_unlock(&watch->lock);
+    if (has_changed)
+        log_change(store, &fault);
 }
 
 static int64_t look_from_time_to_time(void *argument)
