@@ -23,6 +23,7 @@ static const char USAGE[] =
     "  --grow               extend the JBOD to more --disks, or by an appended --disk\n"
     "  --no-checksums       keep no checksums, and drop those that exist\n"
     "  --forget-checksums   accept the disks as they now are\n"
+    "  --redescribe         write a lost jbod.json or FILE.layout again, and exit\n"
     "  --read-only          refuse every change\n"
     "\n"
     "  --listen ADDR        address to listen on (127.0.0.1)\n"
@@ -55,6 +56,7 @@ static const struct option OPTIONS[] = {
     {"grow", no_argument, NULL, 'g'},
     {"no-checksums", no_argument, NULL, 'N'},
     {"forget-checksums", no_argument, NULL, 'F'},
+    {"redescribe", no_argument, NULL, 'R'},
     {"verbose", no_argument, NULL, 'v'},
     COMMON_OPTIONS,
 };
@@ -119,6 +121,7 @@ static int apply_option(int option, struct arguments *arguments, struct error *e
         server->store.grow |= option == 'g';
         server->store.no_checksums |= option == 'N';
         server->store.forget_checksums |= option == 'F';
+        server->store.redescribe |= option == 'R';
         server->no_extension |= option == 'c';
         server->verbose |= option == 'v';
         arguments->insecure |= option == 'i';
@@ -143,6 +146,9 @@ static void parse_arguments(int argc, char **argv, struct arguments *arguments)
         die(EXIT_USAGE, "--read-only does not go with --grow or --forget-checksums");
     if (store->grow && !store->dir && !store->path_count)
         die(EXIT_USAGE, "--grow needs --dir or --disk");
+    if (store->redescribe &&
+        ((!store->dir && !store->state_path) || store->read_only || store->grow))
+        die(EXIT_USAGE, "--redescribe needs --dir or --state, and neither --read-only nor --grow");
     if (arguments->server.no_extension && arguments->psk_path)
         die(EXIT_USAGE, "--psk needs the extension; leave out --no-extension");
 }
@@ -235,6 +241,25 @@ static int accept_until_signal(struct server *server, const struct listeners *li
     return (int)received.ssi_signo;
 }
 
+static int redescribe(struct store_options *options)
+{
+    struct store *store;
+    struct error err;
+    options->log = print_line;
+    die_on_error(store_open(options, &store, &err), EXIT_FAILURE, &err);
+    if (store->description_was_lost)
+        log_line(print_line,
+                 "described %zu disks, %s in all, %s checksums and %s a mirror's label; "
+                 "start the server as usual, and restart its export",
+                 store->disk_count, size_format(store->body.data->size).text,
+                 store->description.checksums ? "with" : "without",
+                 store->description.header_size ? "with" : "without");
+    else
+        print_line("the description is sound; start the server without --redescribe");
+    store_close(store);
+    return EXIT_SUCCESS;
+}
+
 int main(int argc, char **argv)
 {
     reserve_standard_streams();
@@ -242,6 +267,8 @@ int main(int argc, char **argv)
         .server = DEFAULT_SERVER_OPTIONS, .host = DEFAULT_HOST, .port = DEFAULT_PORT};
     parse_arguments(argc, argv, &arguments);
     quit_on_signals();
+    if (arguments.server.store.redescribe)
+        return redescribe(&arguments.server.store);
     struct listeners listeners;
     struct error err;
     struct psk *psk = NULL;

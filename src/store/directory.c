@@ -1,6 +1,7 @@
 #include "store/directory.h"
 
 #include "store/file_disk.h"
+#include "store/redescribe.h"
 #include "util/parse.h"
 
 #include <fcntl.h>
@@ -62,10 +63,7 @@ static int create_disks(const char *dir, uint64_t first, const struct descriptio
         if (first)
             return FAIL(err, EEXIST, "%s holds data but is not part of the JBOD; move it away",
                         path.text);
-        return FAIL(err, EEXIST,
-                    "%s exists but " DESCRIPTION_NAME " is missing; restore it, serve the files "
-                    "with --disk, or remove them",
-                    path.text);
+        return FAIL(err, EEXIST, "%s exists but " DESCRIPTION_NAME " is missing", path.text);
     }
     remove_disks(dir, first, wanted->disks);
     int rc = 0;
@@ -78,14 +76,44 @@ static int create_disks(const char *dir, uint64_t first, const struct descriptio
 
 static int create(struct store *store, const char *dir, struct error *err)
 {
-    if (create_disks(dir, 0, &store->description, err))
-        return err->code;
-    int rc = description_publish(store->description_path.text, &store->description, err);
+    int rc = create_disks(dir, 0, &store->description, err);
+    if (rc)
+        return rc == EEXIST ? redescribe_advise(store, err) : rc;
+    rc = description_publish(store->description_path.text, &store->description, err);
     if (rc) {
         unlink(store->description_path.text);
         remove_disks(dir, 0, store->description.disks);
     }
     return rc;
+}
+
+/* Counts up to the highest number that a disk file has, so that opening the disks finds any gap. */
+static uint64_t count_disk_files(const char *dir)
+{
+    uint64_t count = EXT_MAX_DISKS;
+    while (count && access(disk_path(dir, count - 1).text, F_OK))
+        count--;
+    return count;
+}
+
+static int load_description(struct store *store, const struct store_options *options,
+                            struct error *err)
+{
+    struct description *description = &store->description;
+    int rc = description_load(store->description_path.text, false, description, err);
+    uint64_t disks = description_is_lost(rc) ? count_disk_files(options->dir) : 0;
+    if (!disks)
+        return rc;
+    if (!options->redescribe)
+        return redescribe_advise(store, err);
+    struct file_path first = disk_path(options->dir, 0);
+    struct stat status;
+    if (stat(first.text, &status))
+        return FAIL_ERRNO(err, "cannot open disk %s", first.text);
+    *description = (struct description){.disks = disks, .disk_size = (uint64_t)status.st_size};
+    if (geometry_check(disks, description->disk_size, err))
+        return FAIL_WITHIN(err, "%s", first.text);
+    return redescribe_begin(store, err);
 }
 
 /* Finds how many disks the options ask for. */
@@ -141,13 +169,12 @@ int directory_open(struct store *store, const struct store_options *options, str
     store->dir_path = file_path_of("%s", dir);
     store->state_path = history_path(dir);
     store->note_path = file_path_of("%s/jbod.note", dir);
-    if (lock_directory(store, dir, !store->read_only, err))
+    bool may_create = !store->read_only && !options->redescribe;
+    if (lock_directory(store, dir, may_create, err))
         return err->code;
-    store->is_new =
-        !store->read_only && access(store->description_path.text, F_OK) && errno == ENOENT;
+    store->is_new = may_create && access(store->description_path.text, F_OK) && errno == ENOENT;
     uint64_t disks;
-    if ((store->is_new && create(store, dir, err)) ||
-        description_load(store->description_path.text, false, description, err) ||
+    if ((store->is_new && create(store, dir, err)) || load_description(store, options, err) ||
         count_wanted(options, description, &disks, err) || open_disks(store, dir, err) ||
         history_load(&store->history, store->state_path.text, store->read_only, err))
         return err->code;

@@ -3,6 +3,7 @@
 #include "store/disk_id.h"
 #include "store/file_disk.h"
 #include "store/nbd_disk.h"
+#include "store/redescribe.h"
 
 #include <inttypes.h>
 #include <sys/xattr.h>
@@ -139,6 +140,14 @@ static int follow_layout(struct store *store, const struct store_options *option
     return 0;
 }
 
+/* Only the sums can tell whether the disks are in their order, so each must prove its place. */
+static int redescribe_given(struct store *store, struct error *err)
+{
+    for (size_t i = 0; i < store->disk_count; i++)
+        store->facts[i].is_stranger = true;
+    return redescribe_begin(store, err);
+}
+
 static int open_state(struct store *store, const struct store_options *options, struct error *err)
 {
     const char *state = options->state_path;
@@ -152,9 +161,14 @@ static int open_state(struct store *store, const struct store_options *options, 
     /* Removing the state file starts afresh, but must not drop a header. */
     struct description recorded;
     int rc = description_load(store->description_path.text, true, &recorded, err);
-    if (store->history.record.has_layout || (!rc && recorded.header_size))
-        return rc ? FAIL(err, rc, "%s; restore it, or remove %s too", err->text, state)
-                  : follow_layout(store, options, &recorded, err);
+    if (!rc && (store->history.record.has_layout || recorded.header_size))
+        return follow_layout(store, options, &recorded, err);
+    if (rc && !description_is_lost(rc))
+        return rc;
+    if (options->redescribe)
+        return rc ? redescribe_given(store, err) : follow_layout(store, options, &recorded, err);
+    if (rc && (store->history.record.has_layout || !access(store->header_path.text, F_OK)))
+        return redescribe_advise(store, err);
     store->is_redescribed = true;
     return 0;
 }

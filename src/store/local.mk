@@ -8,4 +8,5 @@ libcore_la_SOURCES += \
 	src/store/store.h src/store/sync_state.c src/store/sync_state.h \
 	src/store/note.c src/store/note.h src/store/sync_descriptors.c \
 	src/store/sync_descriptors.h src/store/watch.c src/store/watch.h \
-	src/store/files.c src/store/files.h src/store/presence.c src/store/presence.h
+	src/store/files.c src/store/files.h src/store/presence.c src/store/presence.h \
+	src/store/redescribe.c src/store/redescribe.h

@@ -3,6 +3,7 @@
 #include "block/spread.h"
 #include "store/file_disk.h"
 #include "store/nbd_disk.h"
+#include "store/redescribe.h"
 #include "store/row.h"
 #include "util/numbers.h"
 #include "util/parse.h"
@@ -18,6 +19,8 @@ static bool is_described(const struct store *store)
 
 static int publish(struct store *store, struct error *err)
 {
+    if (store->description_was_lost && store->is_redescribed && redescribe_keep_damaged(store, err))
+        return err->code;
     if (description_publish(store->description_path.text, &store->description, err))
         return err->code;
     store->is_redescribed = false;
@@ -81,6 +84,9 @@ static int open_layer(struct store *store, struct store_part *part, bool summed,
     };
     if (!rc)
         rc = integrity_open(&options, &part->layer, err);
+    if (rc == EBADMSG && store->description_was_lost)
+        error_set(err, rc, "%s; check that all the disks are there, in their original order",
+                  err->text);
     if (rc == ENOENT || rc == EBADMSG || rc == EINVAL)
         return FAIL(err, rc, "%s; to accept the disks as they are, give --forget-checksums",
                     err->text);
@@ -156,7 +162,7 @@ static int update_files(struct store *store, const struct store_options *options
     if (description->checksums && (options->no_checksums || options->forget_checksums) &&
         drop_sums(store, err))
         return err->code;
-    if (!description->checksums && !options->no_checksums) {
+    if (!description->checksums && !options->no_checksums && !options->redescribe) {
         int rc = add_sums(store, err);
         if (!rc || !can_do_without(store, rc))
             return rc;

@@ -24,7 +24,8 @@ struct store_options {
     const char *state_path; /* Where `paths` keep their history. */
     bool read_only;
     bool no_checksums, forget_checksums;
-    bool grow; /* A larger geometry, or more `paths`, extends the store. */
+    bool grow;       /* A larger geometry, or more `paths`, extends the store. */
+    bool redescribe; /* A description that is missing or damaged is written again. */
     log_sink log;
 };
 
@@ -39,9 +40,10 @@ struct store {
     size_t disk_count;
     _Atomic uint64_t disk_size; /* 0 unless the block is just that many equal disks. */
     bool durable, read_only;
-    bool is_new;         /* This start created its directory's disks. */
-    struct id identity;  /* Read it with store_identity. */
-    struct id host_boot; /* See struct ext_info. */
+    bool is_new;               /* This start created its directory's disks. */
+    bool description_was_lost; /* This start wrote it again. */
+    struct id identity;        /* Read it with store_identity. */
+    struct id host_boot;       /* See struct ext_info. */
     struct history history;
 
     /* The rest is for this folder. */
