@@ -1,5 +1,20 @@
-/* There is no thread of its own. Whoever finds the way free sends what is queued, and any thread
- * with a ticket in a batch may read its replies: the sender may be away, waiting on another link.
+/* The batcher has no thread of its own, since handing a request to one would cost two wake-ups.
+ * The threads that submit requests do the work. Each has a `struct waiter` on its stack:
+ *
+ *              some thread puts it            the attendant has read
+ *              in a batch                     the batch's replies
+ *     QUEUED ---------------------> ATTENDED ------------------------> DONE
+ *                                    |    ^
+ *          the sender leaves to do   |    |   any thread with a request in
+ *          its other work            v    |   the batch takes it over
+ *                                  UNATTENDED
+ *
+ * The waiters of a batch change stage together. The thread that fills a batch sends it, and is its
+ * first attendant: the one thread that may use its lane. The others sleep until they are DONE.
+ *
+ * Other work is the request's `schedule.meanwhile`. A mirror uses it to send the same write to its
+ * next copy before it waits for this one. That copy may hang, and the other requests in the batch
+ * must not hang with it, so the sender leaves the batch UNATTENDED and wakes one of their threads.
  */
 #include "link/batch.h"
 
@@ -7,8 +22,10 @@
 #include "util/numbers.h"
 
 enum { MAX_WRITE = 16 * KIB, MAX_REQUESTS = 16, MAX_BYTES = 64 * KIB };
+/* A server is near if a round trip takes up to NEAR_US. The two counts are how many batches may be
+ * under way before requests queue. */
 enum { NEAR_US = 300, NEAR_BATCHES = 2, FAR_BATCHES = 16, MAX_WAIT_US = 5000, TRIP_PERIOD = 1024 };
-/* `slowness` is the share of recent replies that were slow, out of ALL_SLOW. */
+/* `slowness` is a moving average over about SLOWNESS_MEMORY replies. */
 enum { ALL_SLOW = 1 << 16, TOO_SLOW = ALL_SLOW / 8, SLOWNESS_MEMORY = 64 };
 
 enum stage { QUEUED, ATTENDED, UNATTENDED, DONE };
@@ -17,7 +34,7 @@ struct batch {
     struct lane *lane;
     struct waiter *waiters[MAX_REQUESTS];
     size_t count;
-    int64_t sent_us, sent_at;
+    int64_t sent_us, sent_at; /* By now_us() for the round trip, and boot_clock_ms() for trust. */
 };
 
 struct waiter {
@@ -29,10 +46,10 @@ struct waiter {
     bool is_asleep;
     sem_t wakeup;
     struct batch *batch;
-    struct batch own_batch; /* Used if it is the first of one. */
+    struct batch own_batch; /* Holds the batch if this waiter's thread is its sender. */
 };
 
-/* Bells are rung once the lock is free, or their threads would wake only to wait for it. */
+/* Threads to wake after the lock is released. Woken sooner, they would only wait for the lock. */
 struct wakeups {
     sem_t *due[MAX_REQUESTS + 1];
     size_t count;
@@ -43,6 +60,7 @@ static struct waiter *waiter_at(struct list *node)
     return CONTAINER_OF(node, struct waiter, node);
 }
 
+/* Returns false if the waiter is awake, or another thread is about to wake it. */
 static bool plan_wakeup(struct waiter *waiter, struct wakeups *wakeups)
 {
     if (!waiter->is_asleep)
@@ -57,20 +75,24 @@ static bool is_slow(const struct batcher *self)
     return self->slowness > TOO_SLOW;
 }
 
-/* A batch whose threads are all away may be long in returning, so others do not wait for it. */
+/* An unattended batch may be long in returning, so it does not count against a request whose thread
+ * has nothing to do but wait. */
 static bool may_send_now(const struct batcher *self, const struct waiter *waiter)
 {
     unsigned ahead = self->under_way - (waiter->request->schedule.meanwhile ? 0 : self->unattended);
     return is_slow(self) || ahead < (self->trip_us <= NEAR_US ? NEAR_BATCHES : FAR_BATCHES);
 }
 
+/* When a queued request leaves even though no batch has returned. For a distant server, that spaces
+ * the batches evenly over a round trip. */
 static int64_t latest_send_time(const struct batcher *self)
 {
     int64_t gap = self->trip_us <= NEAR_US ? MAX_WAIT_US : self->trip_us / FAR_BATCHES;
     return self->last_sent_us + (gap < MAX_WAIT_US ? gap : MAX_WAIT_US);
 }
 
-/* Sees to it that some thread will send what is queued. */
+/* Besides the planned wake-ups, it wakes a queued waiter if that can send now, or if none is asleep
+ * with a deadline. Otherwise the queue could be left with nobody to send it. */
 static void unlock_and_wake(struct batcher *self, struct wakeups *wakeups)
 {
     LIST_EACH (node, &self->queue) {
@@ -96,7 +118,8 @@ static void add_to_batch(struct batcher *self, struct batch *batch, struct waite
         self->timed_waiter = NULL;
     waiter->batch = batch;
     waiter->stage = ATTENDED;
-    /* With the writes first, neither side can be stuck sending while the other is too. */
+    /* Writes go before reads. Otherwise the server could fill the socket with the data of a read
+     * while we are still sending a write, and each would wait for the other. */
     size_t at = batch->count++;
     for (; at && waiter->request->op == BLOCK_WRITE &&
            batch->waiters[at - 1]->request->op != BLOCK_WRITE;
@@ -105,6 +128,7 @@ static void add_to_batch(struct batcher *self, struct batch *batch, struct waite
     batch->waiters[at] = waiter;
 }
 
+/* Makes a batch of `first` and as many of the oldest waiters as fit. */
 static void fill(struct batcher *self, struct waiter *first)
 {
     struct batch *batch = &first->own_batch;
@@ -118,6 +142,7 @@ static void fill(struct batcher *self, struct waiter *first)
     self->last_sent_us = now_us();
 }
 
+/* Sets the lane's time limits. The batch may be given up on if any of its requests may. */
 static void arm(struct link *link, const struct batch *batch)
 {
     const atomic_bool *dispensable = NULL;
@@ -127,7 +152,8 @@ static void arm(struct link *link, const struct batch *batch)
     exchange_arm(link, batch->lane, dispensable);
 }
 
-/* Requests that were not to blame are told that the link broke, so that they are tried again. */
+/* After the link has broken, fails the requests from `first` on that have no error of their own.
+ * They get ENOTCONN, so the remote tries them again on its next link. */
 static void fail_from(struct link *link, const struct batch *batch, size_t first)
 {
     for (size_t i = first; i < batch->count; i++)
@@ -188,7 +214,7 @@ static void note_trip(struct batcher *self, const struct batch *batch, unsigned 
     self->trip_us = trip < self->trip_us ? trip : self->trip_us;
 }
 
-/* Called without the lock, by the thread that attends the batch. */
+/* Reads the replies and makes the waiters DONE. The attendant calls it, without the lock. */
 static void finish(struct batcher *self, struct batch *batch, bool is_sent)
 {
     unsigned slow = is_sent ? receive_batch(self->lanes->link, batch) : 0;
@@ -204,7 +230,7 @@ static void finish(struct batcher *self, struct batch *batch, bool is_sent)
     unlock_and_wake(self, &wakeups);
 }
 
-/* Called and returns with the lock held. */
+/* Does the request's `meanwhile`. Called and returns with the lock held. */
 static void do_other_work(struct batcher *self, struct waiter *waiter, bool has_sent)
 {
     struct wakeups wakeups = {.count = 0};
@@ -231,7 +257,9 @@ static void sleep_until_woken(struct batcher *self, struct waiter *waiter)
     pthread_mutex_unlock(&self->lock);
     bool was_woken = semaphore_wait_until_us(&waiter->wakeup, until);
     pthread_mutex_lock(&self->lock);
-    if (!was_woken && !waiter->is_asleep) { /* The bell is about to ring, and must outlive that. */
+    /* The sleep timed out just as another thread planned to end it. That thread will still post the
+     * semaphore, which is on our stack, so we must wait for it before we may return. */
+    if (!was_woken && !waiter->is_asleep) {
         pthread_mutex_unlock(&self->lock);
         semaphore_wait_until_us(&waiter->wakeup, NO_DEADLINE);
         pthread_mutex_lock(&self->lock);

@@ -51,7 +51,8 @@ struct lane *lanes_take(struct lanes *self, struct error *err)
             pthread_mutex_unlock(&self->lock);
             lane = open_lane(self, err);
             pthread_mutex_lock(&self->lock);
-            /* Make do with the lanes there are; the heartbeat judges the server. */
+            /* The server may only be short of connections, so go on with the lanes that there are.
+             * If it is dead, the heartbeat breaks the link. */
             if (!lane)
                 self->limit = --self->count;
         } else {

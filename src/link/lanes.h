@@ -1,4 +1,10 @@
-/* A link's lanes, which are opened as concurrency demands. */
+/* A link's lanes. A server works through one connection's requests in order, so requests that are
+ * to run at the same time need a connection each. A thread takes a lane, has it to itself, and
+ * returns it. A new lane is opened only when all are taken, and stays open as long as the link.
+ *
+ * A lane joins the link's session, so there can be none before the claim. Until then, requests use
+ * the link's first connection. After the claim, that one carries only heartbeats, which a slow
+ * request must not delay. */
 #ifndef JBOD_LINK_LANES_H
 #define JBOD_LINK_LANES_H
 
@@ -7,20 +13,22 @@
 
 struct lanes {
     struct link *link;
-    struct lane *borrowed;
-    pthread_mutex_t lock;
+    struct lane *borrowed; /* The link's first connection, which the link closes. */
+    pthread_mutex_t lock;  /* Guards the rest. */
     pthread_cond_t freed;
-    struct lane *idle; /* A stack, so that the warmest lane is used. */
-    unsigned count, limit;
+    struct lane *idle;     /* A stack, so that a light load keeps using the same lane. */
+    unsigned count, limit; /* The count includes lanes that are taken or being opened. */
 };
 
-/* Until it has lanes of its own the pool lends out `borrowed`, which it never closes. */
+/* `borrowed` is the only lane until lanes_join. */
 void lanes_init(struct lanes *lanes, struct link *link, struct lane *borrowed);
-/* Opens the first of its own, once the link has a session. No request may be under way. */
+/* Opens the first real lane, once the link has a session. No lane may be taken. */
 int lanes_join(struct lanes *lanes, unsigned limit, struct error *err);
-/* Returns NULL once the link is broken. */
+/* Waits if the limit is reached and all are taken. Returns NULL once the link is broken. */
 struct lane *lanes_take(struct lanes *lanes, struct error *err);
+/* Every request on the lane must have been answered, unless the link is broken. */
 void lanes_return(struct lanes *lanes, struct lane *lane);
+/* No lane may be taken. */
 void lanes_close(struct lanes *lanes);
 
 #endif

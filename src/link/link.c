@@ -43,7 +43,8 @@ void link_arm(struct link *link, struct stream *stream, const atomic_bool *impat
 
 void link_extend_trust(struct link *link, int64_t sent_at)
 {
-    /* The margin allows for clocks that run apart, and the step spares most requests a store. */
+    /* The margin allows for clocks that differ in speed. The step spares most requests a write to
+     * memory that all threads share. */
     enum { MARGIN_MS = 50, STEP_MS = 50 };
     int64_t until = sent_at + EXT_CACHE_TRUST_MS - MARGIN_MS;
     if (until - *link->trusted_until >= STEP_MS)

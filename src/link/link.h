@@ -23,10 +23,11 @@ struct link {
     int fd;               /* Of the first connection. */
     struct psk_key key;   /* Of that connection, for an extension link's lanes. */
     atomic_bool broken;
-    _Atomic int64_t *trusted_until,
-        own_trusted_until; /* The first points to the second until it is lent. */
-    pthread_mutex_t lock;  /* Guards the rest. */
-    struct error why;      /* The first failure. */
+    /* The end of the trust period. It points to `own_trusted_until` until link_publish_trust. */
+    _Atomic int64_t *trusted_until;
+    _Atomic int64_t own_trusted_until;
+    pthread_mutex_t lock; /* Guards the rest. */
+    struct error why;     /* The first failure. */
     struct jbod_space space;
 };
 
@@ -39,7 +40,8 @@ int link_check(struct link *link, struct error *err);
 void link_arm(struct link *link, struct stream *stream, const atomic_bool *impatient);
 /* Notes that the server has answered, as holder, a request sent at that boot_clock_ms(). */
 void link_extend_trust(struct link *link, int64_t sent_at);
-/* Keeps the lease in `*lease` from now on. No request may be under way. */
+/* Keeps the end of the trust period in `*trusted_until` from now on, where it outlives the link.
+ * Call it at most once, while no request is under way. */
 void link_publish_trust(struct link *link, _Atomic int64_t *trusted_until);
 unsigned link_traits(struct block *block);
 /* What the server said of its space when it granted the claim, or in the last heartbeat. Never

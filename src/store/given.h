@@ -6,7 +6,8 @@
 
 /* Opens the disks and the history, and puts the disks in their recorded order. */
 int given_open(struct store *store, const struct store_options *options, struct error *err);
-/* Marks the first disk, if it is a file that can take the mark, while it has a header elsewhere. */
+/* Served without its --state, a mirror's member would look like a raw JBOD. So while there is a
+ * header, the first disk has an extended attribute that says so, if it is a file that can. */
 void given_note_header(const struct store *store, bool has_header);
 
 #endif
