@@ -65,6 +65,7 @@ static bool plan_wakeup(struct waiter *waiter, struct wakeups *wakeups)
 {
     if (!waiter->is_asleep)
         return false;
+    assert(wakeups->count < COUNT_OF(wakeups->due));
     waiter->is_asleep = false;
     wakeups->due[wakeups->count++] = &waiter->wakeup;
     return true;
@@ -113,6 +114,7 @@ static void set_stage(struct batch *batch, enum stage stage)
 
 static void add_to_batch(struct batcher *self, struct batch *batch, struct waiter *waiter)
 {
+    assert(waiter->stage == QUEUED && batch->count < MAX_REQUESTS);
     list_remove(&waiter->node);
     if (self->timed_waiter == waiter)
         self->timed_waiter = NULL;
@@ -222,6 +224,7 @@ static void finish(struct batcher *self, struct batch *batch, bool is_sent)
         lanes_return(self->lanes, batch->lane);
     struct wakeups wakeups = {.count = 0};
     pthread_mutex_lock(&self->lock);
+    assert(batch->waiters[0]->stage == ATTENDED && self->under_way > self->unattended);
     self->under_way--;
     note_trip(self, batch, slow);
     set_stage(batch, DONE);
@@ -271,6 +274,7 @@ static void sleep_until_woken(struct batcher *self, struct waiter *waiter)
 
 int batcher_submit(struct batcher *self, const struct block_request *request, struct error *err)
 {
+    assert(batcher_takes(self, request));
     struct waiter waiter = {.request = request, .err = err};
     sem_init(&waiter.wakeup, 0, 0);
     pthread_mutex_lock(&self->lock);

@@ -89,12 +89,14 @@ static int call_on_lane(struct extension_link *self, struct ext_request request,
 
 int extension_link_mark(struct link *link, uint64_t count, struct error *err)
 {
+    assert(link->info.flags & EXT_REVISED);
     struct ext_request request = {.command = EXT_MARK, .offset = count};
     return call_on_lane((struct extension_link *)link, request, NULL, NULL, 0, err);
 }
 
 int extension_link_prepend(struct link *link, const void *header, size_t size, struct error *err)
 {
+    assert(link->info.flags & EXT_REVISED);
     struct ext_request request = {.command = EXT_PREPEND, .length = size};
     return call_on_lane((struct extension_link *)link, request, header, NULL, 0, err);
 }

@@ -19,6 +19,7 @@ int lane_send(struct lane *lane, struct ext_request *request, const void *payloa
 
 int lane_receive(struct lane *lane, void *payload, size_t size, int *refusal, struct error *err)
 {
+    assert(lane->unanswered);
     uint8_t header[EXT_REPLY_SIZE];
     char message[EXT_MAX_MESSAGE];
     struct ext_reply reply;
@@ -41,6 +42,7 @@ int lane_receive(struct lane *lane, void *payload, size_t size, int *refusal, st
 int lane_call(struct lane *lane, struct ext_request request, const void *payload, void *reply,
               size_t reply_size, int *refusal, struct error *err)
 {
+    assert(!lane->unanswered);
     int rc = lane_send(lane, &request, payload, false, err);
     return rc ? rc : lane_receive(lane, reply, reply_size, refusal, err);
 }

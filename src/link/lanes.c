@@ -65,6 +65,7 @@ struct lane *lanes_take(struct lanes *self, struct error *err)
 
 void lanes_return(struct lanes *self, struct lane *lane)
 {
+    assert(!lane->unanswered || self->link->broken);
     pthread_mutex_lock(&self->lock);
     lane->next = self->idle;
     self->idle = lane;
@@ -82,6 +83,7 @@ void lanes_init(struct lanes *self, struct link *link, struct lane *borrowed)
 
 int lanes_join(struct lanes *self, unsigned limit, struct error *err)
 {
+    assert(self->link->info.session && self->idle == self->borrowed);
     self->idle = open_lane(self, err);
     self->limit = limit;
     return self->idle ? 0 : link_break(self->link, err);
@@ -91,7 +93,10 @@ void lanes_close(struct lanes *self)
 {
     for (struct lane *lane = self->idle, *next; lane && lane != self->borrowed; lane = next) {
         next = lane->next;
+        self->count--;
         lane_close(lane);
         free(lane);
     }
+    /* One is left if it is the borrowed lane, or if lanes_join could not open the first. */
+    assert(self->count <= 1);
 }

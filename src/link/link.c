@@ -53,6 +53,7 @@ void link_extend_trust(struct link *link, int64_t sent_at)
 
 void link_publish_trust(struct link *link, _Atomic int64_t *trusted_until)
 {
+    assert(link->trusted_until == &link->own_trusted_until);
     *trusted_until = *link->trusted_until;
     link->trusted_until = trusted_until;
 }

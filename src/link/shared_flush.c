@@ -30,6 +30,7 @@ uint64_t shared_flush_join(struct shared_flush *self)
 void shared_flush_report(struct shared_flush *self, uint64_t number, bool succeeded)
 {
     pthread_mutex_lock(&self->lock);
+    assert(self->under_way && number && number <= self->sent);
     self->under_way--;
     if (succeeded && number > self->succeeded)
         self->succeeded = number;

@@ -39,6 +39,7 @@ static bool must_yield_to(const struct claim *claim, const struct holder *next)
 
 static void end_session(struct claim *claim)
 {
+    ASSERT_LOCKED(&claim->lock);
     claim->session = 0;
     claim->lanes = 0;
     pthread_cond_broadcast(&claim->changed);
@@ -68,6 +69,7 @@ int claim_take(struct claim *claim, const struct holder *holder, uint64_t *sessi
     pthread_mutex_lock(&claim->lock);
     int rc = wait_for_turn(claim, holder, err);
     if (!rc) {
+        assert(!claim->session && !claim->requests && !claim->lanes);
         if (claim->holder.caches && !id_equal(&holder->who.client, &claim->holder.who.client))
             claim->cached_until = claim->heard_at + EXT_CACHE_TRUST_MS;
         claim->holder = *holder;
@@ -128,6 +130,7 @@ int claim_add_lane(struct claim *claim, uint64_t session, struct id *client, str
 void claim_drop_lane(struct claim *claim, uint64_t session)
 {
     pthread_mutex_lock(&claim->lock);
+    assert(session != claim->session || claim->lanes);
     claim->lanes -= session == claim->session;
     pthread_mutex_unlock(&claim->lock);
 }
@@ -146,6 +149,7 @@ int claim_enter(struct claim *claim, uint64_t session, struct error *err)
 void claim_leave(struct claim *claim)
 {
     pthread_mutex_lock(&claim->lock);
+    assert(claim->requests);
     if ((--claim->requests == 0 && !claim->session) || claim->is_frozen)
         pthread_cond_broadcast(&claim->changed);
     pthread_mutex_unlock(&claim->lock);
@@ -154,6 +158,7 @@ void claim_leave(struct claim *claim)
 int claim_freeze(struct claim *claim, uint64_t session, struct error *err)
 {
     pthread_mutex_lock(&claim->lock);
+    assert(claim->requests);
     int rc = claim->is_frozen ? FAIL(err, EBUSY, "the JBOD is being changed")
                               : check_session(claim, session, err);
     claim->is_frozen |= !rc;
@@ -166,6 +171,7 @@ int claim_freeze(struct claim *claim, uint64_t session, struct error *err)
 void claim_thaw(struct claim *claim, bool ends_session)
 {
     pthread_mutex_lock(&claim->lock);
+    assert(claim->is_frozen && claim->requests == 1);
     claim->is_frozen = false;
     if (ends_session)
         end_session(claim);

@@ -51,6 +51,7 @@ void server_announce(const struct server *server, log_sink log)
 /* The caller holds the lock. */
 static void dismiss(struct connection *connection, int how)
 {
+    ASSERT_LOCKED(&connection->server->lock);
     connection->dismissed = true;
     if (!connection->ended)
         shutdown(connection->stream.fd, how);

@@ -2,6 +2,7 @@
 
 #include "util/file.h"
 #include "util/seal.h"
+#include "util/thread.h"
 
 #include <fcntl.h>
 #include <unistd.h>
@@ -104,6 +105,7 @@ static int save(const struct history *history, struct error *err)
 static int update(struct history *history, struct id *field, const struct id *value,
                   struct error *err)
 {
+    ASSERT_LOCKED(&history->lock);
     struct id before = *field;
     *field = *value;
     int rc = history->fd < 0 || id_equal(&before, value) ? 0 : save(history, err);

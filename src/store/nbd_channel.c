@@ -238,6 +238,7 @@ int nbd_channel_init(struct nbd_channel *channel, const char *uri, struct error 
 void nbd_channel_attach(struct nbd_channel *channel, struct nbd_handle *nbd)
 {
     pthread_mutex_lock(&channel->lock);
+    assert(!channel->nbd && list_is_empty(&channel->calls));
     channel->nbd = nbd;
     channel->is_down = false;
     pthread_mutex_unlock(&channel->lock);

@@ -225,6 +225,8 @@ static int fill_header(struct store *store, const void *bytes, size_t size, stru
 
 int parts_add_header(struct store *store, const void *bytes, size_t size, struct error *err)
 {
+    ASSERT_LOCKED(&store->files_lock);
+    assert(!store->description.header_size);
     bool is_new = !store->joined;
     store->header_is_dropped = false;
     store->description.header_size = size;
@@ -248,6 +250,8 @@ int parts_add_header(struct store *store, const void *bytes, size_t size, struct
 int parts_drop_header(struct store *store, struct error *err)
 {
     struct description *description = &store->description;
+    ASSERT_LOCKED(&store->files_lock);
+    assert(description->header_size);
     struct id identity = description->identity;
     description->identity = id_random();
     description->header_size = 0;

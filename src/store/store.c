@@ -187,6 +187,7 @@ static int reconnect_disks(void *context, struct error *err)
 
 int store_revive(struct store *store, struct error *err)
 {
+    assert(store_is_down(store));
     return integrity_recover(store->body.layer, reconnect_disks, store, err);
 }
 
@@ -259,6 +260,8 @@ int store_change(struct store *store, const struct id *writer, const struct bloc
 {
     if (store->read_only)
         return FAIL(err, EROFS, "the JBOD is read-only");
+    assert(block_op_changes(request->op) &&
+           range_fits(request->offset, request->length, store->block->size));
     int rc = history_note_writer(&store->history, writer, err);
     return rc ? rc : block_submit(store->block, request, err);
 }

@@ -1,5 +1,7 @@
 #include "store/sync_state.h"
 
+#include <assert.h>
+
 void sync_state_init(struct sync_state *state)
 {
     *state = (struct sync_state){.changes = 1}; /* A killed server may have left unsynced writes. */
@@ -11,6 +13,7 @@ void sync_state_init(struct sync_state *state)
 static int run_sync(struct sync_state *state, int (*sync)(struct block *, struct error *),
                     struct block *disk, struct error *err)
 {
+    assert(!state->syncing);
     uint64_t changes = state->changes;
     state->syncing = true;
     pthread_mutex_unlock(&state->lock);
