@@ -29,6 +29,7 @@
 #include <link.h>
 #include <nbdkit-plugin.h>
 #include <pthread.h>
+#include <stdatomic.h>
 #include <stdbool.h>
 #include <string.h>
 #include <sys/socket.h>
@@ -136,9 +137,9 @@ static void guarded_close(int how)
     if (how == SHUT_WR)
         shutdown(connection->sockout, SHUT_WR); /* A pipe refuses, and ends at the last close. */
     else if (connection->tls_session)
-        tls_close(how);
+        atomic_load(&tls_close)(how);
     else
-        plain_close(how);
+        atomic_load(&plain_close)(how);
 }
 
 void hangup_guard_apply(const char *export_name)
