@@ -4,6 +4,7 @@ import contextlib
 import random
 import time
 
+import nbd
 import pytest
 
 import wire
@@ -46,20 +47,30 @@ def test_silent_holder_loses_its_claim_and_its_late_requests(rig):
 
 def test_idle_holder_keeps_its_claim(rig):
     server = rig.server("--lease=2")
-    rig.export(server)
-    time.sleep(2.5)
-    assert "held by" in rig.refusal(server)
+    holder = rig.export(server)
+    # A claim expires only when a rival asks for it, so one must ask all along.
+    end = time.monotonic() + 3
+    while time.monotonic() < end:
+        time.sleep(0.1)
+        assert "held by" in rig.refusal(server)
+    # A holder that lost its claim and took it again would be named in the refusal too.
+    assert "expired" not in server.log and holder.status()["members"][0]["reconnections"] == 0
 
 
 def test_hung_plugin_that_lost_its_claim_serves_no_stale_cache(rig):
     server = rig.server("--lease=1")
     first = rig.export(server)
     first.nbd.pwrite(DATA, 0)
+    assert first.nbd.pread(len(DATA), 0) == DATA and first.status()["cache"]["hits"]
     first.hang()
     second = rig.unstarted_export(server)
     wait_for(second.try_start, "the claim to end")
     second.nbd.pwrite(bytes(len(DATA)), 0)
+    cookie = first.nbd.aio_pread(nbd.Buffer(len(DATA)), 0)  # Before it can learn of the other.
     first.resume()
+    with pytest.raises(nbd.Error):
+        while not first.nbd.aio_command_completed(cookie):
+            first.nbd.poll(-1)
     first.wait_for_log("another client has written")
     assert error_of(first.nbd.pread, len(DATA), 0) == "EIO"
 
@@ -110,17 +121,21 @@ def test_requests_in_flight_are_limited_by_the_lanes(rig):
 @pytest.mark.parametrize("trickle", [b"", wire.offer(), TLS_RECORD], ids=["silent", "offer", "TLS"])
 def test_handshake_has_a_time_limit_even_for_a_peer_that_trickles(rig, trickle):
     server = rig.server("--psk", rig.key(), "--handshake=1")
+    began = time.monotonic()
     with Peer(server) as peer:
         if trickle == TLS_RECORD:
             peer.negotiate(tls=True)
-        for byte in trickle:
-            if "closing connection" in server.log:
-                break
+        # It never finishes, and is never silent for long. The default limit would outlast it.
+        for at in range(120):
             with contextlib.suppress(OSError):
-                peer.sendall(bytes([byte]))
+                peer.sendall(trickle[at:at + 1])
             time.sleep(0.05)
+            if "within the time" in server.log:
+                break
+        else:
+            pytest.fail("the server still listens after six times its limit")
+        assert time.monotonic() - began >= 0.99
         peer.read_to_end()
-    server.wait_for_log("within the time")
 
 
 def test_a_crowd_of_strangers_neither_starves_the_holder_nor_keeps_one_out(rig):
@@ -154,4 +169,4 @@ def test_busy_readers_leave_connections_for_others(rig):
     export = rig.export(server, "cache-size=0")
     run("fio", "--name=job", "--ioengine=nbd", f"--uri={export.uri}", "--rw=randread",
         "--iodepth=16", "--numjobs=2", "--size=8M")
-    assert server.log.count("new client connection") <= MAX_CONNECTIONS // 16
+    assert 0 < server.log.count("new client connection") <= MAX_CONNECTIONS // 16

@@ -84,6 +84,7 @@ def test_successor_is_found_by_its_label_on_a_server_that_forgets(rig):
     server.start()
     first.resume()
     first.wait_for_log("deposed by another writer")
+    assert error_of(first.nbd.pwrite, OLD, 0) == "EIO" and OLD not in image.read_bytes()
 
 
 @pytest.mark.parametrize("mode", ["writethrough", "writeback"])
@@ -137,6 +138,7 @@ def test_successor_outwaits_the_cache_of_a_holder_that_has_not_noticed(rig):
         path.clients = []
         first = rig.export(path, "reconnect=0", "timeout=2")
         first.nbd.pwrite(OLD, 0)
+        assert first.nbd.pread(BLOCK, 0) == OLD and first.status()["cache"]["hits"]
         path.ends[:] = [end for end in path.ends if end.getpeername()[1] == server.port]
         path.cut()
         rig.export(server).nbd.pwrite(NEW, 0)
@@ -174,12 +176,18 @@ def test_read_only_start_changes_no_member(rig, options):
     reader = rig.export(*servers, f"spare={spare.address}", "timeout=0.5", options=options)
     assert reader.nbd.pread(MIB, 0) == data
     reader.ctl("scrub", check=False)
-    assert "-r" in reader.ctl("fail", servers[0].address, check=False).stderr
+    assert " -r" in reader.ctl("fail", servers[0].address, check=False).stderr
     time.sleep(0.7)
     reader.stop()
     assert images([*servers, spare]) == before
 
 
-def test_value_that_looks_like_r_does_not_make_it_read_only(rig):
-    export = rig.export(rig.server(), options=["-e", "-r"])
-    export.nbd.pwrite(OLD, 0)
+@pytest.mark.parametrize("options", [["-e", "-r"], ["-er"], ["--exportname", "-r"]])
+def test_value_that_looks_like_r_does_not_make_it_read_only(rig, options):
+    servers = durable_mirror(rig, size="2M")
+    before = images(servers)
+    export = rig.export(*servers, options=options)
+    assert images(servers) != before  # A writer puts its name in the labels.
+    export.nbd.pwrite(OLD, 0, nbd.CMD_FLAG_FUA)
+    assert all(OLD in image for image in images(servers))
+    export.ctl("fail", servers[0].address)
