@@ -1,14 +1,16 @@
-/* The copy before a write: a piece at a time, read once for all the snapshots that need it. */
+/* Saves old blocks before a change overwrites them. A change can be huge, so this goes a piece at a
+ * time. A block is read from the device at most once, however many snapshots need it. */
 #include "snapshot/internal.h"
 #include "util/bytes.h"
 
+#include <assert.h>
 #include <inttypes.h>
 #include <stdlib.h>
 #include <string.h>
 
 enum {
     PIECE_BLOCKS = 256,
-    LEAST_SURVEYED = 32,   /* Reading through small holes is quicker than asking about each. */
+    MIN_DATA_BLOCKS = 32,  /* Reading through small holes is quicker than asking about each. */
     MAX_LOST_BLOCKS = 256, /* Each costs a writer a slow read, so then the snapshot is given up. */
 };
 
@@ -19,7 +21,7 @@ struct piece {
     uint8_t *bytes;
 };
 
-static uint64_t count_alike(const struct piece *piece, uint64_t index, uint64_t end)
+static uint64_t count_same_state(const struct piece *piece, uint64_t index, uint64_t end)
 {
     uint64_t count = 1;
     while (index + count < end && piece->states[index + count] == piece->states[index])
@@ -29,19 +31,24 @@ static uint64_t count_alike(const struct piece *piece, uint64_t index, uint64_t 
 
 static int read_blocks(struct piece *piece, uint64_t index, uint64_t count, struct error *err)
 {
+    assert(index + count <= piece->count);
     uint8_t *bytes = piece->bytes + index * SAVED_BLOCK;
     uint64_t offset = (piece->first + index) * SAVED_BLOCK;
     uint64_t length = min_u64(count * SAVED_BLOCK, piece->below->size - offset);
     memset(bytes + length, 0, count * SAVED_BLOCK - length);
     int rc = block_do(piece->below, BLOCK_READ, offset, length, bytes, err);
-    for (uint64_t i = 0; i < count; i++)
-        piece->states[index + i] = rc                                                  ? SAVED_LOST
-                                   : is_all_zero(bytes + i * SAVED_BLOCK, SAVED_BLOCK) ? SAVED_ZERO
-                                                                                       : SAVED_DATA;
+    for (uint64_t i = 0; i < count; i++) {
+        if (rc)
+            piece->states[index + i] = SAVED_LOST;
+        else if (is_all_zero(bytes + i * SAVED_BLOCK, SAVED_BLOCK))
+            piece->states[index + i] = SAVED_ZERO;
+        else
+            piece->states[index + i] = SAVED_DATA;
+    }
     return rc;
 }
 
-/* One bad block does not cost its neighbours. */
+/* If the read fails, each block is read alone, so that one bad block does not lose the others. */
 static int fetch(struct piece *piece, uint64_t index, uint64_t count, struct error *err)
 {
     int rc = read_blocks(piece, index, count, err);
@@ -69,14 +76,14 @@ static int save_blocks(struct snapshot *snapshot, struct piece *piece, uint64_t 
 {
     for (uint64_t count; index < end && !snapshot->has_ended; index += count) {
         if (piece->states[index] == SAVED_LIVE &&
-            fetch(piece, index, count_alike(piece, index, end), err))
+            fetch(piece, index, count_same_state(piece, index, end), err))
             return err->code;
-        count = count_alike(piece, index, end);
+        count = count_same_state(piece, index, end);
         struct error cause;
         if (saved_put(&snapshot->saved, piece->first + index, count, piece->states[index],
                       piece->bytes + index * SAVED_BLOCK, &cause))
             snapshot_fail(snapshot, &cause);
-        else if (snapshot->has_ended) /* Meanwhile, so this would keep space for nothing. */
+        else if (snapshot->has_ended) /* It ended meanwhile, so free what was just saved. */
             saved_discard(&snapshot->saved);
         else if (piece->states[index] == SAVED_LOST)
             note_loss(snapshot, piece->first + index, count);
@@ -105,7 +112,7 @@ static int save_piece(struct snapshot *snapshot, struct piece *piece, struct err
     return 0;
 }
 
-static uint64_t end_of_need(struct snapshot *const *snapshots, size_t count, uint64_t end)
+static uint64_t limit_to_snapshots(struct snapshot *const *snapshots, size_t count, uint64_t end)
 {
     uint64_t longest = 0;
     for (size_t i = 0; i < count; i++)
@@ -113,9 +120,10 @@ static uint64_t end_of_need(struct snapshot *const *snapshots, size_t count, uin
     return min_u64(end, longest);
 }
 
-/* In whole blocks from `first`. Whatever is in doubt counts as data. */
-static int survey(struct block *below, uint64_t first, uint64_t end, struct block_extent *extent,
-                  struct error *err)
+/* Finds the hole or data that begins at block `first`, with its length in whole blocks. Taking a
+ * hole for data is safe, so a partial block or a failed query counts as data. */
+static int find_block_extent(struct block *below, uint64_t first, uint64_t end,
+                             struct block_extent *extent, struct error *err)
 {
     uint64_t offset = first * SAVED_BLOCK;
     uint64_t length = min_u64(end * SAVED_BLOCK, below->size) - offset;
@@ -127,7 +135,7 @@ static int survey(struct block *below, uint64_t first, uint64_t end, struct bloc
         extent->length /= SAVED_BLOCK;
     else
         extent->length =
-            min_u64(max_u64(divide_up(extent->length, SAVED_BLOCK), LEAST_SURVEYED), end - first);
+            min_u64(max_u64(divide_up(extent->length, SAVED_BLOCK), MIN_DATA_BLOCKS), end - first);
     return block_is_unreachable(rc) ? rc : 0;
 }
 
@@ -135,7 +143,7 @@ static int save_range(struct piece *piece, struct snapshot *const *snapshots, si
                       uint64_t first, uint64_t end, struct error *err)
 {
     int rc = 0;
-    for (; !rc && first < end_of_need(snapshots, count, end); first += PIECE_BLOCKS) {
+    for (; !rc && first < limit_to_snapshots(snapshots, count, end); first += PIECE_BLOCKS) {
         *piece = (struct piece){piece->below, first, min_u64(end - first, PIECE_BLOCKS),
                                 .bytes = piece->bytes};
         for (size_t i = 0; !rc && i < count; i++)
@@ -147,6 +155,7 @@ static int save_range(struct piece *piece, struct snapshot *const *snapshots, si
 int preserve(struct block *below, struct snapshot *const *snapshots, size_t count,
              const struct block_request *change, struct error *err)
 {
+    assert(block_op_changes(change->op) && count > 0);
     uint64_t at = change->offset / SAVED_BLOCK;
     uint64_t end = divide_up(change->offset + change->length, SAVED_BLOCK);
     struct piece piece = {below, .bytes = malloc(min_u64(end - at, PIECE_BLOCKS) * SAVED_BLOCK)};
@@ -160,10 +169,10 @@ int preserve(struct block *below, struct snapshot *const *snapshots, size_t coun
     bool skips_holes =
         (change->op == BLOCK_ZERO || change->op == BLOCK_TRIM) && end - at > PIECE_BLOCKS;
     int rc = 0;
-    while (!rc && at < (end = end_of_need(snapshots, count, end))) {
+    while (!rc && at < (end = limit_to_snapshots(snapshots, count, end))) {
         struct block_extent extent = {.length = end - at};
         if (skips_holes)
-            rc = survey(below, at, end, &extent, err);
+            rc = find_block_extent(below, at, end, &extent, err);
         if (!rc && !extent.hole)
             rc = save_range(&piece, snapshots, count, at, at + extent.length, err);
         at += extent.length;

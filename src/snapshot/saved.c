@@ -2,6 +2,7 @@
 
 #include "util/numbers.h"
 
+#include <assert.h>
 #include <fcntl.h>
 #include <limits.h>
 #include <stdio.h>
@@ -29,7 +30,7 @@ int saved_open(struct saved *saved, const char *dir, struct error *err)
 {
     *saved = (struct saved){.dir = dir};
     pthread_mutex_init(&saved->checking, NULL);
-    /* Each time, since a directory that always looks empty invites its removal. */
+    /* The directory always looks empty, so someone may have removed it since the last time. */
     if (mkdir(dir, 0700) && errno != EEXIST)
         return FAIL_ERRNO(err, "cannot create the snapshot directory %s", dir);
     int rc = create_nameless(dir, &saved->map, err);
@@ -96,6 +97,7 @@ static uint64_t entry_in(const struct saved_run *run, uint64_t index)
 int saved_find(struct saved *saved, uint64_t first, uint64_t count, struct saved_run *run,
                struct error *err)
 {
+    assert(count > 0);
     *run = (struct saved_run){.state = SAVED_LIVE};
     if (count > ENTRIES_AT_ONCE && (run->count = min_u64(count, count_unmapped(saved, first))))
         return 0;
@@ -124,6 +126,7 @@ int saved_read(struct saved *saved, uint64_t position, uint64_t length, void *by
 int saved_put(struct saved *saved, uint64_t first, uint64_t count, enum saved_state state,
               const void *bytes, struct error *err)
 {
+    assert(state != SAVED_LIVE && count > 0);
     struct saved_run run = {.state = state};
     int rc = 0;
     if (state == SAVED_DATA) {
@@ -140,7 +143,7 @@ int saved_put(struct saved *saved, uint64_t first, uint64_t count, enum saved_st
     return rc;
 }
 
-bool saved_is_in_the_way(struct saved *saved, uint64_t length)
+bool saved_uses_scarce_space(struct saved *saved, uint64_t length)
 {
     struct statvfs status;
     return saved->data_size && fstatvfs(saved->data, &status) == 0 &&

@@ -5,7 +5,7 @@
  *   data               | block 4 | block 5 | block 2 |                     in order of arrival
  *
  * Nothing is kept in memory, and the size of the device is not limited by that of a file.
- * Positions and counts are in blocks. Callers keep writers of one block apart. */
+ * `first` and `count` are in blocks. Callers never save one block from two threads at once. */
 #ifndef JBOD_SNAPSHOT_SAVED_H
 #define JBOD_SNAPSHOT_SAVED_H
 
@@ -42,7 +42,7 @@ int saved_open(struct saved *saved, const char *dir, struct error *err);
 void saved_discard(struct saved *saved);
 void saved_close(struct saved *saved);
 
-/* Describes a run of like blocks, of from 1 to `count`, that begins at `first`. */
+/* Describes from 1 to `count` blocks, from `first` on, that are in one state and saved in a row. */
 int saved_find(struct saved *saved, uint64_t first, uint64_t count, struct saved_run *run,
                struct error *err);
 int saved_read(struct saved *saved, uint64_t position, uint64_t length, void *bytes,
@@ -51,7 +51,7 @@ int saved_read(struct saved *saved, uint64_t position, uint64_t length, void *by
 int saved_put(struct saved *saved, uint64_t first, uint64_t count, enum saved_state state,
               const void *bytes, struct error *err);
 /* Whether it holds space in a filesystem that has no room for `length` more bytes. */
-bool saved_is_in_the_way(struct saved *saved, uint64_t length);
+bool saved_uses_scarce_space(struct saved *saved, uint64_t length);
 /* Fails if the kernel has dropped something that it had accepted, so what was read may be wrong. */
 int saved_check(struct saved *saved, struct error *err);
 

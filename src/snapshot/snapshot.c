@@ -1,16 +1,18 @@
 /* One snapshot: its life, and reading it from the saved blocks and the device. */
 #include "snapshot/internal.h"
 
+#include <assert.h>
 #include <inttypes.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
 #include <time.h>
 
-enum { LONGEST_HOLD = MIB }; /* Writers of these bytes wait for the reader. */
+enum { LONGEST_HOLD = MIB }; /* A reader locks no more at once, since writers wait for it. */
 
 bool snapshot_set_ended(struct snapshot *snapshot, const struct error *why)
 {
+    ASSERT_LOCKED(&snapshot->layer->lock);
     if (snapshot->has_ended)
         return false;
     snapshot->why_ended = *why;
@@ -24,10 +26,10 @@ void snapshot_fail(struct snapshot *snapshot, const struct error *cause)
     struct error why;
     error_set(&why, EIO, "snapshot @%s has failed: %s", snapshot->name, cause->text);
     pthread_mutex_lock(&snapshot->layer->lock);
-    bool is_news = snapshot_set_ended(snapshot, &why);
+    bool was_ready = snapshot_set_ended(snapshot, &why);
     pthread_mutex_unlock(&snapshot->layer->lock);
-    saved_discard(&snapshot->saved);
-    if (!is_news)
+    saved_discard(&snapshot->saved); /* Only after the end, by rule 3. */
+    if (!was_ready)
         return;
     log_line(options->log, "%s", why.text);
     char export[sizeof snapshot->name + 1];
@@ -36,7 +38,7 @@ void snapshot_fail(struct snapshot *snapshot, const struct error *cause)
         event_raise(options->event, EVENT_OUT_OF_SPACE, export);
 }
 
-bool snapshot_is_exposed(const struct snapshot *snapshot)
+bool snapshot_is_unflushed(const struct snapshot *snapshot)
 {
     return snapshot->complete_tick > snapshot->layer->durable_tick;
 }
@@ -48,7 +50,7 @@ static void await_holders(struct range_lock *lock)
     range_release(lock, &hold);
 }
 
-/* `length` becomes that of the run, in bytes from `offset`. */
+/* Finds the blocks from `offset` on that are in one state, and shortens `length` to their end. */
 static int find_run(struct snapshot *snapshot, uint64_t offset, uint64_t *length,
                     struct saved_run *run, struct error *err)
 {
@@ -98,14 +100,16 @@ static int read_range(struct snapshot *snapshot, const struct block_request *req
     return rc;
 }
 
-/* The range can be huge, so it is not held. The device's answer is good for those blocks that the
- * map calls live afterwards. */
+/* The range can be huge, and locking it would stop every writer. Instead we ask the device, and
+ * then the map again: a block that is still live cannot have changed. That is untrue only of
+ * changes that began before the snapshot and so save nothing, and the first call waits for those.
+ */
 static int find_extent(struct snapshot *snapshot, const struct block_request *request,
                        struct error *err)
 {
-    if (!snapshot->is_steady)
+    if (!snapshot->has_outwaited_changes)
         await_holders(&snapshot->layer->ranges);
-    snapshot->is_steady = true;
+    snapshot->has_outwaited_changes = true;
     struct block_extent *extent = request->inspection.extent;
     *extent = (struct block_extent){.length = request->length};
     struct saved_run run;
@@ -119,14 +123,15 @@ static int find_extent(struct snapshot *snapshot, const struct block_request *re
     return rc;
 }
 
-/* Whether what has just been read can be believed. */
-static void verify(struct snapshot *snapshot)
+/* Ends the snapshot if what has just been read from it may be wrong. */
+static void check_after_read(struct snapshot *snapshot)
 {
     struct error cause;
     if (saved_check(&snapshot->saved, &cause))
         snapshot_fail(snapshot, &cause);
-    /* The device serves older data as soon as a flush has reported a loss. */
-    if (snapshot_is_exposed(snapshot))
+    /* The device serves older data as soon as a flush has found a loss, which is a little before
+     * submit_flush fails the snapshot. So wait for the flushes that are in progress. */
+    if (snapshot_is_unflushed(snapshot))
         await_holders(&snapshot->layer->flushes);
 }
 
@@ -142,7 +147,7 @@ static int snapshot_submit(struct block *block, const struct block_request *requ
     if (!snapshot->has_ended) {
         rc = request->op == BLOCK_READ ? read_range(snapshot, request, err)
                                        : find_extent(snapshot, request, err);
-        verify(snapshot);
+        check_after_read(snapshot);
     }
     return snapshot->has_ended ? FAIL(err, EIO, "%s", snapshot->why_ended.text) : rc;
 }
@@ -156,13 +161,14 @@ static unsigned snapshot_traits(struct block *block)
 static void snapshot_release(struct block *block)
 {
     struct snapshot *snapshot = (struct snapshot *)block;
-    if (--snapshot->holds)
+    assert(snapshot->references > 0);
+    if (--snapshot->references)
         return;
     saved_close(&snapshot->saved);
     free(snapshot);
 }
 
-int snapshot_new(struct snapshots *layer, const char *name, struct snapshot **out,
+int snapshot_new(struct snapshot_layer *layer, const char *name, struct snapshot **out,
                  struct error *err)
 {
     static const struct block_ops OPS = {
@@ -170,8 +176,8 @@ int snapshot_new(struct snapshots *layer, const char *name, struct snapshot **ou
     struct snapshot *snapshot = malloc(sizeof *snapshot);
     if (!snapshot)
         return FAIL_MEMORY(err);
-    *snapshot =
-        (struct snapshot){.block.ops = &OPS, .layer = layer, .taken_at = time(NULL), .holds = 1};
+    *snapshot = (struct snapshot){
+        .block.ops = &OPS, .layer = layer, .taken_at = time(NULL), .references = 1};
     snprintf(snapshot->name, sizeof snapshot->name, "%s", name);
     int rc = saved_open(&snapshot->saved, layer->options.dir, err);
     if (rc)

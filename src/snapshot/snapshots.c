@@ -1,14 +1,15 @@
 /* The layer, and its list of snapshots. */
 #include "snapshot/internal.h"
 
+#include <assert.h>
 #include <stdlib.h>
 #include <string.h>
 
 static const char NAME_CHARACTERS[] =
     "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789_.-:+";
 
-/* The snapshots that were ready at one instant, each with a hold. */
-struct roll {
+/* The snapshots that were ready at one instant, each with a reference. */
+struct ready_set {
     struct snapshot *snapshots[MAX_SNAPSHOTS];
     size_t count;
     uint64_t tick;
@@ -19,29 +20,31 @@ static struct snapshot *snapshot_at(struct list *node)
     return CONTAINER_OF(node, struct snapshot, node);
 }
 
-static void roll_call(struct snapshots *layer, struct roll *roll)
+static void collect_ready(struct snapshot_layer *layer, struct ready_set *ready)
 {
-    roll->count = 0;
+    ready->count = 0;
     pthread_mutex_lock(&layer->lock);
-    roll->tick = layer->tick;
+    ready->tick = layer->tick;
     LIST_EACH (node, &layer->snapshots) {
         struct snapshot *snapshot = snapshot_at(node);
         if (!snapshot->has_ended) {
-            snapshot->holds++;
-            roll->snapshots[roll->count++] = snapshot;
+            assert(ready->count < MAX_SNAPSHOTS);
+            snapshot->references++;
+            ready->snapshots[ready->count++] = snapshot;
         }
     }
     pthread_mutex_unlock(&layer->lock);
 }
 
-static void roll_release(const struct roll *roll)
+static void release_ready(const struct ready_set *ready)
 {
-    for (size_t i = 0; i < roll->count; i++)
-        block_close(&roll->snapshots[i]->block);
+    for (size_t i = 0; i < ready->count; i++)
+        block_close(&ready->snapshots[i]->block);
 }
 
-/* A change that began at `tick` has returned, and is part of the snapshots taken since. */
-static void note_late_change(struct snapshots *layer, uint64_t tick)
+/* A change that began at `tick` has returned. It is part of the snapshots that were taken since, so
+ * only a flush that begins from now on makes those durable. */
+static void note_late_change(struct snapshot_layer *layer, uint64_t tick)
 {
     pthread_mutex_lock(&layer->lock);
     LIST_EACH (node, &layer->snapshots)
@@ -50,70 +53,72 @@ static void note_late_change(struct snapshots *layer, uint64_t tick)
     pthread_mutex_unlock(&layer->lock);
 }
 
-/* The device is out of space. If the snapshots' filesystem is too, they probably share it, and the
- * snapshots give way. Returns whether any did. */
-static bool yield_space(struct snapshots *layer, const struct block_request *request)
+/* The device is out of space. If the snapshots' filesystem is too, they probably share it. A write
+ * matters more than a snapshot, so those that use the space fail. Returns whether any did. */
+static bool fail_to_make_room(struct snapshot_layer *layer, const struct block_request *request)
 {
     struct error cause;
     error_set(&cause, ENOSPC, "%s is full, and the device needs the space", layer->options.dir);
-    struct roll roll;
-    roll_call(layer, &roll);
-    bool has_yielded = false;
-    for (size_t i = 0; i < roll.count; i++)
-        if (saved_is_in_the_way(&roll.snapshots[i]->saved, request->length + MIB)) {
-            snapshot_fail(roll.snapshots[i], &cause);
-            has_yielded = true;
+    struct ready_set ready;
+    collect_ready(layer, &ready);
+    bool has_failed_any = false;
+    for (size_t i = 0; i < ready.count; i++)
+        if (saved_uses_scarce_space(&ready.snapshots[i]->saved, request->length + MIB)) {
+            snapshot_fail(ready.snapshots[i], &cause);
+            has_failed_any = true;
         }
-    roll_release(&roll);
-    return has_yielded;
+    release_ready(&ready);
+    return has_failed_any;
 }
 
-static int submit_change(struct snapshots *layer, const struct block_request *request,
+static int submit_change(struct snapshot_layer *layer, const struct block_request *request,
                          struct error *err)
 {
     struct range_hold hold;
     snapshots_hold_range(layer, &hold, request->offset, request->length);
-    struct roll roll;
-    roll_call(layer, &roll);
-    int rc = roll.count ? preserve(layer->below, roll.snapshots, roll.count, request, err) : 0;
-    roll_release(&roll);
+    struct ready_set ready;
+    collect_ready(layer, &ready);
+    int rc = ready.count ? preserve(layer->below, ready.snapshots, ready.count, request, err) : 0;
+    release_ready(&ready);
     if (!rc)
         rc = block_submit(layer->below, request, err);
-    /* Another writer may have just made a snapshot yield, so one that saw any tries again too. */
-    if (rc == ENOSPC && (yield_space(layer, request) || roll.count))
+    /* If there were snapshots, another writer may have just failed them and freed their space. */
+    if (rc == ENOSPC && (fail_to_make_room(layer, request) || ready.count))
         rc = block_submit(layer->below, request, err);
-    if (layer->tick != roll.tick)
-        note_late_change(layer, roll.tick);
+    if (layer->tick != ready.tick)
+        note_late_change(layer, ready.tick);
     range_release(&layer->ranges, &hold);
     return rc;
 }
 
-static void fail_exposed(struct snapshots *layer, const struct error *flush_error)
+static void fail_unflushed(struct snapshot_layer *layer, const struct error *flush_error)
 {
     struct error cause;
     error_set(&cause, EIO, "writes that are part of it may be lost: %s", flush_error->text);
-    struct roll roll;
-    roll_call(layer, &roll);
-    for (size_t i = 0; i < roll.count; i++)
-        if (snapshot_is_exposed(roll.snapshots[i]))
-            snapshot_fail(roll.snapshots[i], &cause);
-    roll_release(&roll);
+    struct ready_set ready;
+    collect_ready(layer, &ready);
+    for (size_t i = 0; i < ready.count; i++)
+        if (snapshot_is_unflushed(ready.snapshots[i]))
+            snapshot_fail(ready.snapshots[i], &cause);
+    release_ready(&ready);
 }
 
-/* A snapshot relies on the device for its live blocks, unflushed ones too. */
-static int submit_flush(struct snapshots *layer, const struct block_request *request,
+/* A snapshot reads its live blocks from the device, flushed or not. If a flush reports lost writes,
+ * a snapshot that may contain them would show older data, so it fails. */
+static int submit_flush(struct snapshot_layer *layer, const struct block_request *request,
                         struct error *err)
 {
     uint64_t tick = ++layer->tick;
     struct range_hold hold;
     range_acquire(&layer->flushes, &hold, tick, tick + 1);
     int rc = block_submit(layer->below, request, err);
-    if (rc == ENOSPC) /* With no second try, which could hide lost writes. */
-        yield_space(layer, request);
+    if (rc == ENOSPC) /* The flush is not tried again, since that could hide lost writes. */
+        fail_to_make_room(layer, request);
     if (rc && !block_is_unreachable(rc))
-        fail_exposed(layer, err);
+        fail_unflushed(layer, err);
+    /* A later flush may have finished first. Going back only makes snapshots seem unflushed. */
     if (!rc)
-        layer->durable_tick = tick; /* Going back a little, after a later flush, is safe. */
+        layer->durable_tick = tick;
     range_release(&layer->flushes, &hold);
     return rc;
 }
@@ -121,7 +126,7 @@ static int submit_flush(struct snapshots *layer, const struct block_request *req
 static int snapshots_submit(struct block *block, const struct block_request *request,
                             struct error *err)
 {
-    struct snapshots *layer = (struct snapshots *)block;
+    struct snapshot_layer *layer = (struct snapshot_layer *)block;
     if (block_op_changes(request->op))
         return submit_change(layer, request, err);
     if (request->op == BLOCK_FLUSH)
@@ -131,13 +136,13 @@ static int snapshots_submit(struct block *block, const struct block_request *req
 
 static unsigned snapshots_traits(struct block *block)
 {
-    struct block *below = ((struct snapshots *)block)->below;
+    struct block *below = ((struct snapshot_layer *)block)->below;
     return below->ops->traits(below);
 }
 
 static void snapshots_close(struct block *block)
 {
-    struct snapshots *layer = (struct snapshots *)block;
+    struct snapshot_layer *layer = (struct snapshot_layer *)block;
     for (struct list *node = layer->snapshots.next, *next; node != &layer->snapshots; node = next) {
         struct snapshot *snapshot = snapshot_at(node);
         next = node->next;
@@ -162,10 +167,11 @@ int snapshots_open(struct block *below, const struct snapshot_options *options, 
 {
     static const struct block_ops OPS = {
         .submit = snapshots_submit, .traits = snapshots_traits, .close = snapshots_close};
-    struct snapshots *layer = malloc(sizeof *layer);
+    struct snapshot_layer *layer = malloc(sizeof *layer);
     if (!layer)
         return FAIL_MEMORY(err);
-    *layer = (struct snapshots){.block = {&OPS, below->size}, .below = below, .options = *options};
+    *layer =
+        (struct snapshot_layer){.block = {&OPS, below->size}, .below = below, .options = *options};
     range_lock_init(&layer->ranges);
     range_lock_init(&layer->flushes);
     pthread_mutex_init(&layer->lock, NULL);
@@ -174,9 +180,10 @@ int snapshots_open(struct block *below, const struct snapshot_options *options, 
     return 0;
 }
 
-static int find(struct snapshots *layer, const char *name, struct snapshot **snapshot,
+static int find(struct snapshot_layer *layer, const char *name, struct snapshot **snapshot,
                 struct error *err)
 {
+    ASSERT_LOCKED(&layer->lock);
     LIST_EACH (node, &layer->snapshots)
         if (strcmp((*snapshot = snapshot_at(node))->name, name) == 0)
             return 0;
@@ -198,8 +205,9 @@ int snapshots_check_name(const char *name, struct error *err)
                 MAX_SNAPSHOT_NAME, name);
 }
 
-static int enlist(struct snapshots *layer, struct snapshot *snapshot, struct error *err)
+static int add_to_list(struct snapshot_layer *layer, struct snapshot *snapshot, struct error *err)
 {
+    ASSERT_LOCKED(&layer->lock);
     size_t count = 0;
     LIST_EACH (node, &layer->snapshots) {
         if (strcmp(snapshot_at(node)->name, snapshot->name) == 0)
@@ -217,13 +225,13 @@ static int enlist(struct snapshots *layer, struct snapshot *snapshot, struct err
 
 int snapshots_take(struct block *block, const char *name, struct error *err)
 {
-    struct snapshots *layer = (struct snapshots *)block;
+    struct snapshot_layer *layer = (struct snapshot_layer *)block;
     struct snapshot *snapshot;
     int rc = snapshots_check_name(name, err);
     if (rc || (rc = snapshot_new(layer, name, &snapshot, err)))
         return rc;
     pthread_mutex_lock(&layer->lock);
-    rc = enlist(layer, snapshot, err);
+    rc = add_to_list(layer, snapshot, err);
     pthread_mutex_unlock(&layer->lock);
     if (rc)
         block_close(&snapshot->block);
@@ -234,7 +242,7 @@ int snapshots_take(struct block *block, const char *name, struct error *err)
 
 int snapshots_delete(struct block *block, const char *name, struct error *err)
 {
-    struct snapshots *layer = (struct snapshots *)block;
+    struct snapshot_layer *layer = (struct snapshot_layer *)block;
     struct snapshot *snapshot;
     struct error why;
     error_set(&why, EIO, "snapshot @%s has been deleted", name);
@@ -255,14 +263,14 @@ int snapshots_delete(struct block *block, const char *name, struct error *err)
 
 int snapshots_hold(struct block *block, const char *name, struct block **out, struct error *err)
 {
-    struct snapshots *layer = (struct snapshots *)block;
+    struct snapshot_layer *layer = (struct snapshot_layer *)block;
     struct snapshot *snapshot;
     pthread_mutex_lock(&layer->lock);
     int rc = find(layer, name, &snapshot, err);
     if (!rc && snapshot->has_ended)
         rc = FAIL(err, EIO, "%s", snapshot->why_ended.text);
     if (!rc) {
-        snapshot->holds++;
+        snapshot->references++;
         *out = &snapshot->block;
     }
     pthread_mutex_unlock(&layer->lock);
@@ -273,7 +281,7 @@ void snapshots_list(struct block *block,
                     void (*visit)(void *context, const struct snapshot_report *report),
                     void *context)
 {
-    struct snapshots *layer = (struct snapshots *)block;
+    struct snapshot_layer *layer = (struct snapshot_layer *)block;
     pthread_mutex_lock(&layer->lock);
     LIST_EACH (node, &layer->snapshots) {
         const struct snapshot *snapshot = snapshot_at(node);

@@ -32,7 +32,8 @@ int snapshots_check_name(const char *name, struct error *err);
 /* Finds out early whether snapshots can be kept in `dir`. */
 int snapshots_check_dir(const char *dir, struct error *err);
 /* The layer has no threads. Its size may be raised, with that of `below`, at any time. Every
- * change to `below` must pass through it, and every hold must be closed before it is. */
+ * change to `below` must pass through it. Once it is closed, no snapshot from snapshots_hold may be
+ * read. One may still be open then, since nbdkit does not close its connections when it quits. */
 int snapshots_open(struct block *below, const struct snapshot_options *options,
                    struct block **layer, struct error *err);
 
