@@ -1,12 +1,11 @@
 /* Makes a server's filesystem small. With the switch "free-mib" it reports only that much free, and
- * with "room-mib" a write into a hole fails once the disk file occupies that much. */
+ * with "room-mib" a disk file takes no write beyond that offset. */
 #include "shim.h"
 
 #include <errno.h>
-#include <sys/stat.h>
 #include <sys/statvfs.h>
 
-enum { MIB_SHIFT = 20, STAT_BLOCK = 512 };
+enum { MIB_SHIFT = 20 };
 
 EXPORTED int fstatvfs(int fd, struct statvfs *status)
 {
@@ -19,11 +18,8 @@ EXPORTED int fstatvfs(int fd, struct statvfs *status)
 EXPORTED ssize_t pwrite(int fd, const void *bytes, size_t size, off_t offset)
 {
     struct path path;
-    struct stat status;
     off_t room = (off_t)shim_switch("room-mib") << MIB_SHIFT;
-    if (room && shim_is_file(fd, ".raw", &path) && !fstat(fd, &status) &&
-        status.st_blocks * STAT_BLOCK >= room &&
-        lseek(fd, offset, SEEK_HOLE) < offset + (off_t)size) {
+    if (room && offset + (off_t)size > room && shim_is_file(fd, ".raw", &path)) {
         errno = ENOSPC;
         return -1;
     }
