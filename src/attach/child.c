@@ -1,5 +1,6 @@
 #include "attach/child.h"
 
+#include <assert.h>
 #include <stdio.h>
 #include <string.h>
 #include <sys/wait.h>
@@ -18,6 +19,7 @@ static sigset_t blocked_signals(void)
 int child_start(struct child *child, const struct record *record, const char *const *argv,
                 struct error *err)
 {
+    assert(!child->process.pid);
     unlink(record_file(record, "nbd").text);
     unlink(record_file(record, "nbdkit.pid").text);
     child->pending_size = 0;

@@ -1,4 +1,4 @@
-/* One run of nbdkit, as the supervisor's child. */
+/* One nbdkit process, as the supervisor's child. */
 #ifndef JBOD_ATTACH_CHILD_H
 #define JBOD_ATTACH_CHILD_H
 
@@ -12,8 +12,7 @@ struct child {
     char pending[2048]; /* The start of a line. */
     size_t pending_size;
     struct error complaint; /* The first error that it printed, if `code` is set. */
-    /* A start that fails like the last one is not logged again. Lines are kept as far as they fit.
-     */
+    /* As much of its output as fits, so that a start that fails alike is not logged again. */
     char said[4096], said_by_failed_start[4096];
     bool is_final; /* The complaint is that no nbdkit can resume. */
 };
@@ -23,7 +22,7 @@ int child_start(struct child *child, const struct record *record, const char *co
 bool child_is_listening(const struct record *record);
 /* Logs what it has printed. */
 void child_relay(struct child *child);
-/* It serves, so whatever it prints is news. */
+/* It serves, so no line that it prints is left out as a repeat. */
 void child_note_service(struct child *child);
 /* If it has ended, collects it and says how. Its complaint counts only if it never served. */
 bool child_reap(struct child *child, bool has_served, struct error *why);

@@ -12,7 +12,7 @@
 
 enum { HANDSHAKE_MS = 30000, STATUS_MS = 5000, HEALTH_INTERVAL_MS = 1000 };
 
-/* nbdkit fixes the size for each connection. Under this name the plugin states a vast one. */
+/* nbdkit fixes the size for each connection. Under this name the plugin states a huge one. */
 static const char GROWING_EXPORT[] = "+growing";
 
 static int fail_nbd(struct error *err, const char *what)
@@ -21,8 +21,8 @@ static int fail_nbd(struct error *err, const char *what)
 }
 
 /* The kernel understands only simple replies. The caller closes `nbd` in any case. */
-static int shake_hands(const struct record *record, const char *export, struct nbd_handle **nbd,
-                       struct error *err)
+static int connect_to_export(const struct record *record, const char *export,
+                             struct nbd_handle **nbd, struct error *err)
 {
     *nbd = nbd_create();
     if (!*nbd || nbd_set_request_structured_replies(*nbd, false) ||
@@ -38,7 +38,7 @@ static int shake_hands(const struct record *record, const char *export, struct n
     return nbd_aio_is_ready(*nbd) == 1 ? 0 : fail_nbd(err, "cannot connect to nbdkit");
 }
 
-static void part(struct nbd_handle *nbd)
+static void disconnect(struct nbd_handle *nbd)
 {
     if (!nbd)
         return;
@@ -49,10 +49,10 @@ static void part(struct nbd_handle *nbd)
 int client_get_size(const struct record *record, uint64_t *size, struct error *err)
 {
     struct nbd_handle *nbd;
-    int rc = shake_hands(record, "", &nbd, err);
+    int rc = connect_to_export(record, "", &nbd, err);
     if (!rc)
         *size = round_down((uint64_t)nbd_get_size(nbd), SECTOR_SIZE);
-    part(nbd);
+    disconnect(nbd);
     return rc;
 }
 
@@ -62,7 +62,7 @@ int client_open_channel(const struct record *record, struct channel *channel, ui
     uint64_t size = 0;
     struct nbd_handle *nbd = NULL;
     int rc = client_get_size(record, &size, err);
-    if (!rc && !(rc = shake_hands(record, GROWING_EXPORT, &nbd, err))) {
+    if (!rc && !(rc = connect_to_export(record, GROWING_EXPORT, &nbd, err))) {
         /* nbdkit sends nothing unasked, so libnbd has read no further than the handshake. */
         *channel = (struct channel){fcntl(nbd_aio_get_fd(nbd), F_DUPFD_CLOEXEC, 0),
                                     size,
@@ -79,7 +79,7 @@ int client_open_channel(const struct record *record, struct channel *channel, ui
     return rc;
 }
 
-static int converse(struct stream *stream, const char *command, json_object **reply,
+static int exchange(struct stream *stream, const char *command, json_object **reply,
                     struct error *err)
 {
     json_object *request = json_object_new_object();
@@ -111,7 +111,7 @@ int client_ask(const char *path, const char *command, int64_t patience_ms, json_
     json_object *reply = NULL;
     if (connect(fd, (struct sockaddr *)&address, sizeof address))
         rc = FAIL_ERRNO(err, "cannot connect to %s", path);
-    else if (converse(&stream, command, &reply, err))
+    else if (exchange(&stream, command, &reply, err))
         rc = FAIL_WITHIN(err, "no answer on %s", path);
     else if (*json_text(reply, "error"))
         rc = FAIL(err, EIO, "%s", json_text(reply, "error"));
@@ -189,14 +189,14 @@ int client_flush(const struct record *record, struct error *err)
     struct nbd_handle *nbd = NULL;
     int rc = client_check_health(record, err);
     if (!rc)
-        rc = shake_hands(record, "", &nbd, err);
+        rc = connect_to_export(record, "", &nbd, err);
     if (!rc && nbd_is_read_only(nbd) != 1)
         rc = await_flush(record, nbd, err);
-    part(nbd);
+    disconnect(nbd);
     return rc;
 }
 
-static int order(const struct record *record, const char *command, struct error *err)
+static int send_command(const struct record *record, const char *command, struct error *err)
 {
     json_object *result = NULL;
     int rc = client_ask(record->control.text, command, HANDSHAKE_MS, &result, err);
@@ -204,17 +204,17 @@ static int order(const struct record *record, const char *command, struct error 
     return rc;
 }
 
-/* nbdkit 1.32 can abort when a client leaves with replies outstanding, as the kernel is about to.
- */
+/* The kernel is about to leave with replies outstanding, which can abort nbdkit 1.32. So the cache
+ * is emptied first, and kept empty. */
 int client_prepare_for_successor(const struct record *record, struct error *err)
 {
     if (client_check_health(record, err))
         return FAIL_WITHIN(err, "cannot flush");
-    int rc = order(record, "suspend-writeback", err) || client_flush(record, err)
+    int rc = send_command(record, "suspend-writeback", err) || client_flush(record, err)
                  ? FAIL_WITHIN(err, "cannot flush")
                  : check_resumable(record, err);
     struct error ignored;
     if (rc)
-        order(record, "resume-writeback", &ignored);
+        send_command(record, "resume-writeback", &ignored);
     return rc;
 }

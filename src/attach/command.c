@@ -79,7 +79,8 @@ static const char *find_plugin(const char *given, const char *here, struct comma
     return access(INSTALLED, F_OK) == 0 ? INSTALLED : "jbod";
 }
 
-static const char *anchor(const char *parameter, const char *here, struct command_line *command)
+static const char *make_absolute(const char *parameter, const char *here,
+                                 struct command_line *command)
 {
     for (size_t i = 0; i < COUNT_OF(PATH_KEYS); i++) {
         const char *path = value_in(parameter, PATH_KEYS[i]);
@@ -128,7 +129,7 @@ int command_compose(const struct attach_options *options, struct record *record,
     *word++ = find_plugin(options->plugin, here, command);
     const char **parameters = word;
     for (size_t i = 0; i < options->parameter_count; i++)
-        *word++ = anchor(options->parameters[i], here, command);
+        *word++ = make_absolute(options->parameters[i], here, command);
     bool is_stored =
         value_of(options, "server") || value_of(options, "salvage") || value_of(options, "dir");
     command->is_scratch = !is_stored && value_of(options, "size");

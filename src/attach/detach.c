@@ -37,7 +37,7 @@ static void kill_and_await(struct process process)
 }
 
 /* nbdkit goes first: while its socket is full, DISCONNECT would block all of generic netlink. */
-int detach_cut_off(const struct record *record, int64_t deadline, struct error *err)
+int detach_disconnect(const struct record *record, int64_t deadline, struct error *err)
 {
     while (process_is_alive(record->nbdkit) && now_ms() < deadline) {
         child_dismiss(record);
@@ -53,7 +53,7 @@ static int clear_up(const struct record *known, int64_t deadline, struct error *
     struct record record = *known;
     struct error gone;
     if (!record_reload(&record, &gone) && record.supervisor.pid == known->supervisor.pid) {
-        if (detach_cut_off(&record, deadline, err))
+        if (detach_disconnect(&record, deadline, err))
             return err->code;
         record_remove(&record);
     }
@@ -101,7 +101,7 @@ int detach_claim_folder(const char *name, struct record *record, struct error *e
         return rc;
     if (record_is_current(record))
         return FAIL(err, EBUSY, "%s is already attached", record_link(record).text);
-    if (detach_cut_off(record, now_ms() + FORCED_PATIENCE_MS, err))
+    if (detach_disconnect(record, now_ms() + FORCED_PATIENCE_MS, err))
         return err->code;
     record_remove(record);
     return record_create(name, record, err);

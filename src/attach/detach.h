@@ -15,7 +15,7 @@ int detach_check_unused(const struct record *record, struct error *err);
 /* Flushes and disconnects a device that nothing uses. Its supervisor then ends by itself. */
 int detach_release(const struct record *record, struct error *err);
 /* Ends nbdkit, with SIGKILL at `deadline`, and fails the device if it is still connected. */
-int detach_cut_off(const struct record *record, int64_t deadline, struct error *err);
+int detach_disconnect(const struct record *record, int64_t deadline, struct error *err);
 
 /* These also wait for the processes to end, and remove every trace. */
 int detach(const struct record *record, struct error *err);

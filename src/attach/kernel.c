@@ -18,8 +18,8 @@
 /* A request that was lost with a socket is sent again only when its timer expires. With one socket
  * and NBD_ATTR_TIMEOUT 0, an expiry on a live socket only logs a line. */
 static const char RESEND_MS[] = "2000";
-/* The kernel turns it into ticks, in a long. */
-#define PATIENCE_SECONDS min_u64(LONG_MAX / 1000, INT_MAX)
+/* How long requests wait for a new socket. The kernel turns it into ticks, in a long. */
+#define DEAD_LINK_SECONDS min_u64(LONG_MAX / 1000, INT_MAX)
 /* udev opens a device for a moment after every change. */
 enum { UDEV_MS = 2000, MODPROBE_MS = 60000, MAX_INDEX = (1 << 20) - 1 };
 
@@ -54,7 +54,7 @@ static struct attribute_path attribute(int index, const char *name)
     return path;
 }
 
-/* Gives ENOENT if the device bears no mark, or another's. */
+/* Gives ENOENT if the device has no backend identifier, or another attachment's. */
 static int check_identifier(const struct device *device)
 {
     char *text;
@@ -85,7 +85,7 @@ static bool put_socket(struct nl_msg *message, int fd)
            !nla_nest_end(message, item) && !nla_nest_end(message, list);
 }
 
-static bool put_terms(struct nl_msg *message, const struct channel *channel)
+static bool put_settings(struct nl_msg *message, const struct channel *channel)
 {
     uint64_t flags = NBD_FLAG_HAS_FLAGS | (channel->read_only ? NBD_FLAG_READ_ONLY : 0) |
                      (channel->can_flush ? NBD_FLAG_SEND_FLUSH : 0) |
@@ -94,7 +94,7 @@ static bool put_terms(struct nl_msg *message, const struct channel *channel)
     return !nla_put_u64(message, NBD_ATTR_SERVER_FLAGS, flags) &&
            !nla_put_u64(message, NBD_ATTR_BLOCK_SIZE_BYTES, SECTOR_SIZE) &&
            !nla_put_u64(message, NBD_ATTR_TIMEOUT, 0) &&
-           !nla_put_u64(message, NBD_ATTR_DEAD_CONN_TIMEOUT, PATIENCE_SECONDS);
+           !nla_put_u64(message, NBD_ATTR_DEAD_CONN_TIMEOUT, DEAD_LINK_SECONDS);
 }
 
 static bool compose(struct nl_msg *message, int family, const struct device *device,
@@ -109,7 +109,7 @@ static bool compose(struct nl_msg *message, int family, const struct device *dev
            (!call->client_flags ||
             !nla_put_u64(message, NBD_ATTR_CLIENT_FLAGS, *call->client_flags)) &&
            (!call->channel || put_socket(message, call->channel->fd)) &&
-           (call->command != NBD_CMD_CONNECT || put_terms(message, call->channel));
+           (call->command != NBD_CMD_CONNECT || put_settings(message, call->channel));
 }
 
 static int note_index(struct nl_msg *reply, void *argument)
@@ -165,7 +165,7 @@ static bool has_driver(void)
 
 static int load_module(struct error *err)
 {
-    struct utterance said;
+    struct first_line said;
     int rc = process_run((const char *[]){"modprobe", "nbd", NULL}, MODPROBE_MS, &said, err);
     if (rc == ENOENT)
         rc = process_run((const char *[]){"/sbin/modprobe", "nbd", NULL}, MODPROBE_MS, &said, err);
@@ -233,7 +233,8 @@ int kernel_resize(const struct device *device, uint64_t size, struct error *err)
     return perform(device, &(struct call){NBD_CMD_RECONFIGURE, .size = size}, err);
 }
 
-/* The mark outlasts a disconnection for as long as the device is open, but RECONFIGURE does not. */
+/* The identifier outlasts a disconnection for as long as the device is open, but RECONFIGURE does
+ * not. */
 bool kernel_is_ours(const struct device *device)
 {
     struct call call = {.command = NBD_CMD_RECONFIGURE};

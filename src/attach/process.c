@@ -164,7 +164,7 @@ int process_start(const char *const *argv, const sigset_t *blocked, struct proce
     return 0;
 }
 
-int process_run(const char *const *argv, int64_t limit_ms, struct utterance *said,
+int process_run(const char *const *argv, int64_t limit_ms, struct first_line *said,
                 struct error *err)
 {
     struct process process;
@@ -188,7 +188,7 @@ int process_run(const char *const *argv, int64_t limit_ms, struct utterance *sai
     return status ? FAIL(err, EIO, "%s failed without a message", argv[0]) : 0;
 }
 
-void process_join_io_path(log_sink log)
+void process_protect_from_low_memory(log_sink log)
 {
     if (prctl(PR_SET_IO_FLUSHER, 1, 0, 0, 0))
         log_line(log, "jbodctl: a lack of memory may deadlock: PR_SET_IO_FLUSHER: %s",

@@ -28,14 +28,14 @@ int process_start(const char *const *argv, const sigset_t *blocked, struct proce
                   int *output, struct error *err);
 
 /* Runs a program for at most `limit_ms`. `said` gets the start of its output, on one line. */
-struct utterance {
+struct first_line {
     char text[512];
 };
-int process_run(const char *const *argv, int64_t limit_ms, struct utterance *said,
+int process_run(const char *const *argv, int64_t limit_ms, struct first_line *said,
                 struct error *err);
 
 /* Writing pages out takes this process, so it must neither wait for that nor be killed to make
  * room. Its children inherit both settings. */
-void process_join_io_path(log_sink log);
+void process_protect_from_low_memory(log_sink log);
 
 #endif

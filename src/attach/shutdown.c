@@ -18,7 +18,7 @@ static bool has_systemd(void)
 
 static bool machine_is_stopping(void)
 {
-    struct utterance said = {""};
+    struct first_line said = {""};
     struct error ignored;
     if (has_systemd())
         process_run((const char *[]){"systemctl", "is-system-running", NULL}, SYSTEMCTL_MS, &said,

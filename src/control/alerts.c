@@ -94,6 +94,7 @@ static void log_run(const struct alerts *alerts, const struct run *run, const ch
 
 static void start_run(struct alerts *alerts, const struct notice *notice)
 {
+    assert(alerts->run_count < MAX_RUNS);
     struct run run = {.started_at = now_ms(), .notice = *notice};
     if (!(errno = spawn(alerts, &run))) {
         alerts->runs[alerts->run_count++] = run;
@@ -171,7 +172,9 @@ static int64_t attend(void *argument)
 {
     struct alerts *alerts = argument;
     size_t waiting = advance(alerts, false);
-    return alerts->run_count ? POLL_MS : waiting ? IDLE_MS : TIME_LIMIT_MS;
+    if (alerts->run_count)
+        return POLL_MS;
+    return waiting ? IDLE_MS : TIME_LIMIT_MS;
 }
 
 int alerts_check_program(const char *program, struct error *err)

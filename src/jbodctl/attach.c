@@ -44,10 +44,14 @@ static void send_to_syslog(const char *line)
  * which syslog(3) cannot do. */
 static void log_event(const char *line)
 {
-    if (is_in_background)
+    if (is_in_background) {
         send_to_syslog(line);
-    else if (is_announced ? poll(&(struct pollfd){STDERR_FILENO, POLLOUT, 0}, 1, 0) > 0
-                          : !strstr(line, "error: ")) /* That one is reported as our own. */
+        return;
+    }
+    if (is_announced && poll(&(struct pollfd){STDERR_FILENO, POLLOUT, 0}, 1, 0) <= 0)
+        return;
+    /* An error that ends the attach is printed as jbodctl's own. */
+    if (is_announced || !strstr(line, "error: "))
         fprintf(stderr, "%s\n", line);
 }
 
@@ -57,7 +61,7 @@ static int announce(const char *path, struct error *err)
     return is_announced ? 0 : FAIL_ERRNO(err, "cannot write the output");
 }
 
-static int announce_and_withdraw(const char *path, struct error *err)
+static int announce_and_daemonize(const char *path, struct error *err)
 {
     int null = open("/dev/null", O_RDWR | O_CLOEXEC);
     if (null < 0)
@@ -99,7 +103,7 @@ static int run_in_background(const struct attach_options *options)
         fcntl(CALLER_FD, F_SETFD, FD_CLOEXEC);
         setsid();
         return run_supervisor(
-            options, &(struct supervisor_hooks){log_event, announce_and_withdraw, CALLER_FD});
+            options, &(struct supervisor_hooks){log_event, announce_and_daemonize, CALLER_FD});
     }
     close(ends[1]);
     char ready;

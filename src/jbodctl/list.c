@@ -25,7 +25,9 @@ static const char *state_of(const struct record *record, json_object *status, st
         return "unsupervised";
     }
     int rc = status ? client_judge_status(status, reason) : EHOSTDOWN;
-    return !rc ? json_text(status, "state") : rc == EHOSTDOWN ? "waiting" : "failed";
+    if (!rc)
+        return json_text(status, "state");
+    return rc == EHOSTDOWN ? "waiting" : "failed";
 }
 
 static void put_servers(json_object *servers, const struct record *record, json_object *status)

@@ -1,0 +1,55 @@
+#include "attach/orders.h"
+
+#include "attach/client.h"
+#include "util/parse.h"
+
+#include <assert.h>
+#include <string.h>
+
+enum { TRIAL_MS = 30000 };
+
+int orders_restart(struct supervisor *self, struct error *err)
+{
+    assert(self->state == SERVING);
+    struct first_line said;
+    if (self->command.is_scratch)
+        return FAIL(err, EINVAL, "a scratch JBOD would lose its data with nbdkit; use dir=");
+    if (process_run(self->command.trial, TRIAL_MS, &said, err))
+        return FAIL_WITHIN(err, "the new nbdkit would not start");
+    if (client_prepare_for_successor(&self->record, err))
+        return err->code;
+    self->is_planned = true;
+    lifecycle_restart(self, "on request");
+    return 0;
+}
+
+static int resize(struct supervisor *self, struct error *err)
+{
+    uint64_t size;
+    if (client_get_size(&self->record, &size, err))
+        return err->code;
+    if (size <= self->record.size)
+        return 0;
+    if (size > self->capacity)
+        return FAIL(err, ERANGE, "this plugin's connection cannot grow; restart, and grow again");
+    if (kernel_resize(&self->record.device, size, err))
+        return err->code;
+    self->record.size = size;
+    lifecycle_save(self);
+    lifecycle_log(self, "grown", size_format(size).text);
+    return 0;
+}
+
+int orders_execute(void *context, const char *command, struct error *err)
+{
+    struct supervisor *self = context;
+    if (self->state == FAILED)
+        return FAIL(err, EIO, "the device has failed: %s", self->record.reason);
+    if (self->state != SERVING)
+        return FAIL(err, EAGAIN, "nbdkit is being restarted: %s", self->record.reason);
+    if (strcmp(command, "restart") == 0)
+        return orders_restart(self, err);
+    if (strcmp(command, "resize") == 0)
+        return resize(self, err);
+    return FAIL(err, EINVAL, "the supervisor is too old for '%.40s'", command);
+}

@@ -1,0 +1,13 @@
+/* What the supervisor does when an operator asks it to restart nbdkit or to grow the device. */
+#ifndef JBOD_ATTACH_ORDERS_H
+#define JBOD_ATTACH_ORDERS_H
+
+#include "attach/lifecycle.h"
+
+/* Begins a restart, in SERVING. It changes nothing unless the old nbdkit has nothing left to lose
+ * and the new one loads. */
+int orders_restart(struct supervisor *self, struct error *err);
+/* For request_answer. `context` is the supervisor. */
+int orders_execute(void *context, const char *command, struct error *err);
+
+#endif
