@@ -3,28 +3,31 @@
 
 # shellcheck disable=SC2034
 IMAGE_PACKAGES=(gcc libc6-dev nbdkit-plugin-dev pkg-config busybox-static cpio kmod nbdkit
-  nbd-client libnbd-bin e2fsprogs xfsprogs mdadm)
-KERNEL=$ROOT/build/kernel
+  nbd-client libnbd-bin e2fsprogs xfsprogs mdadm xz-utils)
+KERNEL_PACKAGE=${JBOD_KERNEL:-linux-image-cloud-amd64}
+KERNEL=$ROOT/build/kernel${JBOD_KERNEL:+-$JBOD_KERNEL}
 
+# KERNEL_PACKAGE holds a kernel, or depends on the package that does.
 download_kernel() {
   local package
-  package=$(apt-cache depends linux-image-cloud-amd64 2>/dev/null |
+  package=$(apt-cache depends "$KERNEL_PACKAGE" 2>/dev/null |
     awk '$1 == "Depends:" && $2 ~ /^linux-image-/ { print $2 }')
-  [[ -n $package ]] && env -C "$WORK" apt-get -qq -o APT::Sandbox::User=root download "$package"
+  env -C "$WORK" apt-get -qq -o APT::Sandbox::User=root download "${package:-$KERNEL_PACKAGE}"
 }
 
 fetch_kernel() {
   local unpacked modules
   [[ $(dpkg --print-architecture) == amd64 ]] || die "this test needs Debian on amd64"
-  echo "Fetching Debian's cloud kernel into $KERNEL"
+  echo "Fetching $KERNEL_PACKAGE into $KERNEL"
   if ! download_kernel; then
     # The package lists are absent, or name a kernel that the mirror no longer has.
     apt_get update || true
-    download_kernel || die "cannot download the kernel of linux-image-cloud-amd64"
+    download_kernel || die "cannot download the kernel of $KERNEL_PACKAGE"
   fi
   mkdir -p "${KERNEL%/*}"
   unpacked=$(mktemp -d "$KERNEL.XXXXXX")
   dpkg -x "$WORK"/linux-image-*.deb "$unpacked"
+  [[ -d $unpacked/lib ]] || ln -s usr/lib "$unpacked/lib"
   modules=("$unpacked"/lib/modules/*)
   depmod -b "$unpacked" "${modules[0]##*/}"
   mv -T "$unpacked" "$KERNEL"
@@ -35,9 +38,9 @@ add_modules() {
   local tree=$1 modules=("$KERNEL"/lib/modules/*) file number=100
   mkdir "$tree/modules"
   modprobe -C /dev/null -d "$KERNEL" -S "${modules[0]##*/}" --show-depends -a "${@:2}" |
-    sed -n 's/^insmod \(.*\.ko\).*/\1/p' | awk '!seen[$0]++' |
+    sed -n 's/^insmod \(.*\.ko[.xz]*\).*/\1/p' | awk '!seen[$0]++' |
     while read -r file; do
-      cp "$file" "$tree/modules/$((number++))-${file##*/}"
+      xz -dcf "$file" >"$tree/modules/$((number++))-$(basename "$file" .xz)"
     done
   # jbodctl attach must be able to load this one itself.
   mkdir -p "$tree/lib/modules/${modules[0]##*/}"
