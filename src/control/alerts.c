@@ -3,11 +3,10 @@
 #include "control/alerts.h"
 
 #include "control/notices.h"
+#include "control/spawn.h"
 
-#include <fcntl.h>
 #include <inttypes.h>
 #include <signal.h>
-#include <spawn.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -45,46 +44,6 @@ struct alerts {
     size_t run_count;
 };
 
-static int close_inherited(posix_spawn_file_actions_t *actions)
-{
-#if defined __GLIBC__ && (__GLIBC__ > 2 || __GLIBC_MINOR__ >= 34)
-    return posix_spawn_file_actions_addclosefrom_np(actions, STDERR_FILENO + 1);
-#else
-    /* Ours close on exec, and those that nbdkit opens or inherits have low numbers. */
-    int rc = 0;
-    for (int fd = STDERR_FILENO + 1; !rc && fd < 256; fd++)
-        rc = posix_spawn_file_actions_addclose(actions, fd);
-    return rc;
-#endif
-}
-
-/* A fork would copy the cache's page tables, and stall requests meanwhile. The program leads a
- * process group, so that its children can be killed with it. */
-static int spawn(const struct alerts *alerts, struct run *run)
-{
-    char *arguments[] = {(char *)alerts->program, (char *)event_name(run->notice.event),
-                         run->notice.member, NULL};
-    sigset_t none, all;
-    sigemptyset(&none);
-    sigfillset(&all);
-    posix_spawnattr_t attributes;
-    posix_spawnattr_init(&attributes);
-    posix_spawnattr_setsigmask(&attributes, &none);
-    posix_spawnattr_setsigdefault(&attributes, &all);
-    posix_spawnattr_setflags(&attributes, POSIX_SPAWN_SETSIGMASK | POSIX_SPAWN_SETSIGDEF |
-                                              POSIX_SPAWN_SETPGROUP);
-    posix_spawn_file_actions_t actions;
-    posix_spawn_file_actions_init(&actions);
-    int rc = posix_spawn_file_actions_addopen(&actions, STDIN_FILENO, "/dev/null", O_RDONLY, 0);
-    if (!rc && !(rc = posix_spawn_file_actions_adddup2(&actions, STDERR_FILENO, STDOUT_FILENO)) &&
-        !(rc = close_inherited(&actions)))
-        rc = posix_spawn(&run->pid, alerts->program, &actions, &attributes, arguments,
-                         alerts->environment);
-    posix_spawn_file_actions_destroy(&actions);
-    posix_spawnattr_destroy(&attributes);
-    return rc;
-}
-
 static void log_run(const struct alerts *alerts, const struct run *run, const char *outcome)
 {
     log_line(alerts->log, "on-event: '%s %s%s%s' %s", alerts->program,
@@ -96,8 +55,14 @@ static void start_run(struct alerts *alerts, const struct notice *notice)
 {
     assert(alerts->run_count < MAX_RUNS);
     struct run run = {.started_at = now_ms(), .notice = *notice};
-    if (!(errno = spawn(alerts, &run))) {
+    char *arguments[] = {(char *)alerts->program, (char *)event_name(notice->event),
+                         run.notice.member, NULL};
+    struct spawned spawned;
+    if (!(errno = spawn_ordinary(arguments, alerts->environment, &spawned))) {
+        run.pid = spawned.pid;
         alerts->runs[alerts->run_count++] = run;
+        if (spawned.is_protected)
+            log_run(alerts, &run, "could not give up our protection from a lack of memory");
         return;
     }
     struct error err;

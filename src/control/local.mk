@@ -1,3 +1,4 @@
+libcore_la_SOURCES += src/control/spawn.c src/control/spawn.h
 libcore_la_SOURCES += \
 	src/control/alerts.c src/control/alerts.h src/control/message.c src/control/message.h \
 	src/control/notices.c src/control/notices.h src/control/service.c src/control/service.h \

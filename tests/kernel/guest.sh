@@ -113,6 +113,15 @@ make_alert() {
   : >"$WORK/events"
 }
 
+# PR_SET_IO_FLUSHER sets these flags of a process: PF_MEMALLOC_NOIO and PF_LOCAL_THROTTLE.
+IO_FLUSHER=0x180000
+
+is_protected_from_low_memory() {
+  local fields
+  read -ra fields <"/proc/$1/stat"
+  (((fields[8] & IO_FLUSHER) == IO_FLUSHER && $(<"/proc/$1/oom_score_adj") == -1000))
+}
+
 last_event_is() {
   [[ $(tail -n 1 "$WORK/events") == "$1" ]]
 }

@@ -1,8 +1,10 @@
 """on-event= tells the operator, and its program can hold nothing up."""
 
 import os
+import re
 import resource
 import signal
+import subprocess
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -108,6 +110,41 @@ def test_program_inherits_no_descriptor_and_no_signal_state(rig):
     environment = process / "environ"
     wait_for(environment.read_text, "the end of exec")
     assert f"JBOD_CONTROL={export.control}" in environment.read_text().split("\0")
+
+
+@pytest.mark.parametrize("score, inherited", [(-900, 0), (300, 300)])
+def test_program_has_no_exemption_from_the_oom_killer(rig, score, inherited):
+    """tests/kernel/scenarios/on-event.sh always has the privilege, and checks I/O flushers too."""
+    program = Program(rig, "cat /proc/self/oom_score_adj >score; echo 2,done,,0 >>events")
+    export = cramped_export(rig, program)
+    own = Path(f"/proc/{export.process.pid}/oom_score_adj")
+    try:
+        own.write_text(str(score))
+    except PermissionError:
+        pytest.skip("lowering the score needs CAP_SYS_RESOURCE")
+    overflow(export, "night")
+    program.wait_for("done")
+    assert int((rig.folder / "score").read_text()) == inherited
+    assert int(own.read_text()) == score
+
+
+@pytest.mark.plain
+def test_program_is_started_without_a_copy_of_the_caches_page_tables(rig):
+    program = Program(rig)
+    export = cramped_export(rig, program)
+    tracer = subprocess.Popen(["strace", "-f", "-b", "execve", "-e", "trace=%process",
+                               "-p", str(export.process.pid)], stderr=subprocess.PIPE, text=True)
+    try:
+        if "attached" not in (greeting := tracer.stderr.readline()):
+            pytest.skip(greeting)
+        overflow(export, "night")
+        program.wait_for("out-of-space @night")
+    finally:
+        tracer.terminate()
+        trace = tracer.communicate()[1]
+    starts = re.findall(r"\b(?:v?fork|clone3?)\(.*", trace)
+    assert any("CLONE_THREAD" not in call for call in starts)
+    assert all(call.startswith("vfork") or "CLONE_VM" in call for call in starts)
 
 
 def test_hanging_program_holds_up_no_request_no_event_and_no_shutdown(rig):

@@ -6,13 +6,6 @@ fails_to_attach() {
   nothing_is_attached
 }
 
-# PF_MEMALLOC_NOIO and PF_LOCAL_THROTTLE, which PR_SET_IO_FLUSHER sets.
-is_in_the_io_path() {
-  local fields
-  read -ra fields <"/proc/$1/stat"
-  (((fields[8] & 0x180000) == 0x180000 && $(<"/proc/$1/oom_score_adj") == -1000))
-}
-
 write_sample() {
   head -c 64k /dev/urandom >"$WORK/sample"
   quietly dd "if=$WORK/sample" "of=$device" bs=64k oflag=direct
@@ -51,8 +44,8 @@ device=$(jbodctl attach --device /dev/nbd3 --name data --plugin plugin.so "$serv
 (($(blockdev --getsize64 "$device") == 16 << 20))
 [[ $(jbodctl list) =~ /dev/nbd3\ +16\ MiB\ +clean\ +0\ +/run/jbod/[^\ ]+\ +$server$ ]]
 [[ -S $(listed socket) && -S control.sock ]]
-is_in_the_io_path "$(listed supervisor_pid)"
-is_in_the_io_path "$(listed nbdkit_pid)"
+is_protected_from_low_memory "$(listed supervisor_pid)"
+is_protected_from_low_memory "$(listed nbdkit_pid)"
 quietly jbodctl --device /dev/jbod/data status
 refused 1 'nbd3 is busy' jbodctl attach --device "$device" size=1M
 refused 1 'already attached' jbodctl attach --name data size=1M
