@@ -1,5 +1,7 @@
 #include "attach/child.h"
 
+#include "attach/client.h"
+
 #include <assert.h>
 #include <stdio.h>
 #include <string.h>
@@ -10,6 +12,7 @@ static sigset_t blocked_signals(void)
 {
     sigset_t signals;
     sigemptyset(&signals);
+    sigaddset(&signals, SIGINT);
     sigaddset(&signals, SIGTERM);
     sigaddset(&signals, SIGHUP);
     sigaddset(&signals, SIGQUIT);
@@ -115,4 +118,8 @@ void child_dismiss(const struct record *record)
 {
     process_hang_up(record->nbdkit, record_file(record, "nbd").text);
     process_signal(record->nbdkit, SIGINT);
+    /* Where that is not allowed, as under a debugger, a flush leaves it nothing to lose. */
+    struct error ignored;
+    if (process_unblock(record->nbdkit, SIGINT) == EPERM && !client_flush(record, &ignored))
+        process_signal(record->nbdkit, SIGKILL);
 }

@@ -27,10 +27,11 @@ void child_note_service(struct child *child);
 /* If it has ended, collects it and says how. Its complaint counts only if it never served. */
 bool child_reap(struct child *child, bool has_served, struct error *why);
 
-/* After SIGTERM nbdkit answers requests with errors, which would reach the filesystem. So it runs
- * with the usual signals blocked, and this tells whether someone has sent one. */
+/* After a signal to end, nbdkit answers requests with errors, which would reach the filesystem. So
+ * it runs with all those signals blocked, and this tells whether someone has sent one. */
 bool child_is_asked_to_end(const struct child *child);
-/* Makes the record's nbdkit flush and exit. It waits for its clients, so they are dismissed. */
+/* Makes the record's nbdkit flush and exit. Its clients are cut off first, so that they get no
+ * errors. Repeat the call until it has ended. */
 void child_dismiss(const struct record *record);
 
 #endif

@@ -69,7 +69,8 @@ int client_open_channel(const struct record *record, struct channel *channel, ui
                                     .read_only = nbd_is_read_only(nbd) == 1,
                                     .can_flush = nbd_can_flush(nbd) == 1,
                                     .can_fua = nbd_can_fua(nbd) == 1,
-                                    .can_trim = nbd_can_trim(nbd) == 1};
+                                    .can_trim = nbd_can_trim(nbd) == 1,
+                                    .can_zero = nbd_can_zero(nbd) == 1};
         *capacity = (uint64_t)nbd_get_size(nbd);
         if (channel->fd < 0)
             rc = FAIL_ERRNO(err, "cannot keep the connection to nbdkit");

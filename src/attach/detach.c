@@ -5,6 +5,8 @@
 #include "attach/users.h"
 #include "util/thread.h"
 
+#include <string.h>
+
 /* udev, or a program that is closing the device, lets go within moments. */
 enum { BUSY_PATIENCE_MS = 2000, KILL_PATIENCE_MS = 5000 };
 
@@ -20,6 +22,8 @@ int detach_release(const struct record *record, struct error *err)
     if (rc)
         return rc;
     for (int64_t deadline = now_ms() + BUSY_PATIENCE_MS;; sleep_ms(200)) {
+        if (!kernel_is_ours(&record->device)) /* The last turn's disconnection was slow to show. */
+            return 0;
         if (client_flush(record, err))
             return FAIL_WITHIN(err, "cannot flush %s", device_path(record->device.index).text);
         /* Opening the device could wait behind a user that is closing it, so those come first. */
@@ -47,6 +51,15 @@ int detach_disconnect(const struct record *record, int64_t deadline, struct erro
     return kernel_is_ours(&record->device) ? kernel_disconnect(&record->device, err) : 0;
 }
 
+void detach_remove_folder(const struct record *record)
+{
+    struct error ignored;
+    if (record_lock(&ignored)) /* The next attach with this name clears it away. */
+        return;
+    record_remove(record);
+    record_unlock();
+}
+
 /* Does whatever the supervisor, which has ended, has left undone. */
 static int clear_up(const struct record *known, int64_t deadline, struct error *err)
 {
@@ -55,7 +68,7 @@ static int clear_up(const struct record *known, int64_t deadline, struct error *
     if (!record_reload(&record, &gone) && record.supervisor.pid == known->supervisor.pid) {
         if (detach_disconnect(&record, deadline, err))
             return err->code;
-        record_remove(&record);
+        detach_remove_folder(&record);
     }
     struct error busy;
     if (!users_check_mounts(known->device.index, &busy))
@@ -63,10 +76,16 @@ static int clear_up(const struct record *known, int64_t deadline, struct error *
     return 0;
 }
 
+/* The supervisor keeps a failed device open, so on older kernels it is still ours. */
+static bool is_in_service(const struct record *record)
+{
+    return record->phase != PHASE_FAILED && kernel_is_ours(&record->device);
+}
+
 int detach(const struct record *record, struct error *err)
 {
     int rc = 0;
-    if (kernel_is_ours(&record->device))
+    if (is_in_service(record))
         rc = detach_release(record, err);
     else if (record->phase == PHASE_FAILED && process_is_alive(record->supervisor) &&
              !(rc = detach_check_unused(record, err)))
@@ -81,7 +100,7 @@ int detach(const struct record *record, struct error *err)
 
 int detach_by_force(const struct record *record, log_sink warn, struct error *err)
 {
-    if (kernel_is_ours(&record->device) && client_flush(record, err))
+    if (is_in_service(record) && client_flush(record, err))
         log_line(warn, "writes since the last flush may be lost: %s", err->text);
     process_signal(record->supervisor, SIGNAL_ABANDON);
     if (!process_await(record->supervisor, now_ms() + FORCED_PATIENCE_MS + 2000))
@@ -89,20 +108,30 @@ int detach_by_force(const struct record *record, log_sink warn, struct error *er
     return clear_up(record, now_ms() + FORCED_PATIENCE_MS, err);
 }
 
-int detach_claim_folder(const char *name, struct record *record, struct error *err)
+static int claim_folder(const char *name, struct record *record, struct error *err)
 {
     int rc = record_create(name, record, err);
     if (rc != EEXIST)
         return rc;
-    /* A folder that has no record yet may be another attach's, which is about to write one. */
-    if (record_reload(record, err) == ENOENT)
-        sleep_ms(1000);
-    if ((rc = record_reload(record, err)) && rc != ENOENT)
+    struct record old = {.device.index = ANY_DEVICE};
+    memcpy(old.folder, record->folder, sizeof old.folder);
+    memcpy(old.name, record->name, sizeof old.name);
+    /* A folder with no record is that of an attach that was killed. */
+    if ((rc = record_reload(&old, err)) && rc != ENOENT)
         return rc;
-    if (record_is_current(record))
-        return FAIL(err, EBUSY, "%s is already attached", record_link(record).text);
-    if (detach_disconnect(record, now_ms() + FORCED_PATIENCE_MS, err))
+    if (record_is_current(&old))
+        return FAIL(err, EBUSY, "%s is already attached", record_link(&old).text);
+    if (detach_disconnect(&old, now_ms() + FORCED_PATIENCE_MS, err))
         return err->code;
-    record_remove(record);
+    record_remove(&old);
     return record_create(name, record, err);
+}
+
+int detach_claim_folder(const char *name, struct record *record, struct error *err)
+{
+    if (record_lock(err))
+        return err->code;
+    int rc = claim_folder(name, record, err);
+    record_unlock();
+    return rc;
 }

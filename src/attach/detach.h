@@ -23,5 +23,7 @@ int detach_by_force(const struct record *record, log_sink warn, struct error *er
 
 /* record_create, after clearing away a dead attachment that had the name. */
 int detach_claim_folder(const char *name, struct record *record, struct error *err);
+/* record_remove, under the lock. */
+void detach_remove_folder(const struct record *record);
 
 #endif

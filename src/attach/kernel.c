@@ -2,7 +2,6 @@
 
 #include "attach/process.h"
 #include "util/file.h"
-#include "util/numbers.h"
 #include "util/parse.h"
 #include "util/thread.h"
 
@@ -15,11 +14,12 @@
 #include <stdlib.h>
 #include <unistd.h>
 
-/* A request that was lost with a socket is sent again only when its timer expires. With one socket
- * and NBD_ATTR_TIMEOUT 0, an expiry on a live socket only logs a line. */
-static const char RESEND_MS[] = "2000";
-/* How long requests wait for a new socket. The kernel turns it into ticks, in a long. */
-#define DEAD_LINK_SECONDS min_u64(LONG_MAX / 1000, INT_MAX)
+/* With one socket and an NBD_ATTR_TIMEOUT of 0, a request may take any time. The other limit is the
+ * largest that the kernel can turn into ticks, in a long. */
+static const struct time_limits NO_LIMITS = {0,
+                                             LONG_MAX / 1000 < INT_MAX ? LONG_MAX / 1000 : INT_MAX};
+/* NBD_FLAG_SEND_WRITE_ZEROES, which older kernels ignore and their headers lack. */
+enum { FLAG_SEND_WRITE_ZEROES = 1 << 6 };
 /* udev opens a device for a moment after every change. */
 enum { UDEV_MS = 2000, MODPROBE_MS = 60000, MAX_INDEX = (1 << 20) - 1 };
 
@@ -74,6 +74,7 @@ struct call {
     const struct channel *channel;
     uint64_t size;
     const uint64_t *client_flags;
+    const struct time_limits *limits;
     int index, refusal;
 };
 
@@ -85,16 +86,23 @@ static bool put_socket(struct nl_msg *message, int fd)
            !nla_nest_end(message, item) && !nla_nest_end(message, list);
 }
 
-static bool put_settings(struct nl_msg *message, const struct channel *channel)
+/* NBD_FLAG_CAN_MULTI_CONN matters only with several sockets. The kernel uses no other flag but
+ * NBD_FLAG_ROTATIONAL, which the plugin never sets. */
+static bool put_features(struct nl_msg *message, const struct channel *channel)
 {
     uint64_t flags = NBD_FLAG_HAS_FLAGS | (channel->read_only ? NBD_FLAG_READ_ONLY : 0) |
                      (channel->can_flush ? NBD_FLAG_SEND_FLUSH : 0) |
                      (channel->can_fua ? NBD_FLAG_SEND_FUA : 0) |
-                     (channel->can_trim ? NBD_FLAG_SEND_TRIM : 0);
+                     (channel->can_trim ? NBD_FLAG_SEND_TRIM : 0) |
+                     (channel->can_zero ? FLAG_SEND_WRITE_ZEROES : 0);
     return !nla_put_u64(message, NBD_ATTR_SERVER_FLAGS, flags) &&
-           !nla_put_u64(message, NBD_ATTR_BLOCK_SIZE_BYTES, SECTOR_SIZE) &&
-           !nla_put_u64(message, NBD_ATTR_TIMEOUT, 0) &&
-           !nla_put_u64(message, NBD_ATTR_DEAD_CONN_TIMEOUT, DEAD_LINK_SECONDS);
+           !nla_put_u64(message, NBD_ATTR_BLOCK_SIZE_BYTES, SECTOR_SIZE);
+}
+
+static bool put_limits(struct nl_msg *message, const struct time_limits *limits)
+{
+    return !nla_put_u64(message, NBD_ATTR_TIMEOUT, limits->answer_seconds) &&
+           !nla_put_u64(message, NBD_ATTR_DEAD_CONN_TIMEOUT, limits->reconnect_seconds);
 }
 
 static bool compose(struct nl_msg *message, int family, const struct device *device,
@@ -108,8 +116,9 @@ static bool compose(struct nl_msg *message, int family, const struct device *dev
            (!call->size || !nla_put_u64(message, NBD_ATTR_SIZE_BYTES, call->size)) &&
            (!call->client_flags ||
             !nla_put_u64(message, NBD_ATTR_CLIENT_FLAGS, *call->client_flags)) &&
+           (!call->limits || put_limits(message, call->limits)) &&
            (!call->channel || put_socket(message, call->channel->fd)) &&
-           (call->command != NBD_CMD_CONNECT || put_settings(message, call->channel));
+           (call->command != NBD_CMD_CONNECT || put_features(message, call->channel));
 }
 
 static int note_index(struct nl_msg *reply, void *argument)
@@ -189,22 +198,22 @@ int kernel_prepare(int index, struct error *err)
     return busy ? refuse_busy(index, err) : 0;
 }
 
-static int set_resend_time(int index, struct error *err)
+int kernel_set_request_timer(int index, int ms)
 {
-    struct attribute_path path = attribute(index, "queue/io_timeout");
-    int fd = open(path.text, O_WRONLY | O_CLOEXEC);
+    char text[16];
+    size_t length = (size_t)snprintf(text, sizeof text, "%d", ms);
+    int fd = open(attribute(index, "queue/io_timeout").text, O_WRONLY | O_CLOEXEC);
     if (fd < 0)
-        return FAIL_ERRNO(err, "cannot open %s", path.text);
-    int rc = write(fd, RESEND_MS, strlen(RESEND_MS)) < 0
-                 ? FAIL_ERRNO(err, "cannot write %s", path.text)
-                 : 0;
+        return errno;
+    int rc = write(fd, text, length) < 0 ? errno : 0;
     close(fd);
     return rc;
 }
 
 int kernel_connect(struct device *device, const struct channel *channel, struct error *err)
 {
-    struct call call = {NBD_CMD_CONNECT, channel, channel->size, .index = device->index};
+    struct call call = {NBD_CMD_CONNECT, channel, channel->size, .limits = &NO_LIMITS,
+                        .index = device->index};
     int64_t deadline = now_ms() + UDEV_MS;
     int rc;
     while ((rc = perform(device, &call, err)) == EBUSY && now_ms() < deadline)
@@ -213,13 +222,11 @@ int kernel_connect(struct device *device, const struct channel *channel, struct 
         return rc == EBUSY ? refuse_busy(device->index, err)
                            : FAIL_WITHIN(err, "cannot connect the device");
     device->index = call.index;
-    rc = !check_identifier(device)
-             ? set_resend_time(device->index, err)
-             : FAIL(err, ENOTSUP, "attaching needs Linux 5.14 or later, and /sys");
+    if (!check_identifier(device))
+        return 0;
     struct error ignored;
-    if (rc)
-        kernel_disconnect(device, &ignored);
-    return rc;
+    kernel_disconnect(device, &ignored);
+    return FAIL(err, ENOTSUP, "attaching needs Linux 5.14 or later, and /sys");
 }
 
 int kernel_reconnect(const struct device *device, int fd, struct error *err)
@@ -233,15 +240,24 @@ int kernel_resize(const struct device *device, uint64_t size, struct error *err)
     return perform(device, &(struct call){NBD_CMD_RECONFIGURE, .size = size}, err);
 }
 
-/* The identifier outlasts a disconnection for as long as the device is open, but RECONFIGURE does
- * not. */
+int kernel_set_limits(const struct device *device, const struct time_limits *limits,
+                      struct error *err)
+{
+    struct call call = {NBD_CMD_RECONFIGURE, .limits = limits ? limits : &NO_LIMITS};
+    return perform(device, &call, err);
+}
+
+/* The identifier outlasts a disconnection for as long as the device is open. An empty RECONFIGURE
+ * waits for a disconnection that is under way, and newer kernels refuse it after one. */
 bool kernel_is_ours(const struct device *device)
 {
     struct call call = {.command = NBD_CMD_RECONFIGURE};
     struct error ignored;
     /* A lack of memory or descriptors must not pass for a disconnection. */
-    return device->index != ANY_DEVICE && check_identifier(device) != ENOENT &&
-           perform(device, &call, &ignored) != EINVAL;
+    if (device->index == ANY_DEVICE || check_identifier(device) == ENOENT ||
+        perform(device, &call, &ignored) == EINVAL)
+        return false;
+    return check_identifier(device) != ENOENT;
 }
 
 int kernel_disconnect(const struct device *device, struct error *err)

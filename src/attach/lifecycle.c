@@ -2,6 +2,7 @@
 
 #include "attach/client.h"
 #include "attach/detach.h"
+#include "attach/probe.h"
 #include "util/numbers.h"
 #include "util/parse.h"
 #include "util/thread.h"
@@ -149,6 +150,13 @@ static int connect_device(struct supervisor *self, struct error *err)
     if (kernel_connect(&device, &self->channel, err))
         return err->code;
     record->device = device;
+    if (timer_start(&self->timer, device.index, err))
+        return err->code;
+    timer_set(&self->timer, RESEND_MS);
+    int rc = timer_await(&self->timer, self->channel.fd, err);
+    if (rc && rc != EAGAIN) /* After EAGAIN the setting only comes later. */
+        return rc;
+    err->code = 0;
     if (*record->name && record_make_link(record, err))
         return err->code;
     record->size = self->channel.size;
@@ -180,6 +188,11 @@ static int reconnect_device(struct supervisor *self, bool was_read_only, struct 
 void lifecycle_serve(struct supervisor *self)
 {
     assert(self->state == STARTING && self->channel.fd < 0);
+    const struct device *device = &self->record.device;
+    if (is_attached(self) && (!kernel_is_ours(device) || probe_is_disconnected(device->index))) {
+        lifecycle_finish(self, FOREVER);
+        return;
+    }
     bool read_only = self->channel.read_only;
     struct error *err = &self->trouble;
     int rc = client_open_channel(&self->record, &self->channel, &self->capacity, err);

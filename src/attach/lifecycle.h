@@ -15,6 +15,7 @@
  *
  * Not drawn:
  * - STARTING leads to STOPPING if the kernel cannot be given the new nbdkit's socket.
+ * - SERVING leads to FAILED if nbdkit dies in the middle of a resize; see resize.h.
  * - Any state leads to FAILED if the machine shuts down without the servers.
  * - Any state leads to DONE when the device is detached, or the first nbdkit does not serve.
  *
@@ -27,6 +28,7 @@
 #include "attach/child.h"
 #include "attach/shutdown.h"
 #include "attach/supervisor.h"
+#include "attach/timer.h"
 
 enum state { STARTING, SERVING, STOPPING, WAITING, FAILED, DONE };
 
@@ -37,6 +39,7 @@ struct supervisor {
     enum state state;
     int wanted_index; /* From --device, or ANY_DEVICE. */
     int signals, listener;
+    struct request_timer timer;
     int reservation; /* Holds a failed device open, so that no one else gets its number. */
 
     /* About the present nbdkit. */
@@ -70,7 +73,7 @@ void lifecycle_drop_channel(struct supervisor *self);
 
 /* To STARTING, at first or from WAITING. */
 void lifecycle_start_child(struct supervisor *self);
-/* From STARTING to SERVING, once nbdkit listens. */
+/* From STARTING to SERVING once nbdkit listens, or to DONE if the device was disconnected. */
 void lifecycle_serve(struct supervisor *self);
 /* From SERVING to STOPPING. */
 void lifecycle_restart(struct supervisor *self, const char *reason);

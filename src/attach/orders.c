@@ -1,6 +1,7 @@
 #include "attach/orders.h"
 
 #include "attach/client.h"
+#include "attach/resize.h"
 #include "util/parse.h"
 
 #include <assert.h>
@@ -32,8 +33,11 @@ static int resize(struct supervisor *self, struct error *err)
         return 0;
     if (size > self->capacity)
         return FAIL(err, ERANGE, "this plugin's connection cannot grow; restart, and grow again");
-    if (kernel_resize(&self->record.device, size, err))
-        return err->code;
+    int rc = resize_device(&self->record, &self->timer, self->channel.fd, size, err);
+    if (rc == ECONNABORTED)
+        lifecycle_fail(self, err->text);
+    if (rc)
+        return rc;
     self->record.size = size;
     lifecycle_save(self);
     lifecycle_log(self, "grown", size_format(size).text);

@@ -12,6 +12,7 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/prctl.h>
+#include <sys/ptrace.h>
 #include <sys/socket.h>
 #include <sys/stat.h>
 #include <sys/syscall.h>
@@ -87,6 +88,45 @@ bool process_has_pending(struct process process, const sigset_t *signals)
         if (pending & 1 && sigismember(signals, signal) == 1)
             return true;
     return false;
+}
+
+static int unblock_as_tracer(struct process process, int signal)
+{
+    pid_t pid = process.pid;
+    if (ptrace(PTRACE_SEIZE, pid, NULL, NULL))
+        return errno == ESRCH ? ESRCH : EPERM;
+    if (process_identify(pid).started != process.started)
+        return ESRCH;
+    int status;
+    uint64_t mask;
+    if (ptrace(PTRACE_INTERRUPT, pid, NULL, NULL) || waitpid(pid, &status, __WALL) != pid ||
+        ptrace(PTRACE_GETSIGMASK, pid, sizeof mask, &mask))
+        return EAGAIN;
+    mask &= ~(UINT64_C(1) << (signal - 1));
+    int rc = ptrace(PTRACE_SETSIGMASK, pid, sizeof mask, &mask) ? EAGAIN : 0;
+    /* If it stopped to take a signal, and not for us, it must still get that signal. */
+    long taken = status >> 16 == PTRACE_EVENT_STOP ? 0 : WSTOPSIG(status);
+    ptrace(PTRACE_DETACH, pid, NULL, taken);
+    return rc;
+}
+
+/* The tracer is a process of its own. If the thread is stuck in the kernel and does not stop, only
+ * the tracer's death lets go of it. */
+int process_unblock(struct process process, int signal)
+{
+    enum { PATIENCE_MS = 1000 };
+    if (!process_is_alive(process))
+        return ESRCH;
+    pid_t tracer = fork();
+    if (tracer < 0)
+        return EAGAIN;
+    if (tracer == 0)
+        _exit(unblock_as_tracer(process, signal));
+    if (!process_await(process_identify(tracer), now_ms() + PATIENCE_MS))
+        kill(tracer, SIGKILL);
+    int status;
+    return waitpid(tracer, &status, 0) == tracer && WIFEXITED(status) ? WEXITSTATUS(status)
+                                                                      : EAGAIN;
 }
 
 static bool was_accepted_on(int fd, const char *path)

@@ -17,6 +17,9 @@ struct process process_identify(pid_t pid);
 bool process_is_alive(struct process process);
 void process_signal(struct process process, int signal);
 bool process_has_pending(struct process process, const sigset_t *signals);
+/* Takes `signal` out of the mask of its main thread, as a debugger would. Gives EPERM if that is
+ * not allowed, and EAGAIN if it is worth another try. */
+int process_unblock(struct process process, int signal);
 /* Returns whether it has ended by `deadline`, a now_ms() value. */
 bool process_await(struct process process, int64_t deadline);
 /* Shuts down every connection that the process has accepted on the Unix socket `path`. */

@@ -4,11 +4,14 @@
 #include "util/json.h"
 #include "util/numbers.h"
 
+#include <assert.h>
 #include <dirent.h>
+#include <fcntl.h>
 #include <glob.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/file.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
@@ -42,9 +45,32 @@ int record_check_name(const char *name, struct error *err)
                 MAX_NAME, name);
 }
 
+static int lock = -1;
+
+/* It is a file of root's, because any user could hold a lock on RUN_FOLDER. */
+int record_lock(struct error *err)
+{
+    assert(lock < 0);
+    lock = open(LOCK_FILE, O_RDWR | O_CREAT | O_CLOEXEC, 0600);
+    if (lock >= 0 && flock(lock, LOCK_EX) == 0)
+        return 0;
+    int rc = FAIL_ERRNO(err, "cannot lock " LOCK_FILE);
+    if (lock >= 0)
+        record_unlock();
+    return rc;
+}
+
+void record_unlock(void)
+{
+    assert(lock >= 0);
+    close(lock);
+    lock = -1;
+}
+
 /* jbod-export@ has folders here too, but its names hold neither '@' nor '.'. */
 int record_create(const char *name, struct record *record, struct error *err)
 {
+    assert(lock >= 0);
     *record = (struct record){.device.index = ANY_DEVICE};
     COPY_TEXT(record->name, name);
     /* The services' users must pass through, whatever our umask is. */
@@ -59,7 +85,10 @@ int record_create(const char *name, struct record *record, struct error *err)
              *name ? record->name : strrchr(record->folder, '.'));
     record->supervisor = process_identify(getpid());
     record->control = record_file(record, "control");
-    return 0;
+    int rc = record_save(record, err);
+    if (rc)
+        record_remove(record);
+    return rc;
 }
 
 static void put_process(json_object *object, const char *key, struct process process)
@@ -144,16 +173,21 @@ int record_make_link(const struct record *record, struct error *err)
 {
     char target[32];
     snprintf(target, sizeof target, "../nbd%d", record->device.index);
+    if (record_lock(err))
+        return err->code;
     if (mkdir(LINK_FOLDER, 0755) == 0)
         chmod(LINK_FOLDER, 0755);
     unlink(record_link(record).text);
+    int rc = 0;
     if (symlink(target, record_link(record).text) && errno != EEXIST) /* udev makes it too. */
-        return FAIL_ERRNO(err, "cannot create %s", record_link(record).text);
-    return 0;
+        rc = FAIL_ERRNO(err, "cannot create %s", record_link(record).text);
+    record_unlock();
+    return rc;
 }
 
 void record_remove(const struct record *record)
 {
+    assert(lock >= 0);
     struct record now = *record;
     struct error ignored;
     if (!record_reload(&now, &ignored) && now.supervisor.pid != record->supervisor.pid)

@@ -7,6 +7,7 @@
 #include "attach/process.h"
 
 #define RUN_FOLDER "/run/jbod"
+#define LOCK_FILE "/run/jbod.lock"
 #define LINK_FOLDER "/dev/jbod"
 enum { MAX_NAME = 48 };
 
@@ -38,13 +39,21 @@ struct run_path record_file(const struct record *record, const char *file);
 struct run_path record_link(const struct record *record);
 
 int record_check_name(const char *name, struct error *err);
-/* Makes the folder, or gives EEXIST if the name is taken. `name` may be empty. */
+/* Attaches and detaches may run at the same time. This lock, which is one for the machine, keeps
+ * each from removing a folder or a link that another has just made. */
+int record_lock(struct error *err);
+void record_unlock(void);
+
+/* Makes the folder and its record, or gives EEXIST if the name is taken. `name` may be empty. It
+ * needs the lock. */
 int record_create(const char *name, struct record *record, struct error *err);
 int record_save(const struct record *record, struct error *err);
 /* Reads it afresh from its folder. */
 int record_reload(struct record *record, struct error *err);
+/* It takes the lock. */
 int record_make_link(const struct record *record, struct error *err);
-/* Removes the folder and the link, unless they have passed to another supervisor. */
+/* Removes the folder and the link, unless they have passed to another supervisor. It needs the
+ * lock. */
 void record_remove(const struct record *record);
 
 /* Whether its supervisor lives or its device is connected, so that it is no mere leftover. */

@@ -40,7 +40,7 @@ static void take_signals(struct supervisor *self)
     while (self->state != DONE && read(self->signals, &info, sizeof info) == sizeof info) {
         if (info.ssi_signo == SIGNAL_ABANDON)
             lifecycle_finish(self, FORCED_PATIENCE_MS);
-        else if (info.ssi_signo == SIGTERM || info.ssi_signo == SIGINT)
+        else if (info.ssi_signo == SIGTERM || info.ssi_signo == SIGINT || info.ssi_signo == SIGQUIT)
             begin_detaching(self);
     }
 }
@@ -102,7 +102,8 @@ static void step(struct supervisor *self)
 
 static int take_over_signals(struct supervisor *self, struct error *err)
 {
-    static const int TAKEN[] = {SIGTERM, SIGINT, SIGHUP, SIGPIPE, SIGTSTP, SIGCHLD, SIGNAL_ABANDON};
+    static const int TAKEN[] = {SIGTERM, SIGINT,  SIGQUIT, SIGHUP,
+                                SIGPIPE, SIGTSTP, SIGCHLD, SIGNAL_ABANDON};
     sigset_t signals;
     sigemptyset(&signals);
     for (size_t i = 0; i < COUNT_OF(TAKEN); i++)
@@ -118,7 +119,7 @@ static int set_up(struct supervisor *self, const struct attach_options *options,
     struct record *record = &self->record;
     char pid[16];
     size_t length = (size_t)snprintf(pid, sizeof pid, "%d\n", getpid());
-    if (record_save(record, err) || command_compose(options, record, &self->command, err) ||
+    if (command_compose(options, record, &self->command, err) ||
         request_listen(record, &self->listener, err) ||
         alarm_open(&self->alarm, self->command.on_event, record, self->hooks->log, err) ||
         file_publish(record_file(record, "supervisor.pid").text, pid, length, err))
@@ -135,8 +136,9 @@ static int tear_down(struct supervisor *self, struct error *err)
     self->record.nbdkit = self->child.process;
     int rc = detach_disconnect(&self->record, self->end_by, err);
     child_reap(&self->child, true, &ignored);
+    timer_stop(&self->timer);
     if (!rc)
-        record_remove(&self->record);
+        detach_remove_folder(&self->record);
     if (!rc && is_attached(self))
         lifecycle_log(self, "detached", "");
     if (self->outcome.code)

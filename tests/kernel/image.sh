@@ -3,7 +3,7 @@
 
 # shellcheck disable=SC2034
 IMAGE_PACKAGES=(gcc libc6-dev nbdkit-plugin-dev pkg-config busybox-static cpio kmod nbdkit
-  nbd-client libnbd-bin e2fsprogs xfsprogs mdadm xz-utils)
+  nbd-client libnbd-bin e2fsprogs xfsprogs mdadm strace xz-utils)
 KERNEL_PACKAGE=${JBOD_KERNEL:-linux-image-cloud-amd64}
 KERNEL=$ROOT/build/kernel${JBOD_KERNEL:+-$JBOD_KERNEL}
 
@@ -40,7 +40,8 @@ add_modules() {
   modprobe -C /dev/null -d "$KERNEL" -S "${modules[0]##*/}" --show-depends -a "${@:2}" |
     sed -n 's/^insmod \(.*\.ko[.xz]*\).*/\1/p' | awk '!seen[$0]++' |
     while read -r file; do
-      xz -dcf "$file" >"$tree/modules/$((number++))-$(basename "$file" .xz)"
+      number=$((number + 1))
+      xz -dcf "$file" >"$tree/modules/$number-$(basename "$file" .xz)"
     done
   # jbodctl attach must be able to load this one itself.
   mkdir -p "$tree/lib/modules/${modules[0]##*/}"
@@ -56,11 +57,12 @@ build_churn() {
 add_programs() {
   local tree=$1 name programs=() products=("$BUILD"/{jbod-plugin.so,jbod_server,jbodctl})
   for name in bash nbdkit nbd-client nbdcopy mkfs.ext4 e2fsck dumpe2fs resize2fs \
-    mkfs.xfs xfs_repair mdadm losetup; do
+    mkfs.xfs xfs_repair mdadm losetup blkdiscard strace; do
     programs+=("$(command -v "$name")")
   done
   cp "${programs[@]}" "$(command -v busybox)" "$tree/bin"
   build_churn "$tree/bin/churn"
+  cc -D_GNU_SOURCE -shared -fPIC -o "$tree/jbod/stop_at_resize.so" "$HERE/stop_at_resize.c"
   cp --parents -t "$tree" "$(pkg-config --variable=plugindir nbdkit)/nbdkit-file-plugin.so" \
     "$(pkg-config --variable=filterdir nbdkit)/nbdkit-cache-filter.so"
   cp "${products[@]}" "$tree/jbod"
@@ -101,7 +103,7 @@ boot_guest() {
   local options="console=ttyS0 loglevel=1 panic=-1 no_timer_check mitigations=off cryptomgr.notests"
   # Random addresses and clearing pages double what it costs to start a program in an emulator.
   options+=" norandmaps init_on_alloc=0 transparent_hugepage=never"
-  timeout --foreground "$1" qemu-system-x86_64 -accel tcg -m 1536 -nic none -nodefaults \
+  timeout --foreground "$1" qemu-system-x86_64 -accel tcg -nic none -nodefaults \
     -display none -serial stdio -no-reboot -kernel "$KERNEL"/boot/vmlinuz-* \
     -append "$options $2" "${@:3}" </dev/null | sed -u 's/\r//g'
 }
