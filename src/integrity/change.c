@@ -123,7 +123,7 @@ static int change_piece(struct integrity *layer, struct piece *piece, uint64_t f
         unsettled_keep(layer, &piece->intent);
         return err->code;
     }
-    return cures ? block_flush(layer->table, err) : 0;
+    return cures || layer->cure_has_failed ? table_flush_cure(layer, err) : 0;
 }
 
 /* Makes the blocks LOST. The entries go first, so that the pattern is never served as data. */

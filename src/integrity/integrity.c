@@ -205,15 +205,6 @@ static int load_summary(struct integrity *layer, struct error *err)
     return 0;
 }
 
-/* A killed server leaves writes that can be read but are not durable. Examining them would end
- * their suspicion, and a power cut could still tear them afterwards. If this flush fails, the next
- * flush of a client fails too, and what the disk drops shows as damage. */
-static void flush_what_a_crash_left(struct integrity *layer)
-{
-    struct error ignored;
-    block_flush(layer->data, &ignored);
-}
-
 /* Takes up an existing table, after any of growth, an edit, a crash and a blank disk. */
 static int resume(struct integrity *layer, struct error *err)
 {
@@ -239,8 +230,6 @@ static int resume(struct integrity *layer, struct error *err)
         return err->code;
     if (!layer->writable)
         return 0;
-    if (crashed)
-        flush_what_a_crash_left(layer);
     if (grown)
         coverage_adopt_new_space(layer, old_size);
     return crashed ? 0 : unsettled_settle_all(layer, err);
@@ -302,8 +291,6 @@ int integrity_recover(struct block *block, int (*reconnect)(void *context, struc
     if (layer->writable)
         unsettled_make_suspect(layer);
     int rc = reconnect(context, err);
-    if (!rc && layer->writable)
-        flush_what_a_crash_left(layer);
     if (!rc && layer->table)
         rc = sentinel_check(layer, err);
     range_release(&layer->ranges, &hold);

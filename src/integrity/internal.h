@@ -4,9 +4,9 @@
  * double its cost, so a flush syncs only the data. A crash can therefore leave new data with an old
  * sum, or the reverse, and that looks just like damage. Four rules keep the two apart:
  *
- * 1. Before a block changes, the summary durably says that it may, until the data and the sum are
- *    both durable. After a crash such a block is suspect: if it does not match its sum, we believe
- *    the data. unsettled.c does this for regions, and overwrites.c narrows it down.
+ * 1. Before a block changes, the summary durably announces the change. The announcement stays
+ *    until data and sum are both durable. After a crash such a block is suspect: if it does not
+ *    match, we believe the data. unsettled.c does this for regions, and overwrites.c narrows it.
  * 2. A crash must not excuse damage that was already known. So an unreadable entry is never
  *    suspect, is durable before a caller hears of it, and ends only once new data is durable.
  * 3. A disk that comes back blank must not pass for writes that a crash dropped. So each disk that
@@ -137,6 +137,9 @@ struct integrity {
     _Atomic uint64_t known_pages, epoch;
     atomic_bool any_suspect, blanked;
 
+    atomic_bool crash_is_flushed; /* What the last crash left in the page cache is durable. */
+    atomic_bool cure_has_failed;  /* See table_flush_cure. */
+
     /* `tick` counts sweeps, and each page records it when stored. Data that was written before
      * `flushed_tick` is durable. So entries stop being fresh without their pages being rewritten.
      */
@@ -229,6 +232,10 @@ void table_abandon(struct integrity *layer, struct group *group);
 struct entry entry_get(const struct integrity *layer, const struct group *group, uint64_t block);
 void entry_set(const struct integrity *layer, struct group *group, uint64_t block,
                struct entry entry);
+/* Flushes the table after an entry has become readable or unreadable. If that fails, the disk may
+ * have an unreadable one, which a crash would bring back over any later write. So `cure_has_failed`
+ * makes every change flush the table from then on. */
+int table_flush_cure(struct integrity *layer, struct error *err);
 /* Whether changing the group's blocks needs an overwrite range. If not, fresh entries will do. */
 bool table_needs_overwrite_range(const struct integrity *layer, const struct group *group);
 /* Stores the blocks' pages as they load, so that the entries that are suspect now stay so. */

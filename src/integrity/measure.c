@@ -27,7 +27,7 @@ void measure_bytes(const struct integrity *layer, uint64_t first, uint64_t count
 int measure_extent(struct integrity *layer, uint64_t first, uint64_t end, uint64_t *run, bool *hole,
                    struct error *err)
 {
-    struct block_extent extent;
+    struct block_extent extent = {0};
     uint64_t length = bytes_in(layer, first, end - first);
     if (block_find_extent(layer->data, first * SUM_BLOCK, length, &extent, err))
         return err->code;

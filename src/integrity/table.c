@@ -277,6 +277,14 @@ void entry_set(const struct integrity *layer, struct group *group, uint64_t bloc
     *flags = new_flags;
 }
 
+int table_flush_cure(struct integrity *layer, struct error *err)
+{
+    int rc = block_flush(layer->table, err);
+    if (rc)
+        layer->cure_has_failed = true;
+    return rc;
+}
+
 bool table_needs_overwrite_range(const struct integrity *layer, const struct group *group)
 {
     for (size_t i = 0; i < page_count(group); i++)

@@ -411,6 +411,7 @@ bool unsettled_make_suspect(struct integrity *layer)
     layer->needs_upkeep = layer->needs_upkeep || layer->any_suspect;
     summary->lists_overwrites |= !layer->any_suspect;
     layer->overwrites.are_suspect = any;
+    layer->crash_is_flushed = false;
     pthread_mutex_unlock(&layer->lock);
     if (any && layer->writable)
         store_suspicion(layer, summary->overwrites);

@@ -47,11 +47,38 @@ static struct block_sum to_sum(struct entry entry)
     return (struct block_sum){entry.sum, entry.state == ENTRY_GOOD ? SUM_RECORDED : SUM_COMPUTED};
 }
 
+/* What we read came from the page cache, which may differ from the disk. Two conclusions are safe
+ * to record only after a flush:
+ *
+ * - That a block is no longer suspect. A killed server leaves writes that a power cut can tear.
+ * - That a block is damaged. The kernel may have failed to write back its data or its sum, and
+ * dropped it. The flush then fails, and the next start handles that like a crash. */
+static int flush_before_recording(struct integrity *layer, const struct group *group,
+                                  const struct finding *findings, struct error *err)
+{
+    bool needed = false;
+    for (uint64_t i = 0; i < group->count; i++) {
+        if (findings[i].kind == FOUND_NOTHING || findings[i].kind == FOUND_BAD_SECTOR)
+            continue;
+        struct entry before = entry_get(layer, group, group->first + i);
+        struct entry after = judge(layer, group->first + i, before, findings[i]);
+        needed |= before.suspect && !layer->crash_is_flushed;
+        needed |= entry_is_readable(before) != entry_is_readable(after);
+    }
+    if (!needed || !layer->writable)
+        return 0;
+    if (block_flush(layer->data, err) || block_flush(layer->table, err))
+        return err->code;
+    layer->crash_is_flushed = true;
+    return 0;
+}
+
 /* Updates the entries from the findings, and reports them in `sums`. If only storing them fails,
  * `sums` is still right: the error then goes to `*unrecorded`, and the call succeeds. */
 static int conclude(struct integrity *layer, struct group *group, const struct finding *findings,
                     bool adopt, struct block_sum *sums, int *unrecorded, struct error *err)
 {
+    *unrecorded = flush_before_recording(layer, group, findings, err);
     if (table_edit(layer, group, err))
         return error_nonzero(err->code);
     bool urgent = false;
@@ -71,11 +98,10 @@ static int conclude(struct integrity *layer, struct group *group, const struct f
         urgent |= entry_is_readable(before) != entry_is_readable(entry);
         entry_set(layer, group, block, entry);
     }
-    *unrecorded = 0;
-    if (!layer->writable)
+    if (!layer->writable || *unrecorded)
         table_abandon(layer, group);
     else if (!(*unrecorded = table_commit(layer, group, false, err)) && urgent)
-        *unrecorded = block_flush(layer->table, err);
+        *unrecorded = table_flush_cure(layer, err);
     return 0;
 }
 

@@ -61,7 +61,7 @@ static int get_sums(bool verify, bool adopt)
 
 static struct block_range first_doubt(void)
 {
-    struct block_range doubt;
+    struct block_range doubt = {0};
     SUCCEEDS(submit((struct block_request){
         .op = BLOCK_DOUBT, .offset = 0, .length = layer->size, .inspection.doubt = &doubt}));
     return doubt;
@@ -132,7 +132,7 @@ static void check_sums(bool verify, bool adopt)
 
 static void check_extent(void)
 {
-    struct block_extent extent;
+    struct block_extent extent = {0};
     uint64_t offset = random_below(layer->size);
     SUCCEEDS(submit((struct block_request){.op = BLOCK_EXTENT,
                                            .offset = offset,
@@ -296,7 +296,7 @@ Test(integrity, doubt_lasts_until_adoption_and_rot_is_caught_meanwhile)
     SUCCEEDS(request(BLOCK_WRITE, 2 * (size_t)SUM_BLOCK, 1, model + 2 * (size_t)SUM_BLOCK));
     SUCCEEDS(integrity_settle(layer, &err));
     cut_power();
-    struct block_range doubt;
+    struct block_range doubt = {0};
     SUCCEEDS(submit((struct block_request){.op = BLOCK_DOUBT,
                                            .offset = 0,
                                            .length = 8 * (size_t)SUM_BLOCK,
@@ -514,6 +514,31 @@ Test(integrity, many_failed_overwrites_stop_no_later_one_and_raise_no_alarm)
     end();
 }
 
+Test(integrity, a_cure_that_is_not_durable_is_not_acknowledged_on_a_second_try)
+{
+    begin_full();
+    data.bytes[0] ^= 1;
+    CHECK(read_block(0) == EBADMSG);
+    table.fails_flushes = true;
+    CHECK(write_block(0) == EIO);
+    CHECK(write_block(0) == EIO);
+    end();
+}
+
+Test(integrity, a_write_that_a_failed_sync_dropped_is_no_damage_after_a_restart)
+{
+    begin_full();
+    SUCCEEDS(write_block(0));
+    volatile_block_drop_cache(&data);
+    data.fails_flushes = true;
+    CHECK(read_block(0) == EBADMSG);
+    data.fails_flushes = false;
+    SUCCEEDS(block_flush(&table.block, &err));
+    cut_power();
+    check_block(0);
+    end();
+}
+
 Test(integrity, an_unknown_operation_is_an_error_and_changes_nothing)
 {
     begin(MIB, true);
@@ -534,7 +559,7 @@ Test(integrity, a_question_about_allocation_is_the_disks_to_answer)
     random_fill(model, SUM_BLOCK);
     SUCCEEDS(request(BLOCK_WRITE, 0, SUM_BLOCK, model));
     memset(data.bytes, 0, SUM_BLOCK); /* A hole where the sums say that there is data. */
-    struct block_extent extent;
+    struct block_extent extent = {0};
     struct block_request ask = {.op = BLOCK_EXTENT, .length = MIB, .inspection.extent = &extent};
     SUCCEEDS(submit(ask));
     CHECK(!extent.hole && extent.length == SUM_BLOCK);

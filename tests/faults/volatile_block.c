@@ -59,7 +59,8 @@ static int submit(struct block *block, const struct block_request *request, stru
         rc = FAIL(err, EIO, "the disk fails");
     } else if (request->op == BLOCK_READ) {
         memcpy(request->data, disk->bytes + request->offset, request->length);
-    } else if (request->offset >= disk->writable_end) {
+    } else if (request->offset >= disk->writable_end ||
+               (request->op == BLOCK_FLUSH && disk->fails_flushes)) {
         rc = FAIL(err, EIO, "the disk refuses the change");
     } else {
         disk->bad_sector = is_bad ? 0 : disk->bad_sector;

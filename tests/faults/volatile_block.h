@@ -22,7 +22,7 @@ struct volatile_block {
     uint8_t *bytes, *durable; /* Sectors of zeros count as holes. */
     uint64_t bad_sector;      /* One more than an offset that fails reads until it is written. */
     uint64_t writable_end;    /* A change that starts at or past it fails. */
-    bool is_dead;
+    bool is_dead, fails_flushes;
 };
 
 void volatile_block_init(struct volatile_block *block, struct power *power, uint64_t size,
