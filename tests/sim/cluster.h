@@ -34,6 +34,7 @@ struct jbod {
     struct process *process; /* The latest. */
     bool listening;
     int64_t mended_at;
+    int64_t settled_at;           /* When it was last known to have no unsettled region. */
     unsigned disks, wanted_disks; /* It grows when it next starts. */
     bool is_too_small;            /* The product has said so. */
     bool damaged;                 /* Its disks, since the last scrub. */

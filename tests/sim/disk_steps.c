@@ -56,6 +56,8 @@ static struct jbod *damage_victim(void)
     if (cluster.plan.classic || cluster.plan.sums_vary)
         return NULL;
     operator_settle();
+    if (one_in(3))
+        jbods_await_settling();
     struct jbod *jbod;
     do
         jbod = any_jbod();
@@ -120,17 +122,18 @@ static bool break_sectors(void)
     return spoil_pages(inode_break_sector, "is on a bad sector");
 }
 
-static bool misplace_write(bool drops)
+static bool misplace_write(enum mischief mischief)
 {
     struct jbod *jbod = damage_victim();
     if (!jbod)
         return false;
     uint64_t first = one_in(2) ? first_victim() : cluster.data_offset, end = end_of_victims();
-    first = drops || first >= cluster.data_offset ? first : (uint64_t)SECOND_LABEL * PAGE;
+    if (mischief == WRITE_GOES_ASTRAY && first < cluster.data_offset)
+        first = (uint64_t)SECOND_LABEL * PAGE;
     uint64_t place = first + below((end - first) / PAGE) * (uint64_t)PAGE, offset = place;
     struct inode *image = jbod_image(jbod, &offset);
     uint64_t image_start = place - offset;
-    image->mischief = drops ? WRITE_IS_DROPPED : WRITE_GOES_ASTRAY;
+    image->mischief = mischief;
     image->victims_start = max_u64(first, image_start) - image_start;
     image->victims_end = min_u64(end - image_start, image->size);
     note_damage(jbod);
@@ -139,12 +142,20 @@ static bool misplace_write(bool drops)
 
 static bool drop_write(void)
 {
-    return misplace_write(true);
+    return misplace_write(WRITE_IS_DROPPED);
 }
 
 static bool misdirect_write(void)
 {
-    return misplace_write(false);
+    return misplace_write(WRITE_GOES_ASTRAY);
+}
+
+/* The write is either the next one, or one that was synced long ago. */
+static bool leave_hole(void)
+{
+    if (one_in(2))
+        return misplace_write(WRITE_LEAVES_HOLE);
+    return spoil_pages(inode_lose_page, "is in a page that becomes a hole");
 }
 
 /* The first page of entries covers 55 blocks, which is most of a JBOD here. */
@@ -169,6 +180,7 @@ const struct step DISK_STEPS[] = {
     {"rot", 3, rot},
     {"rot-sums", 1, rot_sums},
     {"bad-sector", 3, break_sectors},
+    {"leave-hole", 2, leave_hole},
     {"drop-write", 2, drop_write},
     {"misdirect-write", 2, misdirect_write},
     {0},

@@ -9,7 +9,9 @@
 #include "transport/tcp.h"
 
 #define DIRECTORY "/jbod"
-#define UNVERIFIED_WINDOW (4 * SECOND)
+/* How long after its last change a JBOD has settled, and how long a part of a busy one may take. */
+#define IDLE_WINDOW (4 * SECOND)
+#define BUSY_WINDOW (35 * SECOND)
 
 static void note_crash(const struct jbod *jbod);
 
@@ -31,8 +33,9 @@ static void *server_main(void *argument)
     struct server *server;
     struct error err;
     if (tcp_listen(&address, false, &listener.fd, &err) || server_open(&options, &server, &err)) {
-        if (jbod->host->disk.full ||
-            jbod->host->disk.failing) { /* It stays down until it is mended. */
+        const struct disk_health *disk = &jbod->host->disk;
+        if (disk->full || disk->failing || disk->sync_has_failed) {
+            /* It stays down until it is mended. */
             process_kill(self->process);
             announce();
             return NULL;
@@ -52,7 +55,7 @@ static void *server_main(void *argument)
     jbod->host->disk.spared = self; /* So that a stop can be clean after failed writes. */
     if (server_close(server, &err))
         TRACE("%s", err.text);
-    if (jbod->host->disk.failing)
+    if (jbod->host->disk.failing || jbod->host->disk.sync_has_failed)
         note_crash(jbod);
     jbod->host->disk.spared = NULL;
     TRACE("exits");
@@ -97,14 +100,22 @@ static uint64_t header_size(const struct jbod *jbod)
     return strstr(text, "\"header_size\": 16384") ? HEADER_SIZE : 0;
 }
 
+static uint64_t end_of_pages(const struct jbod *jbod)
+{
+    return HEADER_SIZE + jbod->disks * cluster.plan.disk_size;
+}
+
+static bool is_damaged(const struct jbod *jbod, uint64_t offset)
+{
+    const struct inode *image = jbod->damaged ? jbod_image(jbod, &offset) : NULL;
+    return image && inode_was_damaged(image, offset);
+}
+
 unsigned jbod_damaged_pages(const struct jbod *jbod, void (*visit)(uint64_t offset))
 {
     unsigned count = 0;
-    for (uint64_t at = 0; jbod->damaged && at < HEADER_SIZE + jbod->disks * cluster.plan.disk_size;
-         at += PAGE) {
-        uint64_t offset = at;
-        const struct inode *image = jbod_image(jbod, &offset);
-        if (!image || !inode_was_damaged(image, offset))
+    for (uint64_t at = 0; jbod->damaged && at < end_of_pages(jbod); at += PAGE) {
+        if (!is_damaged(jbod, at))
             continue;
         count++;
         if (visit)
@@ -124,13 +135,52 @@ static void distrust(uint64_t offset)
         model_distrust((offset / chunk * cluster.mirrors + i) * chunk + offset % chunk);
 }
 
-/* Checksums cannot tell damage from a torn write in what was changing just before a crash. */
+/* Whether a page less than a sixteenth of the JBOD from `at` has been changed since then. */
+static bool is_near_change(const struct jbod *jbod, uint64_t at, int64_t since)
+{
+    uint64_t pages = max_u64(jbod->disks * cluster.plan.disk_size / PAGE / 16, 1);
+    uint64_t reach = (pages - 1) * PAGE;
+    for (uint64_t near = at - min_u64(at, reach); near <= at + reach; near += PAGE) {
+        uint64_t offset = near;
+        const struct inode *image = jbod_image(jbod, &offset);
+        if (image && inode_last_attempt(image, offset) >= since)
+            return true;
+    }
+    return false;
+}
+
+static bool has_settled(const struct jbod *jbod)
+{
+    return jbod_is_well(jbod) && now - jbod->mended_at >= IDLE_WINDOW &&
+           now - filesystem_last_change(jbod->host) >= IDLE_WINDOW;
+}
+
+void jbods_await_settling(void)
+{
+    rest(2 * IDLE_WINDOW);
+    EACH_JBOD (jbod)
+        if (has_settled(jbod))
+            jbod->settled_at = now;
+}
+
+/* Checksums cannot tell damage from a torn write in what may have been changing at a crash: blocks
+ * of zeros, and those near a recent change. docs/checksums.md states that window. */
 static void note_crash(const struct jbod *jbod)
 {
     filesystem_end_mischief(jbod->host);
-    if (!jbod_is_well(jbod) || now - jbod->mended_at < UNVERIFIED_WINDOW ||
-        now - filesystem_last_change(jbod->host) < UNVERIFIED_WINDOW)
-        jbod_damaged_pages(jbod, distrust);
+    if (!jbod->damaged || has_settled(jbod))
+        return;
+    /* A server that is unwell may have been unable to settle anything. */
+    int64_t since = jbod->settled_at;
+    if (jbod_is_well(jbod) && now - jbod->mended_at >= BUSY_WINDOW && now - BUSY_WINDOW > since)
+        since = now - BUSY_WINDOW;
+    for (uint64_t at = 0; at < end_of_pages(jbod); at += PAGE) {
+        uint64_t offset = at;
+        const struct inode *image = jbod_image(jbod, &offset);
+        if (is_damaged(jbod, at) &&
+            (inode_may_be_zeros(image, offset) || is_near_change(jbod, at, since)))
+            distrust(cluster.plan.level ? at : at - header_size(jbod));
+    }
 }
 
 void jbod_kill(struct jbod *jbod)
@@ -161,7 +211,7 @@ bool jbod_is_well(const struct jbod *jbod)
             return false;
     const struct disk_health *disk = &jbod->host->disk;
     return !jbod->process->terminating && !disk->hung && !disk->full && !disk->failing &&
-           !disk->delay;
+           !disk->delay && !disk->next_sync_fails && !disk->sync_has_failed;
 }
 
 void jbod_mend(struct jbod *jbod)
@@ -171,10 +221,14 @@ void jbod_mend(struct jbod *jbod)
     TRACE("mend %s", jbod->process->name);
     cluster.disturbed_at = jbod->mended_at = now;
     /* Only a restart ends a failed sync, or accounts for data that was written without its sum. */
-    bool must_restart = jbod->host->disk.failing && jbod->process->alive;
-    if (must_restart)
+    struct disk_health *disk = &jbod->host->disk;
+    if ((disk->failing || disk->sync_has_failed) && jbod->process->alive) {
         jbod_terminate(jbod);
-    jbod->host->disk = (struct disk_health){.failing = must_restart};
+        *disk = (struct disk_health){.failing = disk->failing,
+                                     .sync_has_failed = disk->sync_has_failed};
+    } else {
+        *disk = (struct disk_health){0};
+    }
     wake_all(jbod->process, &jbod->host->disk);
     if (jbod->process->paused)
         threads_resume(jbod->process, false);
@@ -185,7 +239,7 @@ void jbod_mend(struct jbod *jbod)
     AWAIT(!jbod->process->alive || !jbod->process->terminating, 60 * SECOND);
     if (jbod->process->alive && jbod->process->terminating)
         violation("a server hangs as it stops");
-    jbod->host->disk.failing = false;
+    disk->failing = disk->sync_has_failed = false;
     if (!jbod->process->alive)
         jbod_start(jbod);
 }

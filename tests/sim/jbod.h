@@ -16,6 +16,9 @@ bool jbod_is_well(const struct jbod *jbod);
 /* Undoes whatever ails it. */
 void jbod_mend(struct jbod *jbod);
 
+/* Rests, so that a later crash need not excuse damage near what has been written so far. */
+void jbods_await_settling(void);
+
 /* Restarts it with one more disk. */
 void jbod_enlarge(struct jbod *jbod);
 

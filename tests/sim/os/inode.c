@@ -4,16 +4,20 @@
 #include "heap.h"
 #include "scheduler.h"
 #include "trace.h"
+#include "util/bytes.h"
 
+#include <assert.h>
+#include <inttypes.h>
 #include <string.h>
 
 enum { SECTORS = PAGE / SECTOR, MAX_FILE = 64 << 20 };
 
 struct page {
-    uint8_t dirty; /* A bit for each sector. */
-    bool allocated, damaged, bad;
+    uint8_t dirty;   /* A bit for each sector. */
+    uint8_t dropped; /* Likewise: clean, but a failed sync never stored it. */
+    bool allocated, damaged, may_be_zeros, bad;
     uint8_t cached[SECTORS][SECTOR];
-    uint8_t stored[SECTORS][SECTOR]; /* Valid where it is dirty. */
+    uint8_t stored[SECTORS][SECTOR]; /* Valid where it is dirty or dropped. */
 };
 
 struct inode *inode_new(void)
@@ -88,6 +92,8 @@ static unsigned sectors_of(uint64_t offset, size_t size)
 /* The kernel may have written back what is being replaced, so any version can survive. */
 static void change(struct page *page, uint64_t offset, size_t size, const void *bytes)
 {
+    page->dirty |= page->dropped; /* The kernel writes back whole pages. */
+    page->dropped = 0;
     unsigned touched = sectors_of(offset, size);
     unsigned on_disk = touched & (page->dirty && one_in(4) ? ~0U : ~(unsigned)page->dirty);
     for (unsigned sector = 0; sector < SECTORS; sector++)
@@ -170,8 +176,52 @@ void inode_sync(struct inode *inode, uint64_t offset, uint64_t size)
     inode->durable_size = inode->size;
 }
 
+static void evict(struct page *page)
+{
+    for (unsigned sector = 0; sector < SECTORS; sector++)
+        if (page->dropped >> sector & 1)
+            memcpy(page->cached[sector], page->stored[sector], SECTOR);
+    page->allocated |= page->dropped != 0;
+    page->dropped = 0;
+}
+
+bool inode_fail_sync(struct inode *inode, uint64_t offset, uint64_t size)
+{
+    bool any = false;
+    uint64_t end = min_u64(offset + size, inode->page_count * PAGE);
+    for (uint64_t at = round_down(offset, PAGE); at < end; at += PAGE) {
+        struct page *page = page_at(inode, at);
+        if (!page || !page->dirty || (any && one_in(3)))
+            continue;
+        page->dropped = page->dirty;
+        page->dirty = 0;
+        any = true;
+    }
+    inode->errors += any;
+    return any;
+}
+
+void inode_evict_some(struct inode *inode, uint64_t offset, uint64_t size)
+{
+    for (uint64_t at = round_down(offset, PAGE); inode->errors && at < offset + size; at += PAGE) {
+        struct page *page = page_at(inode, at);
+        if (page && page->dropped && one_in(3)) {
+            TRACE("the kernel evicts the page at %" PRIu64 ", which it never stored", at);
+            evict(page);
+        }
+    }
+}
+
+void inode_evict_all(struct inode *inode)
+{
+    for (size_t i = 0; i < inode->page_count; i++)
+        if (inode->pages[i])
+            evict(inode->pages[i]);
+}
+
 void inode_lose_power(struct inode *inode, unsigned eighths)
 {
+    inode_evict_all(inode);
     for (size_t i = 0; i < inode->page_count; i++) {
         struct page *page = inode->pages[i];
         if (!page || !page->dirty)
@@ -191,7 +241,33 @@ void inode_lose_power(struct inode *inode, unsigned eighths)
 
 void inode_note_damage(struct inode *inode, uint64_t offset)
 {
-    make_page(inode, offset)->damaged = true;
+    struct page *page = make_page(inode, offset);
+    page->damaged = true;
+    page->may_be_zeros |= is_all_zero(page->cached, PAGE);
+}
+
+void inode_note_zeros(struct inode *inode, uint64_t offset)
+{
+    make_page(inode, offset)->may_be_zeros = true;
+}
+
+bool inode_may_be_zeros(const struct inode *inode, uint64_t offset)
+{
+    const struct page *page = page_at(inode, offset);
+    return page && page->may_be_zeros;
+}
+
+void inode_note_attempt(struct inode *inode, uint64_t offset, uint64_t size)
+{
+    uint64_t end = min_u64(divide_up(offset + size, PAGE), MAX_WATCHED_PAGES);
+    for (uint64_t page = offset / PAGE; page < end; page++)
+        inode->attempts[page] = now;
+}
+
+int64_t inode_last_attempt(const struct inode *inode, uint64_t offset)
+{
+    assert(offset / PAGE < MAX_WATCHED_PAGES);
+    return inode->attempts[offset / PAGE];
 }
 
 bool inode_was_damaged(const struct inode *inode, uint64_t offset)
@@ -204,22 +280,33 @@ void inode_forget_damage(struct inode *inode)
 {
     for (size_t i = 0; i < inode->page_count; i++)
         if (inode->pages[i])
-            inode->pages[i]->damaged = false;
+            inode->pages[i]->damaged = inode->pages[i]->may_be_zeros = false;
 }
 
 void inode_rot(struct inode *inode, uint64_t offset)
 {
     struct page *page = make_page(inode, offset);
+    inode_note_damage(inode, offset);
     uint8_t bit = (uint8_t)(1 << below(8));
     page->cached[offset % PAGE / SECTOR][offset % SECTOR] ^= bit;
     page->stored[offset % PAGE / SECTOR][offset % SECTOR] ^= bit;
-    page->allocated = page->damaged = true;
+    page->allocated = true;
+}
+
+void inode_lose_page(struct inode *inode, uint64_t offset)
+{
+    struct page *page = make_page(inode, offset);
+    inode_note_damage(inode, offset);
+    memset(page->cached, 0, PAGE);
+    page->dirty = page->dropped = 0;
+    page->allocated = page->bad = false;
 }
 
 void inode_break_sector(struct inode *inode, uint64_t offset)
 {
     struct page *page = make_page(inode, offset);
-    page->allocated = page->damaged = page->bad = true;
+    inode_note_damage(inode, offset);
+    page->allocated = page->bad = true;
 }
 
 bool inode_is_unreadable(const struct inode *inode, uint64_t offset, uint64_t size)

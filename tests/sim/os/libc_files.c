@@ -3,6 +3,7 @@
 #include "filesystem.h"
 #include "heap.h"
 #include "trace.h"
+#include "util/bytes.h"
 
 #include <fcntl.h>
 #include <inttypes.h>
@@ -25,6 +26,7 @@ struct open_file {
     struct descriptor descriptor;
     struct inode *inode;
     int flags;
+    unsigned errors_seen; /* Of its inode's. */
     uint64_t position;
     char path[];
 };
@@ -47,8 +49,9 @@ static const struct open_file *file_named_by(const char *path)
 
 static struct inode *look_up(const char *path)
 {
-    if (file_named_by(path))
-        return file_named_by(path)->inode;
+    const struct open_file *file = file_named_by(path);
+    if (file)
+        return file->inode;
     struct host *host = self->process->host;
     bool is_root = strcmp(path, "/") == 0;
     if (!is_root && strcmp(path, BOOT_ID_PATH) != 0) {
@@ -83,13 +86,15 @@ int sim_open(const char *path, int flags, ...)
     struct inode *inode = look_up(path);
     if (inode ? flags & O_CREAT && flags & O_EXCL : !(flags & O_CREAT))
         return fail_with(inode ? EEXIST : ENOENT);
-    if (file_named_by(path))
-        path = file_named_by(path)->path;
+    const struct open_file *original = file_named_by(path);
+    if (original)
+        path = original->path;
     size_t size = strlen(path) + 1;
     struct open_file *file = world_alloc(sizeof *file + size);
     file->descriptor.release = release;
     file->inode = (flags & O_TMPFILE) == O_TMPFILE ? inode_new() : inode ? inode : create(path);
     file->flags = flags;
+    file->errors_seen = file->inode->errors;
     memcpy(file->path, path, size);
     if (flags & O_TRUNC)
         inode_resize(file->inode, 0);
@@ -251,12 +256,13 @@ static bool await_disk(void)
 
 ssize_t sim_pread(int fd, void *bytes, size_t size, off_t offset)
 {
-    const struct inode *inode = file_at(fd)->inode;
+    struct inode *inode = file_at(fd)->inode;
     if (!await_disk())
         return -1;
     size = min_u64(size, inode->size - min_u64(inode->size, (uint64_t)offset));
     if (inode_is_unreadable(inode, (uint64_t)offset, size))
         return fail_with(EIO);
+    inode_evict_some(inode, (uint64_t)offset, size);
     inode_read(inode, (uint64_t)offset, size, bytes);
     return (ssize_t)size;
 }
@@ -272,8 +278,10 @@ static bool may_change(const struct open_file *file, const char *verb, off_t off
 {
     if (file->inode->is_image && self->client && self->client->only_reads)
         violation("%s changes %s, though it is read-only", self->client->name, file->path);
+    inode_note_attempt(file->inode, (uint64_t)offset, size);
     if (!await_disk())
         return false;
+    inode_note_attempt(file->inode, (uint64_t)offset, size);
     TRACE_DISK("%s %s %jd+%zu", verb, file->path, (intmax_t)offset, size);
     errno = EBADF;
     return (file->flags & O_ACCMODE) != O_RDONLY;
@@ -306,6 +314,13 @@ static void write_page(const struct open_file *file, uint64_t offset, size_t siz
     }
     TRACE("the disk loses a write to %s at %" PRIu64, file->path, offset);
     inode_note_damage(inode, offset);
+    inode_allocate(inode, offset, size, false); /* The filesystem believes that it has written. */
+    if (is_all_zero(bytes, size))
+        inode_note_zeros(inode, offset);
+    if (inode->mischief == WRITE_LEAVES_HOLE) {
+        TRACE("and leaves a hole");
+        inode_lose_page(inode, offset);
+    }
     if (inode->mischief == WRITE_GOES_ASTRAY) {
         offset = inode->victims_start +
                  below((inode->victims_end - inode->victims_start) / PAGE) * (uint64_t)PAGE +
@@ -317,26 +332,36 @@ static void write_page(const struct open_file *file, uint64_t offset, size_t siz
     inode->mischief = WRITES_LAND;
 }
 
-/* Only what was written before the middle of the call is covered. */
-static int sync_range(const struct open_file *file, uint64_t offset, uint64_t size)
+/* Only what was written before the middle of the call is covered. Each open file reports a failed
+ * write-back once, whichever pages it concerned and whoever began it. */
+static int sync_range(struct open_file *file, uint64_t offset, uint64_t size)
 {
     if (!await_disk())
         return -1;
     rest(any_scale(50, 2 * MS));
     if (file->inode->is_directory)
         filesystem_sync_directory(self->process->host, file->path);
+    struct disk_health *disk = &self->process->host->disk;
+    if (disk->next_sync_fails && inode_fail_sync(file->inode, offset, size)) {
+        TRACE("a sync of %s fails, and drops its pages", file->path);
+        disk->next_sync_fails = false;
+        disk->sync_has_failed = true;
+    }
     inode_sync(file->inode, offset, size);
     TRACE_DISK("synced %s", file->path);
     reach(AT_SYNC);
     if (one_in(4))
         rest(any_scale(50, 2 * MS));
-    return 0;
+    if (file->errors_seen == file->inode->errors)
+        return 0;
+    file->errors_seen = file->inode->errors;
+    return fail_with(EIO);
 }
 
 /* A page at a time, since a kill or a reader can come between two. */
 ssize_t sim_pwritev2(int fd, const struct iovec *parts, int count, off_t offset, int flags)
 {
-    const struct open_file *file = file_at(fd);
+    struct open_file *file = file_at(fd);
     if (!may_change(file, "write", offset, parts->iov_len))
         return -1;
     uint64_t at = (uint64_t)offset;
@@ -413,5 +438,14 @@ int sim_sync_file_range(int fd, off_t offset, off_t size, unsigned flags)
 {
     (void)offset, (void)size, (void)flags;
     file_at(fd);
+    return 0;
+}
+
+/* Only a failed sync leaves a clean page that differs from the disk. */
+int sim_posix_fadvise(int fd, off_t offset, off_t size, int advice)
+{
+    if (offset || size || advice != POSIX_FADV_DONTNEED)
+        violation("only dropping a whole file from the cache is simulated");
+    inode_evict_all(file_at(fd)->inode);
     return 0;
 }

@@ -9,6 +9,7 @@ enum { MAX_HOSTS = 16, MAX_NAMES = 128 };
 struct disk_health {
     int64_t delay; /* For each call. */
     bool hung, full, failing;
+    bool next_sync_fails, sync_has_failed;
     const void *spared; /* A thread for which it does not fail. */
 };
 
