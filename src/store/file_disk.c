@@ -162,15 +162,17 @@ static int find_extent(const struct file_disk *disk, const struct block_request 
     return 0;
 }
 
-/* Syncing a deleted file succeeds, and keeps nothing. */
+/* Syncing a deleted file succeeds, and keeps nothing. This must not use fstat: once a file's time
+ * has been asked for, Linux 6.13 gives the next write a new one, and its sync has an inode to write
+ * too. */
 static int check_still_stored(const struct file_disk *disk, struct error *err)
 {
-    struct stat status;
-    if (!disk->has_name || fstat(disk->fd, &status))
+    struct statx status;
+    if (!disk->has_name || statx(disk->fd, "", AT_EMPTY_PATH, STATX_NLINK | STATX_SIZE, &status))
         return 0;
-    if (!status.st_nlink)
+    if (status.stx_mask & STATX_NLINK && !status.stx_nlink)
         return FAIL(err, EIO, "%s was deleted or replaced under the running server", disk->name);
-    if ((uint64_t)status.st_size < disk->block.size)
+    if (status.stx_mask & STATX_SIZE && status.stx_size < disk->block.size)
         return FAIL(err, EIO, "%s was truncated under the running server", disk->name);
     return 0;
 }

@@ -28,3 +28,6 @@ tests_faults_sick_disk_la_LDFLAGS = $(SHIM_LINK_FLAGS)
 check_LTLIBRARIES += tests/faults/failed_writeback.la
 tests_faults_failed_writeback_la_SOURCES = tests/faults/failed_writeback.c tests/faults/shim.h
 tests_faults_failed_writeback_la_LDFLAGS = $(SHIM_LINK_FLAGS)
+
+tests_sim_sim_SOURCES += tests/faults/sim_statx.c
+SIM_REPLACEMENTS += tests/faults/sim_statx.o

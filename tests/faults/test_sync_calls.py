@@ -8,6 +8,7 @@ import nbd
 import pytest
 
 from harness import KIB, MIB, Export, Server, run, wait_for
+from wire import FLUSH, FUA, WRITE, Peer
 
 pytestmark = pytest.mark.plain  # LeakSanitizer does not work under ptrace.
 
@@ -17,11 +18,13 @@ NBD_REPLY_MAGIC = r'"gDf\230'
 
 
 class Traced:
+    traced = "pwrite64,pwritev2,fallocate,fdatasync,fsync,sendto"
+
     def launch(self, command, is_ready):
         # -D leaves the program as our child, and -z keeps each call on one line.
         tracer = ["strace", "-DfyzT", "--absolute-timestamps=unix,us", "--seccomp-bpf", "-o",
                   self.log_path.with_suffix(".trace"),
-                  "--trace=pwrite64,pwritev2,fallocate,fdatasync,fsync,sendto"]
+                  f"--trace={self.traced}"]
         return super().launch(tracer + command, is_ready)
 
     def calls(self):
@@ -98,3 +101,24 @@ def test_holes_are_allocated_first_only_on_ext4_without_a_journal(rig):
 
     wait_for(lambda: sum(call.name == "pwrite64" for call in on_disk()) == 3, "the trace")
     assert sum(map(only_allocates, on_disk())) == (2 if lacks_journal else 0)
+
+
+def test_a_sync_does_not_ask_for_the_time_of_its_file(rig):
+    """After such a question the next write changes the inode, and syncs take half as long again."""
+    server = TracedServer(rig.folder / "server.log", ["--dir", rig.folder / "disks", "--disks=1"])
+    server.traced = "%fstat,statx,pwritev2"
+    with Peer(rig.adopt(server).start()).negotiate() as peer:
+        peer.claim()
+        for _ in range(3):
+            assert not peer.call(WRITE, payload=b"x", flags=FUA).error
+            assert not peer.call(FLUSH).error
+
+    def calls_of_the_session():
+        lines = server.log_path.with_suffix(".trace").read_text().splitlines()
+        calls = [line.split(maxsplit=2) for line in lines if ".raw>" in line]
+        writers = {thread for thread, _, call in calls if call.startswith("pwritev2")}
+        return [call for thread, _, call in calls if thread in writers]
+
+    wait_for(lambda: len(calls_of_the_session()) >= 9, "the trace")
+    assert all(call.startswith("pwritev2") or "STATX_NLINK|STATX_SIZE," in call
+               for call in calls_of_the_session())

@@ -4,7 +4,10 @@ import socket
 import sys
 from pathlib import Path
 
+import pytest
+
 from harness import SOURCE, Process, error_of, wait_for
+from sampling import LONG
 from stores import BLOCK, fill, refusal
 
 sys.path.append(str(SOURCE / "tests/inputs"))
@@ -32,7 +35,15 @@ class TlsDisk(Process):
 
 
 @in_namespace
-def test_a_silent_resolver_is_given_up_on_at_the_start_and_later(rig):
+def test_a_name_is_given_up_on_at_the_start(rig):
+    with socket.socket(type=socket.SOCK_DGRAM) as resolver:
+        resolver.bind(("127.0.0.1", 53))  # The resolver's own limit is 150 seconds.
+        assert "cannot resolve its host" in refusal("--disk", "nbd://disk.test")
+
+
+@pytest.mark.skipif(not LONG, reason="waits for timeouts; JBOD_LONG=1 runs it")
+@in_namespace
+def test_a_name_with_tls_works_and_is_given_up_on_when_reconnecting(rig):
     disk = TlsDisk(rig)
     server = rig.server("--disk", disk.uri, "--state", rig.folder / "state")
     export = rig.export(server, "cache-size=0", "reconnect=0.2")
@@ -40,11 +51,10 @@ def test_a_silent_resolver_is_given_up_on_at_the_start_and_later(rig):
     hosts, names = Path("/etc/hosts"), HOSTS
     assert hosts.read_text() == names, "this is not the namespace's own file"
     with socket.socket(type=socket.SOCK_DGRAM) as resolver:
-        resolver.bind(("127.0.0.1", 53))  # The resolver's own limit is 150 seconds.
+        resolver.bind(("127.0.0.1", 53))
         hosts.write_text("")
         disk.kill()
         assert error_of(export.nbd.pread, BLOCK, 0) == "EIO"
-        assert "cannot resolve its host" in refusal("--disk", "nbd://disk.test")
         server.wait_for_log("cannot resolve its host")
         hosts.write_text(names)
         disk.start()
