@@ -160,6 +160,23 @@ static int judge_offer(struct server *server, const struct offer *offer, struct 
     return check_geometry(server->store, err);
 }
 
+/* Records the key, so that a reload can end the connection. */
+static int start_tls(struct connection *connection, struct error *err)
+{
+    struct server *server = connection->server;
+    struct id key;
+    int rc = psk_accept(server->options.psk, &connection->stream, &key, err);
+    if (rc)
+        return rc;
+    pthread_mutex_lock(&server->lock);
+    connection->key = key;
+    pthread_mutex_unlock(&server->lock);
+    /* A reload during the handshake could not yet see which key this connection has. */
+    if (!psk_has(server->options.psk, &key))
+        return FAIL(err, EACCES, "refused: its key has left the key file");
+    return 0;
+}
+
 static int negotiate(struct session *session, const struct offer *offer, struct error *err)
 {
     struct connection *connection = session->connection;
@@ -177,7 +194,7 @@ static int negotiate(struct session *session, const struct offer *offer, struct 
         return FAIL_WITHIN(err, "refused");
     rc = send_replies(session, err);
     if (!rc && offer->tls)
-        rc = connection_start_tls(connection, err);
+        rc = start_tls(connection, err);
     connection->authenticated = !rc;
     return !rc && offer->extension ? serve_extension(connection, err) : rc;
 }

@@ -35,9 +35,6 @@ struct connection {
     struct stream stream;    /* Last, as its buffer is not cleared. */
 };
 
-/* Does the server's side of the TLS handshake, and records the key. */
-int connection_start_tls(struct connection *connection, struct error *err);
-
 /* Each serves until the connection ends, and returns why it did. Every connection starts with
  * classic packets. */
 int serve_classic(struct connection *connection, struct error *err);

@@ -218,22 +218,6 @@ int server_dial(void *server, int *fd, struct error *err)
     return rc;
 }
 
-int connection_start_tls(struct connection *connection, struct error *err)
-{
-    struct server *server = connection->server;
-    struct id key;
-    int rc = psk_accept(server->options.psk, &connection->stream, &key, err);
-    if (rc)
-        return rc;
-    pthread_mutex_lock(&server->lock);
-    connection->key = key;
-    pthread_mutex_unlock(&server->lock);
-    /* A reload during the handshake could not yet see which key this connection has. */
-    if (!psk_has(server->options.psk, &key))
-        return FAIL(err, EACCES, "refused: its key has left the key file");
-    return 0;
-}
-
 int server_reload_keys(struct server *server, struct error *err)
 {
     const struct psk *psk = server->options.psk;
