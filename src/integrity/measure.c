@@ -88,20 +88,23 @@ static int read_around_bad_sectors(struct integrity *layer, uint64_t first, uint
 int measure_disk(struct integrity *layer, uint64_t first, uint64_t count, bool expect_holes,
                  struct finding *findings, struct error *err)
 {
-    uint8_t *buffer = malloc(min_u64(count, READ_BLOCKS) * SUM_BLOCK);
-    int rc = buffer ? 0 : FAIL_MEMORY(err);
+    /* Without memory it goes a block at a time: a change that failed half way depends on this to
+     * get its sums right. */
+    uint8_t one_block[SUM_BLOCK], *many = malloc(min_u64(count, READ_BLOCKS) * SUM_BLOCK);
+    uint8_t *buffer = many ? many : one_block;
+    int rc = 0;
     bool hole = false;
     for (uint64_t done = 0, run = 0, step; !rc && done < count; done += step, run -= step) {
         if (!run && !expect_holes)
             run = count;
         if (!run && (rc = measure_extent(layer, first + done, first + count, &run, &hole, err)))
             break;
-        step = min_u64(run, READ_BLOCKS);
+        step = min_u64(run, many ? READ_BLOCKS : 1);
         for (uint64_t i = done; hole && i < done + step; i++)
             findings[i] = (struct finding){zero_sum_of(layer, first + i), FOUND_BYTES};
         if (!hole)
             rc = read_around_bad_sectors(layer, first + done, step, buffer, findings + done, err);
     }
-    free(buffer);
+    free(many);
     return rc;
 }
