@@ -11,11 +11,13 @@ static int resize_within_limits(const struct device *device, int socket, uint64_
                                 struct error *err)
 {
     int64_t began = now_ms();
-    int rc = kernel_set_limits(device, &DURING_RESIZE, err);
-    if (!rc)
-        rc = kernel_resize(device, size, err);
-    if (kernel_set_limits(device, NULL, err))
-        rc = FAIL_WITHIN(err, "requests keep a time limit until the next attach");
+    if (kernel_set_limits(device, &DURING_RESIZE, err))
+        return err->code;
+    int rc = kernel_resize(device, size, err);
+    /* Lifting the limits must outlast a lack of memory, or any slow request would be fatal. */
+    struct error ignored;
+    while (kernel_set_limits(device, NULL, &ignored) && kernel_is_ours(device))
+        sleep_ms(100);
     bool took_long = now_ms() - began >= (int64_t)DURING_RESIZE.reconnect_seconds * 1000;
     if (took_long && poll(&(struct pollfd){socket, POLLRDHUP, 0}, 1, 0) > 0)
         return FAIL(err, ECONNABORTED, "nbdkit stopped answering while the device was resized");

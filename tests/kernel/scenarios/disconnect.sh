@@ -23,9 +23,11 @@ start_server jbod --dir "$WORK/disks" --disks 1 --disk-size 1M
 
 echo "By the supervisor, which fails it"
 attach_device size=1M
+exec 7<"$device"
 kill_nbdkit
 wait_until is_listed state failed
 wait_until supervisor_holds_device
+exec 7<&-
 jbodctl detach "$device"
 nothing_is_attached
 

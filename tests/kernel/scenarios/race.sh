@@ -69,3 +69,13 @@ for _ in 1 ${JBOD_LONG:+2 3}; do
   mkdir /run/jbod/attach@data
   race 1 'already attached' --name data size=1M
 done
+
+echo "An attach that is slow to write its record keeps the name"
+folder=/run/jbod/attach@data
+start slow strace -P "$folder" -e trace=mkdir -e inject=mkdir:delay_exit=6s \
+  jbodctl attach --foreground --name data size=1M
+wait_until is_up slow test -d "$folder"
+refused 1 'already attached' jbodctl attach --name data size=1M
+wait_until is_up slow grep -q '^/dev/nbd' "$WORK/slow.log"
+expect_only "$(listed device)"
+stop_if_started slow
