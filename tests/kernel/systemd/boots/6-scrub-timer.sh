@@ -37,6 +37,17 @@ if has_run sound || has_run rotten; then
   die "a scrub ran before its time"
 fi
 
+# The timers are due in the first six hours of next month.
+month=$(date --date "$(date +%Y-%m-01) + 1 month" +%s)
+due=$(systemctl show --value --property NextElapseUSecRealtime jbod-scrub@sound.timer)
+due=$(date --date "$due" +%s)
+((month <= due && due <= month + 6 * 3600))
+
+# When the clock jumps, systemd counts the random delay afresh from then.
+mkdir /etc/systemd/system/jbod-scrub@.timer.d
+printf '[Timer]\nRandomizedDelaySec=0\nAccuracySec=1s\n' \
+  >/etc/systemd/system/jbod-scrub@.timer.d/promptly.conf
+systemctl daemon-reload
 quietly date --set '+32 days'
 expect_scrub sound inactive 'checked 8 MiB: 0 bytes mismatched'
 expect_scrub rotten failed 'unreadable at offset 0'
