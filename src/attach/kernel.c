@@ -226,7 +226,7 @@ int kernel_connect(struct device *device, const struct channel *channel, struct 
         return 0;
     struct error ignored;
     kernel_disconnect(device, &ignored);
-    return FAIL(err, ENOTSUP, "attaching needs Linux 5.14 or later, and /sys");
+    return FAIL(err, ENOTSUP, "attaching needs Linux 6.1 or later, and /sys");
 }
 
 int kernel_reconnect(const struct device *device, int fd, struct error *err)
