@@ -142,7 +142,8 @@ static void note_reconnection(struct remote *remote, struct link *link, const st
         log_line(log, "%s is connected again", remote_name(remote));
         adopt_link(remote, link);
         remote->reconnections++;
-    } else if (err->code == ESTALE && remote->state != REMOTE_LOST) {
+    } else if (err->code == ESTALE &&
+               (remote->state != REMOTE_LOST || strcmp(err->text, remote->why.text) != 0)) {
         log_line(log, "%s; refusing to use it", err->text);
         remote->state = REMOTE_LOST;
         remote->why = *err;

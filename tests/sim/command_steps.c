@@ -1,6 +1,7 @@
 /* The operator's commands, given at any time and not waited for. */
 #include "commands.h"
 #include "jbod.h"
+#include "load.h"
 #include "operator.h"
 #include "os/dice.h"
 #include "os/trace.h"
@@ -54,6 +55,51 @@ static bool replace(void)
             nbdkit_terminate(nbdkit);
     }
     return true;
+}
+
+/* Each server answers on two neighbouring ports, so it can also move without a restart. */
+static void change_address(struct jbod *jbod)
+{
+    struct address old = jbod->address;
+    bool restarts = !one_in(4);
+    address_set(&jbod->address, old.host, (uint16_t)(restarts ? old.port + 2 : old.port ^ 1));
+    TRACE("%s moves to %s", old.text, jbod->address.text);
+    suspect(jbod);
+    if (!restarts)
+        return;
+    if (one_in(2))
+        jbod_cut_power(jbod);
+    else
+        jbod_terminate(jbod);
+    jbod_mend(jbod);
+    jbod_await_start(jbod);
+}
+
+/* Some members or all move, under load, and the operator then has the writer follow each. */
+static bool move(void)
+{
+    if (cluster.plan.classic)
+        return false;
+    operator_settle();
+    struct nbdkit *nbdkit = cluster.newest;
+    struct order orders[MAX_JBOD_HOSTS];
+    unsigned count = 0;
+    bool all = one_in(2);
+    load_burst(20);
+    EACH_JBOD (jbod) {
+        if (!jbod->is_member || (!all && one_in(2)))
+            continue;
+        await_milestone(AT_ANY_STEP, (unsigned)any_scale(1, 300), now + 100 * MS);
+        orders[count++] = (struct order){command_follow, nbdkit, jbod, .old = jbod->address};
+        change_address(jbod);
+    }
+    for (unsigned i = 0, first = below(MAX_JBOD_HOSTS); i < count; i++) {
+        rest(any_scale(MS, 500 * MS));
+        struct order *order = nbdkit_order(orders[(first + i) % count]);
+        if (nbdkit_await_order(order))
+            violation("a server that has moved is not followed: %s", order->err.text);
+    }
+    return count;
 }
 
 static bool make_mirror(void)
@@ -122,15 +168,10 @@ static bool settle(void)
 }
 
 const struct step COMMAND_STEPS[] = {
-    {"fail", 4, fail},
-    {"remove", 3, remove_member},
-    {"add", 5, add},
-    {"replace", 6, replace},
-    {"make-mirror", 9, make_mirror},
-    {"grow", 4, grow},
-    {"enlarge-and-grow", 2, enlarge_and_grow},
-    {"scrub", 2, scrub},
-    {"status", 3, status},
-    {"settle", 3, settle},
-    {0},
+    {"fail", 4, fail},     {"remove", 3, remove_member},
+    {"add", 5, add},       {"replace", 6, replace},
+    {"move", 3, move},     {"make-mirror", 9, make_mirror},
+    {"grow", 4, grow},     {"enlarge-and-grow", 2, enlarge_and_grow},
+    {"scrub", 2, scrub},   {"status", 3, status},
+    {"settle", 3, settle}, {0},
 };

@@ -113,6 +113,15 @@ int command_add(struct order *order)
                : stack_add(stack, &jbod->address, order->force, &order->err);
 }
 
+int command_follow(struct order *order)
+{
+    bool has_moved;
+    TRACE("jbodctl replace %s %s", order->old.text, order->jbod->address.text);
+    int rc = stack_replace(order->nbdkit->stack, &order->old, &order->jbod->address, false,
+                           &has_moved, &order->err);
+    return rc || has_moved ? rc : FAIL(&order->err, EEXIST, "it is rebuilt as a new member");
+}
+
 int command_grow(struct order *order)
 {
     struct address_list newcomers = {0};

@@ -15,6 +15,7 @@ int command_remove(struct order *order);
 /* With `other`, it replaces that. */
 int command_add(struct order *order);
 /* With `other`, it appends that. */
+int command_follow(struct order *order);
 int command_grow(struct order *order);
 /* With `force`, it repairs. Otherwise a mismatch is EILSEQ. */
 int command_scrub(struct order *order);

@@ -24,6 +24,7 @@ struct order {
     bool force, done;
     int rc;
     struct error err;
+    struct address old; /* Of a JBOD that has moved. */
 };
 
 struct order *nbdkit_order(struct order order);

@@ -213,6 +213,45 @@ static bool back_up(void)
     return true;
 }
 
+static void stop_writer(struct nbdkit *nbdkit)
+{
+    if (!is_alive(nbdkit))
+        return;
+    nbdkit_terminate(nbdkit);
+    nbdkit_await_end(nbdkit);
+}
+
+/* A restored member goes on alone through more starts than a label's history can hold. */
+static bool restore_and_start_often(void)
+{
+    if (cluster.plan.level != LEVEL_MIRROR || cluster.plan.classic || !one_in(4))
+        return false;
+    operator_settle();
+    struct jbod *jbod = any_jbod();
+    if (!is_dispensable(jbod))
+        return false;
+    rest(BACKUP_WINDOW);
+    TRACE("back up %s", jbod->process->name);
+    jbod->backup = filesystem_back_up(jbod->host);
+    jbod->backed_up_at = now;
+    jbod->backup_is_old = true;
+    load_burst(16);
+    rest(BACKUP_WINDOW);
+    stop_writer(cluster.newest);
+    restore_one(jbod);
+    EACH_JBOD (other)
+        if (other != jbod) {
+            suspect(other);
+            jbod_kill(other);
+        }
+    for (int starts = 0; starts < 2 * (MAX_ANCESTORS + 2); starts++) {
+        struct nbdkit *nbdkit = operator_start(0, true);
+        nbdkit_await_start(nbdkit);
+        stop_writer(nbdkit);
+    }
+    return true;
+}
+
 static int write_durably(struct order *order)
 {
     return load_rewrite(order->nbdkit, 0, PAGE, &order->err);
@@ -258,6 +297,7 @@ const struct step SERVER_STEPS[] = {
     {"mend", 30, mend},
     {"blank", 6, blank},
     {"back-up", 2, back_up},
+    {"restore-and-start-often", 1, restore_and_start_often},
     {"wrong-disks", 3, mount_wrong_disks},
     {"restore", 10, restore},
     {0},

@@ -1,4 +1,5 @@
 /* Starts and faults of nbdkit, rivals included. */
+#include "commands.h"
 #include "jbod.h"
 #include "load.h"
 #include "nbdkit.h"
@@ -54,6 +55,68 @@ static bool kill_and_hand_over(void)
     rest(any_scale(100 * MS, 300 * MS));
     struct nbdkit *new = nbdkit_restart(old);
     new->must_resume_since = old->view->write_back || old->has_failed_a_request ? 0 : now;
+    return true;
+}
+
+static struct jbod *any_member(void)
+{
+    struct jbod *jbod = any_jbod();
+    return jbod->is_member ? jbod : any_member();
+}
+
+/* A host that has both the writer and a copy goes down, and the other copies must do. */
+static bool kill_with_a_member(void)
+{
+    if (!cluster.plan.supervised || cluster.plan.copies == 1 || cluster.plan.classic)
+        return false;
+    operator_settle();
+    for (size_t i = 0; i < last_status.count; i++)
+        if (strstr(last_status.members[i].detail, "diverged")) /* That stops any resumption. */
+            return false;
+    struct nbdkit *old = cluster.newest;
+    struct jbod *jbod = any_member();
+    load_burst(20);
+    await_milestone(AT_ANY_STEP, (unsigned)any_scale(1, 1000), now + 100 * MS);
+    TRACE("kill %s", jbod->process->name);
+    suspect(jbod);
+    jbod_kill(jbod);
+    if (one_in(2)) /* The writer may have begun to drop it, or gone on without it. */
+        await_milestone(AT_ANY_STEP, (unsigned)any_scale(1, 1000), now + 100 * MS);
+    nbdkit_kill(old);
+    bool swaps = one_in(3);
+    if (swaps) { /* Then only a copy that may have missed writes is there. */
+        EACH_JBOD (other)
+            if (other != jbod && other->is_member) {
+                suspect(other);
+                jbod_kill(other);
+            }
+        jbod_mend(jbod);
+    }
+    rest(any_scale(100 * MS, 300 * MS));
+    struct nbdkit *new = nbdkit_restart(old);
+    nbdkit_await_start(new);
+    if (!new->serving && !swaps && !old->view->write_back && !old->has_failed_a_request)
+        violation("needless failure: one member died with nbdkit, yet: %s", cluster.refusal.text);
+    return true;
+}
+
+/* As after a replace that the operator has not copied to the parameters. */
+static bool start_without_naming_a_member(void)
+{
+    if (cluster.plan.copies == 1 || cluster.plan.classic)
+        return false;
+    operator_settle();
+    nbdkit_terminate(cluster.newest);
+    nbdkit_await_end(cluster.newest);
+    rest(200 * MS);
+    struct nbdkit *nbdkit = nbdkit_start(below(NBDKIT_HOSTS), false);
+    struct address_list *servers = &nbdkit->options.servers;
+    struct address *omitted = &servers->items[below(servers->count)];
+    TRACE("without naming %s", omitted->text);
+    *omitted = servers->items[--servers->count];
+    nbdkit_await_start(nbdkit);
+    if (!nbdkit->serving)
+        violation("a member that is up is not found: %s", cluster.refusal.text);
     return true;
 }
 
@@ -249,6 +312,8 @@ const struct step WRITER_STEPS[] = {
     {"start-writer", 80, start_writer},
     {"hand-over", 80, hand_over},
     {"kill-and-hand-over", 3, kill_and_hand_over},
+    {"kill-with-a-member", 4, kill_with_a_member},
+    {"omit-member", 2, start_without_naming_a_member},
     {"kill-writer", 8, kill_writer},
     {"stop-writer", 3, stop_writer},
     {"stall-writer", 3, stall_writer},
