@@ -59,4 +59,3 @@ include tests/sim/local.mk
 include tests/unit/local.mk
 include tests/fuzz/local.mk
 include tests/faults/local.mk
-include tests/faults/space.mk

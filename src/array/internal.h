@@ -16,10 +16,11 @@ struct member {
     struct id id;
     struct id sought; /* If a label named it, and not the operator: the member to find there. */
     bool spare;
-    bool distrusted;        /* It was changed behind the array's back. */
-    struct error complaint; /* Why the last try to let it in failed; the code is 0 if none did. */
-    struct error silence;   /* For a spare: why it did not answer its last check, likewise. */
-    atomic_bool must_retry; /* The operator is waiting, so the next try comes at once. */
+    bool distrusted;         /* It was changed behind the array's back. */
+    struct error complaint;  /* Why the last try to let it in failed; the code is 0 if none did. */
+    struct error silence;    /* For a spare: why it did not answer its last check, likewise. */
+    struct jbod_space space; /* For a spare: what that check showed. */
+    atomic_bool must_retry;  /* The operator is waiting, so the next try comes at once. */
     int64_t retry_at, backoff_ms;
     int64_t review_at;     /* For a spare that was too small; otherwise 0. */
     int64_t working_since; /* 0 while it is out. */

@@ -91,6 +91,7 @@ static void report_unplaced(struct array *array, const struct member *member,
     struct mirror *mirror;
     struct id replaces;
     row->is_spare = true;
+    row->remote.space = member->space;
     row->state = member->silence.code ? "unreachable" : "spare";
     if (member->silence.code)
         snprintf(row->detail, sizeof row->detail, "%s", member->silence.text);

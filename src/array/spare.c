@@ -5,6 +5,7 @@
 #include "array/create.h"
 #include "array/internal.h"
 #include "label/lineage.h"
+#include "link/extension.h"
 #include "link/open.h"
 #include "util/numbers.h"
 
@@ -44,14 +45,16 @@ void member_review_spare(struct array *array, struct member *spare)
 }
 
 static void note_answer(struct array *array, struct member *spare, const struct address *address,
-                        const struct error *failure)
+                        const struct error *failure, struct jbod_space space)
 {
     pthread_mutex_lock(&array->lock);
     /* The operator may have removed it meanwhile, or it may have taken over. */
     bool is_same = spare->used && spare->spare && strcmp(spare->address.text, address->text) == 0;
     bool is_news = is_same && !failure->code != !spare->silence.code;
-    if (is_same)
+    if (is_same) {
         spare->silence = *failure;
+        spare->space = space;
+    }
     pthread_mutex_unlock(&array->lock);
     if (is_news && failure->code) {
         log_line(array->writer->log, "warning: a spare is unreachable: %s", failure->text);
@@ -77,10 +80,14 @@ int64_t spares_check(void *argument)
         struct link *link;
         struct error failure;
         failure.code = link_open(&target, true, &array->spare_checker.stopping, &link, &failure);
-        if (!failure.code)
+        struct jbod_space space = {0};
+        if (!failure.code) {
+            failure.code = extension_link_check(link, &failure);
+            space = link_space(link);
             block_close(&link->block);
+        }
         if (failure.code != ENOMEM && !array->spare_checker.stopping)
-            note_answer(array, spare, &target.address, &failure);
+            note_answer(array, spare, &target.address, &failure, space);
     }
     return (int64_t)min_u64(TIMEOUTS_PER_CHECK * (uint64_t)target.timeout_ms,
                             LONGEST_CHECK_INTERVAL_MS);

@@ -29,7 +29,7 @@ static const char USAGE[] =
     "  examine HOST:PORT...        show a member's label\n"
     "  probe HOST:PORT...          show dialect, geometry, state and round trip\n"
     "  wipe --force HOST:PORT      remove a member's label\n"
-    "    --psk FILE                require TLS, with the first key in FILE\n"
+    "    --psk FILE                require TLS, with a key from FILE\n"
     "    --dialect NAME            the dialect to expect (auto)\n"
     "    --timeout SECONDS         how long a server may be silent (5)\n"
     "\n"

@@ -152,6 +152,12 @@ static int send_heartbeat(struct extension_link *self, struct error *err)
     return 0;
 }
 
+int extension_link_check(struct link *link, struct error *err)
+{
+    assert(!link->info.session);
+    return link->extension ? send_heartbeat((struct extension_link *)link, err) : 0;
+}
+
 static int send_claim(struct extension_link *self, struct ext_info *info, struct error *err)
 {
     struct ext_claim claim = {.client = self->client};

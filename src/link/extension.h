@@ -19,6 +19,10 @@ int extension_link_prepend(struct link *link, const void *header, size_t size, s
 /* Undoes that, likewise. ENOTSUP means that there is no header. */
 int extension_link_strip(struct link *link, struct error *err);
 
+/* For a link with no claim, and so no heartbeats: asks once, for link_space. It fails if the server
+ * can no longer serve, and does nothing on a classic link. */
+int extension_link_check(struct link *link, struct error *err);
+
 /* A JBOD keeps one note for its clients, and gives its bytes no meaning. The note is zeros if it
  * was never written, is damaged, or dates from before the JBOD got its present identity. Writing
  * needs the claim, and is durable on return. Both fail with ENOTSUP if the server keeps no note,

@@ -66,7 +66,7 @@ unsigned link_traits(struct block *block)
            (flags & EXT_SPARSE ? BLOCK_SPARSE : 0) | (flags & EXT_FAST_ZERO ? BLOCK_FAST_ZERO : 0) |
            (link->extension ? BLOCK_BYTEWISE : 0) | (flags & EXT_SUMMED ? BLOCK_SUMMED : 0) |
            (flags & EXT_GIVES_SUMS ? BLOCK_GIVES_SUMS : 0) |
-           (flags & EXT_UPKEEP ? BLOCK_TELLS_ALLOCATION : 0);
+           (flags & EXT_TELLS_ALLOCATION ? BLOCK_TELLS_ALLOCATION : 0);
 }
 
 struct jbod_space link_space(struct link *link)

@@ -29,7 +29,9 @@ static int reply_with_info(struct session *session)
                  (history.is_modified ? EXT_MODIFIED : 0) |
                  (server->machine.mounted ? EXT_MOUNTED : 0) |
                  (store->history.fd < 0 ? EXT_FORGETS_WRITER : 0) | EXT_REVISED | EXT_TIMES |
-                 EXT_UPKEEP | (block_has(store->block, BLOCK_SUMMED) ? EXT_SUMMED : 0) |
+                 EXT_UPKEEP |
+                 (block_has(store->block, BLOCK_TELLS_ALLOCATION) ? EXT_TELLS_ALLOCATION : 0) |
+                 (block_has(store->block, BLOCK_SUMMED) ? EXT_SUMMED : 0) |
                  (block_has(store->block, BLOCK_GIVES_SUMS) ? EXT_GIVES_SUMS : 0),
         .grace_ms = session->connection->holds_claim ? claim_grace_ms(&server->claim) : 0,
         .dialect = server->options.dialect,

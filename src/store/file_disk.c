@@ -308,8 +308,8 @@ static int inspect(struct file_disk *disk, bool read_only, struct error *err)
         return FAIL(err, EINVAL, "disk %s is empty or truncated", disk->name);
     disk->block.size = (uint64_t)size;
     disk->allocates_first = !disk->is_device && ext4_lacks_journal(status.st_dev);
-    disk->traits =
-        BLOCK_LIVE | BLOCK_BYTEWISE | BLOCK_TELLS_ALLOCATION | (read_only ? 0 : BLOCK_WRITABLE);
+    disk->traits = BLOCK_LIVE | BLOCK_BYTEWISE | (disk->is_device ? 0 : BLOCK_TELLS_ALLOCATION) |
+                   (read_only ? 0 : BLOCK_WRITABLE);
     if (!read_only &&
         (disk->is_device ? device_can_punch(status.st_rdev) : file_can_punch(disk, &status)))
         disk->traits |= BLOCK_SPARSE | BLOCK_FAST_ZERO;

@@ -125,7 +125,7 @@ int nbd_disk_reconnect(struct block *block, struct error *err)
     disk->can_zero = nbd_can_zero(nbd) == 1;
     disk->can_fua = nbd_can_fua(nbd) == 1;
     disk->can_map = nbd_can_meta_context(nbd, LIBNBD_CONTEXT_BASE_ALLOCATION) == 1;
-    disk->traits = BLOCK_LIVE | BLOCK_BYTEWISE | BLOCK_TELLS_ALLOCATION |
+    disk->traits = BLOCK_LIVE | BLOCK_BYTEWISE | (disk->can_map ? BLOCK_TELLS_ALLOCATION : 0) |
                    (disk->read_only ? 0 : BLOCK_WRITABLE) |
                    (disk->can_zero && nbd_can_trim(nbd) == 1 ? BLOCK_SPARSE : 0);
     nbd_channel_attach(&disk->channel, nbd);

@@ -23,7 +23,7 @@ static const char USAGE[] =
     "  --server HOST[:PORT]  the JBOD server (127.0.0.1:3333)\n"
     "  --local               use a JBOD in this process instead\n"
     "  --dialect NAME        the dialect to expect, or the local JBOD's (auto)\n"
-    "  --psk FILE            require TLS, with the first key in FILE\n"
+    "  --psk FILE            require TLS, with a key from FILE\n"
     "  --help, --version\n";
 
 static const struct option OPTIONS[] = {

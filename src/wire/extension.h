@@ -75,6 +75,8 @@ enum {
     EXT_TIMES = 512,      /* It knows EXT_FLAG_TIMED. */
     EXT_MODIFIED = 1024,  /* Its data was changed while no server ran. MARK accepts that. */
     EXT_UPKEEP = 2048,    /* It knows SPACE, READ_NOTE, WRITE_NOTE and EXT_FLAG_BY_ALLOCATION. */
+    EXT_TELLS_ALLOCATION =
+        4096, /* Its disks have holes, so zeros that take space were put there. */
 };
 
 struct ext_request {

@@ -7,7 +7,7 @@ import nbd
 import pytest
 
 from arrays import BLOCK, create, durable_mirror, fill, member_states, stored
-from harness import KIB, MIB, error_of, wait_for
+from harness import KIB, MIB, Engine, error_of, wait_for
 from shims import Shims
 from test_alerts import Program
 
@@ -129,3 +129,16 @@ def test_reserved_space_stays_reserved_and_holes_stay_holes(rig, how):
     export.ctl("wait")
     assert 7.5 * MIB <= allocated(b) < 7.75 * MIB
     assert stored(b, 24 * MIB) == stored(a, 24 * MIB)
+
+
+def test_zeros_of_a_disk_that_knows_no_holes_are_not_reserved(rig):
+    engine = Engine(rig, volatile=False)
+    engine.kill()
+    engine.filters = ["--no-sr"]  # Without structured replies there are no extents.
+    engine.start()
+    old = rig.server("--disk", engine.uri, "--state", rig.folder / "state")
+    new = rig.durable_server("32M", disks=1)
+    export = rig.export(*create("linear", [old]))
+    fill(export, MIB)
+    export.ctl("replace", old.address, new.address)
+    assert allocated(new) < 2 * MIB

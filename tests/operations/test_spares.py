@@ -1,5 +1,7 @@
 """A spare that could not take over is noticed before it is needed."""
 
+import shutil
+
 import pytest
 
 from arrays import durable_mirror, member_states
@@ -31,3 +33,14 @@ def test_spare_that_is_dead_at_the_start(rig):
     spare.kill()
     rig.export(*durable_mirror(rig), f"spare={spare.address}", program.parameter)
     program.wait_for(f"spare-failed {spare.address}")
+
+
+def test_spare_shows_its_room_and_the_loss_of_its_files(rig):
+    program = Program(rig)
+    spare = rig.durable_server("32M", disks=1)
+    export = rig.export(*durable_mirror(rig), f"spare={spare.address}", "timeout=1",
+                        program.parameter)
+    wait_for(lambda: export.status()["members"][2].get("free_bytes"))
+    shutil.rmtree(spare.dir)
+    program.wait_for(f"spare-failed {spare.address}")
+    assert "deleted" in export.status()["members"][2]["detail"]
