@@ -14,7 +14,7 @@ const char PARAMETERS_HELP[] =
     "grow=true             Enlarge the JBOD in dir= to size=.\n"
     "checksums=false       Keep no checksums for the JBOD in dir=.\n"
     "dialect=auto|NAME     Encoding of classic packets (auto).\n"
-    "psk=FILE              Require TLS, with the first key in FILE.\n"
+    "psk=FILE              Require TLS, with a key from FILE.\n"
     "cache-size=SIZE       Memory for the cache; 0 turns it off (64M).\n"
     "cache-mode=MODE       writethrough (the default) or writeback.\n"
     "timeout=SECONDS       How long a server may be silent (5).\n"

@@ -1,4 +1,4 @@
-/* Decides what place, if any, a JBOD that turns up may have. */
+/* Decides whether a JBOD that has begun to answer may join the array, and as which copy. */
 #include "array/create.h"
 #include "array/internal.h"
 #include "label/lineage.h"
@@ -42,7 +42,7 @@ static int join(struct array *array, struct member *member, struct mirror *mirro
     }
     member_place(array, member, mirror, &arrival.member);
     member_store_scrub(array, member);
-    remote_vouch(member->remote);
+    remote_note_labelled(member->remote);
     routine_wake(&array->worker);
     return 0;
 }
@@ -54,14 +54,15 @@ int member_enlist(struct array *array, struct member *member, struct mirror *mir
                 (struct arrival){.member = id_random(), .replaces = *replaces}, err);
 }
 
-/* It keeps its place, and stays claimed, so that nobody else takes it meanwhile. */
-static int check_not_held(struct array *array, struct member *member, struct mirror *mirror,
-                          const struct id *id, enum asker asker, struct error *err)
+/* A member that the operator failed returns only by a command. Meanwhile it stays claimed, so that
+ * no other writer takes it. */
+static int check_not_failed(struct array *array, struct member *member, struct mirror *mirror,
+                            const struct id *id, enum asker asker, struct error *err)
 {
     struct label current;
     mirror_label(mirror, &current);
     const struct roster_entry *entry = label_find(&current, id);
-    if (asker != BY_ARRAY || !entry || !entry->held)
+    if (asker != BY_ARRAY || !entry || !entry->is_failed_by_operator)
         return 0;
     member_place(array, member, mirror, id);
     return FAIL(
@@ -111,7 +112,7 @@ static int readmit_labelled(struct array *array, struct member *member, const st
                     "%s is no longer a member and is left alone; drop it from server=, or to "
                     "overwrite it run 'jbodctl --control SOCKET add %s'",
                     address, address);
-    if (check_not_held(array, member, mirror, &survey->label.member, asker, err))
+    if (check_not_failed(array, member, mirror, &survey->label.member, asker, err))
         return err->code;
     struct arrival arrival = {.survey = survey,
                               .member = survey->label.member,
@@ -141,7 +142,7 @@ int member_readmit(struct array *array, struct member *member, const struct surv
             err, ENOENT,
             "%s has no label; name it with spare=, or run 'jbodctl --control SOCKET add %s'",
             address, address);
-    if (check_not_held(array, member, mirror, &arrival.member, asker, err))
+    if (check_not_failed(array, member, mirror, &arrival.member, asker, err))
         return err->code;
     return join(array, member, mirror, arrival, err);
 }

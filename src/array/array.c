@@ -38,7 +38,7 @@ static void array_close(struct block *block)
     routine_stop(&array->spare_checker); /* After the monitor, which starts it. */
     routine_stop(&array->worker);
     for (size_t i = 0; was_started && i < array->mirror_count; i++)
-        mirror_settle(array->mirrors[i]);
+        mirror_finish(array->mirrors[i]);
     /* The remotes go first, since their connectors ask the mirrors about members that return. */
     for (size_t i = 0; i < MAX_JBODS; i++)
         block_close(array->members[i].remote);

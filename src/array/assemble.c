@@ -35,7 +35,8 @@ static bool is_merely_unreachable(const struct error *failure)
            failure->code != ENOTRECOVERABLE;
 }
 
-/* The operator chose nothing here, so a JBOD that has become something else is only left out. */
+/* Whether the array is being reassembled under a running export. Nobody is there to correct the
+ * list of servers, so a JBOD that holds something else is left out, not refused. */
 static bool is_in_service(const struct array *array)
 {
     return array->writer->is_resuming || array->options.continues;
@@ -140,7 +141,8 @@ static int activate_copies(struct assembly *assembly, struct error *err)
     for (size_t i = 0; i < assembly->count; i++) {
         struct arrival arrival = arrival_of(assembly, i);
         if (assembly->findings[i].standing != STANDING_ACTIVE) {
-            if (arrival.is_current) /* It may be missing, and is about to miss writes. */
+            if (arrival.is_current) /* This member is about to miss writes, so the next nbdkit must
+                                       not rely on it. */
                 *arrival.is_current = false;
             continue;
         }
@@ -190,16 +192,16 @@ static bool may_write(const struct assembly *assembly)
     return may;
 }
 
-static void settle_member(struct assembly *assembly, size_t i)
+static void finish_start(struct assembly *assembly, size_t i)
 {
     const struct array *array = assembly->array;
     struct block *remote = array->members[i].remote;
-    struct error ignored; /* A scrub will find it again. */
+    struct error ignored; /* If the marker cannot be rewritten, a scrub will report it. */
     if (assembly->findings[i].survey.marker_is_damaged)
         header_write_marker(remote, &ignored);
     if (array->writer->retain_size || array->writer->is_resuming || array->shape.copies > 1)
         remote_flush_inheritance(remote);
-    remote_vouch(remote);
+    remote_note_labelled(remote);
 }
 
 /* A member that is in sync and cannot be labelled is as good as missing. */
@@ -209,7 +211,7 @@ static int take_over(struct assembly *assembly, struct error *err)
     bool writes = may_write(assembly), may_leave_out = array->options.degraded;
     int rc = 0;
     for (size_t i = 0; writes && (!rc || may_leave_out) && i < assembly->count; i++)
-        if (assembly->findings[i].standing >= STANDING_BEHIND)
+        if (assembly->findings[i].standing >= STANDING_STALE)
             rc = fence(assembly, i, err);
     rc = may_leave_out ? 0 : rc;
     for (size_t i = 0; !rc && i < array->mirror_count; i++) {
@@ -223,7 +225,7 @@ static int take_over(struct assembly *assembly, struct error *err)
             array->shape.copies > 1 && !may_leave_out ? ", or start with degraded=true" : "");
     for (size_t i = 0; writes && i < assembly->count; i++)
         if (assembly->findings[i].standing == STANDING_ACTIVE)
-            settle_member(assembly, i);
+            finish_start(assembly, i);
     return 0;
 }
 
@@ -237,7 +239,8 @@ static void admit_the_rest(struct assembly *assembly)
              !member_readmit(assembly->array, member, &finding->survey,
                              finding->overruled ? BY_FORCE : BY_ARRAY, &finding->failure)))
             continue;
-        /* The source never listed it, so it keeps its writes and would stop the next start. */
+        /* The operator's source= overruled this JBOD, but the source's roster does not list it, so
+         * it is not rebuilt. Ask again without force, for a message that says it has diverged. */
         if (finding->overruled && finding->failure.code == ENOENT &&
             !member_readmit(assembly->array, member, &finding->survey, BY_ARRAY, &finding->failure))
             continue;

@@ -7,7 +7,7 @@
 enum standing {
     STANDING_NONE, /* It may join later. */
     STANDING_ACTIVE,
-    STANDING_BEHIND,   /* Listed as in sync, yet it may lack the bitmap's regions. */
+    STANDING_STALE,    /* Listed as in sync, yet it may lack the bitmap's regions. */
     STANDING_RESTORED, /* Listed as in sync, yet it may lack anything. */
 };
 

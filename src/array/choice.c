@@ -65,7 +65,8 @@ static int refuse_missing(const struct assembly *assembly, struct error *err)
     return ENXIO;
 }
 
-/* Going on would overwrite the very member that the operator asked to keep. */
+/* Refuses a source= that is only stale: the start would overwrite the member that the operator
+ * asked to keep. */
 static int check_sources_are_current(const struct assembly *assembly, const struct label *newest,
                                      struct error *err)
 {
@@ -137,11 +138,13 @@ struct tally {
     const struct roster_entry *missing;
     size_t active;
     const char *modified; /* A copy that would have served, had its data been left alone. */
-    struct error broken;  /* Why a copy that would have served cannot carry on a predecessor's. */
+    struct error broken;  /* Why a copy that its label calls in sync may lack writes that the
+                             predecessor acknowledged. */
 };
 
-/* Labels are rewritten after writes, so a copy with an older one than its peers may be a snapshot.
- */
+/* Gives each copy that the roster calls in sync its standing. A copy whose label is older than the
+ * others' may be a backup, or may have missed the last label in a crash, so it is not read until it
+ * has been resynced. */
 static void decide_standings(struct assembly *assembly, const struct label *newest,
                              struct tally *tally)
 {
@@ -168,9 +171,9 @@ static void decide_standings(struct assembly *assembly, const struct label *newe
     while (count--) {
         size_t i = members[count];
         enum standing standing =
-            label_of(assembly, i)->events < most_events ? STANDING_BEHIND : STANDING_ACTIVE;
+            label_of(assembly, i)->events < most_events ? STANDING_STALE : STANDING_ACTIVE;
         if (remote_check_inheritance(assembly->array->members[i].remote, &tally->broken))
-            standing = tally->broken.code == EREMOTEIO ? STANDING_BEHIND : STANDING_RESTORED;
+            standing = tally->broken.code == EREMOTEIO ? STANDING_STALE : STANDING_RESTORED;
         assembly->findings[i].standing = standing;
         tally->active += standing == STANDING_ACTIVE;
     }
@@ -180,11 +183,12 @@ static bool is_modified_copy(const struct assembly *assembly, size_t i, uint32_t
 {
     enum standing standing = assembly->findings[i].standing;
     return label_in(assembly, i, mirror) &&
-           (standing == STANDING_ACTIVE || standing == STANDING_BEHIND) &&
+           (standing == STANDING_ACTIVE || standing == STANDING_STALE) &&
            remote_is_modified(assembly->array->members[i].remote);
 }
 
-/* No bitmap shows where the others differ from it. */
+/* Makes `kept` the only copy in sync. It was edited from outside, so no bitmap shows where the
+ * others differ, and they are rebuilt in full. */
 static void keep_only(struct assembly *assembly, size_t kept, struct label *newest)
 {
     for (size_t i = 0; i < assembly->count; i++)
@@ -194,7 +198,7 @@ static void keep_only(struct assembly *assembly, size_t kept, struct label *newe
     for (struct roster_entry *entry = newest->roster; entry < newest->roster + newest->roster_size;
          entry++) {
         if (entry->state == COPY_IN_SYNC && find_member(assembly, newest, entry) < assembly->count)
-            continue; /* Its own label must be the first to say so. */
+            continue; /* mirror_fence tells this copy first; see rule 5 in mirror/internal.h. */
         entry->state = COPY_EMPTY;
         entry->rebuilt = 0;
     }
@@ -247,8 +251,8 @@ static void warn_of_salvage(const struct assembly *assembly, const char *address
                                             "without it are missing");
 }
 
-/* It becomes the first copy of a new line, with a new id and no past. So the members that it left
- * behind count as diverged, and none is overwritten unasked if it turns up after all. */
+/* Starts the mirror afresh from a stale copy, with a new member id and an empty history. The other
+ * members then count as diverged, so none is overwritten unasked if it turns up after all. */
 static void salvage(struct assembly *assembly, size_t i, struct label *newest)
 {
     struct label *own = &assembly->findings[i].survey.label;

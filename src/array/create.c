@@ -237,7 +237,7 @@ static int label_members(const struct draft *draft, uint64_t *size, struct error
             label.member = label.roster[copy].member;
             if (create_header(draft->disks[mirror * copies + copy], &label, err))
                 return err->code;
-            remote_vouch(draft->disks[mirror * copies + copy]);
+            remote_note_labelled(draft->disks[mirror * copies + copy]);
         }
     }
     return 0;

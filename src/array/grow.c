@@ -184,7 +184,7 @@ static int append_part(struct plan *plan, size_t part, struct error *err)
         mirror_activate(array->mirrors[part], &arrival, err))
         return err->code;
     mirror_begin(array->mirrors[part]);
-    remote_vouch(member->remote);
+    remote_note_labelled(member->remote);
     return 0;
 }
 

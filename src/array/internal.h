@@ -8,7 +8,7 @@
 /* A JBOD that the operator has named. */
 struct member {
     struct array *array;
-    struct handover_place *place;
+    struct handover_slot *slot;
     bool used;
     struct address address;
     struct block *remote;  /* NULL while it is not open. */

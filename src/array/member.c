@@ -11,7 +11,7 @@ struct member *member_new(struct array *array, const struct address *address)
         *member = (struct member){.array = array,
                                   .used = true,
                                   .address = *address,
-                                  .place = handover_take_place(array->writer->handover, address)};
+                                  .slot = handover_take_slot(array->writer->handover, address)};
         pthread_mutex_unlock(&array->lock);
         return member;
     }
@@ -40,7 +40,7 @@ void member_forget(struct array *array, struct member *member)
     member_close(array, member);
     pthread_mutex_lock(&array->lock);
     member->used = false;
-    handover_leave_place(member->place);
+    handover_free_slot(member->slot);
     pthread_mutex_unlock(&array->lock);
 }
 
@@ -68,7 +68,8 @@ static bool has_other_active_copy(struct mirror *mirror, const struct id *member
     return false;
 }
 
-/* Runs on the remote's connector. */
+/* The remote's judge, which looks at the label of a member that has reconnected. It runs on the
+ * remote's connector thread. */
 static int judge(void *context, struct block *jbod, struct error *err)
 {
     struct member *member = context;
@@ -95,7 +96,7 @@ int member_open(struct array *array, struct member *member, struct error *err)
     struct remote_options options = array->options.remote;
     options.target.address = member->address;
     options.reconnect_ms = 0;
-    options.place = member->place;
+    options.slot = member->slot;
     options.judge = judge;
     options.judge_context = member;
     struct block *remote;
@@ -117,11 +118,14 @@ int member_survey(struct array *array, struct member *member, struct survey *sur
     if (member->remote) {
         struct remote_report report;
         remote_report(member->remote, &report);
-        if (report.state == REMOTE_LOST) {
+        if (report.state == REMOTE_REFUSED) {
             member->distrusted = true;
             member_close(array, member);
         } else if (report.state == REMOTE_UP) {
-            block_flush(member->remote, err); /* Reads fail until lost writes are reported. */
+            block_flush(member->remote,
+                        err); /* A remote that has lost writes refuses reads until a flush has
+                                 failed. No client needs that error: this member is out of service,
+                                 and the bitmap covers what it lost. */
             remote_resize(member->remote, remote_capacity(member->remote));
         }
     }
@@ -144,7 +148,7 @@ void member_place(struct array *array, struct member *member, struct mirror *mir
                   const struct id *id)
 {
     pthread_mutex_lock(&array->lock);
-    /* An earlier address of the same member is obsolete. */
+    /* If this copy was known under another address, that entry no longer stands for it. */
     for (struct member *other = array->members; other < array->members + MAX_JBODS; other++)
         if (other != member && other->mirror == mirror && id_equal(&other->id, id))
             other->id = id_random();
@@ -154,8 +158,8 @@ void member_place(struct array *array, struct member *member, struct mirror *mir
     member->sought = (struct id){0};
     member->spare = member->distrusted = false;
     member->complaint.code = 0;
-    if (member->place)
-        member->place->spare = false;
+    if (member->slot)
+        member->slot->spare = false;
     pthread_mutex_unlock(&array->lock);
 }
 
@@ -172,7 +176,7 @@ void member_complain(struct array *array, struct member *member, const struct er
 atomic_bool *member_current_flag(struct array *array, const struct member *member)
 {
     struct handover *handover = array->writer->handover;
-    return member->place ? &handover->is_current[member->place - handover->places] : NULL;
+    return member->slot ? &handover->is_current[member->slot - handover->slots] : NULL;
 }
 
 bool member_is_in_use(const struct member *member)

@@ -15,7 +15,7 @@ static const struct copy_report *find_copy(const struct mirror_report *report, c
     return NULL;
 }
 
-/* One that answers and then fails again, as on a failing disk, is tried ever less often. */
+/* A member that answers and then fails to join, as on a failing disk, is tried ever less often. */
 static void schedule_retry(struct member *member, bool answered)
 {
     if (answered)
@@ -26,7 +26,7 @@ static void schedule_retry(struct member *member, bool answered)
     member->retry_at = now_ms() + (answered ? member->backoff_ms : member->remote ? 0 : RETRY_MS);
 }
 
-/* One that keeps dropping out waits ever longer before it is let back in. */
+/* A member that keeps dropping out waits ever longer before it is let back in. */
 static void follow_dropouts(struct array *array, struct member *member,
                             const struct copy_report *copy)
 {
@@ -40,7 +40,7 @@ static void follow_dropouts(struct array *array, struct member *member,
             member->dropouts = 0;
     } else if (member->working_since) {
         member->working_since = 0;
-        member->dropouts += !copy->entry.held;
+        member->dropouts += !copy->entry.is_failed_by_operator;
         int64_t delay =
             member->dropouts < 2 ? 0 : (int64_t)FIRST_BACKOFF_MS << min_u64(member->dropouts, 10);
         int64_t retry_at = now + (delay < LAST_BACKOFF_MS ? delay : LAST_BACKOFF_MS);
@@ -60,7 +60,7 @@ static void try_to_readmit(struct array *array, struct member *member)
     if (rc)
         member_complain(array, member, &err);
     if (rc == ENOENT || rc == EEXIST)
-        member_close(array, member); /* It is not ours to hold. */
+        member_close(array, member); /* The JBOD is not a member, so give up the claim. */
     pthread_mutex_lock(&array->lock);
     member->working_since = rc ? 0 : now_ms();
     if (rc == ENOSPC && member->backoff_ms > FULL_RETRY_MS / 2)
@@ -82,7 +82,8 @@ static void tend_member(struct array *array, struct member *member)
     bool must_retry = member->must_retry, is_out = !member_is_in_use(member);
     if (is_out && member->mirror && !copy)
         member_forget(array, member);
-    else if (is_out && !(copy && copy->entry.held) && (must_retry || now_ms() >= member->retry_at))
+    else if (is_out && !(copy && copy->entry.is_failed_by_operator) &&
+             (must_retry || now_ms() >= member->retry_at))
         try_to_readmit(array, member);
     if (must_retry)
         member->must_retry = false;
@@ -98,7 +99,8 @@ static void tend(struct array *array, struct member *member)
         return;
     }
     spare_tend(array, member);
-    /* It took over under an earlier writer, and was away when this one started. */
+    /* This spare may have become a member under an earlier writer, and been away when this writer
+     * started. */
     if (member->spare && now_ms() >= member->retry_at &&
         array_locate(array, &member->address, &mirror, &id))
         try_to_readmit(array, member);

@@ -1,7 +1,8 @@
 /* `replace OLD NEW`, when NEW turns out to be OLD's own server at another address. */
 #include "array/internal.h"
 
-/* It may be unable to join yet, if the copies that are in sync have moved too. */
+/* Lets a moved member join if it was dropped, and records its address. If the copies that are in
+ * sync have moved too, it cannot join yet, and the monitor lets it in later. */
 static int finish_move(struct array *array, struct member *member, struct mirror *mirror,
                        const struct id *id, struct error *err)
 {
@@ -21,7 +22,7 @@ int array_follow_connected(struct array *array, const struct address *address,
     struct member *member = member_find(array, old), *other = member_find(array, address);
     if (!member || !member->mirror || !member->remote || (other && other->mirror))
         return ESTALE;
-    if (other) /* It was named as a spare, or never found a place, and may hold the claim. */
+    if (other) /* The new address is also listed as a spare or as unused, and may be claimed so. */
         member_close(array, other);
     int rc = remote_move(member->remote, address, err);
     if (rc)
@@ -39,7 +40,8 @@ int array_follow_by_label(struct array *array, struct member *member, const stru
                           struct mirror *mirror, const struct id *id, struct error *err)
 {
     struct member *former = member_find(array, old);
-    /* Its remote has refused the move, so the label is right but the data has changed. */
+    /* If an open remote refused this move, the label is right but the data may have changed, so the
+     * copy is compared in full. */
     member->distrusted |= former && former->mirror && (former->remote || former->distrusted);
     int rc = finish_move(array, member, mirror, id, err);
     if (!rc && former && former != member && !member_is_in_use(former))

@@ -30,7 +30,7 @@ static void explain_absence(struct member_report *row, const struct copy_report 
     char cause[sizeof row->detail];
     memcpy(cause, row->detail, sizeof cause);
     row->dropouts = member ? member->dropouts : 0;
-    if (copy->entry.held) {
+    if (copy->entry.is_failed_by_operator) {
         snprintf(row->detail, sizeof row->detail, "failed by the operator");
     } else if (copy->role == ROLE_ABSENT && row->remote.is_full) {
         row->state = "full";
@@ -73,8 +73,8 @@ static bool may_return(const struct array *array, const struct copy_report *copy
     if (!member || array->writer->deposed)
         return false;
     if (copy->role != ROLE_ABSENT)
-        return row->remote.state != REMOTE_LOST && !copy->live;
-    if (copy->entry.held || array->writer->read_only)
+        return row->remote.state != REMOTE_REFUSED && !copy->live;
+    if (copy->entry.is_failed_by_operator || array->writer->read_only)
         return false;
     int code = member->complaint.code;
     bool needs_operator =

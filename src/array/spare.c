@@ -15,8 +15,8 @@ void member_make_spare(struct array *array, struct member *member)
 {
     pthread_mutex_lock(&array->lock);
     member->spare = true;
-    if (member->place)
-        member->place->spare = true;
+    if (member->slot)
+        member->slot->spare = true;
     pthread_mutex_unlock(&array->lock);
 }
 

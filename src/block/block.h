@@ -18,7 +18,7 @@
  *     ESTALE      The storage is reachable, but no longer holds the same data.
  *     EPROTO      A server's reply broke the protocol.
  *     EBADMSG     The stored bytes are damaged or lost. Writing whole sum blocks cures that.
- *     EREMOTEIO   A lost write: an acknowledged change was dropped before a flush covered it.
+ *     EREMOTEIO   A lost write: an acknowledged change may have vanished before its flush.
  *     ENOTSUP     This block does not offer the operation. */
 #ifndef JBOD_BLOCK_BLOCK_H
 #define JBOD_BLOCK_BLOCK_H

@@ -82,7 +82,7 @@ static void draft_header(struct raw *raw, const struct address *newcomer,
     bitmap_encode(&(struct regions){0}, MAX_REGIONS, header + BITMAP_OFFSET);
 }
 
-/* Without a reply, the server's return shows whether it took the header. */
+/* If the reply to the header was lost, the reconnection shows whether the server took it. */
 static bool has_changed_unseen(struct raw *raw)
 {
     struct block_extent unused;

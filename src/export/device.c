@@ -21,8 +21,13 @@ static void count(struct op_counts *counts, uint64_t bytes, uint64_t microsecond
         counts->bytes += bytes;
 }
 
-/* A layer that lost writes refuses to read them until a flush that is not internal has failed.
- * The count must rise before that, and again after, for a loss that came in between. */
+/* After a lost write, the next flush of every connection must fail, but a remote fails only one. So
+ * the device counts losses, and a flush fails if the count has risen since its connection last saw
+ * it.
+ *
+ * An internal flush finds a loss without clearing it. The count rises, and only then does an
+ * ordinary flush clear the loss, which lets reads of the range through again. The count rises once
+ * more, in case a second loss came in between and was cleared too. */
 static int flush(struct mdadm_device *device, _Atomic uint64_t *losses_seen, struct error *err)
 {
     uint64_t seen = losses_seen ? *losses_seen : 0;

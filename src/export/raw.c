@@ -183,7 +183,7 @@ int raw_open(const struct array_options *options, struct raw **out, struct error
     pthread_mutex_init(&raw->lock, NULL);
     raw->options.remote.target.address = options->servers->items[0];
     struct remote_options remote = raw->options.remote;
-    remote.place = handover_take_place(remote.writer->handover, &remote.target.address);
+    remote.slot = handover_take_slot(remote.writer->handover, &remote.target.address);
     bool is_member = false;
     int rc = remote_open(&remote, NULL, &raw->remote, err);
     if (!rc && !remote.writer->is_resuming)
@@ -215,7 +215,7 @@ void raw_report(struct raw *raw, struct array_report *report)
     else if (raw->options.remote.writer->deposed)
         row->state = "deposed";
     else
-        row->state = row->remote.state == REMOTE_LOST ? "faulty" : "unreachable";
+        row->state = row->remote.state == REMOTE_REFUSED ? "faulty" : "unreachable";
     snprintf(row->address, sizeof row->address, "%s", address_of(raw));
     snprintf(row->detail, sizeof row->detail, "%s",
              up && !row->remote.is_full ? "" : row->remote.why.text);

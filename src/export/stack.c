@@ -16,11 +16,11 @@ enum {
 static void list_inherited(const struct handover *handover, struct address_list *servers,
                            struct address_list *spares)
 {
-    for (const struct handover_place *place = handover->places;
-         place < handover->places + HANDOVER_PLACES; place++) {
-        struct address_list *list = place->spare ? spares : servers;
-        if (place->used && list->count < MAX_MEMBERS)
-            list->items[list->count++] = place->address;
+    for (const struct handover_slot *slot = handover->slots;
+         slot < handover->slots + HANDOVER_SLOTS; slot++) {
+        struct address_list *list = slot->spare ? spares : servers;
+        if (slot->used && list->count < MAX_MEMBERS)
+            list->items[list->count++] = slot->address;
     }
 }
 
@@ -40,7 +40,8 @@ static int open_storage(struct stack *stack, struct error *err)
                                     .degraded = given->degraded,
                                     .workers = stack->workers};
     bool may_be_raw = given->servers.count == 1 && !given->spares.count && !given->salvages.count;
-    if (stack->writer.is_resuming) { /* What the operator accepted at the first start is past. */
+    if (stack->writer
+            .is_resuming) { /* degraded=, source= and salvage= applied to the first start only. */
         list_inherited(given->handover, &servers, &spares);
         options.servers = &servers;
         options.spares = &spares;

@@ -95,7 +95,7 @@ static void print_label(const struct label *label)
     for (size_t i = 0; i < label->roster_size; i++)
         printf("copy:       %s, %s%s\n", label->roster[i].address,
                copy_state_name(label->roster[i].state),
-               label->roster[i].held ? ", failed by the operator" : "");
+               label->roster[i].is_failed_by_operator ? ", failed by the operator" : "");
 }
 
 static int examine(struct link *link, struct error *err)

@@ -85,7 +85,7 @@ void label_encode(const struct label *label, uint8_t bytes[LABEL_SIZE])
         put_number(&at, 8, label->ancestors[i].events);
     }
     for (size_t i = 0; i < label->roster_size; i++) {
-        put_number(&at, 1, label->roster[i].held ? NOTE_HELD : 0);
+        put_number(&at, 1, label->roster[i].is_failed_by_operator ? NOTE_HELD : 0);
         put_number(&at, 4, label->roster[i].rebuilt);
     }
     seal(bytes, LABEL_SIZE);
@@ -162,7 +162,7 @@ int label_decode(const uint8_t bytes[LABEL_SIZE], struct label *label, struct er
         label->ancestors[i].events = get_number(&at, 8);
     }
     for (size_t i = 0; i < label->roster_size; i++) {
-        label->roster[i].held = get_number(&at, 1) & NOTE_HELD;
+        label->roster[i].is_failed_by_operator = get_number(&at, 1) & NOTE_HELD;
         label->roster[i].rebuilt = (uint32_t)get_number(&at, 4);
     }
     return 0;

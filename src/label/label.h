@@ -46,7 +46,7 @@ struct roster_entry {
     /* The member's own label is known to have reached `seen_*`, and may be from `tried_writer`. */
     uint64_t seen_writer, seen_events, tried_writer;
     char address[LABEL_ADDRESS_SIZE];
-    bool held; /* The operator failed it, so it does not rejoin by itself. */
+    bool is_failed_by_operator; /* The operator failed it, so it does not rejoin by itself. */
     /* How far an empty copy's rebuild has come. Below this region it is merely stale. */
     uint32_t rebuilt;
 };

@@ -15,9 +15,9 @@ static bool is_in_history(const struct label *newest, uint64_t writer, uint64_t 
     return found;
 }
 
-/* Whether `newest` descends from an older label than `copy` is known to have had. For example,
- * the copy was seen at count 50 of a writer whom the history leaves at count 40: the copy was
- * put back to 40, and then started. */
+/* `copy` is an entry in the roster of a returning member, B, and describes another copy, A. This
+ * asks whether A was restored and then started without B. For example, B saw A at count 50 of some
+ * writer, but the history in `newest` leaves that writer at count 40. */
 static bool was_restored(const struct label *newest, const struct roster_entry *copy)
 {
     return copy->seen_writer && is_in_history(newest, copy->seen_writer, 0) &&
@@ -88,8 +88,8 @@ enum lineage lineage_judge(const struct label *newest, const struct label *other
     if (other->events > newest->events || !has_expected_writer) {
         if (may_have_own_writes && !is_unfinished_start(newest, other))
             return LINEAGE_DIVERGED;
-        return LINEAGE_SUSPECT;
+        return LINEAGE_RESTORED;
     }
     /* A copy whose label is older than the roster has seen it to be was restored. */
-    return other->events < entry->seen_events ? LINEAGE_SUSPECT : LINEAGE_KNOWN;
+    return other->events < entry->seen_events ? LINEAGE_RESTORED : LINEAGE_KNOWN;
 }

@@ -20,7 +20,7 @@ void fanout_gather_locked(struct fanout *fanout, struct mirror *mirror, enum rol
         leg->copy = copy;
         leg->role = copy->role;
         leg->chosen = true;
-        leg->asked = leg->excused = leg->is_damaged = false;
+        leg->asked = leg->is_blameless = leg->is_damaged = false;
         copy->users++;
     }
 }
@@ -151,7 +151,7 @@ static int precedence(const struct leg *leg)
 {
     if (leg->outcome.code == ESTALE)
         return 0;
-    if (leg->excused)
+    if (leg->is_blameless)
         return 1;
     if (leg->outcome.code == ENOTCONN)
         return 2;
@@ -184,7 +184,7 @@ int fanout_finish(struct fanout *fanout, struct error *err)
         /* A block that is lost on every copy says nothing against one that is catching up. */
         bool is_alone_at_fault =
             succeeded || (copy->role != ROLE_ACTIVE && !(rc == EBADMSG && leg->outcome.code == rc));
-        if (leg_has_failed(leg) && !leg->excused && copy->role != ROLE_ABSENT &&
+        if (leg_has_failed(leg) && !leg->is_blameless && copy->role != ROLE_ABSENT &&
             is_alone_at_fault) {
             mirror_drop(mirror, copy, leg->outcome.text);
             fanout->drop_version = mirror->roster_version;

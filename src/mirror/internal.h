@@ -16,7 +16,8 @@
  *     next start knows of every copy that a client has read from. (membership.c)
  *  5. Before any label of a new writer calls a copy stale that was in sync, the writer labels
  *     that copy itself. So an earlier writer that still runs cannot go on with that copy alone.
- *     Only the operator can excuse a copy that is missing. (mirror_fence, mirror_take_over)
+ *     A start goes on without a copy only if the operator says so, or if the handover shows that
+ *     another has every write. (mirror_fence, mirror_take_over)
  *
  * Locks are taken in this order: membership, ranges, header_lock, lock. */
 #ifndef JBOD_MIRROR_INTERNAL_H
@@ -55,7 +56,7 @@ struct copy {
 
 /* The state of upkeep.c and resync.c. Only the background thread uses it. */
 struct upkeep {
-    int64_t swept_at, refreshed_at, checkpointed_at;
+    int64_t cleared_at, refreshed_at, checkpointed_at;
     unsigned doubts_seen; /* The writer's `changes` when the copies were last asked for doubts. */
     uint32_t region; /* The region being equalised if `offset` < `end`, or else the next to try. */
     uint64_t offset, end; /* What is left of the stretch of regions being equalised. */
@@ -117,10 +118,10 @@ struct fanout {
     uint64_t drop_version;  /* The `roster_version` after this fanout dropped a copy, or 0. */
     struct leg {
         struct copy *copy;
-        enum role role;  /* When the fanout was gathered. */
-        bool chosen;     /* The next fanout_send includes it. */
-        bool asked;      /* It has been sent a request, so `outcome` is valid. */
-        bool excused;    /* Its failure is no reason to drop it. */
+        enum role role;    /* When the fanout was gathered. */
+        bool chosen;       /* The next fanout_send includes it. */
+        bool asked;        /* It has been sent a request, so `outcome` is valid. */
+        bool is_blameless; /* Its failure is no reason to drop it. */
         bool is_damaged; /* Its sums showed an unreadable block, so it cannot stand in for another.
                           */
         struct block_request request;
@@ -284,7 +285,7 @@ int mirror_flush_quietly(struct mirror *mirror);
 
 /* sweep.c */
 /* Clears the bits of regions that were idle since the last sweep, or of all. */
-void mirror_sweep(struct mirror *mirror, bool all);
+void mirror_clear_bits(struct mirror *mirror, bool all);
 
 /* membership.c: makes active each copy whose resync has ended, and removes the member that it
  * replaces. */

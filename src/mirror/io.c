@@ -137,9 +137,9 @@ static bool heal_edges(struct fanout *fanout, const struct block_request *reques
     uint64_t start = request->offset, end = start + request->length;
     bool is_needed = false;
     EACH_LEG (leg, fanout) {
-        leg->excused =
+        leg->is_blameless =
             (start | end) % SUM_BLOCK && leg->asked && block_is_unreadable(leg->outcome.code);
-        is_needed |= leg->excused;
+        is_needed |= leg->is_blameless;
     }
     if (!is_needed)
         return false;

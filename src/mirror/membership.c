@@ -93,7 +93,8 @@ static int prepare_disk(struct mirror *mirror, const struct arrival *arrival, st
         return FAIL(err, ENOTCONN,
                     "%s cannot join until a member that is in sync is reachable again",
                     arrival->address);
-    /* The first flush may report writes lost in a restart; the bitmap still has their regions. */
+    /* The first flush may fail for writes that this disk lost in a restart. That concerns no
+     * client: another copy has them, and the bitmap still has their regions. */
     block_flush(arrival->disk, err);
     if (check_size(mirror, arrival, err) || block_flush(arrival->disk, err))
         return err->code;
@@ -136,8 +137,8 @@ static int join(struct mirror *mirror, const struct arrival *arrival, struct err
         return error_nonzero(err->code);
 
     pthread_mutex_lock(&mirror->lock);
-    /* A lone copy has set no bits for its writes. It may yet lose unflushed ones after they have
-     * been copied to the newcomer, so the two may come to differ anywhere. */
+    /* Set every bit when a lone copy gains a second. It has set none for its writes, and may yet
+     * lose unflushed ones after they have been copied, so the two could come to differ anywhere. */
     if (mirror_count(mirror, ROLE_ABSENT) == 1 && mirror->has_changed)
         regions_add(&mirror->intent, mirror_whole(mirror));
     bool is_new = !copy->listed;
@@ -148,7 +149,7 @@ static int join(struct mirror *mirror, const struct arrival *arrival, struct err
         copy->entry.state = COPY_EMPTY;
         copy->entry.rebuilt = 0;
     }
-    copy->entry.held = false;
+    copy->entry.is_failed_by_operator = false;
     copy->listed = true;
     assign_disk(mirror, copy, arrival, ROLE_JOINING);
     mirror_roster_changed(mirror);
@@ -287,7 +288,7 @@ static int fail_copy(struct mirror *mirror, struct copy *victim, struct error *e
                     victim->entry.address);
     if (victim->role != ROLE_ABSENT)
         mirror_drop(mirror, victim, "failed by the operator");
-    victim->entry.held = true;
+    victim->entry.is_failed_by_operator = true;
     mirror_roster_changed(mirror);
     return 0;
 }

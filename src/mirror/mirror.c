@@ -51,7 +51,7 @@ int mirror_open(const struct label *newest, const struct mirror_options *options
     lineage_begin_writer(&mirror->label, options->writer->name);
     mirror->first_events = newest->events;
     mirror->roster_version = 1;
-    mirror->upkeep.swept_at = now_ms();
+    mirror->upkeep.cleared_at = now_ms();
     for (size_t i = 0; i < newest->roster_size; i++) {
         mirror->copies[i].listed = true;
         mirror->copies[i].entry = newest->roster[i];

@@ -117,7 +117,7 @@ void mirror_tend(struct mirror *mirror);
  * whether there is more to do at once. */
 bool mirror_resync(struct mirror *mirror, uint64_t *copied);
 /* Flushes and clears the bitmap, so that the next assembly has nothing to resynchronise. */
-void mirror_settle(struct mirror *mirror);
+void mirror_finish(struct mirror *mirror);
 /* Compares the copies from `*offset` for a while, and advances it. */
 int mirror_scrub(struct mirror *mirror, struct scrub *scrub, uint64_t *offset, struct error *err);
 

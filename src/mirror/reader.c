@@ -85,8 +85,8 @@ static void judge_unreadable(struct mirror *mirror, struct leg *leg)
         copy->failing_since = now_ms();
         copy->failed_reads = 0;
     }
-    leg->excused = ++copy->failed_reads <= MAX_FAILED_READS;
-    if (!leg->excused) {
+    leg->is_blameless = ++copy->failed_reads <= MAX_FAILED_READS;
+    if (!leg->is_blameless) {
         copy->failed_reads = 0;
         error_prepend(&leg->outcome, "over %d reads failed within a minute", MAX_FAILED_READS);
     }
@@ -105,12 +105,12 @@ bool fanout_read(struct fanout *fanout, const struct block_request *request, boo
         is_served = !rc;
         if (is_served && request->op == BLOCK_READ)
             note_latency(&leg->copy->latency_history, began_us);
-        leg->excused = request->op == BLOCK_READ && block_is_unreadable(rc);
-        met_damage |= leg->excused;
+        leg->is_blameless = request->op == BLOCK_READ && block_is_unreadable(rc);
+        met_damage |= leg->is_blameless;
     }
     /* A failed read counts against a copy only if another copy could supply the data. */
     EACH_LEG (leg, fanout)
-        if (leg->excused && is_served)
+        if (leg->is_blameless && is_served)
             judge_unreadable(fanout->mirror, leg);
     return met_damage;
 }

@@ -62,7 +62,7 @@ static int commit_once(struct mirror *mirror, bool strict, struct error *err)
 
     const struct leg *refuser = NULL;
     EACH_LEG (leg, &fanout) {
-        leg->excused = strict;
+        leg->is_blameless = strict;
         refuser = strict && leg_has_failed(leg) ? leg : refuser;
     }
     int rc = fanout_finish(&fanout, err);

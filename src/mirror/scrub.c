@@ -178,8 +178,8 @@ static int scrub_range(struct comparison *comparison, struct scrub *scrub, uint6
                     "it is read-only; start it once for writing, and then scrub");
     if (fanout->mirror->has_unequal)
         return FAIL(err, EBUSY, "a resync is under way; scrub when it has ended");
-    /* Sums are recorded only if every copy is compared, or they would later outvote the absent
-     * one. */
+    /* Sums are recorded only if every copy is compared. Otherwise a later comparison would prefer
+     * these copies to the absent one, merely because they have sums. */
     bool adopts = report_absent(fanout, scrub);
     *length = common_hole(fanout, comparison->offset);
     if (adopts)

@@ -28,7 +28,7 @@ static bool find_idle(struct mirror *mirror, bool all, struct regions *idle, uin
     return found;
 }
 
-void mirror_sweep(struct mirror *mirror, bool all)
+void mirror_clear_bits(struct mirror *mirror, bool all)
 {
     struct regions idle;
     uint64_t work_version;

@@ -9,7 +9,7 @@
  *     five seconds have passed       sweeps the bitmap */
 #include "mirror/internal.h"
 
-enum { REFRESH_INTERVAL_MS = 1000, CHECKPOINT_INTERVAL_MS = 2000, SWEEP_INTERVAL_MS = 5000 };
+enum { REFRESH_INTERVAL_MS = 1000, CHECKPOINT_INTERVAL_MS = 2000, CLEAR_INTERVAL_MS = 5000 };
 
 /* An idle mirror would not notice a dead copy. A flush does, and drops it. */
 static void check_copies(struct mirror *mirror)
@@ -59,7 +59,7 @@ static void check_doubts(struct mirror *mirror)
     EACH_LEG (leg, &fanout) {
         if (fanout.count > 1 && block_has(leg->copy->disk, BLOCK_SUMMED))
             equalise_doubts_later(&fanout, leg);
-        leg->excused = true;
+        leg->is_blameless = true;
     }
     fanout_finish(&fanout, &ignored);
 }
@@ -114,15 +114,15 @@ void mirror_tend(struct mirror *mirror)
         if (mirror_refresh_labels(mirror, &ignored))
             mirror->needs_label_refresh = true;
     }
-    if (is_time(&upkeep->swept_at, SWEEP_INTERVAL_MS))
-        mirror_sweep(mirror, false);
+    if (is_time(&upkeep->cleared_at, CLEAR_INTERVAL_MS))
+        mirror_clear_bits(mirror, false);
 }
 
-void mirror_settle(struct mirror *mirror)
+void mirror_finish(struct mirror *mirror)
 {
     struct error ignored;
-    check_copies(mirror); /* Or the next start would wait for a copy that is known to be lost. */
-    mirror_sweep(mirror, true);
+    check_copies(mirror); /* Or the next start would wait for a copy that is known to be dead. */
+    mirror_clear_bits(mirror, true);
     if (mirror->needs_label_refresh)
         mirror_refresh_labels(mirror, &ignored);
     mirror_record(mirror, &ignored);

@@ -13,7 +13,7 @@
 
 #include <stdlib.h>
 
-enum { FIRST_BACKOFF_MS = 20, LAST_BACKOFF_MS = 500, LOST_BACKOFF_MS = 2000, BLIP_MS = 1000 };
+enum { FIRST_BACKOFF_MS = 20, LAST_BACKOFF_MS = 500, REFUSED_BACKOFF_MS = 2000, BLIP_MS = 1000 };
 
 static unsigned claim_flags(const struct remote *remote)
 {
@@ -113,7 +113,7 @@ static int mark_return(struct remote *remote, struct link *link, struct error *e
 }
 
 /* Puts a link into service. The caller holds `lock`. */
-static void adopt_link(struct remote *remote, struct link *link)
+static void put_in_service(struct remote *remote, struct link *link)
 {
     ASSERT_LOCKED(&remote->lock);
     assert(!remote->link && !remote->users);
@@ -140,12 +140,12 @@ static void note_reconnection(struct remote *remote, struct link *link, const st
         remote->link = link;
     } else if (link) {
         log_line(log, "%s is connected again", remote_name(remote));
-        adopt_link(remote, link);
+        put_in_service(remote, link);
         remote->reconnections++;
     } else if (err->code == ESTALE &&
-               (remote->state != REMOTE_LOST || strcmp(err->text, remote->why.text) != 0)) {
+               (remote->state != REMOTE_REFUSED || strcmp(err->text, remote->why.text) != 0)) {
         log_line(log, "%s; refusing to use it", err->text);
-        remote->state = REMOTE_LOST;
+        remote->state = REMOTE_REFUSED;
         remote->why = *err;
         remote_publish_traits(remote);
     } else if (remote->state == REMOTE_DOWN) {
@@ -207,7 +207,7 @@ static int64_t reconnect(struct remote *remote, struct move *move)
         return 0;
     remote->backoff_ms =
         2 * remote->backoff_ms < LAST_BACKOFF_MS ? 2 * remote->backoff_ms : LAST_BACKOFF_MS;
-    return rc == ESTALE ? LOST_BACKOFF_MS : remote->backoff_ms;
+    return rc == ESTALE ? REFUSED_BACKOFF_MS : remote->backoff_ms;
 }
 
 void remote_close_link(struct remote *remote)
@@ -234,7 +234,7 @@ int64_t remote_keep_connected(void *argument)
         if (remote->link)
             link_break(remote->link, &why);
         remote_close_link(remote);
-        return LOST_BACKOFF_MS;
+        return REFUSED_BACKOFF_MS;
     }
     if (!remote->link)
         return reconnect(remote, move);
@@ -290,7 +290,7 @@ static int connect_once(struct remote *remote, const atomic_bool *cancel, bool i
         return rc;
     }
     pthread_mutex_lock(&remote->lock);
-    adopt_link(remote, link);
+    put_in_service(remote, link);
     pthread_mutex_unlock(&remote->lock);
     return 0;
 }
@@ -299,24 +299,24 @@ int remote_connect(struct remote *remote, const atomic_bool *cancel, struct erro
 {
     struct continuity *continuity = remote->continuity;
     if (!remote->options.writer->is_resuming) {
-        continuity->is_broken = remote->options.judge;
+        continuity->may_lack_writes = remote->options.judge;
         return connect_once(remote, cancel, false, err);
     }
     int rc = ESTALE;
-    if (continuity->has_begun && !continuity->is_broken)
+    if (continuity->has_begun && !continuity->may_lack_writes)
         rc = connect_once(remote, cancel, true, err);
     else
         error_set(err, rc, "%s may lack acknowledged writes", remote_name(remote));
     if (rc != ESTALE && rc != EOWNERDEAD && rc != EREMOTEIO)
         return rc;
-    remote->broken_by = *err;
+    remote->why_it_may_lack = *err;
     /* Only an array may have another copy to go on with. */
     if (remote->options.judge) {
         bool has_rival = rc == EOWNERDEAD;
-        continuity->is_broken = true;
+        continuity->may_lack_writes = true;
         if ((rc = connect_once(remote, cancel, false, err)) != EBUSY || !has_rival)
             return rc;
     }
-    *err = remote->broken_by;
+    *err = remote->why_it_may_lack;
     return handover_refuse(err);
 }

@@ -14,7 +14,9 @@
  *                                     '------' an internal flush fails too, and changes nothing
  *
  * While a loss is unreported the remote is not BLOCK_LIVE, and reads of the range fail, since
- * they could return older data than was acknowledged. Afterwards reads show what the disk has. */
+ * they could return older data than was acknowledged. (If only the server's process died, its
+ * kernel still has the changes, and the range is empty.) Afterwards reads show what the disk has.
+ * One flush fails here; export/device.c turns that into one for each NBD connection. */
 struct loss {
     bool unreported; /* The next flush must fail. */
     uint64_t
@@ -50,8 +52,8 @@ struct remote {
     struct move *last_move;
     atomic_uint traits;
     _Atomic int64_t trusted_until;
-    struct range_lock ranges; /* Gives overlapping changes one order, here and in a replay. */
-    struct error broken_by;   /* Why continuity->is_broken, if this process found out. */
+    struct range_lock ranges;     /* Gives overlapping changes one order, here and in a replay. */
+    struct error why_it_may_lack; /* Why continuity->may_lack_writes, if this process found out. */
     struct continuity own_continuity;
     struct known_signatures *known_signatures;
 
@@ -84,7 +86,7 @@ static inline const char *remote_name(const struct remote *remote)
 
 /* state.c. The caller holds `lock`, except for remote_fail_for_loss. */
 void remote_publish_traits(struct remote *remote);
-/* Moves to DOWN if the link has broken, or to LOST if the writer has been deposed. */
+/* Moves to DOWN if the link has broken, or to REFUSED if the writer has been deposed. */
 void remote_notice_break(struct remote *remote);
 /* Waits for a link, until `give_up` at the latest, and keeps it open until remote_let_link_go. */
 int remote_hold_link(struct remote *remote, int64_t give_up, struct link **link, struct error *err);

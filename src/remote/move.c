@@ -90,8 +90,8 @@ void remote_accept_move(struct remote *remote, struct move *move)
     remote->target = &move->target;
     move->earlier = remote->last_move;
     remote->last_move = move;
-    if (remote->options.place)
-        remote->options.place->address = move->target.address;
+    if (remote->options.slot)
+        remote->options.slot->address = move->target.address;
 }
 
 void remote_answer_move(struct remote *remote, struct move *move, const struct error *refusal)

@@ -25,7 +25,7 @@ void remote_retire(struct block *block)
     remote->is_retired = true;
     remote->connector.stopping = true;
     remote->flusher.stopping = true;
-    remote->state = REMOTE_LOST;
+    remote->state = REMOTE_REFUSED;
     error_set(&remote->why, ESTALE, "%s is no longer a raw JBOD", remote_name(remote));
     if (remote->link)
         link_break(remote->link, &closing);
@@ -48,7 +48,7 @@ static void remote_close(struct block *block)
     struct remote *remote = (struct remote *)block;
     remote_retire(block);
     backlog_free(&remote->backlog);
-    if (!remote->options.place)
+    if (!remote->options.slot)
         free(remote->known_signatures);
     for (struct move *move = remote->last_move, *earlier; move; move = earlier) {
         earlier = move->earlier;
@@ -153,8 +153,8 @@ int remote_open(const struct remote_options *options, const atomic_bool *cancel,
     remote->block.ops = &OPS;
     remote->options = *options;
     remote->target = &remote->options.target;
-    remote->continuity = options->place ? &options->place->continuity : &remote->own_continuity;
-    remote->known_signatures = options->place ? &options->place->known_signatures : NULL;
+    remote->continuity = options->slot ? &options->slot->continuity : &remote->own_continuity;
+    remote->known_signatures = options->slot ? &options->slot->known_signatures : NULL;
     options->writer->remotes++;
     routine_init(&remote->connector, remote_keep_connected, remote);
     routine_init(&remote->flusher, remote_flush_in_background, remote);
@@ -174,7 +174,7 @@ int remote_open(const struct remote_options *options, const atomic_bool *cancel,
 
 int remote_check_inheritance(struct block *block, struct error *err)
 {
-    const struct error *reason = &((struct remote *)block)->broken_by;
+    const struct error *reason = &((struct remote *)block)->why_it_may_lack;
     return reason->code ? FAIL(err, reason->code, "%s", reason->text) : 0;
 }
 
@@ -187,10 +187,10 @@ bool remote_is_modified(struct block *block)
     return is_modified;
 }
 
-void remote_vouch(struct block *block)
+void remote_note_labelled(struct block *block)
 {
     struct error ignored; /* After a failure, the JBOD still counts as modified. */
-    ((struct remote *)block)->continuity->is_broken = false;
+    ((struct remote *)block)->continuity->may_lack_writes = false;
     if (remote_is_modified(block))
         remote_mark(block, &ignored);
 }
@@ -249,5 +249,5 @@ void remote_report(struct block *block, struct remote_report *report)
     }
     pthread_mutex_unlock(&remote->lock);
     if (writer_check(remote->options.writer, &report->why))
-        report->state = REMOTE_LOST;
+        report->state = REMOTE_REFUSED;
 }

@@ -14,9 +14,9 @@ enum { DEFAULT_RECONNECT_MS = 20000 };
 
 struct remote_options {
     struct target target;
-    int64_t reconnect_ms;         /* How long after an outage begins requests still wait. */
-    struct writer *writer;        /* Outlives the remote. */
-    struct handover_place *place; /* Optional: where in the handover file its continuity is kept. */
+    int64_t reconnect_ms;       /* How long after an outage begins requests still wait. */
+    struct writer *writer;      /* Outlives the remote. */
+    struct handover_slot *slot; /* Optional: where in the handover file its continuity is kept. */
     /* Optional. An array's member has a label, which says more about a returning JBOD than its
      * server can. This looks at it, and fails with EOWNERDEAD if a successor has written it and
      * with ESTALE if it is older than before. Without a judge, any unknown writer is a
@@ -29,7 +29,7 @@ struct remote_options {
 enum remote_state {
     REMOTE_UP,
     REMOTE_DOWN,
-    REMOTE_LOST, /* The JBOD answers with other data, or the writer has been deposed. */
+    REMOTE_REFUSED, /* The JBOD answers with other data, or the writer has been deposed. */
 };
 
 struct remote_report {
@@ -53,9 +53,9 @@ int remote_check_inheritance(struct block *remote, struct error *err);
 /* Whether the JBOD's files were changed while its server was stopped, and no writer has accepted
  * that since. */
 bool remote_is_modified(struct block *remote);
-/* Declares that the array's labels account for whatever this JBOD lacks. That clears what the
- * two functions above would report to the next nbdkit. */
-void remote_vouch(struct block *remote);
+/* Call this once the labels say whether the member is in sync. From then on they tell the next
+ * nbdkit what the member lacks, so the two findings above are cleared. */
+void remote_note_labelled(struct block *remote);
 /* Records this writer on the JBOD, which deposes any earlier one. */
 int remote_mark(struct block *remote, struct error *err);
 /* Flushes the changes that earlier writers left unflushed. They are not in this writer's
@@ -66,7 +66,7 @@ uint64_t remote_capacity(struct block *remote);
 /* Takes that much of the capacity into use. */
 void remote_resize(struct block *remote, uint64_t size);
 /* A raw JBOD has no room for a label, so this has the server put `header` before its bytes. That
- * makes it another JBOD: the remote is LOST afterwards, and may be after ENOTCONN too. With a
+ * makes it another JBOD: the remote is REFUSED afterwards, and may be after ENOTCONN too. With a
  * NULL `header`, this only asks whether the server could do it. */
 int remote_prepend(struct block *remote, const void *header, size_t size, struct error *err);
 /* Whether remote_prepend was sent, and the JBOD has not been seen unchanged since. */

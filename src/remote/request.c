@@ -61,8 +61,9 @@ static bool reserve_room(struct remote *remote, struct attempt *attempt)
 static void plan_attempt(struct remote *remote, struct attempt *attempt)
 {
     struct block_request *request = &attempt->request;
-    /* A durable change must not overlap the backlog. A replay would write the older change over
-     * it, and a crash at that moment would leave it so. */
+    /* If a FUA change overlaps the backlog, flush first. Otherwise a replay would write the older
+     * change over it, and a crash at that moment would lose a write that was acknowledged as
+     * durable. */
     if (request->fua)
         attempt->is_preliminary =
             backlog_overlaps(&remote->backlog, request->offset, request->length);

@@ -2,10 +2,10 @@
  *
  *     UP --the link breaks--> DOWN --a new link, with the same data--> UP
  *                              |                                        ^
- *                              '--other data--> LOST --the same data----'
+ *                              '--other data--> REFUSED --the same data-'
  *
- * While the remote is DOWN, requests wait for up to `reconnect_ms`. While it is LOST, they fail
- * at once. Once the writer is deposed or the remote is retired, it is LOST for good. */
+ * While the remote is DOWN, requests wait for up to `reconnect_ms`. While it is REFUSED, they fail
+ * at once. Once the writer is deposed or the remote is retired, it is REFUSED for good. */
 #include "remote/internal.h"
 
 void remote_publish_traits(struct remote *remote)
@@ -25,7 +25,7 @@ void remote_notice_break(struct remote *remote)
 {
     struct writer *writer = remote->options.writer;
     if (writer->deposed) {
-        remote->state = REMOTE_LOST;
+        remote->state = REMOTE_REFUSED;
         remote->why = writer->why;
         remote_publish_traits(remote);
         pthread_cond_broadcast(&remote->changed);
@@ -52,7 +52,8 @@ int remote_hold_link(struct remote *remote, int64_t give_up, struct link **link,
         cond_wait_until(&remote->changed, &remote->lock, deadline);
     }
     if (remote->state != REMOTE_UP)
-        return FAIL(err, remote->state == REMOTE_LOST ? ESTALE : ENOTCONN, "%s", remote->why.text);
+        return FAIL(err, remote->state == REMOTE_REFUSED ? ESTALE : ENOTCONN, "%s",
+                    remote->why.text);
     assert(remote->link);
     remote->users++;
     *link = remote->link;

@@ -11,7 +11,7 @@ static int fail_as_different(const struct link *link, const char *how, struct er
 }
 
 /* MOUNT fails harmlessly on a mounted JBOD, which is how its data is adopted. */
-static int mount_or_adopt(struct link *link, struct error *err)
+static int mount_if_needed(struct link *link, struct error *err)
 {
     int rc = classic_link_command(link, COMMAND_MOUNT, err);
     return rc == EIO ? 0 : rc;
@@ -42,7 +42,7 @@ int continuity_begin(struct continuity *continuity, struct known_signatures *kno
                    err);
     } else {
         struct signature found[CLASSIC_BLOCKS];
-        if (!(rc = mount_or_adopt(link, err)) && !(rc = classic_link_sign_all(link, found, err)))
+        if (!(rc = mount_if_needed(link, err)) && !(rc = classic_link_sign_all(link, found, err)))
             known_signatures_reset(known_signatures, found);
         classic_link_track_signatures(link, known_signatures);
     }
@@ -65,7 +65,7 @@ static int resume_classic(struct known_signatures *known_signatures, struct link
     if (!mounted && !known_signatures_is_blank(known_signatures))
         return fail_as_different(link, "it was restarted or unmounted, so it is blank", err);
     struct signature found[CLASSIC_BLOCKS];
-    if ((!mounted && (rc = mount_or_adopt(link, err))) ||
+    if ((!mounted && (rc = mount_if_needed(link, err))) ||
         (rc = classic_link_sign_all(link, found, err)))
         return rc;
     if (known_signatures_count_changes(known_signatures, found))

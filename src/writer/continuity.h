@@ -11,6 +11,7 @@
  *     W, below 7           the JBOD was restored                   ESTALE
  *     an unknown name      a successor has been there              EOWNERDEAD
  *
+ * For an array's member an unknown name only refuses that member; its label decides about deposal.
  * A vendor server records nothing, so it is recognised by the signatures of all its blocks. */
 #ifndef JBOD_WRITER_CONTINUITY_H
 #define JBOD_WRITER_CONTINUITY_H
@@ -20,18 +21,19 @@
 
 /* This is part of the handover file, so it holds no pointers and its layout is fixed. */
 struct continuity {
-    struct id identity, first_writer; /* As the first link found them. */
-    struct id boot,
-        host_boot; /* Of the server process that has the unflushed changes, and its machine. */
+    struct id identity, first_writer;  /* As the first link found them. */
+    struct id boot;                    /* The server process that has the unflushed changes. */
+    struct id host_boot;               /* The boot of its machine. */
     _Alignas(8) _Atomic uint64_t size; /* The bytes in use; the JBOD may have grown beyond them. */
     uint64_t name;                     /* Under which this writer claims the JBOD. */
     uint64_t count, claimed_count;     /* The highest count sent, and that of the last claim. */
-    uint64_t
-        recorded_count; /* If `has_written`, the server is known to have recorded this count. */
+    uint64_t recorded_count; /* If `has_written`: the server is known to have this count. */
     atomic_bool has_begun, is_classic, has_written;
-    atomic_bool has_unflushed, has_unreported_loss;
-    atomic_bool
-        is_broken; /* The JBOD was taken as found, and no label yet says what it may lack. */
+    atomic_bool has_unflushed;       /* Some acknowledged change is not yet durable. */
+    atomic_bool has_unreported_loss; /* See struct loss in remote/internal.h. */
+    /* Set while an array opens a member without checking its continuity, until the labels say
+     * whether it is in sync. A new nbdkit that finds this set does not serve from the member. */
+    atomic_bool may_lack_writes;
 };
 
 /* Claims or mounts the JBOD and takes it as it is. `known_signatures` is for a vendor server, and

@@ -38,18 +38,18 @@ PIN(continuity, is_classic, 105, 1);
 PIN(continuity, has_written, 106, 1);
 PIN(continuity, has_unflushed, 107, 1);
 PIN(continuity, has_unreported_loss, 108, 1);
-PIN(continuity, is_broken, 109, 1);
+PIN(continuity, may_lack_writes, 109, 1);
 
 PIN(signature, bytes, 0, 15);
 PIN(known_signatures, confirmed, 0, 61440);
 PIN(known_signatures, sent, 61440, 61440);
 PIN(known_signatures, undefined, 122880, 4096);
 
-PIN(handover_place, address, 0, 530);
-PIN(handover_place, used, 530, 1);
-PIN(handover_place, spare, 531, 1);
-PIN(handover_place, continuity, 536, 112);
-PIN(handover_place, known_signatures, 648, 126976);
+PIN(handover_slot, address, 0, 530);
+PIN(handover_slot, used, 530, 1);
+PIN(handover_slot, spare, 531, 1);
+PIN(handover_slot, continuity, 536, 112);
+PIN(handover_slot, known_signatures, 648, 126976);
 
 PIN(handover, magic, 0, 8);
 PIN(handover, version, 8, 4);
@@ -58,7 +58,7 @@ PIN(handover, deposed, 13, 1);
 PIN(handover, has_lost_writes, 14, 1);
 PIN(handover, dirty_lines, 16, 8);
 PIN(handover, array, 24, 16);
-PIN(handover, places, 40, 8167936);
+PIN(handover, slots, 40, 8167936);
 PIN(handover, is_current, 8167976, 64);
 _Static_assert(HANDOVER_VERSION == 2 && sizeof(struct handover) == 8168040,
                "a handover file of another size needs another version");
@@ -110,8 +110,8 @@ int handover_inherit(struct handover *handover, bool *is_resuming, struct error 
 {
     if (!(*is_resuming = handover->has_served)) {
         handover->array = (struct id){0};
-        for (size_t i = 0; i < HANDOVER_PLACES; i++)
-            handover->places[i].used = false;
+        for (size_t i = 0; i < HANDOVER_SLOTS; i++)
+            handover->slots[i].used = false;
         return 0;
     }
     if (handover->deposed)
@@ -125,29 +125,29 @@ int handover_inherit(struct handover *handover, bool *is_resuming, struct error 
     return handover_refuse(err);
 }
 
-struct handover_place *handover_take_place(struct handover *handover, const struct address *address)
+struct handover_slot *handover_take_slot(struct handover *handover, const struct address *address)
 {
-    struct handover_place *vacant = NULL;
-    for (size_t i = 0; handover && i < HANDOVER_PLACES; i++) {
-        struct handover_place *place = &handover->places[i];
-        if (place->used && strcmp(place->address.text, address->text) == 0)
-            return place;
-        if (!vacant && !place->used)
-            vacant = place;
+    struct handover_slot *vacant = NULL;
+    for (size_t i = 0; handover && i < HANDOVER_SLOTS; i++) {
+        struct handover_slot *slot = &handover->slots[i];
+        if (slot->used && strcmp(slot->address.text, address->text) == 0)
+            return slot;
+        if (!vacant && !slot->used)
+            vacant = slot;
     }
     if (vacant) {
         vacant->address = *address;
-        vacant->spare = handover->is_current[vacant - handover->places] = false;
+        vacant->spare = handover->is_current[vacant - handover->slots] = false;
         vacant->continuity = (struct continuity){0};
         vacant->used = true;
     }
     return vacant;
 }
 
-void handover_leave_place(struct handover_place *place)
+void handover_free_slot(struct handover_slot *slot)
 {
-    if (place)
-        place->used = false;
+    if (slot)
+        slot->used = false;
 }
 
 int handover_refuse(struct error *err)

@@ -11,10 +11,10 @@
 
 #include "writer/continuity.h"
 
-enum { HANDOVER_PLACES = 64, HANDOVER_VERSION = 2 };
+enum { HANDOVER_SLOTS = 64, HANDOVER_VERSION = 2 };
 
 /* One JBOD that the predecessor knew. */
-struct handover_place {
+struct handover_slot {
     struct address address;
     atomic_bool used, spare;
     struct continuity continuity;
@@ -24,13 +24,14 @@ struct handover_place {
 struct handover {
     char magic[8];
     uint32_t version;
-    atomic_bool has_served, deposed, has_lost_writes;
+    atomic_bool has_served, deposed;
+    atomic_bool has_lost_writes; /* A flush has failed for a lost write, so no nbdkit may resume. */
     _Alignas(8) _Atomic uint64_t dirty_lines; /* Of its write-back cache. */
     struct id array;                          /* None for a raw JBOD. */
-    struct handover_place places[HANDOVER_PLACES];
-    /* Version 1 ends here. For each place: whether that member has every acknowledged write. Its
+    struct handover_slot slots[HANDOVER_SLOTS];
+    /* Version 1 ends here. For each slot: whether that member has every acknowledged write. Its
      * own label cannot say, since the others may have gone on without it. */
-    atomic_bool is_current[HANDOVER_PLACES];
+    atomic_bool is_current[HANDOVER_SLOTS];
 };
 
 /* Creates the file if need be, and locks it for as long as this process or a child has it. */
@@ -40,12 +41,11 @@ int handover_map(const char *path, struct handover **handover, struct error *err
  * have died with it. Without a predecessor, it clears the record. */
 int handover_inherit(struct handover *handover, bool *is_resuming, struct error *err);
 
-/* Finds the place of that address, or takes a vacant one. Returns NULL if there is none, or if
+/* Finds the slot of that address, or takes a vacant one. Returns NULL if there is none, or if
  * `handover` is NULL. */
-struct handover_place *handover_take_place(struct handover *handover,
-                                           const struct address *address);
-/* Makes the place vacant, unless it is NULL. */
-void handover_leave_place(struct handover_place *place);
+struct handover_slot *handover_take_slot(struct handover *handover, const struct address *address);
+/* Makes the slot vacant, unless it is NULL. */
+void handover_free_slot(struct handover_slot *slot);
 
 /* Turns the reason in `err` into the final refusal that a supervisor looks for. */
 int handover_refuse(struct error *err);

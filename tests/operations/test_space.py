@@ -52,7 +52,8 @@ def test_a_filesystem_that_is_filling_raises_one_alert(rig):
     with shims.switch("free-mib", 20):
         program.wait_for(f"low-space {server.address}")
         assert member(export, server)["low_space"]
-        assert f'jbod_member_low_space{{member="{server.address}"}} 1' in export.ctl("metrics").stdout
+        metrics = export.ctl("metrics").stdout
+        assert f'jbod_member_low_space{{member="{server.address}"}} 1' in metrics
     wait_for(lambda: not member(export, server)["low_space"])
     assert program.events == [f"low-space {server.address}"]
 

@@ -143,7 +143,7 @@ static void choose_options(struct nbdkit *nbdkit)
 static struct handover *new_handover(unsigned slot)
 {
     static struct handover handovers[NBDKIT_HOSTS];
-    return memset(&handovers[slot], 0, offsetof(struct handover, places));
+    return memset(&handovers[slot], 0, offsetof(struct handover, slots));
 }
 
 static void launch(struct nbdkit *nbdkit, unsigned slot)

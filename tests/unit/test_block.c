@@ -112,6 +112,6 @@ Test(block, remote_refuses_what_it_does_not_know)
     struct remote remote = {.block = {&OPS, SUM_BLOCK},
                             .options.writer = &writer,
                             .lock = PTHREAD_MUTEX_INITIALIZER,
-                            .state = REMOTE_LOST};
+                            .state = REMOTE_REFUSED};
     CHECK(is_refused(&remote.block, UNKNOWN_OP) && !is_refused(&remote.block, BLOCK_READ));
 }

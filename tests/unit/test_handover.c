@@ -48,8 +48,8 @@ Test(handover, version_1_keeps_the_state_of_the_export)
     CHECK(handover->has_served && !handover->deposed && !handover->has_lost_writes);
     CHECK(handover->dirty_lines == 3);
     SAME_TEXT(id_format(&handover->array).text, "845b1b5aa20322e8c76d0bf2c0d39c86");
-    for (size_t i = 0; i < HANDOVER_PLACES; i++)
-        CHECK(handover->places[i].used == (i < 3) && handover->places[i].spare == (i == 2));
+    for (size_t i = 0; i < HANDOVER_SLOTS; i++)
+        CHECK(handover->slots[i].used == (i < 3) && handover->slots[i].spare == (i == 2));
     bool is_resuming;
     CHECK(handover_inherit(handover, &is_resuming, &err) == ENOTRECOVERABLE && is_resuming);
     CHECK(strstr(err.text, "write-back data was lost"));
@@ -57,11 +57,11 @@ Test(handover, version_1_keeps_the_state_of_the_export)
 
 Test(handover, version_1_keeps_the_continuity_of_a_server)
 {
-    const struct handover_place *place = &open_sample()->places[0];
-    const struct continuity *known = &place->continuity;
-    SAME_TEXT(place->address.host, "127.0.0.1");
-    SAME_TEXT(place->address.text, "127.0.0.1:4001");
-    CHECK(place->address.port == 4001);
+    const struct handover_slot *slot = &open_sample()->slots[0];
+    const struct continuity *known = &slot->continuity;
+    SAME_TEXT(slot->address.host, "127.0.0.1");
+    SAME_TEXT(slot->address.text, "127.0.0.1:4001");
+    CHECK(slot->address.port == 4001);
     SAME_TEXT(id_format(&known->identity).text, "eb2e72fab30b2a4f57d34267a9c6f450");
     SAME_TEXT(id_format(&known->first_writer).text, "a8b027d940d2ae350000000000000000");
     SAME_TEXT(id_format(&known->boot).text, "eba548762ad9fa136bbf7e7943357e01");
@@ -69,16 +69,16 @@ Test(handover, version_1_keeps_the_continuity_of_a_server)
     CHECK(known->size == 2 * MIB && known->name == UINT64_C(4040770499341648359));
     CHECK(known->count == 0 && known->claimed_count == 0 && known->recorded_count == 0);
     CHECK(known->has_begun && !known->is_classic && known->has_written);
-    CHECK(known->has_unflushed && !known->has_unreported_loss && !known->is_broken);
+    CHECK(known->has_unflushed && !known->has_unreported_loss && !known->may_lack_writes);
 }
 
 Test(handover, version_1_keeps_the_signatures_of_a_vendor_server)
 {
     enum { FIRST_DATA_BLOCK = 64 };
-    const struct handover_place *place = &open_sample()->places[1];
-    const struct known_signatures *known = &place->known_signatures;
-    SAME_TEXT(place->address.text, "127.0.0.1:4002");
-    CHECK(place->continuity.is_classic && place->continuity.size == MIB);
+    const struct handover_slot *slot = &open_sample()->slots[1];
+    const struct known_signatures *known = &slot->known_signatures;
+    SAME_TEXT(slot->address.text, "127.0.0.1:4002");
+    CHECK(slot->continuity.is_classic && slot->continuity.size == MIB);
     uint8_t block[CLASSIC_BLOCK_SIZE];
     struct signature written;
     memset(block, 'x', sizeof block);
@@ -90,10 +90,10 @@ Test(handover, version_1_keeps_the_signatures_of_a_vendor_server)
 
 Test(handover, version_1_keeps_a_spare)
 {
-    const struct handover_place *place = &open_sample()->places[2];
-    SAME_TEXT(place->address.text, "127.0.0.1:4003");
-    CHECK(place->continuity.has_begun && !place->continuity.has_written);
-    CHECK(place->continuity.is_broken);
+    const struct handover_slot *slot = &open_sample()->slots[2];
+    SAME_TEXT(slot->address.text, "127.0.0.1:4003");
+    CHECK(slot->continuity.has_begun && !slot->continuity.has_written);
+    CHECK(slot->continuity.may_lack_writes);
 }
 
 #endif

@@ -122,10 +122,10 @@ Test(labels, lineage_tells_behind_from_diverged)
     } CASES[] = {
         {2, 50, 5, COPY_IN_SYNC, LINEAGE_KNOWN},     /* As last seen. */
         {2, 60, 7, COPY_IN_SYNC, LINEAGE_KNOWN},     /* An unconfirmed label write arrived. */
-        {2, 50, 4, COPY_IN_SYNC, LINEAGE_SUSPECT},   /* Restored from a backup. */
+        {2, 50, 4, COPY_IN_SYNC, LINEAGE_RESTORED},  /* Restored from a backup. */
         {2, 99, 6, COPY_IN_SYNC, LINEAGE_DIVERGED},  /* Ran alone, with fewer events. */
         {2, 50, 11, COPY_IN_SYNC, LINEAGE_DIVERGED}, /* Ahead of the newest. */
-        {2, 99, 6, COPY_STALE, LINEAGE_SUSPECT},     /* Was only being copied to. */
+        {2, 99, 6, COPY_STALE, LINEAGE_RESTORED},    /* Was only being copied to. */
         {4, 50, 5, COPY_IN_SYNC, LINEAGE_UNLISTED},
     };
     for (size_t i = 0; i < COUNT_OF(CASES); i++) {
@@ -146,7 +146,7 @@ Test(labels, a_start_that_left_only_its_first_label_has_not_diverged)
     other.events = 8;
     lineage_begin_writer(&other, 99);
     other.events++;
-    CHECK(lineage_judge(&SAMPLE_LABEL, &other) == LINEAGE_SUSPECT);
+    CHECK(lineage_judge(&SAMPLE_LABEL, &other) == LINEAGE_RESTORED);
     other.roster[1].seen_writer = other.writer;
     CHECK(lineage_judge(&SAMPLE_LABEL, &other) == LINEAGE_DIVERGED);
 }
