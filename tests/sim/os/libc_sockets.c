@@ -125,6 +125,7 @@ int sim_connect(int fd, const struct sockaddr_in *address, socklen_t size)
         return 0;
     }
     socket->target = network_host((int)((ntohl(address->sin_addr.s_addr) - SUBNET) % MAX_HOSTS));
+    socket->target_port = ntohs(address->sin_port);
     return fail_with(EINPROGRESS);
 }
 

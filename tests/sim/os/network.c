@@ -128,7 +128,8 @@ void socket_try_connecting(struct socket *socket)
         return;
     struct socket *listener = socket->target->listener;
     socket->target = NULL;
-    if (!listener) {
+    /* A listener also answers on the port that differs in the last bit, as a second address. */
+    if (!listener || listener->port / 2 != socket->target_port / 2) {
         socket->error = ECONNREFUSED;
         return;
     }

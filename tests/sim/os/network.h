@@ -20,7 +20,7 @@ struct socket {
     struct process *process;
     struct socket *peer;
     struct host *target; /* While it is connecting. */
-    uint16_t port;
+    uint16_t port, target_port;
     int error; /* Of connecting. */
     bool closed, aborted, reads_shut, writes_shut, resets_on_close, was_broken;
     int64_t receive_timeout;
