@@ -39,7 +39,11 @@ static void array_close(struct block *block)
     routine_stop(&array->worker);
     for (size_t i = 0; was_started && i < array->mirror_count; i++)
         mirror_finish(array->mirrors[i]);
-    /* The remotes go first, since their connectors ask the mirrors about members that return. */
+    /* A connector asks its mirror about a member that returns, and the mirror looks at the other
+     * remotes. So every connector ends before any remote or mirror is freed. */
+    for (size_t i = 0; i < MAX_JBODS; i++)
+        if (array->members[i].remote)
+            remote_retire(array->members[i].remote);
     for (size_t i = 0; i < MAX_JBODS; i++)
         block_close(array->members[i].remote);
     view_close(array->view);

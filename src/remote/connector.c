@@ -47,7 +47,7 @@ static bool has_kept_its_changes(const struct remote *remote, const struct link 
     return id_equal(&link->info.boot, before) || id_equal(&link->info.synced_boot, before);
 }
 
-static void note_loss(struct remote *remote, const struct link *link, struct block_range lost)
+static void note_loss(struct remote *remote, struct block_range lost)
 {
     struct loss *loss = &remote->loss;
     struct error message;
@@ -55,10 +55,9 @@ static void note_loss(struct remote *remote, const struct link *link, struct blo
     log_line(remote->options.writer->log, "%s; the next flush will fail", message.text);
     pthread_mutex_lock(&remote->lock);
     remote->continuity->has_unreported_loss = loss->unreported = true;
-    if (!shares_page_cache(remote, link)) { /* Otherwise reads still see the writes. */
-        loss->start = loss->start == loss->end ? lost.offset : min_u64(loss->start, lost.offset);
-        loss->end = max_u64(loss->end, lost.offset + lost.length);
-    }
+    /* Even if the server's machine has stayed up: a failed sync drops writes from its cache. */
+    loss->start = loss->start == loss->end ? lost.offset : min_u64(loss->start, lost.offset);
+    loss->end = max_u64(loss->end, lost.offset + lost.length);
     pthread_mutex_unlock(&remote->lock);
 }
 
@@ -79,7 +78,7 @@ static int recover_unflushed(struct remote *remote, struct link *link, struct er
     if (!list_is_empty(&remote->backlog.entries))
         continuity_note_change(remote->continuity, link);
     if (lost.length)
-        note_loss(remote, link, lost);
+        note_loss(remote, lost);
     return 0;
 }
 
@@ -262,6 +261,11 @@ static int inherit(struct remote *remote, struct link *link, struct error *err)
         continuity_resume(continuity, remote->known_signatures, link, claim_flags(remote), err);
     if (rc)
         return rc;
+    /* A server that has restarted may have been restored. Only another copy's label can show
+     * that, so this copy may no longer serve alone. */
+    struct handover *handover = remote->options.writer->handover;
+    if (remote->options.slot && !id_equal(&link->info.boot, &continuity->boot))
+        handover->is_current[remote->options.slot - handover->slots] = false;
     bool is_safe = has_kept_its_changes(remote, link) ||
                    (remote->options.target.dial && shares_page_cache(remote, link));
     if (continuity->has_unreported_loss || (continuity->has_unflushed && !is_safe))

@@ -14,8 +14,7 @@
  *                                     '------' an internal flush fails too, and changes nothing
  *
  * While a loss is unreported the remote is not BLOCK_LIVE, and reads of the range fail, since
- * they could return older data than was acknowledged. (If only the server's process died, its
- * kernel still has the changes, and the range is empty.) Afterwards reads show what the disk has.
+ * they could return older data than was acknowledged. Afterwards reads show what the disk has.
  * One flush fails here; export/device.c turns that into one for each NBD connection. */
 struct loss {
     bool unreported; /* The next flush must fail. */

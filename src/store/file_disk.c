@@ -299,6 +299,10 @@ static int inspect(struct file_disk *disk, bool read_only, struct error *err)
     /* Linux opens such a device for writing, and fails only the writes. */
     if (disk->is_device && !read_only && !ioctl(disk->fd, BLKROGET, &locked) && locked)
         return FAIL(err, EROFS, "disk %s is a read-only device; give --read-only", disk->name);
+    /* After a failed sync Linux keeps the unwritten pages in its cache, and calls them clean. We
+     * would serve them, and a flush would succeed, until they vanished. So start from the disk. */
+    if (!read_only)
+        posix_fadvise(disk->fd, 0, 0, POSIX_FADV_DONTNEED);
     int sector = 1;
     if (disk->is_device && ioctl(disk->fd, BLKSSZGET, &sector))
         return FAIL_ERRNO(err, "cannot learn the sector size of %s", disk->name);

@@ -29,8 +29,6 @@ check_LTLIBRARIES += tests/faults/failed_writeback.la
 tests_faults_failed_writeback_la_SOURCES = tests/faults/failed_writeback.c tests/faults/shim.h
 tests_faults_failed_writeback_la_LDFLAGS = $(SHIM_LINK_FLAGS)
 
-tests_sim_sim_SOURCES += tests/faults/sim_statx.c
-SIM_REPLACEMENTS += tests/faults/sim_statx.o
 check_LTLIBRARIES += tests/faults/small_filesystem.la
 tests_faults_small_filesystem_la_SOURCES = tests/faults/small_filesystem.c tests/faults/shim.h
 tests_faults_small_filesystem_la_LDFLAGS = $(SHIM_LINK_FLAGS)

@@ -50,6 +50,16 @@ static bool unplug(void)
     return true;
 }
 
+/* One sync fails and drops what it was to write. Later ones succeed. Like other damage, that needs
+ * checksums: without them nothing shows that a page has gone back. */
+static bool fail_sync(void)
+{
+    if (cluster.plan.patient || cluster.plan.sums_vary)
+        return false;
+    disks_that("will fail a sync")->next_sync_fails = true;
+    return true;
+}
+
 /* Damage begins from a clean array, where it is known which copies are good. */
 static struct jbod *damage_victim(void)
 {
@@ -177,6 +187,7 @@ const struct step DISK_STEPS[] = {
     {"hung-disk", 3, hang},
     {"full-disk", 3, fill},
     {"failing-disk", 3, unplug},
+    {"failed-sync", 3, fail_sync},
     {"rot", 3, rot},
     {"rot-sums", 1, rot_sums},
     {"bad-sector", 3, break_sectors},

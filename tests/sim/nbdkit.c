@@ -31,8 +31,7 @@ static void note_line(const char *line)
 static void note_event(enum event event, const char *member)
 {
     struct nbdkit *nbdkit = self->process->program;
-    if (event <= EVENT_OUT_OF_SPACE)
-        paths_event(event, member);
+    paths_event(event, member);
     if (event != EVENT_DEPOSED)
         return;
     if (!nbdkit->challenged)

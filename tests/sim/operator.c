@@ -233,6 +233,7 @@ static void make_decision(void)
 static void note_all_is_well(void)
 {
     TRACE("all is well");
+    cluster.refusal.code = 0; /* What an earlier start was told no longer holds. */
     cluster.forked_since = NEVER;
     cluster.started_degraded = cluster.has_crashed = cluster.started_after_crash = false;
     if (!cluster.plan.level && last_status.shape.level) {

@@ -35,6 +35,10 @@ static const struct {
     {"a member catches up", "is in sync"},
     {"a spare takes over", "takes over"},
     {"a replacement ends", "has replaced"},
+    {"a server is followed to another address", "has moved to"},
+    {"a start finds a member that was not named", "looking for it there"},
+    {"a full member is kept out", " is full"},
+    {"a spare does not answer", "a spare is unreachable"},
     {"a member is removed", "is removed"},
     {"a rebuild goes on after a restart", "its rebuild goes on"},
     {"a restored member is noticed at a start", "snapshot, and is out of date"},
@@ -58,6 +62,7 @@ static const char *const EVENTS[] = {
     [EVENT_CLEAN] = "event: clean",           [EVENT_FAILED] = "event: failed",
     [EVENT_DEPOSED] = "event: deposed",       [EVENT_BLOCK_HEALED] = "event: block healed",
     [EVENT_BLOCK_LOST] = "event: block lost", [EVENT_OUT_OF_SPACE] = "event: out of space",
+    [EVENT_LOW_SPACE] = "event: low space",   [EVENT_SPARE_FAILED] = "event: spare failed",
 };
 
 static const char *const TALLY_NAMES[] = {"requests that succeed",

@@ -181,6 +181,20 @@ int sim_fstat(int fd, struct stat *status)
     return describe(file_at(fd)->inode, status);
 }
 
+/* The product asks only for the links and size of an open file. */
+int sim_statx(int fd, const char *path, int flags, unsigned mask, struct statx *status)
+{
+    struct stat plain;
+    if (*path || flags != AT_EMPTY_PATH || mask != (STATX_NLINK | STATX_SIZE))
+        violation("this use of statx is not simulated");
+    if (sim_fstat(fd, &plain))
+        return -1;
+    *status = (struct statx){.stx_mask = mask,
+                             .stx_nlink = (uint32_t)plain.st_nlink,
+                             .stx_size = (uint64_t)plain.st_size};
+    return 0;
+}
+
 int sim_stat(const char *path, struct stat *status)
 {
     return describe(look_up(path), status);
