@@ -47,6 +47,7 @@ struct jbod {
     bool is_member;                            /* When the array was last seen clean. */
     bool held;                                 /* Failed by the operator, and not added since. */
     bool has_left;                             /* The log has said so. */
+    bool has_diverged;                         /* The status has said so of it as a spare. */
     bool may_be_held, was_added, was_replaced; /* The last by a blank disk or a backup. */
     int64_t suspect_since; /* It has every flushed write until then; NEVER if it has all. */
     struct backup *backup;

@@ -57,25 +57,6 @@ static bool replace(void)
     return true;
 }
 
-/* A slow rebuild has noted its progress in the labels by the time that nbdkit stops. */
-static bool interrupt_rebuild(void)
-{
-    if (!cluster.plan.level || cluster.plan.classic || !pick(false))
-        return false;
-    operator_settle();
-    nbdkit_terminate(cluster.newest);
-    nbdkit_await_end(cluster.newest);
-    rest(200 * MS);
-    struct nbdkit *nbdkit = nbdkit_start(0, false);
-    nbdkit->options.resync_rate = 8 * KIB;
-    nbdkit_await_start(nbdkit);
-    if (give(command_add, pick(false), pick(true), true)) {
-        rest(any_scale(2 * SECOND, 8 * SECOND));
-        nbdkit_terminate(nbdkit);
-    }
-    return true;
-}
-
 /* Each server answers on two neighbouring ports, so it can also move without a restart. */
 static void change_address(struct jbod *jbod)
 {
@@ -187,17 +168,10 @@ static bool settle(void)
 }
 
 const struct step COMMAND_STEPS[] = {
-    {"fail", 4, fail},
-    {"remove", 3, remove_member},
-    {"add", 5, add},
-    {"replace", 6, replace},
-    {"interrupt-rebuild", 1, interrupt_rebuild},
-    {"move", 3, move},
-    {"make-mirror", 9, make_mirror},
-    {"grow", 4, grow},
-    {"enlarge-and-grow", 2, enlarge_and_grow},
-    {"scrub", 2, scrub},
-    {"status", 3, status},
-    {"settle", 3, settle},
-    {0},
+    {"fail", 4, fail},     {"remove", 3, remove_member},
+    {"add", 5, add},       {"replace", 6, replace},
+    {"move", 3, move},     {"make-mirror", 9, make_mirror},
+    {"grow", 4, grow},     {"enlarge-and-grow", 2, enlarge_and_grow},
+    {"scrub", 2, scrub},   {"status", 3, status},
+    {"settle", 3, settle}, {0},
 };

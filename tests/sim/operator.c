@@ -36,6 +36,9 @@ static void note_fork(void)
 
 static bool may_have_diverged(void)
 {
+    EACH_JBOD (jbod)
+        if (jbod->has_diverged && jbod->listing != UNLISTED)
+            return true;
     return cluster.forked_since != NEVER || cluster.started_degraded;
 }
 
@@ -253,7 +256,9 @@ static void note_all_is_well(void)
             if (jbod_named_in(last_status.members[i].address) == jbod)
                 row = &last_status.members[i];
         jbod->is_member = row && row->mirror >= 0;
-        bool is_spare = row && !strcmp(row->state, "spare") && !strstr(row->detail, "diverged");
+        if (row)
+            jbod->has_diverged = !jbod->is_member && strstr(row->detail, "diverged");
+        bool is_spare = row && !strcmp(row->state, "spare") && !jbod->has_diverged;
         jbod->listing = jbod->is_member ? AS_SERVER : is_spare ? AS_SPARE : UNLISTED;
         jbod->involved = jbod->listing != UNLISTED;
         jbod->troubled = jbod->held = jbod->may_be_held = jbod->was_replaced = false;
