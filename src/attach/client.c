@@ -141,6 +141,8 @@ int client_judge_status(json_object *status, struct error *err)
     for (size_t i = 0; i < json_length(members); i++) {
         json_object *member = json_object_array_get_idx(members, i);
         const char *address = json_text(member, "address"), *detail = json_text(member, "detail");
+        if (json_flag(member, "spare"))
+            continue; /* It holds no data, so its return would mend nothing. */
         if (strcmp(json_text(member, "state"), "unreachable") == 0)
             return FAIL(err, EHOSTDOWN, "%s is unreachable", address);
         if (*detail)
