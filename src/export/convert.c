@@ -91,6 +91,16 @@ static bool has_changed_unseen(struct raw *raw)
            remote_may_have_header(raw->remote);
 }
 
+static int add_header(struct raw *raw, const uint8_t header[HEADER_SIZE], struct error *err)
+{
+    pthread_mutex_lock(&raw->converting);
+    int rc = remote_prepend(raw->remote, header, HEADER_SIZE, err);
+    if (!rc || has_changed_unseen(raw))
+        rc = raw_become_array(raw, err);
+    pthread_mutex_unlock(&raw->converting);
+    return rc;
+}
+
 int convert_to_mirror(struct raw *raw, const struct address *newcomer, bool force,
                       struct error *err)
 {
@@ -103,10 +113,7 @@ int convert_to_mirror(struct raw *raw, const struct address *newcomer, bool forc
     raw->newcomer = *newcomer;
     raw->labelled_at = now_ms();
     pthread_mutex_unlock(&raw->lock);
-    int rc = remote_prepend(raw->remote, header, sizeof header, err);
-    if (rc && !has_changed_unseen(raw))
-        return rc;
-    if (raw_become_array(raw, err))
+    if (add_header(raw, header, err))
         return err->code;
     if (array_await(raw->array, newcomer, err))
         return FAIL_WITHIN(err, "the export is now a mirror, but %s has yet to join it",

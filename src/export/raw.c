@@ -79,6 +79,15 @@ static void find_losses(struct raw *raw, const struct block_request *failed)
         note_losses(raw, at, &verdict, NULL, NULL);
 }
 
+/* Adding the header ends the connection. That is no outage, so it must not fail a request even if
+ * reconnect= allows no wait. */
+static bool await_conversion(struct raw *raw)
+{
+    pthread_mutex_lock(&raw->converting);
+    pthread_mutex_unlock(&raw->converting);
+    return raw->array;
+}
+
 static int raw_submit(struct block *block, const struct block_request *request, struct error *err)
 {
     struct raw *raw = (struct raw *)block;
@@ -87,8 +96,13 @@ static int raw_submit(struct block *block, const struct block_request *request, 
         if (request->op == BLOCK_READ && block_is_unreadable(rc) &&
             block_has(raw->remote, BLOCK_GIVES_SUMS))
             find_losses(raw, request);
-        if (rc != ESTALE || !remote_may_have_header(raw->remote) ||
-            (rc = raw_become_array(raw, err)))
+        if (!rc || !remote_may_have_header(raw->remote))
+            return rc;
+        if (rc == ESTALE)
+            rc = raw_become_array(raw, err);
+        else if (rc == ENOTCONN && await_conversion(raw))
+            rc = 0;
+        if (rc)
             return rc;
     }
     return block_submit(array_block(raw->array), request, err);
@@ -181,6 +195,7 @@ int raw_open(const struct array_options *options, struct raw **out, struct error
     raw->block.ops = &OPS;
     raw->options = *options;
     pthread_mutex_init(&raw->lock, NULL);
+    pthread_mutex_init(&raw->converting, NULL);
     raw->options.remote.target.address = options->servers->items[0];
     struct remote_options remote = raw->options.remote;
     remote.slot = handover_take_slot(remote.writer->handover, &remote.target.address);

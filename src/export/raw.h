@@ -10,7 +10,8 @@ struct raw {
     struct array_options options; /* For the array that it may become. */
     struct block *remote;
     struct array *_Atomic array;
-    pthread_mutex_t lock; /* Held while the array is assembled. */
+    pthread_mutex_t converting; /* Held from sending the header until its outcome is known. */
+    pthread_mutex_t lock;       /* Held while the array is assembled. */
     struct address newcomer;
     int64_t labelled_at;
 };

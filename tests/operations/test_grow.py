@@ -195,6 +195,23 @@ def test_one_jbod_becomes_a_mirror_under_load(rig, mode, new_size):
         wait_for(lambda: export.status()["state"] == "clean")
 
 
+def test_becoming_a_mirror_fails_no_request_that_may_not_wait(rig):
+    export = rig.export(rig.durable_server(), "reconnect=0", "cache-size=0")
+    data = fill(export, 4 * MIB)
+    newcomer = rig.durable_server()
+    handles = [export.connect() for _ in range(3)]
+    with ThreadPoolExecutor() as pool:
+        adding = pool.submit(export.ctl, "add", newcomer.address)
+
+        def read_meanwhile(handle):
+            while not adding.done():
+                assert handle.pread(4 * KIB, 0) == data[:4 * KIB]
+
+        list(pool.map(read_meanwhile, handles))
+    adding.result()
+    assert export.status()["level"] == "mirror"
+
+
 def test_such_a_mirror_takes_replacements_of_the_same_size(rig):
     first, second, third = [rig.durable_server() for _ in range(3)]
     export = rig.export(first, "cache-size=0")
