@@ -47,12 +47,13 @@ struct jbod {
     bool is_member;                            /* When the array was last seen clean. */
     bool held;                                 /* Failed by the operator, and not added since. */
     bool has_left;                             /* The log has said so. */
-    bool has_diverged;                         /* The status has said so of it as a spare. */
+    bool has_diverged;                         /* It holds a history that was given up. */
     bool may_be_held, was_added, was_replaced; /* The last by a blank disk or a backup. */
     int64_t suspect_since; /* It has every flushed write until then; NEVER if it has all. */
     struct backup *backup;
     int64_t backed_up_at;
-    bool backup_is_old; /* Enough to be noticed. */
+    bool backup_is_old;        /* Enough to be noticed. */
+    bool backup_precedes_fork; /* So it may belong to the history that lost. */
 };
 
 struct nbdkit {

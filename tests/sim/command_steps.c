@@ -96,7 +96,7 @@ static bool move(void)
     for (unsigned i = 0, first = below(MAX_JBOD_HOSTS); i < count; i++) {
         rest(any_scale(MS, 500 * MS));
         struct order *order = nbdkit_order(orders[(first + i) % count]);
-        if (nbdkit_await_order(order))
+        if (nbdkit_await_order(order) && !order->jbod->has_left) /* A spare may be quicker. */
             violation("a server that has moved is not followed: %s", order->err.text);
     }
     return count;

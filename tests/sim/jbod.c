@@ -124,15 +124,31 @@ unsigned jbod_damaged_pages(const struct jbod *jbod, void (*visit)(uint64_t offs
     return count;
 }
 
+/* Where the export shows byte `offset` of a mirror's data. */
+static uint64_t export_offset(unsigned mirror, uint64_t offset)
+{
+    uint64_t chunk = cluster.plan.chunk ? cluster.plan.chunk : cluster.mirror_size;
+    return (offset / chunk * cluster.mirrors + mirror) * chunk + offset % chunk;
+}
+
 /* In whichever mirror the JBOD is. */
 static void distrust(uint64_t offset)
 {
-    uint64_t chunk = cluster.plan.chunk ? cluster.plan.chunk : cluster.mirror_size;
     for (uint64_t at = 0; !cluster.plan.has_plain_layout && at < MAX_EXPORT; at += PAGE)
         model_distrust(at);
     offset -= cluster.data_offset;
     for (unsigned i = 0; i < cluster.mirrors && offset < cluster.mirror_size; i++)
-        model_distrust((offset / chunk * cluster.mirrors + i) * chunk + offset % chunk);
+        model_distrust(export_offset(i, offset));
+}
+
+/* A server announces a change before it touches the disk, and may crash between the two. */
+static bool client_changed_since(const struct jbod *jbod, uint64_t at, int64_t since)
+{
+    uint64_t offset = at - (cluster.plan.level ? 0 : header_size(jbod)) - cluster.data_offset;
+    for (unsigned i = 0; i < cluster.mirrors && offset < cluster.mirror_size; i++)
+        if (model_changed_since(export_offset(i, offset), since))
+            return true;
+    return false;
 }
 
 /* Whether a page less than a sixteenth of the JBOD from `at` has been changed since then. */
@@ -143,7 +159,8 @@ static bool is_near_change(const struct jbod *jbod, uint64_t at, int64_t since)
     for (uint64_t near = at - min_u64(at, reach); near <= at + reach; near += PAGE) {
         uint64_t offset = near;
         const struct inode *image = jbod_image(jbod, &offset);
-        if (image && inode_last_attempt(image, offset) >= since)
+        if (image &&
+            (inode_last_attempt(image, offset) >= since || client_changed_since(jbod, near, since)))
             return true;
     }
     return false;

@@ -13,6 +13,7 @@
 #include "os/inode.h"
 #include "os/scheduler.h"
 #include "os/trace.h"
+#include "util/numbers.h"
 
 #include <inttypes.h>
 #include <string.h>
@@ -156,6 +157,16 @@ void model_trust_all(void)
 bool model_distrusts(uint64_t offset)
 {
     return model.distrusted_until[offset / PAGE] == NEVER;
+}
+
+bool model_changed_since(uint64_t offset, int64_t since)
+{
+    size_t first = round_down(offset, PAGE) / CELL;
+    for (size_t cell = first; cell < first + PAGE / CELL; cell++)
+        for (const struct entry *entry = model.cells[cell]; entry; entry = entry->earlier)
+            if (entry->fact->is_change && entry->fact->end >= since * MOMENTS_PER_MICROSECOND)
+                return true;
+    return false;
 }
 
 static struct fact *new_fact(struct view *view, moment start)

@@ -45,6 +45,8 @@ void model_accept_loss(int64_t since, const struct view *view);
 void model_distrust(uint64_t offset);
 void model_trust_all(void);
 bool model_distrusts(uint64_t offset);
+/* Whether a change to the page at `offset` has been under way since then. */
+bool model_changed_since(uint64_t offset, int64_t since);
 
 /* Fills `bytes` with what is to be written; NULL stands for zeros. */
 struct fact *model_change_begins(struct view *view, uint64_t offset, uint64_t length, void *bytes);

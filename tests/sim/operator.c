@@ -30,6 +30,8 @@ static int64_t earliest_suspicion(const struct host *from)
 static void note_fork(void)
 {
     int64_t since = earliest_suspicion(NULL);
+    EACH_JBOD (jbod)
+        jbod->backup_precedes_fork = true;
     cluster.orphan = NULL;
     cluster.forked_since = since < cluster.forked_since ? since : cluster.forked_since;
 }

@@ -176,6 +176,7 @@ static bool restore_one(struct jbod *jbod)
     if (jbod->backed_up_at < jbod->suspect_since)
         jbod->suspect_since = jbod->backed_up_at;
     cluster.has_young_restore |= !jbod->backup_is_old;
+    jbod->has_diverged |= jbod->backup_precedes_fork;
     if (!jbod->backup_is_old)
         cluster.forked_since = jbod->backed_up_at;
     /* A young one shows only if the writer has seen the server go. */
@@ -204,6 +205,7 @@ static bool back_up(void)
     TRACE("back up %s", jbod->process->name);
     jbod->backup = jbod->is_member ? filesystem_back_up(jbod->host) : NULL;
     jbod->backed_up_at = now;
+    jbod->backup_precedes_fork = false;
     rest(ONE_OF(0, 0, 0, 3 * SECOND));
     load_burst(16);
     rest(ONE_OF(50 * MS, SECOND, BACKUP_WINDOW, BACKUP_WINDOW, 11 * SECOND));
