@@ -40,6 +40,7 @@ include src/remote/local.mk
 include src/label/local.mk
 include src/mirror/local.mk
 include src/array/local.mk
+include src/pool/local.mk
 include src/cache/local.mk
 include src/snapshot/local.mk
 include src/export/local.mk

@@ -56,7 +56,7 @@ static int name_and_add(struct array *array, const struct address *address,
         known->sought = (struct id){0}; /* The operator has named it now. */
     int rc = member ? add(array, member, old, force, has_moved, err)
                     : FAIL(err, ENOSPC, "an array tracks at most %d JBODs", MAX_JBODS);
-    if (rc && member && !known)
+    if (rc && member && !known && !member_is_in_use(member))
         member_forget(array, member);
     if (!rc) {
         pthread_mutex_lock(&array->lock);
@@ -89,7 +89,8 @@ int array_replace(struct array *array, const struct address *old, const struct a
 
 void array_expect(struct array *array, const struct address *address)
 {
-    member_new(array, address);
+    if (!member_find(array, address))
+        member_new(array, address);
 }
 
 int array_await(struct array *array, const struct address *address, struct error *err)
@@ -109,6 +110,7 @@ void array_retry(struct array *array)
     for (struct member *member = array->members; member < array->members + MAX_JBODS; member++)
         member->must_retry = member->used && !member->spare;
     pthread_mutex_unlock(&array->lock);
+    routine_wake(&array->monitor);
 }
 
 int array_fail(struct array *array, const struct address *address, struct error *err)
@@ -120,6 +122,7 @@ int array_fail(struct array *array, const struct address *address, struct error 
     if (!rc)
         rc = mirror_fail(mirror, &id, err);
     pthread_mutex_unlock(&array->admin);
+    routine_wake(&array->worker);
     return rc;
 }
 
@@ -140,5 +143,6 @@ int array_remove(struct array *array, const struct address *address, struct erro
         member_forget(array, member);
     }
     pthread_mutex_unlock(&array->admin);
+    routine_wake(&array->worker);
     return rc;
 }

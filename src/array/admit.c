@@ -21,17 +21,23 @@ static int make_room_for_header(struct array *array, struct member *member, stru
     return rc ? rc : member_survey(array, member, &unused, err);
 }
 
-static int join(struct array *array, struct member *member, struct mirror *mirror,
-                struct arrival arrival, struct error *err)
+static int join_as(struct array *array, struct member *member, struct mirror *mirror,
+                   struct arrival arrival, bool as_witness, struct error *err)
 {
-    if (remote_check_room(member->remote, err))
+    if (!as_witness && remote_check_room(member->remote, err))
         return err->code;
-    if (!arrival.survey && make_room_for_header(array, member, mirror, err))
+    if (!as_witness && !arrival.survey && make_room_for_header(array, member, mirror, err))
         return err->code;
+    arrival.server = member->server;
     arrival.disk = member->remote;
     arrival.address = member->address.text;
     arrival.is_current = member_current_flag(array, member);
-    if (mirror_join(mirror, &arrival, err)) {
+    int rc = (as_witness ? mirror_admit_witness : mirror_join)(mirror, &arrival, err);
+    if (rc && as_witness && mirror_uses(mirror, member->remote)) /* It has its seat even so. */
+        member_place(array, member, mirror, &arrival.member);
+    if (rc && as_witness)
+        return rc;
+    if (rc) {
         /* A request may have picked the disk up during the attempt. */
         while (mirror_uses(mirror, member->remote))
             sleep_ms(10);
@@ -45,6 +51,20 @@ static int join(struct array *array, struct member *member, struct mirror *mirro
     remote_note_labelled(member->remote);
     routine_wake(&array->worker);
     return 0;
+}
+
+static int join(struct array *array, struct member *member, struct mirror *mirror,
+                struct arrival arrival, struct error *err)
+{
+    bool as_witness = mirror_has_witness(mirror, &arrival.member) ||
+                      mirror_has_witness(mirror, &arrival.replaces);
+    return join_as(array, member, mirror, arrival, as_witness, err);
+}
+
+int member_enlist_witness(struct array *array, struct member *member, struct error *err)
+{
+    return join_as(array, member, array->mirrors[0], (struct arrival){.member = id_random()}, true,
+                   err);
 }
 
 int member_enlist(struct array *array, struct member *member, struct mirror *mirror,
@@ -79,6 +99,23 @@ bool array_has_part(struct array *array, const struct label *label)
            label->growth.origin == first.growth.origins[label->mirror];
 }
 
+/* A member that was away when this writer started may have any label. Under the majority rule it
+ * still shows a successor: by its term, or by a promise while this writer has lost its majority. */
+static bool shows_successor(struct member *member, struct mirror *mirror,
+                            const struct survey *survey, enum asker asker, struct error *err)
+{
+    struct label current;
+    struct mirror_report report;
+    mirror_label(mirror, &current);
+    mirror_report(mirror, &report);
+    if (current.needs_majority &&
+        (survey->label.term > current.term ||
+         (survey->promise.term > current.term && report.health == HEALTH_FAILED)))
+        return FAIL(err, EOWNERDEAD, "another writer has started on it");
+    return asker != BY_FORCE && member->mirror == mirror &&
+           member_recognise(member, survey, err) == EOWNERDEAD;
+}
+
 static int readmit_labelled(struct array *array, struct member *member, const struct survey *survey,
                             enum asker asker, struct error *err)
 {
@@ -90,8 +127,7 @@ static int readmit_labelled(struct array *array, struct member *member, const st
             "run 'jbodctl --control SOCKET grow %s'",
             address, address);
     struct mirror *mirror = array->mirrors[survey->label.mirror];
-    if (asker != BY_FORCE && member->mirror == mirror &&
-        member_recognise(member, survey, err) == EOWNERDEAD) {
+    if (shows_successor(member, mirror, survey, asker, err)) {
         error_prepend(err, "%s", address);
         writer_depose(array->writer, address, err);
         return err->code;
@@ -107,6 +143,9 @@ static int readmit_labelled(struct array *array, struct member *member, const st
                     "%s has diverged from the array and is left alone; to discard its writes, run "
                     "'jbodctl --control SOCKET add --force %s'",
                     address, address);
+    if (!label_find(&current, &survey->label.member) && array->shape.is_volume)
+        return FAIL(err, ENOENT, "%s is no longer a member; 'jbodctl pool repair' frees its room",
+                    address);
     if (!label_find(&current, &survey->label.member))
         return FAIL(err, ENOENT,
                     "%s is no longer a member and is left alone; drop it from server=, or to "
@@ -167,13 +206,14 @@ bool array_find_vacancy(struct array *array, int64_t before, struct mirror **mir
         for (const struct copy_report *copy = report.copies; copy < report.copies + report.count;
              copy++) {
             bool gone = copy->role == ROLE_ABSENT && copy->absent_since <= before;
-            if (is_being_replaced(&report, &copy->entry.member))
+            if (is_being_replaced(&report, &copy->entry.member) ||
+                copy->entry.state == COPY_WITNESS)
                 continue;
             expected += !gone;
             if (gone)
                 *replaces = copy->entry.member;
         }
-        if (expected < array->shape.copies)
+        if (expected < report.wanted_copies)
             return true;
     }
     return false;

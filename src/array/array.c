@@ -8,8 +8,11 @@ static int array_submit(struct block *block, const struct block_request *request
 {
     struct array *array = (struct array *)block;
     const struct view *view = array->view;
-    if (!array->is_in_demand)
+    if (!array->is_in_demand) {
         array->is_in_demand = true;
+        if (array->writer->is_resting)
+            routine_wake(&array->worker);
+    }
     return block_submit(request->op == BLOCK_FLUSH ? view->row : view->whole, request, err);
 }
 
@@ -101,6 +104,8 @@ int array_open_view(struct array *array, size_t count, struct view **view, struc
 
 int array_start(struct array *array, struct error *err)
 {
+    if (array->shape.is_volume)
+        array->writer->wake = &array->worker;
     for (size_t i = 0; i < MAX_JBODS; i++)
         if (array->members[i].remote && remote_start(array->members[i].remote, err))
             return err->code;

@@ -26,7 +26,8 @@ struct member_report {
     const char *state;
     int mirror;   /* -1 for a JBOD that is in none. */
     bool is_open; /* Whether `remote` is filled in. */
-    bool is_spare;
+    bool is_spare, is_witness;
+    struct id server;  /* Of a volume's member. */
     unsigned dropouts; /* In a row. */
     struct remote_report remote;
     char detail[sizeof(struct error)];
@@ -86,5 +87,12 @@ void array_store_scrub(struct array *array);
  * the size to reach, or 0 for the most. */
 int array_grow(struct array *array, const struct address_list *newcomers, uint64_t size, bool force,
                struct error *err);
+
+/* These are for a volume. The JBOD at `address` must have been made, or enlarged, beforehand. */
+int array_add_witness(struct array *array, const struct address *address, struct error *err);
+/* Makes a copy a witness, or a witness a copy. That copy replaces `old`, which is optional. */
+int array_convert(struct array *array, const struct address *address, bool to_witness,
+                  const struct address *old, struct error *err);
+int array_set_copies(struct array *array, uint32_t copies, struct error *err);
 
 #endif

@@ -12,6 +12,9 @@ static void survey_one(void *assembly, size_t i)
 
 static int refuse_unlabelled(const struct assembly *assembly, struct error *err)
 {
+    bool is_volume = array_is_volume(assembly->array);
+    if (is_volume && election_check_not_held(assembly, err))
+        return EBUSY;
     for (size_t i = 0; i < assembly->count; i++) {
         const struct finding *finding = &assembly->findings[i];
         if (finding->failure.code)
@@ -20,6 +23,8 @@ static int refuse_unlabelled(const struct assembly *assembly, struct error *err)
             finding->survey.content == CONTENT_DAMAGED)
             return survey_expect_blank(&finding->survey, address_of(assembly, i), err);
     }
+    if (is_volume)
+        return FAIL(err, ENXIO, "every member that can be reached is blank");
     const struct address_list *servers = assembly->array->options.servers;
     error_set(err, EINVAL,
               "no member has an array label; to make an array, run: jbodctl create --level=mirror");
@@ -36,10 +41,11 @@ static bool is_merely_unreachable(const struct error *failure)
 }
 
 /* Whether the array is being reassembled under a running export. Nobody is there to correct the
- * list of servers, so a JBOD that holds something else is left out, not refused. */
+ * list of servers, so a JBOD that holds something else is left out, not refused. Nobody has typed a
+ * volume's list at all. */
 static bool is_in_service(const struct array *array)
 {
-    return array->writer->is_resuming || array->options.continues;
+    return array->writer->is_resuming || array->options.continues || array_is_volume(array);
 }
 
 static int check_belongs(const struct assembly *assembly, size_t i, size_t first, struct error *err)
@@ -95,18 +101,6 @@ static int check_members(struct assembly *assembly, struct error *err)
     return 0;
 }
 
-static struct arrival arrival_of(const struct assembly *assembly, size_t i)
-{
-    const struct finding *finding = &assembly->findings[i];
-    return (struct arrival){assembly->array->members[i].remote,
-                            address_of(assembly, i),
-                            &finding->survey,
-                            .member = finding->survey.label.member,
-                            .rebuild = finding->standing == STANDING_RESTORED,
-                            .is_current =
-                                member_current_flag(assembly->array, &assembly->array->members[i])};
-}
-
 /* A stripe that was stopped while it grew has the size of its smallest part. */
 static int open_mirrors(struct assembly *assembly, struct error *err)
 {
@@ -115,11 +109,15 @@ static int open_mirrors(struct assembly *assembly, struct error *err)
     if (choose_copies(assembly, 0, &first, err))
         return err->code;
     memcpy(assembly->origins, first.growth.origins, sizeof assembly->origins);
+    assembly->needs_majority = first.needs_majority;
+    array->shape.copies = first.shape.copies;
     uint32_t count = array->shape.mirrors = first.shape.mirrors;
     struct label *labels = malloc(count * sizeof *labels);
     if (!labels)
         return FAIL_MEMORY(err);
     labels[0] = first;
+    if (first.shape.is_volume && !array->writer->read_only)
+        labels[0].term = election_next_term(assembly);
     uint64_t smallest = first.data_size;
     int rc = 0;
     for (uint32_t i = 1; i < count && !(rc = choose_copies(assembly, i, &labels[i], err)); i++)
@@ -208,12 +206,17 @@ static void finish_start(struct assembly *assembly, size_t i)
 static int take_over(struct assembly *assembly, struct error *err)
 {
     struct array *array = assembly->array;
-    bool writes = may_write(assembly), may_leave_out = array->options.degraded;
+    bool writes = may_write(assembly), is_volume = array->shape.is_volume;
+    bool may_leave_out = array->options.degraded || assembly->needs_majority;
+    if (writes && is_volume && election_promise(assembly, err))
+        return err->code;
     int rc = 0;
     for (size_t i = 0; writes && (!rc || may_leave_out) && i < assembly->count; i++)
         if (assembly->findings[i].standing >= STANDING_STALE)
             rc = fence(assembly, i, err);
     rc = may_leave_out ? 0 : rc;
+    if (!rc && is_volume)
+        election_seat(assembly);
     for (size_t i = 0; !rc && i < array->mirror_count; i++) {
         mirror_begin(array->mirrors[i]);
         if (writes)
@@ -226,6 +229,8 @@ static int take_over(struct assembly *assembly, struct error *err)
     for (size_t i = 0; writes && i < assembly->count; i++)
         if (assembly->findings[i].standing == STANDING_ACTIVE)
             finish_start(assembly, i);
+    if (writes && is_volume)
+        election_finish(assembly);
     return 0;
 }
 
@@ -234,7 +239,7 @@ static void admit_the_rest(struct assembly *assembly)
     for (size_t i = 0; i < assembly->count; i++) {
         struct member *member = &assembly->array->members[i];
         struct finding *finding = &assembly->findings[i];
-        if (finding->standing == STANDING_ACTIVE ||
+        if (finding->standing == STANDING_ACTIVE || finding->is_seated ||
             (!finding->failure.code &&
              !member_readmit(assembly->array, member, &finding->survey,
                              finding->overruled ? BY_FORCE : BY_ARRAY, &finding->failure)))

@@ -17,11 +17,13 @@ struct finding {
     struct survey survey;
     enum standing standing;
     bool overruled; /* It has diverged, and the operator chose another. */
+    bool is_seated; /* It votes, and is not active. */
 };
 
 struct assembly {
     struct array *array;
     uint64_t origins[MAX_MEMBERS]; /* From the first part's label. */
+    bool needs_majority;           /* Likewise. */
     size_t count;
     struct finding findings[MAX_JBODS];
 };
@@ -45,6 +47,31 @@ static inline void assembly_survey(struct assembly *assembly, size_t i)
     finding->failure.code = member_survey(assembly->array, &assembly->array->members[i],
                                           &finding->survey, &finding->failure);
 }
+
+static inline struct arrival arrival_of(const struct assembly *assembly, size_t i)
+{
+    const struct finding *finding = &assembly->findings[i];
+    return (struct arrival){assembly->array->members[i].remote,
+                            address_of(assembly, i),
+                            &finding->survey,
+                            .member = finding->survey.label.member,
+                            .rebuild = finding->standing == STANDING_RESTORED,
+                            .is_current =
+                                member_current_flag(assembly->array, &assembly->array->members[i]),
+                            .server = assembly->array->members[i].server};
+}
+
+/* election.c; for a volume. */
+/* Fails with EBUSY if some member has another holder. */
+int election_check_not_held(const struct assembly *assembly, struct error *err);
+/* Fails unless the members that are present may start from `newest`. */
+int election_count(const struct assembly *assembly, const struct label *newest, struct error *err);
+uint64_t election_next_term(const struct assembly *assembly);
+/* These come once the mirror is open, in this order. A reader only seats the voters. */
+int election_promise(struct assembly *assembly, struct error *err);
+void election_seat(struct assembly *assembly);
+/* After the take-over: the stale copies give up their seats, so that they can join. */
+void election_finish(struct assembly *assembly);
 
 /* former.c */
 /* Adds a finding for each member that is in sync, is not named, and has an address in the labels.

@@ -83,6 +83,25 @@ static int check_sources_are_current(const struct assembly *assembly, const stru
     return 0;
 }
 
+/* Terms order a volume's labels where a majority has voted on them. Without that rule two writers
+ * can each have gone on alone, which is a matter for lineage_judge, as in any mirror. */
+static void prefer_highest_term(const struct assembly *assembly, const struct label **newest,
+                                size_t *best)
+{
+    size_t highest = *best, plain = assembly->count;
+    for (size_t i = 0; i < assembly->count; i++) {
+        const struct label *label = label_in(assembly, i, 0), *leader = label_of(assembly, highest);
+        if (label && (label->term != leader->term ? label->term > leader->term
+                                                  : label->events > leader->events))
+            highest = i;
+        if (label && !label->needs_majority &&
+            (plain == assembly->count || label->events > label_of(assembly, plain)->events))
+            plain = i;
+    }
+    *best = label_of(assembly, highest)->needs_majority ? highest : plain;
+    *newest = label_of(assembly, *best);
+}
+
 static int choose_newest(struct assembly *assembly, uint32_t mirror, const struct label **newest,
                          struct error *err)
 {
@@ -101,6 +120,8 @@ static int choose_newest(struct assembly *assembly, uint32_t mirror, const struc
                   assembly->array->shape.mirrors);
         return error_nonzero(refuse_missing(assembly, err));
     }
+    if (assembly->array->shape.is_volume)
+        prefer_highest_term(assembly, newest, &best);
     size_t rival = find_diverged(assembly, *newest);
     if (rival == assembly->count)
         return check_sources_are_current(assembly, *newest, err);
@@ -197,6 +218,8 @@ static void keep_only(struct assembly *assembly, size_t kept, struct label *newe
             assembly->findings[i].standing = i == kept ? STANDING_ACTIVE : STANDING_RESTORED;
     for (struct roster_entry *entry = newest->roster; entry < newest->roster + newest->roster_size;
          entry++) {
+        if (entry->state == COPY_WITNESS)
+            continue;
         if (entry->state == COPY_IN_SYNC && find_member(assembly, newest, entry) < assembly->count)
             continue; /* mirror_fence tells this copy first; see rule 5 in mirror/internal.h. */
         entry->state = COPY_EMPTY;
@@ -268,6 +291,7 @@ static void salvage(struct assembly *assembly, size_t i, struct label *newest)
     memset(own->ancestors, 0, sizeof own->ancestors);
     own->roster_size = 0;
     own->member = create_roster_entry(own, address_of(assembly, i))->member;
+    own->needs_majority = false;
     *newest = *own;
 }
 
@@ -338,13 +362,24 @@ int choose_copies(struct assembly *assembly, uint32_t mirror, struct label *out,
     struct tally tally;
     decide_standings(assembly, newest, &tally);
     judge_modified(assembly, out, &tally);
-    bool may_miss = array->options.degraded || has_current_copy(assembly, mirror);
+    bool may_miss =
+        array->options.degraded || has_current_copy(assembly, mirror) || newest->needs_majority;
     for (size_t i = 0; i < assembly->count; i++)
         may_miss |= label_in(assembly, i, mirror) && assembly->findings[i].overruled;
     const struct address *address = find_salvage(assembly, mirror);
+    if (newest->shape.is_volume && election_count(assembly, newest, err)) {
+        if (!address || err->code == EBUSY)
+            return error_nonzero(err->code);
+        tally.active = 0; /* Without a majority, no copy is known to be in sync. */
+    }
     if (address) {
         size_t i = (size_t)(member_find(array, address) - array->members);
         if (!tally.active) {
+            const struct roster_entry *own =
+                label_find(label_of(assembly, i), &label_of(assembly, i)->member);
+            if (own && own->state == COPY_WITNESS)
+                return FAIL(err, EINVAL, "%s is a witness, and has no data to salvage",
+                            address->text);
             salvage(assembly, i, out);
             return 0;
         }

@@ -148,7 +148,8 @@ struct roster_entry *create_roster_entry(struct label *label, const char *addres
                                    .state = COPY_IN_SYNC,
                                    .seen_writer = label->writer,
                                    .seen_events = label->events,
-                                   .tried_writer = label->writer};
+                                   .tried_writer = label->writer,
+                                   .votes = label->shape.is_volume};
     snprintf(entry->address, sizeof entry->address, "%.127s", address);
     return entry;
 }
@@ -192,8 +193,8 @@ int create_header(struct block *disk, const struct label *label, struct error *e
     uint8_t page[HEADER_PAGE];
     struct block_request bitmap =
         header_bitmap_request(disk, &(struct regions){0}, MAX_REGIONS, page);
-    if (header_format(disk, err) || block_submit(disk, &bitmap, err) ||
-        header_write_label(disk, label, 0, err))
+    if (header_format(disk, err) || (label->shape.is_volume && promise_format(disk, err)) ||
+        block_submit(disk, &bitmap, err) || header_write_label(disk, label, 0, err))
         return err->code;
     return header_write_label(disk, label, 1, err);
 }

@@ -10,12 +10,12 @@
 #include "array/assembly.h"
 
 /* With degraded= or salvage= the operator has chosen who is left out, and an array that is already
- * in service knows where its members are. */
+ * in service knows where its members are. So does a volume, from its pool. */
 static bool may_search(const struct array *array)
 {
     const struct array_options *options = &array->options;
     return !options->degraded && !options->salvages->count && !options->continues &&
-           !array->writer->is_resuming;
+           !array->writer->is_resuming && !array_is_volume(array);
 }
 
 /* Whether no other label of that part has a higher event count. */

@@ -32,15 +32,19 @@ static int measure_parts(struct plan *plan, struct error *err)
     struct array *array = plan->array;
     uint64_t least = UINT64_MAX;
     for (size_t i = 0; i < plan->old_count; i++) {
-        char unused[LABEL_ADDRESS_SIZE];
-        uint64_t drops;
-        if (mirror_health(array->mirrors[i], unused, &drops) != HEALTH_CLEAN)
+        if (!mirror_has_all_copies(array->mirrors[i]))
             return FAIL(err, EBUSY, "only a clean array can grow; see status");
         plan->sizes[i] = plan->used[i] = array->view->used[i];
         plan->limits[i] = UINT64_MAX;
-        for (struct member *member = array->members; member < array->members + MAX_JBODS; member++)
-            if (member->used && member->mirror == array->mirrors[i] && member_is_in_use(member))
-                plan->limits[i] = min_u64(plan->limits[i], room_on(array, member->remote));
+        for (struct member *member = array->members; member < array->members + MAX_JBODS;
+             member++) {
+            if (!member->used || member->mirror != array->mirrors[i] || !member_is_in_use(member) ||
+                mirror_has_witness(member->mirror, &member->id))
+                continue;
+            if (remote_refresh_capacity(member->remote, err))
+                return err->code;
+            plan->limits[i] = min_u64(plan->limits[i], room_on(array, member->remote));
+        }
         if (plan->limits[i] == UINT64_MAX || plan->limits[i] < plan->used[i])
             plan->limits[i] = plan->used[i];
         least = min_u64(least, plan->limits[i]);

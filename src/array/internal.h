@@ -12,6 +12,7 @@ struct member {
     bool used;
     struct address address;
     struct block *remote;  /* NULL while it is not open. */
+    struct id server;      /* The pool server that answered at `address` last, or none. */
     struct mirror *mirror; /* With `id`, its place, once that is known. */
     struct id id;
     struct id sought; /* If a label named it, and not the operator: the member to find there. */
@@ -31,7 +32,7 @@ struct member {
 
 /* The worker's own. */
 struct watch {
-    int64_t tended_at, failed_since;
+    int64_t tended_at, failed_since, busy_at;
     int64_t resync_at_us, demanded_at;
     uint64_t drops;
     enum health announced;
@@ -53,6 +54,12 @@ struct array {
     pthread_mutex_t lock;  /* Held as well for the change itself, and by reports. */
     struct member members[MAX_JBODS];
 };
+
+/* Known before any label is, unlike shape.is_volume. */
+static inline bool array_is_volume(const struct array *array)
+{
+    return !id_is_none(&array->options.remote.target.volume);
+}
 
 /* member.c; the caller holds `admin`, or is assembling. */
 struct member *member_new(struct array *array, const struct address *address);
@@ -87,9 +94,11 @@ bool array_has_part(struct array *array, const struct label *label);
 enum asker { BY_ARRAY, BY_OPERATOR, BY_FORCE };
 int member_readmit(struct array *array, struct member *member, const struct survey *survey,
                    enum asker asker, struct error *err);
-/* Erases it and makes it a new copy in `mirror`. */
+/* Erases it and makes it a new copy in `mirror`, or a witness if it replaces one. */
 int member_enlist(struct array *array, struct member *member, struct mirror *mirror,
                   const struct id *replaces, struct error *err);
+/* Erases it and makes it a further witness of a volume. */
+int member_enlist_witness(struct array *array, struct member *member, struct error *err);
 /* Finds a mirror that has been short of a copy since `before`, and the copy to replace, if any. */
 bool array_find_vacancy(struct array *array, int64_t before, struct mirror **mirror,
                         struct id *replaces);
@@ -121,6 +130,8 @@ void member_store_scrub(struct array *array, struct member *member);
 int64_t array_monitor(void *array);
 
 /* worker.c */
+/* How long the threads of a resting volume sleep. */
+enum { RESTING_TICK_MS = 2000 };
 int64_t array_work(void *array);
 
 /* array.c */

@@ -108,6 +108,7 @@ int member_open(struct array *array, struct member *member, struct error *err)
     }
     pthread_mutex_lock(&array->lock);
     member->remote = remote;
+    member->server = remote_server(remote);
     pthread_mutex_unlock(&array->lock);
     return 0;
 }
@@ -126,6 +127,7 @@ int member_survey(struct array *array, struct member *member, struct survey *sur
                         err); /* A remote that has lost writes refuses reads until a flush has
                                  failed. No client needs that error: this member is out of service,
                                  and the bitmap covers what it lost. */
+            remote_refresh_capacity(member->remote, err); /* The survey meets any failure too. */
             remote_resize(member->remote, remote_capacity(member->remote));
         }
     }
@@ -184,6 +186,17 @@ bool member_is_in_use(const struct member *member)
     return member->mirror && member->remote && mirror_uses(member->mirror, member->remote);
 }
 
+/* A pool server is known by its id, under any address. If the roster lacks that id, it may be a new
+ * server in the place of the old. `member` is optional. */
+static bool is_at(const struct label *label, size_t index, const struct member *member,
+                  const struct address *address)
+{
+    for (size_t i = 0; member && !id_is_none(&member->server) && i < label->roster_size; i++)
+        if (id_equal(&label->roster[i].server, &member->server))
+            return i == index;
+    return strncmp(label->roster[index].address, address->text, LABEL_ADDRESS_SIZE - 1) == 0;
+}
+
 bool array_locate(struct array *array, const struct address *address, struct mirror **mirror,
                   struct id *id)
 {
@@ -194,9 +207,8 @@ bool array_locate(struct array *array, const struct address *address, struct mir
         mirror_label(*mirror, &label);
         for (size_t j = 0; j < label.roster_size; j++) {
             *id = label.roster[j].member;
-            if (member && member->mirror
-                    ? id_equal(id, &member->id)
-                    : strncmp(label.roster[j].address, address->text, LABEL_ADDRESS_SIZE - 1) == 0)
+            if (member && member->mirror ? id_equal(id, &member->id)
+                                         : is_at(&label, j, member, address))
                 return true;
         }
     }

@@ -32,9 +32,9 @@ static void follow_dropouts(struct array *array, struct member *member,
 {
     int64_t now = now_ms();
     pthread_mutex_lock(&array->lock);
-    if (copy->role != ROLE_ABSENT) {
+    if (copy->role != ROLE_ABSENT || copy->is_seated) {
         member->working_since = member->working_since ? member->working_since : now;
-        if (copy->role == ROLE_ACTIVE)
+        if (copy->role == ROLE_ACTIVE || copy->is_seated)
             member->backoff_ms = 0;
         if (now - member->working_since >= STEADY_MS)
             member->dropouts = 0;
@@ -59,7 +59,7 @@ static void try_to_readmit(struct array *array, struct member *member)
         rc = member_readmit(array, member, &survey, BY_ARRAY, &err);
     if (rc)
         member_complain(array, member, &err);
-    if (rc == ENOENT || rc == EEXIST)
+    if ((rc == ENOENT || rc == EEXIST) && !member_is_in_use(member))
         member_close(array, member); /* The JBOD is not a member, so give up the claim. */
     pthread_mutex_lock(&array->lock);
     member->working_since = rc ? 0 : now_ms();
@@ -111,6 +111,7 @@ int64_t array_monitor(void *argument)
     struct array *array = argument;
     if (array->writer->read_only || array->writer->deposed)
         return LAST_BACKOFF_MS;
+    mirror_tend_witnesses(array->mirrors[0]);
     for (size_t i = 0; i < MAX_JBODS && !array->monitor.stopping; i++) {
         struct member *member = &array->members[i];
         pthread_mutex_lock(&array->admin);
@@ -118,5 +119,5 @@ int64_t array_monitor(void *argument)
             tend(array, member);
         pthread_mutex_unlock(&array->admin);
     }
-    return TICK_MS;
+    return array->writer->is_resting ? RESTING_TICK_MS : TICK_MS;
 }

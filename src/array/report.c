@@ -57,11 +57,12 @@ static const struct member *member_of(const struct array *array, const struct co
 static const char *state_of(const struct array *array, const struct copy_report *copy,
                             const struct member *member)
 {
-    if (copy->role == ROLE_ABSENT)
+    bool is_seated_witness = copy->is_seated && copy->entry.state == COPY_WITNESS;
+    if (copy->role == ROLE_ABSENT && !is_seated_witness)
         return member && member->mirror ? "faulty" : "missing";
     if (array->writer->deposed)
         return "deposed";
-    if (copy->role == ROLE_ACTIVE)
+    if (copy->role == ROLE_ACTIVE || is_seated_witness)
         return copy->live ? "active" : "unreachable";
     return "resyncing";
 }
@@ -72,7 +73,7 @@ static bool may_return(const struct array *array, const struct copy_report *copy
 {
     if (!member || array->writer->deposed)
         return false;
-    if (copy->role != ROLE_ABSENT)
+    if (copy->role != ROLE_ABSENT || copy->is_seated)
         return row->remote.state != REMOTE_REFUSED && !copy->live;
     if (copy->entry.is_failed_by_operator || array->writer->read_only)
         return false;
@@ -86,6 +87,7 @@ static void report_unplaced(struct array *array, const struct member *member,
                             struct array_report *report)
 {
     struct member_report *row = add_row(report, member->address.text, member, "unused", -1);
+    row->server = member->server;
     if (!member->spare)
         return;
     struct mirror *mirror;
@@ -104,6 +106,7 @@ static enum health report_mirror(struct array *array, int index, bool shown[MAX_
 {
     struct mirror_report mirror;
     mirror_report(array->mirrors[index], &mirror);
+    report->shape.copies = mirror.wanted_copies;
     report->resync_total += mirror.resync_total;
     report->resync_left += mirror.resync_left;
     report->resync_copied += mirror.resync_copied;
@@ -118,6 +121,8 @@ static enum health report_mirror(struct array *array, int index, bool shown[MAX_
             shown[member - array->members] = true;
         struct member_report *row =
             add_row(report, copy->entry.address, member, state_of(array, copy, member), index);
+        row->is_witness = copy->entry.state == COPY_WITNESS;
+        row->server = copy->entry.server;
         explain_absence(row, copy, member);
         report->is_recovering |= may_return(array, copy, member, row);
     }

@@ -8,6 +8,7 @@ enum {
     DEMAND_LASTS_MS = 200, /* Users count as at work for so long after a request. */
     REST_PER_WORK = 9,
     MAX_REST_US = 2000000,
+    IDLE_AFTER_MS = 1500, /* A volume that is clean rests after so long without a request. */
 };
 
 static void announce_health(struct array *array)
@@ -69,10 +70,44 @@ static bool resync_a_step(struct array *array)
     return more;
 }
 
+static void stop_resting(struct array *array)
+{
+    if (!atomic_exchange(&array->writer->is_resting, false))
+        return;
+    routine_wake(&array->monitor);
+    pthread_mutex_lock(&array->lock);
+    for (struct member *member = array->members; member < array->members + MAX_JBODS; member++)
+        if (member->used && member->remote)
+            remote_wake(member->remote);
+    pthread_mutex_unlock(&array->lock);
+}
+
+/* A host may have hundreds of volumes, most of them idle. Returns whether this one is resting. The
+ * flag is set before the last look at `is_in_demand`, and a request does the reverse, so one of the
+ * two always sees the other. */
+static bool rest_if_idle(struct array *array)
+{
+    struct watch *watch = &array->watch;
+    if (!array->shape.is_volume)
+        return false;
+    if (watch->announced != HEALTH_CLEAN || watch->failed_since)
+        watch->busy_at = now_ms();
+    if (now_ms() - watch->busy_at >= IDLE_AFTER_MS &&
+        now_ms() - watch->demanded_at >= IDLE_AFTER_MS) {
+        array->writer->is_resting = true;
+        if (!array->is_in_demand)
+            return true;
+    }
+    stop_resting(array);
+    return false;
+}
+
 int64_t array_work(void *argument)
 {
     struct array *array = argument;
     struct watch *watch = &array->watch;
+    if (array->is_in_demand) /* At once, since that request may be waiting for heartbeats. */
+        stop_resting(array);
     int64_t rest_ms = (watch->resync_at_us - now_us()) / 1000;
     bool is_resting = rest_ms > 0, more = is_resting || resync_a_step(array);
     if (!more || now_ms() - watch->tended_at >= TICK_MS) {
@@ -81,5 +116,7 @@ int64_t array_work(void *argument)
         announce_health(array);
         watch->tended_at = now_ms();
     }
+    if (rest_if_idle(array))
+        return RESTING_TICK_MS;
     return !more || rest_ms > TICK_MS ? TICK_MS : is_resting ? rest_ms : 0;
 }

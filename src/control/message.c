@@ -9,7 +9,8 @@
 static const char *const COMMAND_NAMES[] = {"status",           "add",     "fail",
                                             "remove",           "replace", "scrub",
                                             "snapshot",         "grow",    "suspend-writeback",
-                                            "resume-writeback", "retry"};
+                                            "resume-writeback", "retry",   "convert",
+                                            "set-copies"};
 
 static int read_address(json_object *object, const char *key, bool required,
                         struct address *address, struct error *err)
@@ -31,7 +32,9 @@ static int read_request(json_object *object, struct control_request *request, st
     *request = (struct control_request){.command = (enum control_command)command,
                                         .force = json_flag(object, "force"),
                                         .repair = json_flag(object, "repair"),
-                                        .deleting = json_flag(object, "delete")};
+                                        .deleting = json_flag(object, "delete"),
+                                        .as_witness = json_flag(object, "witness"),
+                                        .copies = json_number(object, "copies")};
     snprintf(request->name, sizeof request->name, "%s", json_text(object, "name"));
     request->size = json_number(object, "size");
     json_object *newcomers = json_field(object, "members", json_type_array);
@@ -40,7 +43,8 @@ static int read_request(json_object *object, struct control_request *request, st
         if (address_list_add(&request->newcomers, text ? text : "", err))
             return err->code;
     }
-    bool needs_member = command >= CONTROL_ADD && command <= CONTROL_REPLACE;
+    bool needs_member =
+        (command >= CONTROL_ADD && command <= CONTROL_REPLACE) || command == CONTROL_CONVERT;
     int rc = read_address(object, "member", needs_member, &request->member, err);
     return rc ? rc : read_address(object, "old", command == CONTROL_REPLACE, &request->old, err);
 }
@@ -67,6 +71,8 @@ json_object *control_request_format(const struct control_request *request)
     json_put_text(object, "name", request->name);
     json_put_flag(object, "delete", request->deleting);
     json_put_number(object, "size", request->size);
+    json_put_flag(object, "witness", request->as_witness);
+    json_put_number(object, "copies", request->copies);
     json_object *newcomers = json_put(object, "members", json_object_new_array());
     for (size_t i = 0; i < request->newcomers.count; i++)
         json_append(newcomers, json_object_new_string(request->newcomers.items[i].text));

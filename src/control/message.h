@@ -22,6 +22,8 @@ enum control_command {
     CONTROL_SUSPEND_WRITEBACK,
     CONTROL_RESUME_WRITEBACK,
     CONTROL_RETRY,
+    CONTROL_CONVERT, /* This and the next are for a volume. */
+    CONTROL_SET_COPIES,
 };
 
 struct control_request {
@@ -33,6 +35,8 @@ struct control_request {
     bool deleting;
     struct address_list newcomers; /* For a growth, as is the next. */
     uint64_t size;
+    bool as_witness; /* What the member of an addition or a conversion is to be. */
+    uint64_t copies;
 };
 
 int control_request_parse(const char *line, size_t size, struct control_request *request,

@@ -19,6 +19,10 @@ static void put_member(json_object *members, const struct member_report *row)
         json_put_number(member, "part", (uint64_t)row->mirror + 1);
     if (row->is_spare)
         json_put_flag(member, "spare", true);
+    if (!id_is_none(&row->server))
+        json_put_id(member, "server", &row->server);
+    if (!id_is_none(&row->server) && row->mirror >= 0)
+        json_put_text(member, "role", row->is_witness ? "witness" : "copy");
     if (row->is_open) {
         json_put_text(member, "dialect", dialect_format(&row->remote.dialect).text);
         json_put_flag(member, "extension", row->remote.extension);
@@ -143,6 +147,8 @@ json_object *status_of(struct stack *stack, struct block *snapshots)
         json_put_flag(status, "lost_writes", true);
     if (is_array)
         json_put_text(status, "array", id_format(&report->shape.array).text);
+    if (report->shape.is_volume)
+        json_put_number(status, "copies", report->shape.copies);
     json_put_number(status, "size", stack->device.top->size);
     json_object *members = json_put(status, "members", json_object_new_array());
     for (size_t i = 0; i < report->count; i++)

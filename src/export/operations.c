@@ -128,3 +128,9 @@ int stack_grow(struct stack *stack, const struct address_list *newcomers, uint64
     pthread_mutex_unlock(&stack->reshaping);
     return rc;
 }
+
+int stack_changeable_array(struct stack *stack, struct array **array, struct error *err)
+{
+    *array = stack_array(stack);
+    return need_array(stack, err);
+}

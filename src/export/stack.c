@@ -39,7 +39,8 @@ static int open_storage(struct stack *stack, struct error *err)
                                     .last_scrub = &stack->last_scrub,
                                     .degraded = given->degraded,
                                     .workers = stack->workers};
-    bool may_be_raw = given->servers.count == 1 && !given->spares.count && !given->salvages.count;
+    bool may_be_raw = given->servers.count == 1 && !given->spares.count && !given->salvages.count &&
+                      id_is_none(&given->target.volume);
     if (stack->writer
             .is_resuming) { /* degraded=, source= and salvage= applied to the first start only. */
         list_inherited(given->handover, &servers, &spares);
@@ -52,6 +53,8 @@ static int open_storage(struct stack *stack, struct error *err)
     int rc = may_be_raw ? raw_open(&options, &stack->raw, err) : 0;
     if (!rc && !stack->raw)
         rc = array_assemble(&options, &stack->array, err);
+    for (size_t i = 0; !rc && i < given->expected.count; i++)
+        array_expect(stack->array, &given->expected.items[i]);
     if (!rc)
         stack->storage = stack->raw ? &stack->raw->block : array_block(stack->array);
     stack->writer.is_resuming = false;
@@ -83,13 +86,15 @@ int stack_open(const struct stack_options *options, struct stack **out, struct e
     if (!stack)
         return FAIL_MEMORY(err);
     stack->options = options;
-    stack->writer = (struct writer){.name = random_token(),
-                                    .read_only = options->read_only,
-                                    .caches = options->cache_size,
-                                    .retain_size = options->retain_size,
-                                    .log = options->log,
-                                    .event = options->event,
-                                    .handover = options->handover};
+    stack->writer =
+        (struct writer){.name = random_token(),
+                        .read_only = options->read_only,
+                        /* A volume's uncached reads rely on the trust period too. */
+                        .caches = options->cache_size || !id_is_none(&options->target.volume),
+                        .retain_size = options->retain_size,
+                        .log = options->log,
+                        .event = options->event,
+                        .handover = options->handover};
     stack->damage.writer = stack->device.writer = &stack->writer;
     pthread_mutex_init(&stack->reshaping, NULL);
     last_scrub_init(&stack->last_scrub);

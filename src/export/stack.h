@@ -12,6 +12,7 @@ enum { MIN_CACHE_SIZE = CLASSIC_BLOCK_SIZE };
 struct stack_options {
     struct target target; /* For every server; the address is ignored. */
     struct address_list servers, spares, sources, salvages;
+    struct address_list expected; /* A volume's members that did not answer, and may join later. */
     bool degraded, read_only;
     uint64_t retain_size, resync_rate;
     struct handover *handover; /* Optional. */
@@ -60,5 +61,8 @@ int stack_scrub(struct stack *stack, const struct scrub_request *request,
                 struct scrub_totals *totals, struct error *err);
 int stack_grow(struct stack *stack, const struct address_list *newcomers, uint64_t size, bool force,
                struct error *err);
+
+/* Gives the array, for the commands that only a volume has. */
+int stack_changeable_array(struct stack *stack, struct array **array, struct error *err);
 
 #endif

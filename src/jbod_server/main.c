@@ -1,6 +1,6 @@
 /* jbod_server: the command line, the listener and signals. */
 #include "cli/cli.h"
-#include "server/server.h"
+#include "pool/pool.h"
 #include "transport/tcp.h"
 #include "util/parse.h"
 
@@ -8,12 +8,18 @@
 #include <signal.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <sys/resource.h>
 #include <sys/signalfd.h>
 #include <unistd.h>
 
 static const char USAGE[] =
     "Usage: jbod_server [OPTION]...\n"
-    "Serve a JBOD over TCP: by default 16 disks of 64 KiB, in RAM.\n"
+    "Serve a pool of volumes, or one JBOD: by default 16 disks of 64 KiB, in RAM.\n"
+    "\n"
+    "  --pool DIR           keep volumes in DIR; jbodctl creates them\n"
+    "  --capacity SIZE      the most room that the pool may use (no limit)\n"
+    "  --witness            vote for the pool's volumes, and take no data\n"
+    "  --access FILE        lines of IDENTITY RIGHT PATTERN, which SIGHUP reloads\n"
     "\n"
     "  --dir DIR            keep the disks as sparse files in DIR\n"
     "  --disks N            number of disks (16)\n"
@@ -39,6 +45,10 @@ static const char USAGE[] =
     "  --help, --version\n";
 
 static const struct option OPTIONS[] = {
+    {"pool", required_argument, NULL, 'P'},
+    {"capacity", required_argument, NULL, 'C'},
+    {"witness", no_argument, NULL, 'w'},
+    {"access", required_argument, NULL, 'a'},
     {"dir", required_argument, NULL, 'd'},
     {"disks", required_argument, NULL, 'n'},
     {"disk-size", required_argument, NULL, 's'},
@@ -63,6 +73,7 @@ static const struct option OPTIONS[] = {
 
 struct arguments {
     struct server_options server;
+    struct pool_options pool;
     const char *paths[EXT_MAX_DISKS];
     const char *host, *psk_path;
     uint64_t port;
@@ -88,6 +99,19 @@ static int apply_option(int option, struct arguments *arguments, struct error *e
 {
     struct server_options *server = &arguments->server;
     switch (option) {
+    case 'P':
+        arguments->pool.dir = optarg;
+        return *optarg ? 0 : FAIL(err, EINVAL, "--pool needs a directory");
+    case 'C':
+        if (parse_size("--capacity", optarg, &arguments->pool.capacity, err))
+            return err->code;
+        return arguments->pool.capacity < MIN_POOL_CAPACITY
+                   ? FAIL(err, EINVAL, "--capacity must be at least %s",
+                          size_format(MIN_POOL_CAPACITY).text)
+                   : 0;
+    case 'a':
+        arguments->pool.access_path = optarg;
+        return 0;
     case 'd':
         server->store.dir = optarg;
         return 0;
@@ -124,9 +148,25 @@ static int apply_option(int option, struct arguments *arguments, struct error *e
         server->store.redescribe |= option == 'R';
         server->no_extension |= option == 'c';
         server->verbose |= option == 'v';
+        arguments->pool.is_witness |= option == 'w';
         arguments->insecure |= option == 'i';
         return 0;
     }
+}
+
+static void check_pool_arguments(const struct arguments *arguments)
+{
+    const struct pool_options *pool = &arguments->pool;
+    const struct store_options *store = &arguments->server.store;
+    if (!pool->dir && (pool->capacity || pool->is_witness || pool->access_path))
+        die(EXIT_USAGE, "--capacity, --witness and --access need --pool DIR");
+    if (pool->access_path && !arguments->psk_path)
+        die(EXIT_USAGE, "--access names the identities of keys, so it needs --psk");
+    if (pool->dir &&
+        (store->dir || store->disks || store->disk_size || store->path_count || store->state_path ||
+         store->read_only || store->grow || store->no_checksums || store->forget_checksums ||
+         store->redescribe || arguments->server.no_extension))
+        die(EXIT_USAGE, "--pool does not go with the options for one JBOD; try --help");
 }
 
 static void parse_arguments(int argc, char **argv, struct arguments *arguments)
@@ -138,6 +178,7 @@ static void parse_arguments(int argc, char **argv, struct arguments *arguments)
     store->paths = arguments->paths;
     if (optind < argc)
         die(EXIT_USAGE, "unexpected argument '%s'; try --help", argv[optind]);
+    check_pool_arguments(arguments);
     if (store->path_count && (store->dir || store->disks || store->disk_size))
         die(EXIT_USAGE, "--disk does not go with --dir, --disks or --disk-size");
     if (store->state_path && !store->path_count)
@@ -224,6 +265,46 @@ static void reload_keys(struct server *server, const struct psk *psk)
     print_line("the keys are reloaded");
 }
 
+static void reload_access(struct pool *pool)
+{
+    struct error err;
+    if (pool_reload_access(pool, &err))
+        log_line(print_line, "the old access rules stay in force: %s", err.text);
+    else
+        print_line("the access rules are reloaded");
+}
+
+/* A busy volume has up to 33 connections, and its files take about a quarter as many descriptors.
+ * The usual soft limit is for programs that use select(), which this one does not. */
+static unsigned allow_connections(void)
+{
+    enum { MOST_CONNECTIONS = 16384, WANTED = 2 * MOST_CONNECTIONS };
+    struct rlimit limit;
+    if (getrlimit(RLIMIT_NOFILE, &limit))
+        return SERVER_MAX_CONNECTIONS;
+    struct rlimit raised = {min_u64(limit.rlim_max, WANTED), limit.rlim_max};
+    if (raised.rlim_cur > limit.rlim_cur && !setrlimit(RLIMIT_NOFILE, &raised))
+        limit = raised;
+    return (unsigned)min_u64(limit.rlim_cur / 3 * 2, MOST_CONNECTIONS);
+}
+
+/* Gives NULL as the pool of a server that has one JBOD. */
+static struct server *open_server(struct arguments *arguments, struct pool **pool)
+{
+    struct server *server;
+    struct error err;
+    *pool = NULL;
+    if (!arguments->pool.dir) {
+        die_on_error(server_open(&arguments->server, &server, &err), EXIT_FAILURE, &err);
+        server_announce(server, print_line);
+        return server;
+    }
+    arguments->server.max_connections = allow_connections();
+    die_on_error(pool_open(&arguments->pool, &arguments->server, pool, &err), EXIT_FAILURE, &err);
+    pool_announce(*pool, print_line);
+    return pool_server(*pool);
+}
+
 /* Returns the signal's number. */
 static int accept_until_signal(struct server *server, const struct listeners *listeners,
                                int signals)
@@ -287,18 +368,20 @@ int main(int argc, char **argv)
     die_on_error(
         tcp_listen_all(&address, !psk && !arguments.insecure, print_line, &listeners, &err),
         EXIT_FAILURE, &err);
-    struct server *server;
-    die_on_error(server_open(&arguments.server, &server, &err), EXIT_FAILURE, &err);
+    struct pool *pool;
+    struct server *server = open_server(&arguments, &pool);
     int signals = watch_signals();
-    server_announce(server, print_line);
     log_line(print_line, "JBOD server listening on port %u...", address.port);
 
-    while (accept_until_signal(server, &listeners, signals) == SIGHUP)
+    while (accept_until_signal(server, &listeners, signals) == SIGHUP) {
         if (psk)
             reload_keys(server, psk);
+        if (arguments.pool.access_path)
+            reload_access(pool);
+    }
     print_line("shutting down JBOD server...");
     tcp_close_listeners(&listeners);
-    int rc = server_close(server, &err);
+    int rc = pool ? pool_close(pool, &err) : server_close(server, &err);
     log_limiter_stop(&limiter);
     psk_free(psk);
     die_on_error(rc, EXIT_FAILURE, &err);

@@ -68,8 +68,7 @@ static int read_labels(struct block *disk, struct survey *survey, struct error *
             is_unreadable = survey->slot_is_damaged = true;
             continue;
         }
-        if (!(rc = label_decode(bytes, &label, &survey->why)) && label.has_growth)
-            rc = growth_decode(bytes + LABEL_SIZE, &label, &survey->why);
+        rc = label_decode_page(bytes, &label, &survey->why);
         if (rc && rc != ENODATA) {
             survey->content = CONTENT_UNREADABLE_LABEL;
             return 0;
@@ -99,7 +98,10 @@ int header_read(struct block *disk, struct survey *survey, struct error *err)
     survey->marker_is_damaged = !has_marker;
     if (disk->size < HEADER_SIZE || (!has_marker && !block_has(disk, BLOCK_BYTEWISE)))
         return rc;
-    return read_labels(disk, survey, err);
+    rc = read_labels(disk, survey, err);
+    if (!rc && survey->content == CONTENT_LABEL && survey->label.shape.is_volume)
+        rc = promise_read(disk, &survey->promise, err);
+    return rc;
 }
 
 /* With the marker and the labels unreadable, only the bitmap is left to tell. A disk that fails as
@@ -198,6 +200,8 @@ struct block_request header_label_request(struct block *disk, const struct label
     label_encode(label, page);
     if (label->has_growth)
         growth_encode(label, page + LABEL_SIZE);
+    if (label->shape.is_volume)
+        votes_encode(label, page + LABEL_SIZE);
     return page_request(disk, slot_offset(slot), label->has_growth ? HEADER_PAGE : LABEL_SIZE,
                         page);
 }

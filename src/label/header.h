@@ -3,6 +3,7 @@
 #define JBOD_LABEL_HEADER_H
 
 #include "block/block.h"
+#include "label/promise.h"
 #include "label/regions.h"
 
 enum content {
@@ -16,7 +17,8 @@ enum content {
 struct survey {
     enum content content;
     struct label label;
-    unsigned free_slot; /* The one that does not hold `label`. */
+    unsigned free_slot;     /* The one that does not hold `label`. */
+    struct promise promise; /* If the label is a volume's. */
     bool marker_is_damaged, slot_is_damaged;
     struct error why; /* The label is unreadable. */
 };

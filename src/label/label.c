@@ -3,7 +3,7 @@
 #include "util/numbers.h"
 #include "util/seal.h"
 
-enum { MAGIC_SIZE = 8, PLAIN_VERSION = 1, GROWN_VERSION = 2 };
+enum { MAGIC_SIZE = 8, PLAIN_VERSION = 1, GROWN_VERSION = 2, VOLUME_VERSION = 3 };
 /* What follows the roster is optional: the first release writes zeros there, which are safe. */
 enum { NOTES_OFFSET = 1616, NOTE_HELD = 1 };
 static const char MAGIC[] = "JBODLABL";
@@ -16,6 +16,8 @@ const char *level_name(enum array_level level)
 
 const char *copy_state_name(enum copy_state state)
 {
+    if (state == COPY_WITNESS)
+        return "witness";
     return state == COPY_IN_SYNC ? "in sync" : state == COPY_STALE ? "stale" : "to be rebuilt";
 }
 
@@ -34,8 +36,9 @@ int level_parse(const char *name, enum array_level *level, struct error *err)
 bool shape_equal(const struct array_shape *a, const struct array_shape *b)
 {
     return id_equal(&a->array, &b->array) && a->level == b->level &&
-           (a->mirrors == b->mirrors || a->level == LEVEL_LINEAR) && a->copies == b->copies &&
-           a->chunk == b->chunk && a->data_offset == b->data_offset;
+           (a->mirrors == b->mirrors || a->level == LEVEL_LINEAR) && a->is_volume == b->is_volume &&
+           (a->copies == b->copies || a->is_volume) && a->chunk == b->chunk &&
+           a->data_offset == b->data_offset;
 }
 
 const struct roster_entry *label_find(const struct label *label, const struct id *member)
@@ -55,7 +58,10 @@ void label_encode(const struct label *label, uint8_t bytes[LABEL_SIZE])
 {
     uint8_t *at = memset(bytes, 0, LABEL_SIZE);
     put_bytes(&at, MAGIC_SIZE, MAGIC);
-    put_number(&at, 4, label->has_growth ? GROWN_VERSION : PLAIN_VERSION);
+    put_number(&at, 4,
+               label->shape.is_volume ? VOLUME_VERSION
+               : label->has_growth    ? GROWN_VERSION
+                                      : PLAIN_VERSION);
     put_bytes(&at, ID_SIZE, &label->shape.array);
     put_number(&at, 4, label->shape.level);
     put_number(&at, 4, label->shape.mirrors);
@@ -122,7 +128,8 @@ static bool decode_roster(const uint8_t *at, struct label *label)
         entry->seen_events = get_number(&at, 8);
         entry->tried_writer = get_number(&at, 8);
         get_text(&at, LABEL_ADDRESS_SIZE, entry->address);
-        if (entry->state < COPY_IN_SYNC || entry->state > COPY_EMPTY ||
+        if (entry->state < COPY_IN_SYNC ||
+            entry->state > (label->shape.is_volume ? COPY_WITNESS : COPY_EMPTY) ||
             id_is_none(&entry->member) || id_equal(&entry->member, &entry->replaces) ||
             label_find(label, &entry->member))
             return false;
@@ -137,11 +144,12 @@ int label_decode(const uint8_t bytes[LABEL_SIZE], struct label *label, struct er
     if (!get_magic(&at, MAGIC_SIZE, MAGIC) || !is_sealed(bytes, LABEL_SIZE))
         return FAIL(err, ENODATA, "its label is damaged");
     unsigned version = (unsigned)get_number(&at, 4);
-    if (version != PLAIN_VERSION && version != GROWN_VERSION)
+    if (version < PLAIN_VERSION || version > VOLUME_VERSION)
         return FAIL(err, ENOTSUP,
                     "its label has format version %u, which is unknown to this release", version);
     memset(label, 0, sizeof *label);
     label->has_growth = version == GROWN_VERSION;
+    label->shape.is_volume = version == VOLUME_VERSION;
     get_bytes(&at, ID_SIZE, &label->shape.array);
     label->shape.level = (enum array_level)get_number(&at, 4);
     label->shape.mirrors = (uint32_t)get_number(&at, 4);
@@ -208,4 +216,56 @@ int growth_decode(const uint8_t bytes[LABEL_SIZE], struct label *label, struct e
                       growth->extra_sizes[i] % HEADER_PAGE == 0;
     }
     return is_possible ? 0 : FAIL(err, EINVAL, "its label describes an impossible array");
+}
+
+enum { NEEDS_MAJORITY = 1, IS_CLOSED = 2 };
+
+void votes_encode(const struct label *label, uint8_t bytes[LABEL_SIZE])
+{
+    uint8_t *at = memset(bytes, 0, LABEL_SIZE);
+    put_number(&at, 8, label->writer);
+    put_number(&at, 8, label->events);
+    put_number(&at, 4, 0); /* Features that a reader must know. This release has none. */
+    put_number(&at, 8, label->term);
+    put_number(&at, 1,
+               (label->needs_majority ? NEEDS_MAJORITY : 0) | (label->is_closed ? IS_CLOSED : 0));
+    for (size_t i = 0; i < label->roster_size; i++) {
+        put_bytes(&at, ID_SIZE, &label->roster[i].server);
+        put_number(&at, 1, label->roster[i].votes);
+    }
+    seal(bytes, LABEL_SIZE);
+}
+
+int votes_decode(const uint8_t bytes[LABEL_SIZE], struct label *label, struct error *err)
+{
+    const uint8_t *at = bytes;
+    if (!is_sealed(bytes, LABEL_SIZE) || get_number(&at, 8) != label->writer ||
+        get_number(&at, 8) != label->events)
+        return FAIL(err, ENODATA, "its label is damaged");
+    unsigned features = (unsigned)get_number(&at, 4);
+    if (features)
+        return FAIL(err, ENOTSUP, "its label has features (%#x) that are unknown to this release",
+                    features);
+    label->term = get_number(&at, 8);
+    uint64_t flags = get_number(&at, 1);
+    label->needs_majority = flags & NEEDS_MAJORITY;
+    label->is_closed = flags & IS_CLOSED;
+    for (size_t i = 0; i < label->roster_size; i++) {
+        get_bytes(&at, ID_SIZE, &label->roster[i].server);
+        label->roster[i].votes = get_number(&at, 1);
+    }
+    if (label->shape.level != LEVEL_MIRROR || label->shape.mirrors != 1 ||
+        label->shape.data_offset < VOLUME_RECORDS_SIZE || label->term >= INT64_MAX)
+        return FAIL(err, EINVAL, "its label describes an impossible volume");
+    return 0;
+}
+
+int label_decode_page(const uint8_t page[HEADER_PAGE], struct label *label, struct error *err)
+{
+    int rc = label_decode(page, label, err);
+    if (!rc && label->has_growth)
+        rc = growth_decode(page + LABEL_SIZE, label, err);
+    if (!rc && label->shape.is_volume)
+        rc = votes_decode(page + LABEL_SIZE, label, err);
+    return rc;
 }

@@ -15,20 +15,23 @@ enum {
     HEADER_PAGE = 4096, /* The marker, two label slots and the bitmap have a page each. */
     BITMAP_OFFSET = 3 * HEADER_PAGE,
     HEADER_SIZE = 4 * HEADER_PAGE,
+    VOLUME_RECORDS_SIZE = HEADER_SIZE + 2 * HEADER_PAGE, /* A volume adds two promise slots. */
     MAX_COPIES = 8,
     MAX_MEMBERS = 32,
     MAX_REGIONS = 8 * 504 * 8,
     LABEL_ADDRESS_SIZE = 128,
     MAX_ANCESTORS = 24,
     MAX_EXTRAS = 128,
+    VOTERS_FOR_MAJORITY = 3, /* A volume with fewer follows the rules of a plain mirror. */
 };
 
 enum array_level { LEVEL_LINEAR = 1, LEVEL_STRIPE, LEVEL_MIRROR, LEVEL_RAID10 };
 
 enum copy_state {
     COPY_IN_SYNC = 1,
-    COPY_STALE, /* Lacks the regions in the bitmap. */
-    COPY_EMPTY, /* Lacks everything. */
+    COPY_STALE,   /* Lacks the regions in the bitmap. */
+    COPY_EMPTY,   /* Lacks everything. */
+    COPY_WITNESS, /* A volume's member that keeps labels and no data. */
 };
 
 struct array_shape {
@@ -37,6 +40,7 @@ struct array_shape {
     uint32_t mirrors, copies; /* `copies` is how many make a mirror clean. */
     uint64_t chunk;           /* 0 unless striped. */
     uint64_t data_offset;
+    bool is_volume; /* A mirror in a pool. Its labels are version 3, and twice as long. */
 };
 
 struct roster_entry {
@@ -49,6 +53,8 @@ struct roster_entry {
     bool is_failed_by_operator; /* The operator failed it, so it does not rejoin by itself. */
     /* How far an empty copy's rebuild has come. Below this region it is merely stale. */
     uint32_t rebuilt;
+    struct id server; /* For a volume: the pool server that has the member, */
+    bool votes;       /* and whether it counts towards a majority. */
 };
 
 /* An earlier writer, and the newest of its labels that the next one started from. */
@@ -79,12 +85,17 @@ struct label {
     struct ancestor ancestors[MAX_ANCESTORS]; /* Newest first. */
     bool has_growth;                          /* That makes it version 2, and twice as long. */
     struct growth growth;
+    /* The rest is for a volume; see mirror/majority.c. */
+    uint64_t term;       /* Each writer takes a higher one than any before it. */
+    bool needs_majority; /* Otherwise the rules of a plain mirror hold. */
+    bool is_closed;      /* Its writer stopped in good order, and wrote nothing afterwards. */
 };
 
 const char *level_name(enum array_level level);
 const char *copy_state_name(enum copy_state state);
 int level_parse(const char *name, enum array_level *level, struct error *err);
-/* A linear array stays the same array when parts are appended. */
+/* A linear array stays the same array when parts are appended, and a volume when its number of
+ * copies is set. */
 bool shape_equal(const struct array_shape *a, const struct array_shape *b);
 const struct roster_entry *label_find(const struct label *label, const struct id *member);
 
@@ -95,5 +106,18 @@ int label_decode(const uint8_t bytes[LABEL_SIZE], struct label *label, struct er
 /* The second half of a label that has growth. They fail as above. */
 void growth_encode(const struct label *label, uint8_t bytes[LABEL_SIZE]);
 int growth_decode(const uint8_t bytes[LABEL_SIZE], struct label *label, struct error *err);
+
+/* Likewise, the second half of a volume's label. */
+void votes_encode(const struct label *label, uint8_t bytes[LABEL_SIZE]);
+int votes_decode(const uint8_t bytes[LABEL_SIZE], struct label *label, struct error *err);
+
+/* Both halves, as they lie in a slot. */
+int label_decode_page(const uint8_t page[HEADER_PAGE], struct label *label, struct error *err);
+
+/* Whether `present` is more than half of `voters`. Both are sets of members, as bits. */
+static inline bool is_majority(unsigned voters, unsigned present)
+{
+    return 2 * __builtin_popcount(voters & present) > __builtin_popcount(voters);
+}
 
 #endif

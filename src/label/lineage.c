@@ -74,8 +74,20 @@ void lineage_begin_writer(struct label *label, uint64_t writer)
     label->writer = writer;
 }
 
+/* Under the majority rule a writer that the newest label does not follow from was in a minority,
+ * and acknowledged nothing. So no member has diverged, whoever labelled it last. */
+static enum lineage judge_voter(const struct label *newest, const struct label *other)
+{
+    const struct roster_entry *entry = label_find(newest, &other->member);
+    if (!entry)
+        return LINEAGE_UNLISTED;
+    return other->events < entry->seen_events ? LINEAGE_RESTORED : LINEAGE_KNOWN;
+}
+
 enum lineage lineage_judge(const struct label *newest, const struct label *other)
 {
+    if (newest->needs_majority && other->needs_majority)
+        return judge_voter(newest, other);
     bool may_have_own_writes =
         label_is_in_sync(other) && !is_in_history(newest, other->writer, other->events);
     if (may_have_own_writes && !has_passed_on_its_writes(newest, other))

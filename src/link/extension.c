@@ -107,6 +107,20 @@ int extension_link_strip(struct link *link, struct error *err)
     return call_on_lane((struct extension_link *)link, request, NULL, NULL, 0, err);
 }
 
+int extension_link_ask_size(struct link *link, uint64_t *size, struct error *err)
+{
+    uint8_t reply[EXT_INFO_SIZE];
+    struct ext_info info;
+    struct ext_request request = {.command = EXT_INFO};
+    int rc = call_on_lane((struct extension_link *)link, request, NULL, reply, sizeof reply, err);
+    if (rc)
+        return rc;
+    if (ext_info_decode(reply, &info, err))
+        return link_break(link, err);
+    *size = info.size;
+    return 0;
+}
+
 static int check_keeps_note(const struct link *link, struct error *err)
 {
     if (link->info.flags & EXT_UPKEEP)
@@ -175,8 +189,8 @@ static int send_claim(struct extension_link *self, struct ext_info *info, struct
     int refusal = 0;
     int rc = lane_call(&self->control, request, payload, reply, sizeof reply, &refusal, err);
     if (!rc && !refusal && !(rc = ext_info_decode(reply, info, err)) &&
-        (!info->session || info->size != self->link.block.size))
-        rc = FAIL(err, EPROTO, "it granted the claim with no session or another size");
+        (!info->session || info->size < self->link.block.size))
+        rc = FAIL(err, EPROTO, "it granted the claim with no session or a smaller size");
     if (!rc && !refusal)
         link_extend_trust(&self->link, sent_at);
     if (refusal == EBUSY)
@@ -202,15 +216,20 @@ int extension_link_claim(struct link *link, const struct id *client, unsigned fl
     return lanes_join(&self->lanes, info.flags & EXT_READ_ONLY ? READER_LANES : EXT_MAX_LANES, err);
 }
 
-static void extension_watch(struct link *link)
+void extension_link_beat(struct link *link)
 {
     struct extension_link *self = (struct extension_link *)link;
     struct error err;
     struct ext_info unused;
-    tcp_peer_has_left(link->fd, HEARTBEAT_MS);
     if (link->broken || (self->named_pid != getpid() && send_claim(self, &unused, &err)))
         return;
     send_heartbeat(self, &err);
+}
+
+static void extension_watch(struct link *link)
+{
+    tcp_peer_has_left(link->fd, HEARTBEAT_MS);
+    extension_link_beat(link);
 }
 
 static void extension_close(struct block *block)
@@ -231,8 +250,11 @@ int extension_link_open(const struct target *target, struct stream *stream, stru
     struct lane control = {.stream = stream, .tag = random_token()};
     uint8_t reply[EXT_INFO_SIZE];
     struct ext_info info;
+    struct ext_opened opened = {0};
     int refusal = 0;
-    if (lane_call(&control, (struct ext_request){.command = EXT_INFO}, NULL, reply, sizeof reply,
+    if ((!id_is_none(&target->volume) &&
+         lane_open_volume(&control, &target->volume, &opened, err)) ||
+        lane_call(&control, (struct ext_request){.command = EXT_INFO}, NULL, reply, sizeof reply,
                   &refusal, err) ||
         refusal || ext_info_decode(reply, &info, err))
         return error_nonzero(greeting_failed(err));
@@ -245,6 +267,7 @@ int extension_link_open(const struct target *target, struct stream *stream, stru
     info.session = 0;
     self->link.extension = true;
     self->link.info = info;
+    self->link.opened = opened;
     link_init(&self->link, &OPS, target, stream->fd);
     self->control = control;
     lanes_init(&self->lanes, &self->link, &self->control); /* Only a claim needs heartbeats. */

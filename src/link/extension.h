@@ -31,4 +31,10 @@ int extension_link_read_note(struct link *link, uint8_t note[EXT_NOTE_SIZE], str
 int extension_link_write_note(struct link *link, const uint8_t note[EXT_NOTE_SIZE],
                               struct error *err);
 
+/* Sends a heartbeat at once, in place of link_watch. */
+void extension_link_beat(struct link *link);
+
+/* A volume's JBOD can grow under a link, so this asks for its size again. */
+int extension_link_ask_size(struct link *link, uint64_t *size, struct error *err);
+
 #endif

@@ -17,7 +17,9 @@ int lane_send(struct lane *lane, struct ext_request *request, const void *payloa
                 : stream_write(lane->stream, header, sizeof header, payload, size, err);
 }
 
-int lane_receive(struct lane *lane, void *payload, size_t size, int *refusal, struct error *err)
+/* `*size` is the most bytes to accept, and becomes how many came. */
+static int receive(struct lane *lane, void *payload, size_t least, size_t *size, int *refusal,
+                   struct error *err)
 {
     assert(lane->unanswered);
     uint8_t header[EXT_REPLY_SIZE];
@@ -28,8 +30,9 @@ int lane_receive(struct lane *lane, void *payload, size_t size, int *refusal, st
         return rc;
     if (reply.tag != lane->tag - --lane->unanswered)
         return FAIL(err, EPROTO, "it sent a reply that nobody asked for");
-    if (!reply.error && reply.length != size)
-        return FAIL(err, EPROTO, "a reply has length %" PRIu32 ", not %zu", reply.length, size);
+    if (!reply.error && (reply.length < least || reply.length > *size))
+        return FAIL(err, EPROTO, "a reply has length %" PRIu32 ", not %zu", reply.length, *size);
+    *size = reply.length;
     if ((rc = stream_read(lane->stream, reply.error ? message : payload, reply.length, err)))
         return rc;
     lane->was_slow = reply.was_slow;
@@ -39,12 +42,36 @@ int lane_receive(struct lane *lane, void *payload, size_t size, int *refusal, st
     return 0;
 }
 
+int lane_receive(struct lane *lane, void *payload, size_t size, int *refusal, struct error *err)
+{
+    return receive(lane, payload, size, &size, refusal, err);
+}
+
+int lane_receive_up_to(struct lane *lane, void *payload, size_t *size, int *refusal,
+                       struct error *err)
+{
+    return receive(lane, payload, 0, size, refusal, err);
+}
+
 int lane_call(struct lane *lane, struct ext_request request, const void *payload, void *reply,
               size_t reply_size, int *refusal, struct error *err)
 {
     assert(!lane->unanswered);
     int rc = lane_send(lane, &request, payload, false, err);
     return rc ? rc : lane_receive(lane, reply, reply_size, refusal, err);
+}
+
+int lane_open_volume(struct lane *lane, const struct id *volume, struct ext_opened *opened,
+                     struct error *err)
+{
+    uint8_t reply[EXT_OPENED_SIZE];
+    int refusal = 0;
+    int rc = lane_call(lane, ext_open_request(volume), NULL, reply, sizeof reply, &refusal, err);
+    if (refusal == ENOTSUP)
+        return FAIL(err, ESTALE, "it is not a pool server");
+    if (!rc && !refusal)
+        *opened = ext_opened_decode(reply);
+    return rc ? rc : refusal;
 }
 
 void lane_close(struct lane *lane)

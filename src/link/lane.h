@@ -3,7 +3,7 @@
 #define JBOD_LINK_LANE_H
 
 #include "transport/stream.h"
-#include "wire/extension.h"
+#include "wire/pool.h"
 
 struct lane {
     struct stream *stream;
@@ -23,6 +23,14 @@ int lane_receive(struct lane *lane, void *payload, size_t size, int *refusal, st
 /* Both of those, for a lane with nothing unanswered. */
 int lane_call(struct lane *lane, struct ext_request request, const void *payload, void *reply,
               size_t reply_size, int *refusal, struct error *err);
+/* Like lane_receive, for a reply of up to `*size` bytes. Sets `*size` to what came. */
+int lane_receive_up_to(struct lane *lane, void *payload, size_t *size, int *refusal,
+                       struct error *err);
+
+/* Chooses a volume's JBOD on a pool server. A refusal counts as a failure. */
+int lane_open_volume(struct lane *lane, const struct id *volume, struct ext_opened *opened,
+                     struct error *err);
+
 /* Hangs up, and frees the stream. */
 void lane_close(struct lane *lane);
 

@@ -15,8 +15,14 @@ static int connect_lane(struct lanes *self, struct lane *lane, struct error *err
     if (rc)
         return rc;
     struct ext_request join = {.command = EXT_JOIN, .offset = self->link->info.session};
-    rc = greeting.extension ? lane_call(lane, join, NULL, NULL, 0, &refusal, err)
-                            : FAIL(err, EPIPE, "another server now has the address");
+    const struct id *volume = &self->link->target->volume;
+    struct ext_opened unused;
+    if (!greeting.extension)
+        rc = FAIL(err, EPIPE, "another server now has the address");
+    if (!rc && !id_is_none(volume))
+        rc = lane_open_volume(lane, volume, &unused, err);
+    if (!rc)
+        rc = lane_call(lane, join, NULL, NULL, 0, &refusal, err);
     if (rc || refusal)
         hang_up(lane->stream, true);
     return rc ? rc : refusal;

@@ -5,7 +5,7 @@
 
 #include "block/block.h"
 #include "link/target.h"
-#include "wire/extension.h"
+#include "wire/pool.h"
 
 struct link;
 
@@ -19,9 +19,10 @@ struct link {
     struct block block;
     const struct target *target; /* Outlives the link. */
     bool extension;
-    struct ext_info info; /* On a classic link, only the geometry and dialect. */
-    int fd;               /* Of the first connection. */
-    struct psk_key key;   /* Of that connection, for an extension link's lanes. */
+    struct ext_info info;     /* On a classic link, only the geometry and dialect. */
+    struct ext_opened opened; /* If the JBOD is a volume's. */
+    int fd;                   /* Of the first connection. */
+    struct psk_key key;       /* Of that connection, for an extension link's lanes. */
     atomic_bool broken;
     /* The end of the trust period. It points to `own_trusted_until` until link_publish_trust. */
     _Atomic int64_t *trusted_until;

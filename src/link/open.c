@@ -15,8 +15,12 @@ int link_open(const struct target *target, bool want_extension, const atomic_boo
     if (!stream)
         error_set(err, rc, "out of memory");
     else if (!(rc = greet(target, want_extension, cancel, stream, &greeting, err))) {
-        rc = greeting.extension ? extension_link_open(target, stream, link, err)
-                                : classic_link_open(target, stream, greeting.framing, link, err);
+        if (greeting.extension)
+            rc = extension_link_open(target, stream, link, err);
+        else if (id_is_none(&target->volume))
+            rc = classic_link_open(target, stream, greeting.framing, link, err);
+        else
+            rc = FAIL(err, ESTALE, "it is a vendor server, not a pool server");
         if (rc)
             hang_up(stream, true);
         else if (greeting.extension)

@@ -22,6 +22,7 @@ struct target {
     bool dialect_is_stated;
     struct dialect dialect;
     int64_t timeout_ms;
+    struct id volume; /* On a pool server: the volume whose JBOD is meant. Otherwise none. */
 };
 
 /* Takes "auto" or a dialect's name. */

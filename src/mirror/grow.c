@@ -6,7 +6,7 @@ int mirror_prepare_space(struct mirror *mirror, uint64_t offset, uint64_t end, s
 {
     struct fanout fanout;
     pthread_mutex_lock(&mirror->lock);
-    bool is_clean = mirror_judge_health(mirror) == HEALTH_CLEAN;
+    bool is_clean = mirror_judge_copies(mirror) == HEALTH_CLEAN;
     fanout_gather_locked(&fanout, mirror, ROLE_ACTIVE);
     pthread_mutex_unlock(&mirror->lock);
     if (is_clean) {

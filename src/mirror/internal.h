@@ -19,7 +19,9 @@
  *     A start goes on without a copy only if the operator says so, or if the handover shows that
  *     another has every write. (mirror_fence, mirror_take_over)
  *
- * Locks are taken in this order: membership, ranges, header_lock, lock. */
+ * A volume has five more, in majority.c.
+ *
+ * Locks are taken in this order: membership, ranges, header_lock, seat_lock, lock. */
 #ifndef JBOD_MIRROR_INTERNAL_H
 #define JBOD_MIRROR_INTERNAL_H
 
@@ -42,6 +44,8 @@ struct copy {
     bool listed; /* It is in the roster. Otherwise this element of `copies` is free. */
     struct roster_entry entry;
     enum role role;
+    bool is_seated;          /* Its role is ROLE_ABSENT, yet it gets labels; see seat.c. */
+    bool is_missed;          /* A witness whose absence has been announced. */
     atomic_bool *is_current; /* See struct arrival. */
     struct block *disk;
     unsigned users;    /* The fanouts that it is in. They keep `disk` open. */
@@ -73,11 +77,14 @@ struct mirror {
     uint32_t region_count;
     atomic_uint traits, disk_changes_seen, turn;
     atomic_bool has_changed, needs_label_refresh;
+    atomic_bool needs_majority;     /* As in `label`. */
+    _Atomic int64_t minority_since; /* 0 unless too few voters are live. */
     _Atomic int64_t trusted_until, stuck_since;
     uint64_t first_events;       /* The highest event count when this writer started. */
     pthread_mutex_t membership;  /* Held while a copy joins, is promoted or leaves for good. */
     struct range_lock ranges;    /* Makes every copy see overlapping writes in one order. */
     pthread_mutex_t header_lock; /* Held while labels or bitmaps are written. */
+    pthread_mutex_t seat_lock;   /* Held while a seated member is written. */
     struct upkeep upkeep;
 
     pthread_mutex_t lock; /* Guards the rest. */
@@ -86,6 +93,8 @@ struct mirror {
     uint64_t roster_version;  /* Rises with each change of the roster in memory. */
     uint64_t written_version; /* The roster that is in at least one label slot of each copy. */
     _Atomic uint64_t recorded_version; /* The roster that is in both slots. */
+    uint64_t votes_version;            /* The first roster with the present voters. */
+    struct label last_label; /* Of a volume: the last that was recorded, for its witnesses. */
     uint64_t drops;
     bool must_record; /* False until a takeover or a change, so that a reader writes no label. */
     int64_t outage_since;
@@ -169,21 +178,59 @@ static inline struct region_span mirror_whole(const struct mirror *mirror)
     return (struct region_span){0, mirror->region_count};
 }
 
+static inline unsigned copy_bit(const struct mirror *mirror, const struct copy *copy)
+{
+    return 1U << (copy - mirror->copies);
+}
+
+static inline bool copy_is_witness(const struct copy *copy)
+{
+    return copy->listed && copy->entry.state == COPY_WITNESS;
+}
+
 /* Each file calls only those above it in this list. */
+
+/* majority.c. The caller holds `lock`. */
+unsigned mirror_voters(struct mirror *mirror);
+/* The members that can be sent a label now. */
+unsigned mirror_live_members(struct mirror *mirror);
+/* The last moment at which a majority of the voters is still within its trust period. */
+int64_t mirror_majority_trust(struct mirror *mirror);
+/* Whether labels could still be recorded without `leaver`, which may take its vote with it. */
+bool mirror_keeps_majority(struct mirror *mirror, const struct copy *leaver, bool takes_vote);
+/* Until they are, the voters must not change again. */
+bool mirror_votes_are_recorded(struct mirror *mirror);
+/* Fails with ENOTCONN, or with ESTALE if the writer is deposed. */
+int mirror_fail_for_minority(struct mirror *mirror, struct error *err);
 
 /* state.c. The caller holds `lock`. */
 struct copy *mirror_find(struct mirror *mirror, const struct id *member);
-/* Counts the listed copies whose role is `least` or higher. */
+/* Finds the element of `copies` that the arrival is to use, or gives NULL and an error. */
+struct copy *mirror_find_slot(struct mirror *mirror, const struct arrival *arrival,
+                              struct error *err);
+void copy_assign_disk(struct mirror *mirror, struct copy *copy, const struct arrival *arrival,
+                      enum role role);
+/* Fails with EBUSY if the mirror has no other working copy. */
+int mirror_check_not_last_copy(struct mirror *mirror, const struct copy *leaver, struct error *err);
+/* Call it before the roster gains a copy. */
+void mirror_expect_second_copy(struct mirror *mirror);
+/* Announces that a witness has gone, for the reason `why`, or with NULL that it is back. */
+void mirror_note_witness(struct mirror *mirror, struct copy *copy, const char *why);
+/* Counts the listed copies whose role is `least` or higher. A witness is no copy. */
 size_t mirror_count(struct mirror *mirror, enum role least);
 void copy_set_role(struct copy *copy, enum role role);
 void mirror_build_label(struct mirror *mirror, struct label *label);
 void mirror_roster_changed(struct mirror *mirror);
+/* Likewise, when the voters have changed too. */
+void mirror_votes_changed(struct mirror *mirror);
 void mirror_drop(struct mirror *mirror, struct copy *copy, const char *why);
 /* Schedules the regions of `span` that are in the bitmap for equalising. */
 void mirror_note_unequal(struct mirror *mirror, struct region_span span);
 /* Works out the mirror's traits and trust period from those of its copies. */
 void mirror_publish_traits(struct mirror *mirror);
 enum health mirror_judge_health(struct mirror *mirror);
+/* The same, leaving out the witnesses. */
+enum health mirror_judge_copies(struct mirror *mirror);
 /* Gives the regions that are still to be equalised. */
 void mirror_pending(struct mirror *mirror, struct regions *pending);
 
@@ -212,6 +259,12 @@ int fanout_finish(struct fanout *fanout, struct error *err);
  * in the roster's order. Returns whether some copy could not read the range. Such a copy is not
  * dropped unless that happens too often. */
 bool fanout_read(struct fanout *fanout, const struct block_request *request, bool in_order);
+
+/* seat.c */
+/* `label` has been written to the members in `stored`. If those are too few of `voters`, this
+ * writes it to seated members too, and fails unless that makes a majority (rule 7). */
+int mirror_complete_majority(struct mirror *mirror, struct label *label, unsigned voters,
+                             unsigned stored, struct error *err);
 
 /* record.c */
 /* Writes the labels, even if nothing has changed. */
@@ -286,6 +339,12 @@ int mirror_flush_quietly(struct mirror *mirror);
 /* sweep.c */
 /* Clears the bits of regions that were idle since the last sweep, or of all. */
 void mirror_clear_bits(struct mirror *mirror, bool all);
+
+/* voters.c. The caller holds `membership`. */
+/* Readies the header of a disk that is about to join. */
+int mirror_prepare_header(struct mirror *mirror, const struct arrival *arrival, struct error *err);
+/* Takes the next step, if any, towards a vote for every member that is ready. */
+void mirror_settle_votes(struct mirror *mirror);
 
 /* membership.c: makes active each copy whose resync has ended, and removes the member that it
  * replaces. */

@@ -15,15 +15,46 @@ enum { RETRY_MS = 20 };
 typedef int attempt_fn(struct mirror *mirror, const struct block_request *request,
                        struct error *err);
 
+/* Rule 8. Answers to requests and heartbeats renew the trust, so a busy volume never waits here.
+ * One that has rested waits for the heartbeats that its first request sets off. */
+static int await_majority(struct mirror *mirror, int64_t began_at, struct error *err)
+{
+    int rc = 0;
+    while (!rc && mirror->needs_majority && mirror->trusted_until <= began_at) {
+        pthread_mutex_lock(&mirror->lock);
+        mirror_publish_traits(mirror);
+        if (mirror->minority_since || !(mirror->traits & BLOCK_LIVE))
+            rc = mirror_fail_for_minority(mirror, err);
+        pthread_mutex_unlock(&mirror->lock);
+        if (!rc && mirror->trusted_until <= began_at)
+            sleep_ms(1);
+    }
+    return rc;
+}
+
+/* A writer that knows itself to be in a minority sends nothing. */
+static int attempt_with_majority(struct mirror *mirror, attempt_fn *attempt,
+                                 const struct block_request *request, struct error *err)
+{
+    if (!mirror->needs_majority)
+        return attempt(mirror, request, err);
+    int64_t began_at = boot_clock_ms();
+    int rc = mirror->minority_since ? await_majority(mirror, began_at, err) : 0;
+    if (!rc)
+        rc = attempt(mirror, request, err);
+    return rc ? rc : await_majority(mirror, began_at, err);
+}
+
 static int retry_while_unreachable(struct mirror *mirror, attempt_fn *attempt,
                                    const struct block_request *request, struct error *err)
 {
     for (int64_t since = NO_DEADLINE;; sleep_ms(RETRY_MS)) {
-        int rc = attempt(mirror, request, err);
+        int rc = attempt_with_majority(mirror, attempt, request, err);
         if (rc != ENOTCONN)
             return rc;
         pthread_mutex_lock(&mirror->lock);
-        int64_t outage = mirror->outage_since ? mirror->outage_since : now_ms();
+        int64_t outage = mirror->minority_since ? mirror->minority_since : now_ms();
+        outage = mirror->outage_since ? mirror->outage_since : outage;
         pthread_mutex_unlock(&mirror->lock);
         since = outage < since ? outage : since;
         if (now_ms() - since >= mirror->options.reconnect_ms)

@@ -18,31 +18,12 @@ static int check_size(const struct mirror *mirror, const struct arrival *arrival
                 size_format(arrival->disk->size).text, size_format(needed).text);
 }
 
-/* The caller holds `lock`. */
-static void assign_disk(struct mirror *mirror, struct copy *copy, const struct arrival *arrival,
-                        enum role role)
-{
-    ASSERT_LOCKED(&mirror->lock);
-    assert(copy && copy->listed);
-    const struct survey *survey = arrival->survey;
-    copy->disk = arrival->disk;
-    copy->is_current = arrival->is_current;
-    copy_set_role(copy, role);
-    copy->latency_history = (struct latency_history){0};
-    copy->free_slot = survey ? survey->free_slot : 0;
-    copy->entry.seen_writer = survey ? survey->label.writer : 0;
-    copy->entry.seen_events = survey ? survey->label.events : mirror->label.events;
-    /* Its next label must outrank the one that it has. */
-    mirror->label.events = max_u64(mirror->label.events, copy->entry.seen_events);
-    snprintf(copy->entry.address, sizeof copy->entry.address, "%s", arrival->address);
-}
-
 int mirror_activate(struct mirror *mirror, const struct arrival *arrival, struct error *err)
 {
     if (check_size(mirror, arrival, err) || mirror_load_intent(mirror, arrival->disk, err))
         return err->code;
     pthread_mutex_lock(&mirror->lock);
-    assign_disk(mirror, mirror_find(mirror, &arrival->member), arrival, ROLE_ACTIVE);
+    copy_assign_disk(mirror, mirror_find(mirror, &arrival->member), arrival, ROLE_ACTIVE);
     pthread_mutex_unlock(&mirror->lock);
     return 0;
 }
@@ -54,7 +35,7 @@ int mirror_fence(struct mirror *mirror, const struct arrival *arrival, struct er
     pthread_mutex_lock(&mirror->lock);
     assert(mirror->written_version == 0); /* Rule 5. */
     struct copy *copy = mirror_find(mirror, &arrival->member);
-    assign_disk(mirror, copy, arrival, ROLE_ABSENT);
+    copy_assign_disk(mirror, copy, arrival, ROLE_ABSENT);
     copy->entry.state = arrival->rebuild ? COPY_EMPTY : COPY_STALE;
     copy->entry.rebuilt = 0;
     copy->entry.tried_writer = mirror->label.writer;
@@ -63,25 +44,6 @@ int mirror_fence(struct mirror *mirror, const struct arrival *arrival, struct er
     pthread_mutex_unlock(&mirror->lock);
     label.member = arrival->member;
     return header_write_label(arrival->disk, &label, copy->free_slot, err);
-}
-
-/* Finds the element of `copies` that the arrival is to use. The caller holds `lock`. */
-static struct copy *find_slot(struct mirror *mirror, const struct arrival *arrival,
-                              struct error *err)
-{
-    struct copy *listed = mirror_find(mirror, &arrival->member);
-    if (listed && (listed->role != ROLE_ABSENT || listed->users)) {
-        error_set(err, EEXIST, "%s is a duplicate of member %s", arrival->address,
-                  listed->entry.address);
-        return NULL;
-    }
-    if (listed)
-        return listed;
-    EACH_COPY (copy, mirror)
-        if (!copy->listed && !copy->users)
-            return copy;
-    error_set(err, ENOSPC, "a mirror has at most %d members; remove one first", MAX_COPIES);
-    return NULL;
 }
 
 static int prepare_disk(struct mirror *mirror, const struct arrival *arrival, struct error *err)
@@ -98,11 +60,10 @@ static int prepare_disk(struct mirror *mirror, const struct arrival *arrival, st
     block_flush(arrival->disk, err);
     if (check_size(mirror, arrival, err) || block_flush(arrival->disk, err))
         return err->code;
-    if (!arrival->survey)
-        return header_format(arrival->disk, err);
-    if (arrival->survey->marker_is_damaged && header_write_marker(arrival->disk, err))
+    if (mirror_prepare_header(mirror, arrival, err))
         return err->code;
-    return arrival->rebuild ? 0 : mirror_load_intent(mirror, arrival->disk, err);
+    return arrival->rebuild || !arrival->survey ? 0
+                                                : mirror_load_intent(mirror, arrival->disk, err);
 }
 
 /* The caller holds `lock`. */
@@ -131,16 +92,13 @@ static int join(struct mirror *mirror, const struct arrival *arrival, struct err
 {
     ASSERT_LOCKED(&mirror->membership);
     pthread_mutex_lock(&mirror->lock);
-    struct copy *copy = find_slot(mirror, arrival, err);
+    struct copy *copy = mirror_find_slot(mirror, arrival, err);
     pthread_mutex_unlock(&mirror->lock);
     if (!copy || prepare_disk(mirror, arrival, err))
         return error_nonzero(err->code);
 
     pthread_mutex_lock(&mirror->lock);
-    /* Set every bit when a lone copy gains a second. It has set none for its writes, and may yet
-     * lose unflushed ones after they have been copied, so the two could come to differ anywhere. */
-    if (mirror_count(mirror, ROLE_ABSENT) == 1 && mirror->has_changed)
-        regions_add(&mirror->intent, mirror_whole(mirror));
+    mirror_expect_second_copy(mirror);
     bool is_new = !copy->listed;
     if (is_new)
         copy->entry =
@@ -151,7 +109,7 @@ static int join(struct mirror *mirror, const struct arrival *arrival, struct err
     }
     copy->entry.is_failed_by_operator = false;
     copy->listed = true;
-    assign_disk(mirror, copy, arrival, ROLE_JOINING);
+    copy_assign_disk(mirror, copy, arrival, ROLE_JOINING);
     mirror_roster_changed(mirror);
     pthread_mutex_unlock(&mirror->lock);
 
@@ -220,12 +178,34 @@ static void remove_from_roster(struct mirror *mirror, struct copy *leaver)
 {
     ASSERT_LOCKED(&mirror->membership);
     ASSERT_LOCKED(&mirror->lock);
-    leaver->listed = false;
+    assert(!leaver->entry.votes || mirror_votes_are_recorded(mirror)); /* Rule 9. */
+    leaver->listed = leaver->is_seated = false;
     copy_set_role(leaver, ROLE_ABSENT);
     EACH_COPY (copy, mirror)
         if (id_equal(&copy->entry.replaces, &leaver->entry.member))
             copy->entry.replaces = (struct id){0};
-    mirror_roster_changed(mirror);
+    (leaver->entry.votes ? mirror_votes_changed : mirror_roster_changed)(mirror);
+}
+
+/* The caller holds `lock`. */
+static bool may_leave_roster(struct mirror *mirror, const struct copy *leaver)
+{
+    return !leaver->entry.votes ||
+           (mirror_votes_are_recorded(mirror) && mirror_keeps_majority(mirror, leaver, true));
+}
+
+/* Returns the member that `copy` is now ready to replace, or NULL. The caller holds `lock`. */
+static struct copy *find_replaced(struct mirror *mirror, const struct copy *copy)
+{
+    bool is_ready = (copy->role == ROLE_ACTIVE || (copy_is_witness(copy) && copy->is_seated)) &&
+                    block_has(copy->disk, BLOCK_LIVE) &&
+                    (copy->entry.votes || !mirror->label.shape.is_volume);
+    struct copy *old = is_ready ? mirror_find(mirror, &copy->entry.replaces) : NULL;
+    /* A witness cannot take the place of a member that has become a copy meanwhile. */
+    return old && (copy->role == ROLE_ACTIVE || copy_is_witness(old)) &&
+                   may_leave_roster(mirror, old)
+               ? old
+               : NULL;
 }
 
 /* Once `copy` is active, removes the member that it was added to replace. */
@@ -237,16 +217,14 @@ static void remove_replaced_member(struct mirror *mirror, struct copy *copy)
         copy->entry.replaces = (struct id){0}; /* Another replacement finished first. */
         mirror_roster_changed(mirror);
     }
-    struct copy *old = copy->role == ROLE_ACTIVE && block_has(copy->disk, BLOCK_LIVE)
-                           ? mirror_find(mirror, &copy->entry.replaces)
-                           : NULL;
+    struct copy *old = find_replaced(mirror, copy);
     bool reachable = old && old->role != ROLE_ABSENT;
     if (old) {
         old->users++;
         remove_from_roster(mirror, old);
         log_line(mirror->options.writer->log,
-                 "member %s has replaced %s; name it in server= from now on", copy->entry.address,
-                 old->entry.address);
+                 "member %s has replaced %s; name it in %s= from now on", copy->entry.address,
+                 old->entry.address, mirror->label.shape.is_volume ? "pool" : "server");
     }
     pthread_mutex_unlock(&mirror->lock);
     if (!old)
@@ -271,6 +249,7 @@ void mirror_promote(struct mirror *mirror)
     EACH_COPY (copy, mirror) {
         if (has_caught_up(mirror, copy))
             promote(mirror, copy);
+        mirror_settle_votes(mirror);
         remove_replaced_member(mirror, copy);
     }
     pthread_mutex_unlock(&mirror->membership);
@@ -279,13 +258,12 @@ void mirror_promote(struct mirror *mirror)
 /* The caller holds `lock`. */
 static int fail_copy(struct mirror *mirror, struct copy *victim, struct error *err)
 {
-    bool survivor = false;
-    EACH_COPY (copy, mirror)
-        survivor |=
-            copy != victim && copy->role == ROLE_ACTIVE && block_has(copy->disk, BLOCK_LIVE);
-    if (victim->role == ROLE_ACTIVE && !survivor)
-        return FAIL(err, EBUSY, "%s is the last working copy of its data; use replace to move it",
+    if (mirror_check_not_last_copy(mirror, victim, err))
+        return err->code;
+    if (!mirror_keeps_majority(mirror, victim, false))
+        return FAIL(err, EBUSY, "the volume would have no majority without %s; use replace",
                     victim->entry.address);
+    victim->is_seated = false;
     if (victim->role != ROLE_ABSENT)
         mirror_drop(mirror, victim, "failed by the operator");
     victim->entry.is_failed_by_operator = true;
@@ -298,6 +276,9 @@ static int remove_copy(struct mirror *mirror, struct copy *victim, struct error 
 {
     if (victim->role != ROLE_ABSENT)
         return FAIL(err, EBUSY, "%s is in use; fail it first", victim->entry.address);
+    if (!may_leave_roster(mirror, victim))
+        return FAIL(err, EBUSY, "too few other voters are at work to record that %s leaves",
+                    victim->entry.address);
     remove_from_roster(mirror, victim);
     log_line(mirror->options.writer->log, "member %s is removed", victim->entry.address);
     return 0;

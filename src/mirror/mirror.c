@@ -50,7 +50,8 @@ int mirror_open(const struct label *newest, const struct mirror_options *options
     mirror->label = *newest;
     lineage_begin_writer(&mirror->label, options->writer->name);
     mirror->first_events = newest->events;
-    mirror->roster_version = 1;
+    mirror->label.is_closed = false;
+    mirror->roster_version = mirror->votes_version = 1;
     mirror->upkeep.cleared_at = now_ms();
     for (size_t i = 0; i < newest->roster_size; i++) {
         mirror->copies[i].listed = true;
@@ -59,6 +60,7 @@ int mirror_open(const struct label *newest, const struct mirror_options *options
     }
     pthread_mutex_init(&mirror->membership, NULL);
     pthread_mutex_init(&mirror->header_lock, NULL);
+    pthread_mutex_init(&mirror->seat_lock, NULL);
     pthread_mutex_init(&mirror->lock, NULL);
     range_lock_init(&mirror->ranges);
     *out = mirror;
@@ -69,8 +71,10 @@ void mirror_begin(struct mirror *mirror)
 {
     pthread_mutex_lock(&mirror->lock);
     EACH_COPY (copy, mirror) {
-        if (!copy->listed || copy->role != ROLE_ABSENT)
+        if (!copy->listed || copy->role != ROLE_ABSENT ||
+            (copy_is_witness(copy) && copy->is_seated))
             continue;
+        copy->is_missed = copy_is_witness(copy);
         if (copy->entry.state == COPY_IN_SYNC)
             copy->entry.state = COPY_STALE;
         mirror->drops++;
@@ -98,7 +102,7 @@ bool mirror_uses(struct mirror *mirror, const struct block *disk)
     bool uses = false;
     pthread_mutex_lock(&mirror->lock);
     EACH_COPY (copy, mirror)
-        uses |= copy->disk == disk && (copy->role != ROLE_ABSENT || copy->users);
+        uses |= copy->disk == disk && (copy->role != ROLE_ABSENT || copy->is_seated || copy->users);
     pthread_mutex_unlock(&mirror->lock);
     return uses;
 }
@@ -124,6 +128,31 @@ enum health mirror_health(struct mirror *mirror, char address[LABEL_ADDRESS_SIZE
     return health;
 }
 
+bool mirror_has_witness(struct mirror *mirror, const struct id *member)
+{
+    pthread_mutex_lock(&mirror->lock);
+    const struct copy *copy = mirror_find(mirror, member);
+    bool has = copy && copy_is_witness(copy);
+    pthread_mutex_unlock(&mirror->lock);
+    return has;
+}
+
+bool mirror_has_all_copies(struct mirror *mirror)
+{
+    pthread_mutex_lock(&mirror->lock);
+    bool has_all = mirror_judge_copies(mirror) == HEALTH_CLEAN;
+    pthread_mutex_unlock(&mirror->lock);
+    return has_all;
+}
+
+/* Under the majority rule, a predecessor that was cut off may have left any event count. */
+static bool is_from_successor(const struct mirror *mirror, const struct label *label)
+{
+    if (label->needs_majority && mirror->label.needs_majority)
+        return label->term > mirror->label.term;
+    return label->writer != mirror->label.writer && label->events > mirror->first_events;
+}
+
 int mirror_recognise(struct mirror *mirror, const struct id *member, const struct survey *survey,
                      struct error *err)
 {
@@ -136,7 +165,7 @@ int mirror_recognise(struct mirror *mirror, const struct id *member, const struc
     else if (survey->content != CONTENT_LABEL ||
              !id_equal(&label->shape.array, &mirror->label.shape.array))
         rc = FAIL(err, ESTALE, "its label is gone");
-    else if (label->writer != mirror->label.writer && label->events > mirror->first_events)
+    else if (is_from_successor(mirror, label))
         rc = FAIL(err, EOWNERDEAD, "another writer has started on it");
     else if (copy && label->events + survey->slot_is_damaged < copy->entry.seen_events)
         rc = FAIL(err, ESTALE, "it was restored from a backup or a snapshot");
@@ -149,12 +178,14 @@ void mirror_report(struct mirror *mirror, struct mirror_report *report)
     struct regions pending;
     pthread_mutex_lock(&mirror->lock);
     report->health = mirror_judge_health(mirror);
+    report->wanted_copies = mirror->label.shape.copies;
     report->count = 0;
+    unsigned live = mirror_live_members(mirror);
     EACH_COPY (copy, mirror)
         if (copy->listed)
-            report->copies[report->count++] = (struct copy_report){
-                copy->entry, copy->role,
-                copy->role != ROLE_ABSENT && block_has(copy->disk, BLOCK_LIVE), copy->absent_since};
+            report->copies[report->count++] =
+                (struct copy_report){copy->entry, copy->role, live & copy_bit(mirror, copy),
+                                     copy->is_seated, copy->absent_since};
     mirror_pending(mirror, &pending);
     report->resync_left =
         min_u64(regions_count(&pending, mirror_whole(mirror)) * mirror->label.region_size,

@@ -36,6 +36,7 @@ struct arrival {
     bool rebuild;                /* The disk may lack more than the regions in the bitmap. */
     /* Optional: a flag that the mirror keeps true exactly while this copy is active. */
     atomic_bool *is_current;
+    struct id server; /* Its pool server, if it has one. */
 };
 
 enum health { HEALTH_CLEAN, HEALTH_RESYNCING, HEALTH_DEGRADED, HEALTH_FAILED };
@@ -44,11 +45,13 @@ struct copy_report {
     struct roster_entry entry;
     enum role role;
     bool live;
+    bool is_seated; /* It votes, although its role is ROLE_ABSENT. */
     int64_t absent_since;
 };
 
 struct mirror_report {
     enum health health;
+    uint32_t wanted_copies;
     size_t count;
     struct copy_report copies[MAX_COPIES];
     uint64_t resync_total, resync_left; /* Bytes of the resync that is under way. */
@@ -134,5 +137,27 @@ void mirror_label(struct mirror *mirror, struct label *label);
  * has been dropped. */
 enum health mirror_health(struct mirror *mirror, char address[LABEL_ADDRESS_SIZE], uint64_t *drops);
 void mirror_report(struct mirror *mirror, struct mirror_report *report);
+
+/* The rest is for a volume; majority.c has its rules. */
+
+/* Before mirror_begin: lets a member that is not active vote. Nothing is written. */
+void mirror_seat(struct mirror *mirror, const struct arrival *arrival);
+/* After mirror_take_over: takes the seats of all but the witnesses, so that they can join. */
+void mirror_unseat_copies(struct mirror *mirror);
+
+/* Like mirror_join, for a member that is or is to be a witness. */
+int mirror_admit_witness(struct mirror *mirror, const struct arrival *arrival, struct error *err);
+/* Gives the witnesses the latest label. It may wait long for one that hangs. */
+void mirror_tend_witnesses(struct mirror *mirror);
+
+/* Makes a copy a witness, or a witness an empty copy, which must then join. The member keeps its
+ * vote. `replaces` is as in struct arrival. */
+int mirror_convert(struct mirror *mirror, const struct id *member, bool to_witness,
+                   const struct id *replaces, struct error *err);
+/* Sets how many copies make it clean. */
+int mirror_set_copies(struct mirror *mirror, uint32_t copies, struct error *err);
+bool mirror_has_witness(struct mirror *mirror, const struct id *member);
+/* Whether every copy is in sync and at work, whatever the witnesses are. */
+bool mirror_has_all_copies(struct mirror *mirror);
 
 #endif

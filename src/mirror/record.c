@@ -45,8 +45,18 @@ static int commit_once(struct mirror *mirror, bool strict, struct error *err)
     struct fanout fanout;
     struct label label;
     pthread_mutex_lock(&mirror->lock);
+    mirror_publish_traits(mirror);
+    if (mirror->minority_since) {
+        int rc = mirror_fail_for_minority(mirror, err);
+        pthread_mutex_unlock(&mirror->lock);
+        return rc;
+    }
     uint64_t version = mirror->roster_version;
+    unsigned voters = mirror_voters(mirror), stored = 0;
     mirror->label.events++;
+    EACH_COPY (copy, mirror)
+        if (copy->is_seated)
+            copy->entry.tried_writer = mirror->label.writer;
     fanout_gather_locked(&fanout, mirror, ROLE_JOINING);
     EACH_LEG (leg, &fanout) {
         leg->copy->entry.tried_writer = mirror->label.writer;
@@ -64,10 +74,13 @@ static int commit_once(struct mirror *mirror, bool strict, struct error *err)
     EACH_LEG (leg, &fanout) {
         leg->is_blameless = strict;
         refuser = strict && leg_has_failed(leg) ? leg : refuser;
+        stored |= leg->asked && !leg->outcome.code ? copy_bit(mirror, leg->copy) : 0;
     }
     int rc = fanout_finish(&fanout, err);
     if (refuser)
         return FAIL(err, refuser->outcome.code, "%s", refuser->outcome.text);
+    if (!rc)
+        rc = mirror_complete_majority(mirror, &label, voters, stored, err);
     pthread_mutex_lock(&mirror->lock);
     assert(mirror->recorded_version <= mirror->written_version &&
            mirror->written_version <= version);
@@ -75,6 +88,8 @@ static int commit_once(struct mirror *mirror, bool strict, struct error *err)
         mirror->recorded_version = version;
     if (!rc)
         mirror->written_version = version;
+    if (!rc && label.shape.is_volume)
+        mirror->last_label = label;
     pthread_mutex_unlock(&mirror->lock);
     return rc;
 }

@@ -22,7 +22,7 @@ static bool report_absent(struct fanout *fanout, struct scrub *scrub)
         char what[512];
         unsigned bit = 1U << (copy - mirror->copies);
         pthread_mutex_lock(&mirror->lock);
-        bool is_absent = copy->listed && !(present & bit);
+        bool is_absent = copy->listed && !copy_is_witness(copy) && !(present & bit);
         bool is_news = is_absent && !(scrub->unchecked & bit);
         if (is_news)
             snprintf(what, sizeof what, "%s was not checked", copy->entry.address);

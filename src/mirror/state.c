@@ -12,6 +12,8 @@
  * At assembly, a copy that is up to date goes straight from ABSENT to ACTIVE. */
 #include "mirror/internal.h"
 
+#include <stdio.h>
+
 struct copy *mirror_find(struct mirror *mirror, const struct id *member)
 {
     ASSERT_LOCKED(&mirror->lock);
@@ -21,13 +23,87 @@ struct copy *mirror_find(struct mirror *mirror, const struct id *member)
     return NULL;
 }
 
+struct copy *mirror_find_slot(struct mirror *mirror, const struct arrival *arrival,
+                              struct error *err)
+{
+    struct copy *listed = mirror_find(mirror, &arrival->member);
+    if (listed && (listed->role != ROLE_ABSENT || listed->is_seated || listed->users)) {
+        error_set(err, EEXIST, "%s is a duplicate of member %s", arrival->address,
+                  listed->entry.address);
+        return NULL;
+    }
+    if (listed)
+        return listed;
+    EACH_COPY (copy, mirror)
+        if (!copy->listed && !copy->users)
+            return copy;
+    error_set(err, ENOSPC, "a mirror has at most %d members; remove one first", MAX_COPIES);
+    return NULL;
+}
+
+void copy_assign_disk(struct mirror *mirror, struct copy *copy, const struct arrival *arrival,
+                      enum role role)
+{
+    ASSERT_LOCKED(&mirror->lock);
+    assert(copy && copy->listed);
+    const struct survey *survey = arrival->survey;
+    copy->disk = arrival->disk;
+    copy->is_current = arrival->is_current;
+    copy->entry.server = arrival->server;
+    copy_set_role(copy, role);
+    copy->latency_history = (struct latency_history){0};
+    copy->free_slot = survey ? survey->free_slot : 0;
+    copy->entry.seen_writer = survey ? survey->label.writer : 0;
+    copy->entry.seen_events = survey ? survey->label.events : mirror->label.events;
+    /* Its next label must outrank the one that it has. */
+    mirror->label.events = max_u64(mirror->label.events, copy->entry.seen_events);
+    snprintf(copy->entry.address, sizeof copy->entry.address, "%s", arrival->address);
+}
+
+int mirror_check_not_last_copy(struct mirror *mirror, const struct copy *leaver, struct error *err)
+{
+    bool survivor = false;
+    EACH_COPY (copy, mirror)
+        survivor |=
+            copy != leaver && copy->role == ROLE_ACTIVE && block_has(copy->disk, BLOCK_LIVE);
+    if (leaver->role == ROLE_ACTIVE && !survivor)
+        return FAIL(err, EBUSY, "%s is the last working copy of its data; use replace to move it",
+                    leaver->entry.address);
+    return 0;
+}
+
 size_t mirror_count(struct mirror *mirror, enum role least)
 {
     ASSERT_LOCKED(&mirror->lock);
     size_t count = 0;
     EACH_COPY (copy, mirror)
-        count += copy->listed && copy->role >= least;
+        count += copy->listed && !copy_is_witness(copy) && copy->role >= least;
     return count;
+}
+
+/* A lone copy has set no bits for its writes, and may yet lose unflushed ones after they have been
+ * copied. So it and a second copy could come to differ anywhere. */
+void mirror_expect_second_copy(struct mirror *mirror)
+{
+    if (mirror_count(mirror, ROLE_ABSENT) == 1 && mirror->has_changed)
+        regions_add(&mirror->intent, mirror_whole(mirror));
+}
+
+void mirror_note_witness(struct mirror *mirror, struct copy *copy, const char *why)
+{
+    ASSERT_LOCKED(&mirror->lock);
+    const struct writer *writer = mirror->options.writer;
+    if (!copy_is_witness(copy) || copy->is_missed == (why != NULL))
+        return;
+    copy->is_missed = why;
+    if (!why) {
+        log_line(writer->log, "witness %s is back", copy->entry.address);
+        return;
+    }
+    log_line(writer->log, "witness %s is faulty and the volume is degraded: %s",
+             copy->entry.address, why);
+    mirror->drops++;
+    event_raise(writer->event, EVENT_DEGRADED, copy->entry.address);
 }
 
 void mirror_build_label(struct mirror *mirror, struct label *label)
@@ -59,7 +135,13 @@ void mirror_publish_traits(struct mirror *mirror)
         if (until > trusted_until)
             trusted_until = until;
     }
-    mirror->trusted_until = trusted_until;
+    bool needs_majority = mirror->label.needs_majority;
+    if (!needs_majority || is_majority(mirror_voters(mirror), mirror_live_members(mirror)))
+        mirror->minority_since = 0;
+    else if (!mirror->minority_since)
+        mirror->minority_since = now_ms();
+    mirror->trusted_until = needs_majority && live ? mirror_majority_trust(mirror) : trusted_until;
+    mirror->needs_majority = needs_majority;
     mirror->traits = shared | live;
     mirror->disk_changes_seen = changes;
 }
@@ -79,6 +161,12 @@ void mirror_roster_changed(struct mirror *mirror)
     mirror->roster_version++;
     mirror->must_record = true;
     mirror_publish_traits(mirror);
+}
+
+void mirror_votes_changed(struct mirror *mirror)
+{
+    mirror_roster_changed(mirror);
+    mirror->votes_version = mirror->roster_version;
 }
 
 void mirror_drop(struct mirror *mirror, struct copy *copy, const char *why)
@@ -108,7 +196,7 @@ void mirror_note_unequal(struct mirror *mirror, struct region_span span)
     mirror->work_version++;
 }
 
-enum health mirror_judge_health(struct mirror *mirror)
+enum health mirror_judge_copies(struct mirror *mirror)
 {
     ASSERT_LOCKED(&mirror->lock);
     size_t active = 0;
@@ -120,12 +208,31 @@ enum health mirror_judge_health(struct mirror *mirror)
         else
             resyncing |= copy->role != ROLE_ABSENT;
     }
-    if (active == 0)
+    if (active == 0 || mirror->minority_since)
         return HEALTH_FAILED;
     if (resyncing && mirror->traits & BLOCK_WRITABLE)
         return HEALTH_RESYNCING;
     uint64_t wanted = max_u64(mirror_count(mirror, ROLE_ABSENT), mirror->label.shape.copies);
     return active < wanted ? HEALTH_DEGRADED : HEALTH_CLEAN;
+}
+
+/* A volume whose voters are still changing counts as resyncing, so that `wait` covers that too. */
+enum health mirror_judge_health(struct mirror *mirror)
+{
+    enum health health = mirror_judge_copies(mirror);
+    if (!mirror->label.shape.is_volume || health == HEALTH_FAILED || health == HEALTH_RESYNCING)
+        return health;
+    unsigned live = mirror_live_members(mirror), voters = mirror_voters(mirror);
+    bool is_changing =
+        live & ~voters || !mirror_votes_are_recorded(mirror) ||
+        (mirror->label.needs_majority && __builtin_popcount(voters) < VOTERS_FOR_MAJORITY);
+    EACH_COPY (copy, mirror) {
+        if (copy_is_witness(copy) && !(live & copy_bit(mirror, copy)))
+            health = HEALTH_DEGRADED;
+        else if (copy_is_witness(copy))
+            is_changing |= !id_is_none(&copy->entry.replaces);
+    }
+    return is_changing && mirror->traits & BLOCK_WRITABLE ? HEALTH_RESYNCING : health;
 }
 
 void mirror_pending(struct mirror *mirror, struct regions *pending)

@@ -126,4 +126,11 @@ void mirror_finish(struct mirror *mirror)
     if (mirror->needs_label_refresh)
         mirror_refresh_labels(mirror, &ignored);
     mirror_record(mirror, &ignored);
+    if (mirror->label.shape.is_volume && block_has(&mirror->block, BLOCK_WRITABLE)) {
+        pthread_mutex_lock(&mirror->lock);
+        mirror->label.is_closed = true;
+        pthread_mutex_unlock(&mirror->lock);
+        mirror_commit(mirror, &ignored);
+        mirror_tend_witnesses(mirror);
+    }
 }

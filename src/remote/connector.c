@@ -126,6 +126,7 @@ static void put_in_service(struct remote *remote, struct link *link)
     remote->may_have_header = false;
     remote->link = link;
     remote->info = link->info;
+    remote->server = link->opened.server;
     remote->room.space = link_space(link);
     remote->state = REMOTE_UP;
     remote_publish_traits(remote);
@@ -222,6 +223,25 @@ void remote_close_link(struct remote *remote)
         block_close(&link->block);
 }
 
+/* Returns how long to rest. A resting writer sends two heartbeats to a lease, and at least one a
+ * second, since they also bring the news of a call. The first after a rest goes at once, because a
+ * request may be waiting for the trust that it renews. */
+static int64_t watch_link(struct remote *remote)
+{
+    enum { LEASE_PERCENT = 45, LONGEST_REST_MS = 1000 };
+    struct writer *writer = remote->options.writer;
+    struct link *link = remote->link;
+    if (remote->was_resting)
+        extension_link_beat(link);
+    else
+        link_watch(link);
+    if (writer->on_call && link_space(link).has_call)
+        writer->on_call(writer->call_context, &link->target->address, link->info.session);
+    remote->was_resting = writer->is_resting && link->extension;
+    uint64_t rest_ms = (uint64_t)link->opened.lease_ms * LEASE_PERCENT / 100;
+    return remote->was_resting ? (int64_t)min_u64(rest_ms, LONGEST_REST_MS) : 0;
+}
+
 int64_t remote_keep_connected(void *argument)
 {
     struct remote *remote = argument;
@@ -243,9 +263,9 @@ int64_t remote_keep_connected(void *argument)
         remote_answer_move(remote, move, &why);
     }
     remote_watch_space(remote);
-    link_watch(remote->link);
+    int64_t rest_ms = watch_link(remote);
     if (!remote->link->broken)
-        return 0;
+        return rest_ms;
     remote_close_link(remote);
     remote->backoff_ms = FIRST_BACKOFF_MS;
     return FIRST_BACKOFF_MS;

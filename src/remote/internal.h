@@ -46,8 +46,8 @@ struct remote {
     struct remote_options options;
     const struct target *_Atomic target; /* That of `options`, or of the last move. */
     struct routine connector, flusher;
-    int64_t backoff_ms; /* Only the connector uses this field and the next two. */
-    bool failure_is_raised;
+    int64_t backoff_ms; /* Only the connector uses this field and the next three. */
+    bool failure_is_raised, was_resting;
     struct move *last_move;
     atomic_uint traits;
     _Atomic int64_t trusted_until;
@@ -60,6 +60,7 @@ struct remote {
     pthread_cond_t changed;
     struct link *link;
     struct ext_info info; /* From the last link. */
+    struct id server;     /* Likewise: its pool server, if it has one. */
     unsigned users;       /* The requests that hold `link` open. */
     enum remote_state state;
     int64_t down_since;

@@ -85,8 +85,9 @@ struct move *remote_proposed_move(struct remote *remote)
 
 void remote_accept_move(struct remote *remote, struct move *move)
 {
-    log_line(remote->options.writer->log, "%s has moved to %s; name it in server= from now on",
-             remote_name(remote), move->target.address.text);
+    log_line(remote->options.writer->log, "%s has moved to %s; name it in %s= from now on",
+             remote_name(remote), move->target.address.text,
+             id_is_none(&move->target.volume) ? "server" : "pool");
     remote->target = &move->target;
     move->earlier = remote->last_move;
     remote->last_move = move;

@@ -212,6 +212,40 @@ uint64_t remote_capacity(struct block *block)
     return size;
 }
 
+int remote_refresh_capacity(struct block *block, struct error *err)
+{
+    struct remote *remote = (struct remote *)block;
+    struct link *link;
+    uint64_t size = 0;
+    if (id_is_none(&remote->options.target.volume))
+        return 0;
+    pthread_mutex_lock(&remote->lock);
+    int rc = remote_hold_link(remote, 0, &link, err);
+    if (!rc) {
+        pthread_mutex_unlock(&remote->lock);
+        rc = extension_link_ask_size(link, &size, err);
+        pthread_mutex_lock(&remote->lock);
+        remote->info.size = max_u64(remote->info.size, size);
+        remote_let_link_go(remote);
+    }
+    pthread_mutex_unlock(&remote->lock);
+    return rc;
+}
+
+struct id remote_server(struct block *block)
+{
+    struct remote *remote = (struct remote *)block;
+    pthread_mutex_lock(&remote->lock);
+    struct id server = remote->server;
+    pthread_mutex_unlock(&remote->lock);
+    return server;
+}
+
+void remote_wake(struct block *block)
+{
+    routine_wake(&((struct remote *)block)->connector);
+}
+
 void remote_resize(struct block *block, uint64_t size)
 {
     ((struct remote *)block)->continuity->size = size;

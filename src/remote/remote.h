@@ -63,6 +63,8 @@ int remote_mark(struct block *remote, struct error *err);
 void remote_flush_inheritance(struct block *remote);
 /* The size that the server offers, which may have grown beyond the block's. */
 uint64_t remote_capacity(struct block *remote);
+/* A volume's JBOD grows in service, so this asks its server. For any other it does nothing. */
+int remote_refresh_capacity(struct block *remote, struct error *err);
 /* Takes that much of the capacity into use. */
 void remote_resize(struct block *remote, uint64_t size);
 /* A raw JBOD has no room for a label, so this has the server put `header` before its bytes. That
@@ -89,6 +91,11 @@ int remote_write_note(struct block *remote, const uint8_t note[EXT_NOTE_SIZE], s
 void remote_retire(struct block *remote);
 /* Starts the connector and flusher threads. */
 int remote_start(struct block *remote, struct error *err);
+/* The id of its pool server, or none. */
+struct id remote_server(struct block *remote);
+/* Call it when the writer has stopped resting. */
+void remote_wake(struct block *remote);
+
 void remote_report(struct block *remote, struct remote_report *report);
 
 #endif

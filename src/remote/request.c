@@ -11,7 +11,7 @@
 #include "remote/internal.h"
 #include "util/numbers.h"
 
-enum { MARK_INTERVAL_MS = 1000, FLUSH_RETRY_MS = 500 };
+enum { MARK_INTERVAL_MS = 1000, FLUSH_RETRY_MS = 500, IDLE_MS = 60000 };
 
 struct attempt {
     struct block_request request;
@@ -269,8 +269,8 @@ int64_t remote_flush_in_background(void *argument)
     pthread_mutex_unlock(&remote->lock);
     if (needs_mark)
         remote_mark(&remote->block, &ignored);
-    if (!is_due)
-        return MARK_INTERVAL_MS / 2;
+    if (!is_due) /* note_change wakes it for a flush. */
+        return remote->options.judge ? IDLE_MS : MARK_INTERVAL_MS / 2;
     struct attempt attempt = {.request = INTERNAL_FLUSH};
     if (begin_attempt(remote, 0, &attempt, &ignored))
         return FLUSH_RETRY_MS;

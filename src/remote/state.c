@@ -19,6 +19,8 @@ void remote_publish_traits(struct remote *remote)
         traits &= ~(unsigned)BLOCK_WRITABLE;
     remote->traits = traits;
     writer->changes++;
+    if (writer->is_resting)
+        routine_wake(writer->wake);
 }
 
 void remote_notice_break(struct remote *remote)

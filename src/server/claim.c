@@ -33,7 +33,10 @@ static bool holder_is_dead(const struct claim *claim)
 
 static bool must_yield_to(const struct claim *claim, const struct holder *next)
 {
-    return holder_is_dead(claim) || id_equal(&next->who.client, &claim->holder.who.client) ||
+    /* A reader can learn the writer's id, and must not end its claim by using that. */
+    bool is_same = id_equal(&next->who.client, &claim->holder.who.client) &&
+                   (claim->holder.is_reader || !next->is_reader);
+    return holder_is_dead(claim) || is_same ||
            (claim->holder.is_reader && next->is_returning && !next->is_reader);
 }
 
@@ -186,4 +189,19 @@ uint64_t claim_holder(struct claim *claim, struct holder *holder)
     *holder = session ? claim->holder : (struct holder){.fd = -1};
     pthread_mutex_unlock(&claim->lock);
     return session;
+}
+
+int64_t claim_heard_at(struct claim *claim)
+{
+    pthread_mutex_lock(&claim->lock);
+    int64_t heard_at = claim->heard_at;
+    pthread_mutex_unlock(&claim->lock);
+    return heard_at;
+}
+
+void claim_inherit(struct claim *claim, int64_t heard_at)
+{
+    assert(!claim->session);
+    claim->heard_at = heard_at;
+    claim->inherited_until = heard_at + EXT_CACHE_TRUST_MS;
 }

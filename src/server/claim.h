@@ -53,4 +53,9 @@ void claim_thaw(struct claim *claim, bool ends_session);
 /* Returns the session and its holder, or 0 if there is none or it is dead. */
 uint64_t claim_holder(struct claim *claim, struct holder *holder);
 
+/* The now_ms() of the last request by any holder. */
+int64_t claim_heard_at(struct claim *claim);
+/* For a JBOD that is opened again: takes that time over from its last claim. */
+void claim_inherit(struct claim *claim, int64_t heard_at);
+
 #endif

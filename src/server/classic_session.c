@@ -51,8 +51,8 @@ static void log_any_wait(struct session *session)
 {
     struct connection *connection = session->connection;
     struct holder holder;
-    if (session->wait_is_logged || !claim_holder(&connection->server->claim, &holder) ||
-        !holder.classic)
+    if (session->wait_is_logged || !connection->served ||
+        !claim_holder(&connection->server->served->claim, &holder) || !holder.classic)
         return;
     session->wait_is_logged = true;
     log_line(connection->server->options.log,
@@ -64,7 +64,8 @@ static void suggest(struct session *session, unsigned dialects)
 {
     struct connection *connection = session->connection;
     struct server *server = connection->server;
-    if (!dialects || !(dialects & ~atomic_fetch_or(&server->machine.suggested, dialects)))
+    if (!dialects || !server->served ||
+        !(dialects & ~atomic_fetch_or(&server->served->machine.suggested, dialects)))
         return;
     log_line(server->options.log,
              "client %s port %u: its ops make no sense in dialect %s, but do in %s; "
@@ -87,9 +88,11 @@ static int check_framing(struct session *session, struct error *err)
     return 0;
 }
 
-static int check_geometry(const struct store *store, struct error *err)
+static int check_geometry(const struct server *server, struct error *err)
 {
-    if (store_is_classic(store))
+    if (!server->served)
+        return FAIL(err, EINVAL, "%s", POOL_NEEDS_VOLUME);
+    if (store_is_classic(server->served->store))
         return 0;
     return FAIL(err, EINVAL, "a classic client needs the classic geometry, 16 disks of 64 KiB");
 }
@@ -104,8 +107,8 @@ static int admit(struct session *session, struct error *err)
         return FAIL(err, EACCES, "refused: it did not authenticate");
     log_any_wait(session);
     uint64_t number;
-    if (check_geometry(server->store, err) ||
-        claim_take(&server->claim, &session->self, &number, err))
+    if (check_geometry(server, err) ||
+        claim_take(&server->served->claim, &session->self, &number, err))
         return FAIL_WITHIN(err, "refused");
     connection->session = number;
     connection->holds_claim = true;
@@ -125,11 +128,11 @@ static int run_command(struct session *session, const struct packet *packet, con
     uint8_t out[CLASSIC_BLOCK_SIZE] = {0};
     int rc = 0, outcome = EINVAL;
     if (operation.command != COMMAND_UNKNOWN && !(rc = admit(session, err)) &&
-        !(rc = store_check_files(server->store, err)) &&
-        !(rc = claim_enter(&server->claim, session->connection->session, err))) {
-        outcome =
-            machine_execute(&server->machine, &session->self.who.client, &operation, in, out, err);
-        claim_leave(&server->claim);
+        !(rc = store_check_files(server->served->store, err)) &&
+        !(rc = claim_enter(&server->served->claim, session->connection->session, err))) {
+        outcome = machine_execute(&server->served->machine, &session->self.who.client, &operation,
+                                  in, out, err);
+        claim_leave(&server->served->claim);
     }
     if (outcome && outcome != EINVAL)
         log_line(options->log, "%s failed: %s", command_name(operation.command), err->text);
@@ -155,9 +158,9 @@ static int judge_offer(struct server *server, const struct offer *offer, struct 
     if (offer->extension || offer->tls) /* Strangers learn nothing about a protected JBOD. */
         return 0;
     struct holder holder;
-    if (claim_holder(&server->claim, &holder) && !holder.classic)
+    if (server->served && claim_holder(&server->served->claim, &holder) && !holder.classic)
         return FAIL(err, EBUSY, "the JBOD is held by %s", holder.who.name);
-    return check_geometry(server->store, err);
+    return check_geometry(server, err);
 }
 
 /* Records the key, so that a reload can end the connection. */
@@ -242,7 +245,7 @@ int serve_classic(struct connection *connection, struct error *err)
     snprintf(session.self.who.name, sizeof session.self.who.name, "a classic client at %.100s",
              connection->peer.text);
     /* Where classic programs are welcome they may connect and then idle, as with a vendor. */
-    if (server->options.psk || !store_is_classic(server->store))
+    if (server->options.psk || !server->served || !store_is_classic(server->served->store))
         connection->stream.deadline = now_ms() + server->options.handshake_ms;
     tcp_outlast(connection->stream.fd, server->options.lease_ms);
     hint_init(&session.hint, &server->options.dialect);

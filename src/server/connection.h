@@ -1,19 +1,21 @@
-/* Internal to src/server: one client connection, and the server state that all of them share. */
+/* Internal to src/server and src/pool: one client connection, and the server state that all of them
+ * share. */
 #ifndef JBOD_SERVER_CONNECTION_H
 #define JBOD_SERVER_CONNECTION_H
 
-#include "server/claim.h"
-#include "server/machine.h"
+#include "server/served.h"
 #include "server/server.h"
+#include "util/json.h"
 #include "util/list.h"
+#include "wire/pool.h"
+
+#define POOL_NEEDS_VOLUME                                                                          \
+    "this is a pool server, which has volumes and no JBOD of its own; use pool= and volume=NAME, " \
+    "with release 1.3 or later"
 
 struct server {
     struct server_options options;
-    struct store *store;
-    struct machine machine;
-    struct claim claim;
-    struct id boot;
-    uint64_t reader_session;  /* Shared by all clients of a read-only server. */
+    struct served *served;    /* NULL on a pool server. */
     pthread_mutex_t reviving; /* Comes before `lock`. */
     pthread_mutex_t
         lock; /* Guards the list, and each connection's `admitted`, `ended` and `key`. */
@@ -24,6 +26,9 @@ struct server {
 struct connection {
     struct list node;
     struct server *server;
+    struct served *_Atomic served; /* On a pool server, NULL until it opens a volume. */
+    _Atomic enum right right;      /* Over that JBOD. */
+    void *visitor;                 /* What a pool keeps about it. */
     struct address peer;
     pthread_t thread;
     bool admitted, ended;
@@ -34,6 +39,37 @@ struct connection {
     atomic_bool holds_claim; /* As opposed to being a lane or a reader. */
     struct stream stream;    /* Last, as its buffer is not cleared. */
 };
+
+/* What a pool does for its server. All are called on a connection's thread, with no lock held. */
+struct pool_hooks {
+    /* Sets the connection's `served` and `right`. */
+    int (*open)(struct connection *connection, const struct id *volume, struct ext_opened *opened,
+                struct error *err);
+    /* Answers a POOL request. */
+    int (*request)(struct connection *connection, const char *text, size_t size,
+                   json_object **reply, struct error *err);
+    /* The last call for a connection. It clears `served`. */
+    void (*disconnect)(struct connection *connection);
+    /* Stands in for store_change. */
+    int (*change)(struct connection *connection, const struct id *writer,
+                  const struct block_request *request, struct error *err);
+    /* Adds what the pool knows to the answer to a heartbeat. It must not wait. */
+    void (*amend_space)(struct connection *connection, struct jbod_space *space);
+};
+
+/* Ends each connection for which `is_meant` is true. That is called with the server's lock held. */
+void server_dismiss(struct server *server,
+                    bool (*is_meant)(void *context, struct connection *connection), void *context);
+
+/* Others look at a connection's `served` under the server's lock, and it must not be freed then. */
+static inline void connection_set_served(struct connection *connection, struct served *served,
+                                         enum right right)
+{
+    pthread_mutex_lock(&connection->server->lock);
+    connection->served = served;
+    connection->right = right;
+    pthread_mutex_unlock(&connection->server->lock);
+}
 
 /* Each serves until the connection ends, and returns why it did. Every connection starts with
  * classic packets. */

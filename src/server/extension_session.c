@@ -8,36 +8,42 @@
 /* A reply that took so long leaves at once, or a batch on a slow disk would look like a hang. */
 enum { SILENCE_US = 1000 };
 
+static bool may_write(const struct session *session)
+{
+    return session->connection->right >= RIGHT_WRITE;
+}
+
 static int reply_with_info(struct session *session)
 {
     struct server *server = session->server;
-    struct store *store = server->store;
+    struct store *store = session->served->store;
     struct history_record history = history_get(&store->history);
     struct ext_info info = {
         .identity = store_identity(store),
         .writer = history.writer,
-        .boot = server->boot,
+        .boot = session->served->boot,
         .synced_boot = history.synced_boot,
         .host_boot = store->host_boot,
         .session = session->connection->session,
         .size = store->block->size,
         .disk_size = store->disk_size,
         .disks = (uint32_t)store->disk_count,
-        .flags = (store->durable ? EXT_DURABLE : 0) | (store->read_only ? EXT_READ_ONLY : 0) |
+        .flags = (store->durable ? EXT_DURABLE : 0) |
+                 (store->read_only || !may_write(session) ? EXT_READ_ONLY : 0) |
                  (block_has(store->block, BLOCK_SPARSE) ? EXT_SPARSE : 0) |
                  (block_has(store->block, BLOCK_FAST_ZERO) ? EXT_FAST_ZERO : 0) |
                  (history.is_modified ? EXT_MODIFIED : 0) |
-                 (server->machine.mounted ? EXT_MOUNTED : 0) |
+                 (session->served->machine.mounted ? EXT_MOUNTED : 0) |
                  (store->history.fd < 0 ? EXT_FORGETS_WRITER : 0) | EXT_REVISED | EXT_TIMES |
                  EXT_UPKEEP |
                  (block_has(store->block, BLOCK_TELLS_ALLOCATION) ? EXT_TELLS_ALLOCATION : 0) |
                  (block_has(store->block, BLOCK_SUMMED) ? EXT_SUMMED : 0) |
                  (block_has(store->block, BLOCK_GIVES_SUMS) ? EXT_GIVES_SUMS : 0),
-        .grace_ms = session->connection->holds_claim ? claim_grace_ms(&server->claim) : 0,
+        .grace_ms = session->connection->holds_claim ? claim_grace_ms(&session->served->claim) : 0,
         .dialect = server->options.dialect,
     };
     struct holder holder;
-    claim_holder(&server->claim, &holder);
+    claim_holder(&session->served->claim, &holder);
     memcpy(info.holder, holder.who.name, sizeof info.holder);
     ext_info_encode(&info, session->buffer);
     session->reply_size = EXT_INFO_SIZE;
@@ -53,13 +59,12 @@ static void enter_session(struct session *session, uint64_t number)
 /* RAM disks stay mounted afterwards, so that a classic MOUNT fails and does not erase them. */
 static int mount_for_holder(struct session *session, struct error *err)
 {
-    struct server *server = session->server;
-    int rc = claim_enter(&server->claim, session->connection->session, err);
+    int rc = claim_enter(&session->served->claim, session->connection->session, err);
     if (rc)
         return rc;
-    if (!server->store->durable && !server->machine.mounted)
-        rc = machine_mount(&server->machine, err);
-    claim_leave(&server->claim);
+    if (!session->served->store->durable && !session->served->machine.mounted)
+        rc = machine_mount(&session->served->machine, err);
+    claim_leave(&session->served->claim);
     return rc;
 }
 
@@ -71,17 +76,17 @@ static int take_claim(struct session *session, const struct ext_request *request
         return FAIL(err, EINVAL, "a claim has %d bytes and does not come on a lane",
                     EXT_CLAIM_SIZE);
     struct holder holder = {.fd = connection->stream.fd,
-                            .is_reader = request->flags & EXT_FLAG_READER,
+                            .is_reader = request->flags & EXT_FLAG_READER || !may_write(session),
                             .is_returning = request->flags & EXT_FLAG_RETURNING,
                             .caches = request->flags & EXT_FLAG_CACHES};
     ext_claim_decode(session->buffer, &holder.who);
-    if (server->store->read_only) {
-        enter_session(session, server->reader_session);
+    if (session->served->store->read_only) {
+        enter_session(session, session->served->reader_session);
     } else if (connection->holds_claim) {
-        claim_rename(&server->claim, connection->session, holder.who.name);
+        claim_rename(&session->served->claim, connection->session, holder.who.name);
     } else {
         uint64_t number;
-        if (claim_take(&server->claim, &holder, &number, err))
+        if (claim_take(&session->served->claim, &holder, &number, err))
             return err->code;
         enter_session(session, number);
         connection->holds_claim = true;
@@ -95,11 +100,10 @@ static int take_claim(struct session *session, const struct ext_request *request
 
 static int join(struct session *session, uint64_t number, struct error *err)
 {
-    struct server *server = session->server;
     if (session->connection->session)
         return FAIL(err, EINVAL, "the connection already has a session");
-    if (number != server->reader_session) {
-        if (claim_add_lane(&server->claim, number, &session->client, err))
+    if (number != session->served->reader_session) {
+        if (claim_add_lane(&session->served->claim, number, &session->client, err))
             return err->code;
         session->is_lane = true;
     }
@@ -112,7 +116,7 @@ static int mark(struct session *session, uint64_t count, struct error *err)
     if (!is_under_claim(session))
         return FAIL(err, EPERM, "a mark needs the claim");
     struct id writer = ext_client_id(ext_client_name(&session->client), count);
-    struct history *history = &session->server->store->history;
+    struct history *history = &session->served->store->history;
     int rc = history_set_writer(history, &writer, err);
     return rc ? rc : history_accept_modification(history, err);
 }
@@ -121,19 +125,19 @@ static int mark(struct session *session, uint64_t count, struct error *err)
 static int prepend(struct session *session, size_t size, struct error *err)
 {
     struct server *server = session->server;
-    struct store *store = server->store;
+    struct store *store = session->served->store;
     if (!is_under_claim(session))
         return FAIL(err, EPERM, "a header needs the claim");
     if (!size || size % SUM_BLOCK)
         return FAIL(err, EINVAL, "a header has whole blocks of %d bytes", SUM_BLOCK);
-    if (claim_freeze(&server->claim, session->connection->session, err))
+    if (claim_freeze(&session->served->claim, session->connection->session, err))
         return err->code;
     const struct block *before = store->block;
     int rc = store->durable ? block_flush(store->block, err) : 0;
     if (!rc && !(rc = store_prepend(store, session->buffer, size, err)))
         log_line(server->options.log, "the JBOD now has a header of %zu bytes before its disks",
                  size);
-    claim_thaw(&server->claim, store->block != before);
+    claim_thaw(&session->served->claim, store->block != before);
     return rc;
 }
 
@@ -142,18 +146,21 @@ static int strip(struct session *session, struct error *err)
     struct server *server = session->server;
     if (!is_under_claim(session))
         return FAIL(err, EPERM, "dropping a header needs the claim");
-    if (claim_freeze(&server->claim, session->connection->session, err))
+    if (claim_freeze(&session->served->claim, session->connection->session, err))
         return err->code;
-    int rc = store_strip(server->store, err);
+    int rc = store_strip(session->served->store, err);
     if (!rc)
         log_line(server->options.log, "the JBOD's header is dropped");
-    claim_thaw(&server->claim, !rc);
+    claim_thaw(&session->served->claim, !rc);
     return rc;
 }
 
 static int reply_with_space(struct session *session)
 {
-    struct jbod_space space = store_space(session->server->store);
+    struct jbod_space space = store_space(session->served->store);
+    const struct pool_hooks *hooks = session->server->options.hooks;
+    if (hooks)
+        hooks->amend_space(session->connection, &space);
     ext_space_encode(&space, session->buffer);
     session->reply_size = EXT_SPACE_SIZE;
     return 0;
@@ -161,7 +168,7 @@ static int reply_with_space(struct session *session)
 
 static int reply_with_note(struct session *session, struct error *err)
 {
-    if (store_read_note(session->server->store, session->buffer, err))
+    if (store_read_note(session->served->store, session->buffer, err))
         return err->code;
     session->reply_size = EXT_NOTE_SIZE;
     return 0;
@@ -169,7 +176,7 @@ static int reply_with_note(struct session *session, struct error *err)
 
 static int write_note(struct session *session, uint64_t size, struct error *err)
 {
-    struct store *store = session->server->store;
+    struct store *store = session->served->store;
     if (!store->read_only && !is_under_claim(session))
         return FAIL(err, EPERM, "writing the note needs the claim");
     if (size != EXT_NOTE_SIZE)
@@ -199,24 +206,96 @@ static int dispatch(struct session *session, const struct ext_request *request, 
     }
 }
 
-static int execute(struct session *session, const struct ext_request *request, struct error *err)
+static int execute_on_jbod(struct session *session, const struct ext_request *request,
+                           struct error *err)
 {
     if (request->command == EXT_INFO)
         return reply_with_info(session);
     /* This fails with ESTALE, on which a client ends the link and keeps trying to make another. */
-    if (store_check_files(session->server->store, err))
+    if (store_check_files(session->served->store, err))
         return err->code;
     if (request->command == EXT_CLAIM)
         return take_claim(session, request, err);
     if (request->command == EXT_JOIN)
         return join(session, request->offset, err);
-    struct claim *claim = &session->server->claim;
+    struct claim *claim = &session->served->claim;
     bool fenced = is_under_claim(session);
     if (fenced && claim_enter(claim, session->connection->session, err))
         return err->code;
     int rc = dispatch(session, request, err);
     if (fenced)
         claim_leave(claim);
+    return rc;
+}
+
+static int open_volume(struct session *session, const struct ext_request *request,
+                       struct error *err)
+{
+    struct id volume = ext_open_volume(request);
+    struct ext_opened opened;
+    if (session->served)
+        return FAIL(err, EINVAL, "the connection already has a volume");
+    if (session->server->options.hooks->open(session->connection, &volume, &opened, err))
+        return err->code;
+    session->served = session->connection->served;
+    ext_opened_encode(&opened, session->buffer);
+    session->reply_size = EXT_OPENED_SIZE;
+    return 0;
+}
+
+static int ask_pool(struct session *session, size_t size, struct error *err)
+{
+    struct connection *connection = session->connection;
+    json_object *reply;
+    if (session->served)
+        return FAIL(err, EINVAL, "a connection that has opened a volume cannot ask the pool");
+    connection->stream.patience_ms = 0; /* A command keeps its locks while it works elsewhere. */
+    if (session->server->options.hooks->request(connection, (char *)session->buffer, size, &reply,
+                                                err))
+        return err->code;
+    const char *text = json_object_to_json_string_length(reply, JSON_C_TO_STRING_PLAIN, &size);
+    int rc = !text                     ? FAIL_MEMORY(err)
+             : size > EXT_MAX_TRANSFER ? FAIL(err, EOVERFLOW, "the reply is too long")
+                                       : session_reserve(session, size, err);
+    if (!rc) {
+        memcpy(session->buffer, text, size);
+        session->reply_size = (uint32_t)size;
+    }
+    json_object_put(reply);
+    return rc;
+}
+
+/* Lists what a reader may do, so that a command that is added later needs the right to write. */
+static int check_right(const struct session *session, const struct ext_request *request,
+                       struct error *err)
+{
+    static const unsigned READING = 1U << EXT_INFO | 1U << EXT_CLAIM | 1U << EXT_JOIN |
+                                    1U << EXT_PING | 1U << EXT_SPACE | 1U << EXT_READ_NOTE |
+                                    1U << EXT_READ | 1U << EXT_FLUSH | 1U << EXT_EXTENT |
+                                    1U << EXT_CHECKSUM | 1U << EXT_SUMS | 1U << EXT_DOUBT;
+    if (request->command == EXT_PREPEND || request->command == EXT_STRIP)
+        return FAIL(err, ENOTSUP, "a volume's JBOD has its header within it");
+    if (may_write(session) ||
+        (request->command < CHAR_BIT * sizeof READING && READING >> request->command & 1 &&
+         !(request->flags & EXT_FLAG_ADOPT)))
+        return 0;
+    return FAIL(err, EROFS, "this key may only read the volume");
+}
+
+static int execute(struct session *session, const struct ext_request *request, struct error *err)
+{
+    if (!session->server->options.hooks)
+        return execute_on_jbod(session, request, err);
+    if (request->command == EXT_OPEN)
+        return open_volume(session, request, err);
+    if (request->command == EXT_POOL)
+        return ask_pool(session, request->length, err);
+    if (!session->served)
+        return FAIL(err, EINVAL, "%s", POOL_NEEDS_VOLUME);
+    if (check_right(session, request, err) || served_enter(session->served, err))
+        return err->code;
+    int rc = execute_on_jbod(session, request, err);
+    served_leave(session->served);
     return rc;
 }
 
@@ -298,7 +377,8 @@ static int serve_request(struct session *session, struct error *err)
 int serve_extension(struct connection *connection, struct error *err)
 {
     struct server *server = connection->server;
-    struct session session = {.connection = connection, .server = server};
+    struct session session = {
+        .connection = connection, .server = server, .served = connection->served};
     connection->stream.deadline = NO_DEADLINE;
     connection->stream.patience_ms = server->options.handshake_ms; /* Until it has a session. */
     int rc = session_reserve(&session, 4 * KIB, err);
@@ -307,7 +387,7 @@ int serve_extension(struct connection *connection, struct error *err)
     struct error ignored; /* The connection ends either way. */
     stream_write(&connection->stream, NULL, 0, NULL, 0, &ignored);
     if (session.is_lane)
-        claim_drop_lane(&server->claim, connection->session);
+        claim_drop_lane(&session.served->claim, connection->session);
     free(session.buffer);
     return rc;
 }

@@ -8,27 +8,31 @@
 
 enum { DRAIN_GRACE_MS = 5000 };
 
+static int open_only_jbod(const struct server_options *options, struct served **served,
+                          struct error *err)
+{
+    int rc = served_open(&options->store, options->lease_ms, options->log, served, err);
+    if (rc)
+        return rc;
+    (*served)->machine.needs_permission = options->dialect.framing == FRAMING_INFO5;
+    if (!options->no_extension || store_is_classic((*served)->store))
+        return 0;
+    store_close((*served)->store);
+    free(*served);
+    return FAIL(err, EINVAL, "--no-extension serves only the classic geometry, 16 disks of 64K");
+}
+
 int server_open(const struct server_options *options, struct server **out, struct error *err)
 {
     struct server *server = calloc(1, sizeof *server);
     if (!server)
         return FAIL_MEMORY(err);
-    int rc = store_open(&options->store, &server->store, err);
-    if (!rc && options->no_extension && !store_is_classic(server->store)) {
-        store_close(server->store);
-        rc = FAIL(err, EINVAL, "--no-extension serves only the classic geometry, 16 disks of 64K");
-    }
+    int rc = options->hooks ? 0 : open_only_jbod(options, &server->served, err);
     if (rc) {
         free(server);
         return rc;
     }
     server->options = *options;
-    server->machine.store = server->store;
-    server->machine.needs_permission = options->dialect.framing == FRAMING_INFO5;
-    server->boot = id_random();
-    server->reader_session = random_token();
-    claim_init(&server->claim, options->lease_ms, server->store->durable && !server->store->is_new,
-               options->log);
     pthread_mutex_init(&server->reviving, NULL);
     pthread_mutex_init(&server->lock, NULL);
     pthread_cond_init(&server->connection_ended, NULL);
@@ -39,7 +43,7 @@ int server_open(const struct server_options *options, struct server **out, struc
 
 void server_announce(const struct server *server, log_sink log)
 {
-    const struct store *store = server->store;
+    const struct store *store = server->served->store;
     if (store->is_new)
         log_line(log, "created a new, empty JBOD of %s in %s", size_format(store->block->size).text,
                  server->options.store.dir);
@@ -79,15 +83,15 @@ static int admit(struct connection *connection, struct error *err)
     int rc = 0;
     pthread_mutex_lock(&server->reviving);
     pthread_mutex_lock(&server->lock);
-    if (store_is_down(server->store)) {
+    if (server->served && store_is_down(server->served->store)) {
         while (dismiss_admitted(server))
             pthread_cond_wait(&server->connection_ended, &server->lock);
-        server->boot = id_random();
+        server->served->boot = id_random();
         pthread_mutex_unlock(&server->lock);
         /* Clients that gave up while they waited here must not each cost an attempt. */
         rc = connection->dismissed || tcp_peer_has_left(connection->stream.fd, 0)
                  ? EPIPE
-                 : store_revive(server->store, err);
+                 : store_revive(server->served->store, err);
         pthread_mutex_lock(&server->lock);
     }
     connection->admitted = !rc;
@@ -106,7 +110,9 @@ static void *connection_main(void *argument)
     if (!rc)
         rc = serve_classic(connection, &err);
     if (connection->holds_claim)
-        claim_release(&server->claim, connection->session);
+        claim_release(&connection->served->claim, connection->session);
+    if (server->options.hooks)
+        server->options.hooks->disconnect(connection);
     if (rc == EPIPE)
         log_line(server->options.transcript, "client closed connection");
     else if (rc)
@@ -140,17 +146,22 @@ static size_t reap(struct server *server)
     return left;
 }
 
+static bool has_current_session(struct connection *connection)
+{
+    struct served *served = connection->served;
+    struct holder holder;
+    uint64_t session = connection->session;
+    return served && session &&
+           (session == served->reader_session || session == claim_holder(&served->claim, &holder));
+}
+
 /* The oldest stranger goes first, then the oldest that has no current session. */
 static struct connection *choose_victim(struct server *server)
 {
-    struct holder holder;
-    uint64_t current = claim_holder(&server->claim, &holder);
     struct connection *victim = NULL;
     LIST_EACH (node, &server->connections) {
         struct connection *connection = CONTAINER_OF(node, struct connection, node);
-        uint64_t session = connection->session;
-        if (connection->dismissed ||
-            (session && (session == current || session == server->reader_session)))
+        if (connection->dismissed || has_current_session(connection))
             continue;
         if (!connection->authenticated)
             return connection;
@@ -161,18 +172,18 @@ static struct connection *choose_victim(struct server *server)
 
 static int make_room(struct server *server, struct error *err)
 {
-    if (reap(server) < SERVER_MAX_CONNECTIONS)
+    if (reap(server) < server->options.max_connections)
         return 0;
     struct connection *victim = choose_victim(server);
     if (victim) {
-        log_line(server->options.log, "client %s port %u is dropped: the limit is %d connections",
-                 victim->peer.host, victim->peer.port, SERVER_MAX_CONNECTIONS);
+        log_line(server->options.log, "client %s port %u is dropped: the limit is %u connections",
+                 victim->peer.host, victim->peer.port, server->options.max_connections);
         dismiss(victim, SHUT_RDWR);
         cond_wait_until(&server->connection_ended, &server->lock, now_ms() + 500);
     }
-    if (reap(server) < SERVER_MAX_CONNECTIONS)
+    if (reap(server) < server->options.max_connections)
         return 0;
-    return FAIL(err, EBUSY, "the limit is %d connections", SERVER_MAX_CONNECTIONS);
+    return FAIL(err, EBUSY, "the limit is %u connections", server->options.max_connections);
 }
 
 int server_adopt(struct server *server, int fd, const struct address *peer, struct error *err)
@@ -184,12 +195,14 @@ int server_adopt(struct server *server, int fd, const struct address *peer, stru
     }
     memset(connection, 0, offsetof(struct connection, stream.buffer));
     connection->server = server;
+    connection->served = server->served;
+    connection->right = server->served ? RIGHT_ADMIN : RIGHT_NONE;
     connection->peer = *peer;
     stream_init(&connection->stream, fd);
     log_line(server->options.transcript, "new client connection from %s port %u", peer->host,
              peer->port);
     pthread_mutex_lock(&server->lock);
-    int rc = store_wake(server->store, err);
+    int rc = server->served ? store_wake(server->served->store, err) : 0;
     if (!rc)
         rc = make_room(server, err);
     if (!rc)
@@ -218,24 +231,36 @@ int server_dial(void *server, int *fd, struct error *err)
     return rc;
 }
 
+void server_dismiss(struct server *server,
+                    bool (*is_meant)(void *context, struct connection *connection), void *context)
+{
+    pthread_mutex_lock(&server->lock);
+    LIST_EACH (node, &server->connections) {
+        struct connection *connection = CONTAINER_OF(node, struct connection, node);
+        if (!connection->ended && is_meant(context, connection))
+            dismiss(connection, SHUT_RDWR);
+    }
+    pthread_mutex_unlock(&server->lock);
+}
+
+static bool has_lost_its_key(void *context, struct connection *connection)
+{
+    const struct server_options *options = context;
+    if (id_is_none(&connection->key) || psk_has(options->psk, &connection->key))
+        return false;
+    log_line(options->log, "client %s port %u is dropped: its key has left the key file",
+             connection->peer.host, connection->peer.port);
+    return true;
+}
+
 int server_reload_keys(struct server *server, struct error *err)
 {
     const struct psk *psk = server->options.psk;
     assert(psk);
     int rc = psk_reload(psk, err);
-    if (rc)
-        return rc;
-    pthread_mutex_lock(&server->lock);
-    LIST_EACH (node, &server->connections) {
-        struct connection *connection = CONTAINER_OF(node, struct connection, node);
-        if (connection->ended || id_is_none(&connection->key) || psk_has(psk, &connection->key))
-            continue;
-        log_line(server->options.log, "client %s port %u is dropped: its key has left the key file",
-                 connection->peer.host, connection->peer.port);
-        dismiss(connection, SHUT_RDWR);
-    }
-    pthread_mutex_unlock(&server->lock);
-    return 0;
+    if (!rc)
+        server_dismiss(server, has_lost_its_key, &server->options);
+    return rc;
 }
 
 /* Lets connections finish the request in hand, and gives them a while to do so. */
@@ -266,18 +291,14 @@ void server_drain(struct server *server)
     while (reap(server))
         pthread_cond_wait(&server->connection_ended, &server->lock);
     pthread_mutex_unlock(&server->lock);
-    store_rest(server->store);
+    if (server->served)
+        store_rest(server->served->store);
 }
 
 int server_close(struct server *server, struct error *err)
 {
     server_drain(server);
-    struct store *store = server->store;
-    int rc = 0;
-    if (store->durable && !store->read_only && !(rc = block_flush(store->block, err)) &&
-        !(rc = store_check_files(store, err)))
-        rc = history_set_synced(&store->history, &server->boot, err);
-    store_close(store);
+    int rc = server->served ? served_close(server->served, err) : 0;
     free(server);
     return rc;
 }

@@ -9,18 +9,25 @@
 
 enum { SERVER_MAX_CONNECTIONS = 128, DEFAULT_LEASE_MS = 10000, DEFAULT_HANDSHAKE_MS = 10000 };
 
+struct pool_hooks;
+
 struct server_options {
     struct store_options store;
     struct dialect dialect;
     const struct psk *psk;
     bool no_extension, verbose;
     int64_t lease_ms, handshake_ms;
+    /* For a pool, which has no `store`; see connection.h. */
+    const struct pool_hooks *hooks;
+    void *pool;
+    unsigned max_connections;
     log_sink log;        /* Failures and claims, which can come in floods. */
     log_sink transcript; /* Every connection and, if verbose, every command. */
 };
 
 #define DEFAULT_SERVER_OPTIONS                                                                     \
     ((struct server_options){.dialect = DEFAULT_DIALECT,                                           \
+                             .max_connections = SERVER_MAX_CONNECTIONS,                            \
                              .lease_ms = DEFAULT_LEASE_MS,                                         \
                              .handshake_ms = DEFAULT_HANDSHAKE_MS})
 

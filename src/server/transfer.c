@@ -118,7 +118,7 @@ static int examine(struct session *session, struct block *disks, struct block_re
 
 int session_transfer(struct session *session, const struct ext_request *request, struct error *err)
 {
-    struct store *store = session->server->store;
+    struct store *store = session->served->store;
     struct block *disks = store->block; /* It may be swapped under a reader without the claim. */
     int rc = check_transfer(disks, request, err);
     if (rc)
@@ -136,6 +136,9 @@ int session_transfer(struct session *session, const struct ext_request *request,
         rc = store->durable && !store->read_only ? block_flush(store->block, err) : 0;
     else if (!block_op_changes(job.op))
         rc = examine(session, disks, &job, err);
+    else if (is_under_claim(session) && session->server->options.hooks)
+        rc = session->server->options.hooks->change(session->connection, &session->client, &job,
+                                                    err);
     else if (store->read_only || is_under_claim(session))
         rc = store_change(store, &session->client, &job, err);
     else

@@ -7,6 +7,7 @@
 struct session {
     struct connection *connection;
     struct server *server;
+    struct served *served; /* The connection's. */
     struct id client;
     bool is_lane;
     uint8_t *buffer; /* The request's payload, then the reply's. Grows to EXT_MAX_TRANSFER. */

@@ -116,6 +116,27 @@ static int load_description(struct store *store, const struct store_options *opt
     return redescribe_begin(store, err);
 }
 
+/* A stretch counts once the description has it. So a disk that is longer than described, by nothing
+ * but a hole, is what a crash or a full filesystem left of one, and is cut back. */
+static int stretch_disk(struct store *store, const struct store_options *options, struct error *err)
+{
+    struct description *description = &store->description;
+    struct file_path path = disk_path(options->dir, 0);
+    off_t end = (off_t)description->disk_size;
+    int fd = open(path.text, O_RDWR | O_CLOEXEC), rc = 0;
+    if (fd < 0)
+        return FAIL_ERRNO(err, "cannot open disk %s", path.text);
+    off_t size = lseek(fd, 0, SEEK_END);
+    if (size > end && lseek(fd, end, SEEK_DATA) < 0 && errno == ENXIO && ftruncate(fd, end))
+        rc = FAIL_ERRNO(err, "cannot shorten disk %s", path.text);
+    close(fd);
+    if (rc || size < end || !options->grow || options->disk_size <= description->disk_size)
+        return rc;
+    description->disk_size = options->disk_size;
+    store->has_grown = true;
+    return file_extend(path.text, description->disk_size, err);
+}
+
 /* Finds how many disks the options ask for. */
 static int count_wanted(const struct store_options *options, const struct description *found,
                         uint64_t *disks, struct error *err)
@@ -172,9 +193,12 @@ int directory_open(struct store *store, const struct store_options *options, str
     bool may_create = !store->read_only && !options->redescribe;
     if (lock_directory(store, dir, may_create, err))
         return err->code;
+    if (!access(file_path_of("%s/pool.json", dir).text, F_OK))
+        return FAIL(err, EINVAL, "%s holds a pool; serve it with jbod_server --pool", dir);
     store->is_new = may_create && access(store->description_path.text, F_OK) && errno == ENOENT;
     uint64_t disks;
     if ((store->is_new && create(store, dir, err)) || load_description(store, options, err) ||
+        (options->stretch && description->disks == 1 && stretch_disk(store, options, err)) ||
         count_wanted(options, description, &disks, err) || open_disks(store, dir, err) ||
         history_load(&store->history, store->state_path.text, store->read_only, err))
         return err->code;

@@ -25,6 +25,7 @@ struct store_options {
     bool read_only;
     bool no_checksums, forget_checksums;
     bool grow;       /* A larger geometry, or more `paths`, extends the store. */
+    bool stretch;    /* With `grow`, a larger `disk_size` lengthens a directory's only disk. */
     bool redescribe; /* A description that is missing or damaged is written again. */
     log_sink log;
 };

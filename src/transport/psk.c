@@ -92,16 +92,24 @@ bool psk_key_at(const struct psk *psk, size_t index, struct psk_key *key)
     return is_found;
 }
 
-bool psk_has(const struct psk *psk, const struct id *fingerprint)
+bool psk_identify(const struct psk *psk, const struct id *fingerprint, char user[PSK_USER_SIZE])
 {
     bool has = false;
     const struct key_file *file = lock_keys(psk);
     for (size_t i = 0; !has && i < file->count; i++) {
         struct id own = fingerprint_of(&file->keys[i]);
         has = id_equal(&own, fingerprint) && is_in_force(file, &file->keys[i]);
+        if (has)
+            memcpy(user, file->keys[i].user, PSK_USER_SIZE);
     }
     unlock_keys(psk);
     return has;
+}
+
+bool psk_has(const struct psk *psk, const struct id *fingerprint)
+{
+    char unused[PSK_USER_SIZE];
+    return psk_identify(psk, fingerprint, unused);
 }
 
 static int copy_secret(const struct psk_key *key, gnutls_datum_t *secret)

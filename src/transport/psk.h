@@ -33,6 +33,9 @@ bool psk_key_at(const struct psk *psk, size_t index, struct psk_key *key);
 /* Whether the key with that fingerprint is in force. */
 bool psk_has(const struct psk *psk, const struct id *fingerprint);
 
+/* The same, and copies that key's identity. */
+bool psk_identify(const struct psk *psk, const struct id *fingerprint, char user[PSK_USER_SIZE]);
+
 /* The client's and the server's side of a handshake. `psk` must outlive the stream. The server
  * accepts any of its keys, and gives the fingerprint of the one that was used. */
 int psk_connect(const struct psk *psk, const struct psk_key *key, struct stream *stream,

@@ -2,7 +2,7 @@
 
 #include <limits.h>
 
-enum { MAX_DEPTH = 8 };
+enum { MAX_DEPTH = 12 };
 
 int json_parse_object(const char *text, size_t size, json_object **object, struct error *err)
 {
@@ -76,4 +76,15 @@ void json_put_number(json_object *object, const char *key, uint64_t number)
 void json_put_flag(json_object *object, const char *key, bool flag)
 {
     json_put(object, key, json_object_new_boolean(flag));
+}
+
+struct id json_id(json_object *object, const char *key)
+{
+    struct id id;
+    return id_parse(json_text(object, key), &id) ? id : (struct id){0};
+}
+
+void json_put_id(json_object *object, const char *key, const struct id *id)
+{
+    json_put_text(object, key, id_format(id).text);
 }

@@ -3,6 +3,7 @@
 #define JBOD_UTIL_JSON_H
 
 #include "util/error.h"
+#include "util/id.h"
 
 #include <json-c/json.h>
 #include <stdbool.h>
@@ -15,6 +16,8 @@ json_object *json_field(json_object *object, const char *key, json_type type);
 const char *json_text(json_object *object, const char *key);
 uint64_t json_number(json_object *object, const char *key);
 bool json_flag(json_object *object, const char *key);
+/* Gives no id, which is all zeros, unless the field has one. */
+struct id json_id(json_object *object, const char *key);
 size_t json_length(json_object *array);
 
 /* These take ownership of `value` and return it. Without memory they drop it and return NULL,
@@ -24,5 +27,6 @@ json_object *json_append(json_object *array, json_object *value);
 void json_put_text(json_object *object, const char *key, const char *text);
 void json_put_number(json_object *object, const char *key, uint64_t number);
 void json_put_flag(json_object *object, const char *key, bool flag);
+void json_put_id(json_object *object, const char *key, const struct id *id);
 
 #endif

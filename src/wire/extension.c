@@ -47,7 +47,8 @@ int ext_request_decode(const uint8_t in[EXT_REQUEST_SIZE], struct ext_request *r
 bool ext_request_has_payload(const struct ext_request *request)
 {
     return request->command == EXT_WRITE || request->command == EXT_CLAIM ||
-           request->command == EXT_PREPEND || request->command == EXT_WRITE_NOTE;
+           request->command == EXT_PREPEND || request->command == EXT_WRITE_NOTE ||
+           request->command == EXT_POOL;
 }
 
 enum { STATUS_SLOW = 1 << 16 }; /* A kind of success. */
@@ -144,20 +145,23 @@ int ext_info_decode(const uint8_t in[EXT_INFO_SIZE], struct ext_info *info, stru
     return 0;
 }
 
-enum { KNOWS_USED = 1, KNOWS_FREE = 2 };
+enum { KNOWS_USED = 1, KNOWS_FREE = 2, HAS_CALL = 4 };
 
 void ext_space_encode(const struct jbod_space *space, uint8_t out[EXT_SPACE_SIZE])
 {
     put_number(&out, 8, space->used_bytes);
     put_number(&out, 8, space->free_bytes);
     put_number(&out, 1,
-               (space->knows_used ? KNOWS_USED : 0) | (space->knows_free ? KNOWS_FREE : 0));
+               (space->knows_used ? KNOWS_USED : 0) | (space->knows_free ? KNOWS_FREE : 0) |
+                   (space->has_call ? HAS_CALL : 0));
 }
 
 struct jbod_space ext_space_decode(const uint8_t in[EXT_SPACE_SIZE])
 {
     uint64_t used = get_number(&in, 8), left = get_number(&in, 8), known = get_number(&in, 1);
-    struct jbod_space space = {.knows_used = known & KNOWS_USED, .knows_free = known & KNOWS_FREE};
+    struct jbod_space space = {.knows_used = known & KNOWS_USED,
+                               .knows_free = known & KNOWS_FREE,
+                               .has_call = known & HAS_CALL};
     if (space.knows_used)
         space.used_bytes = min_u64(used, INT64_MAX);
     if (space.knows_free)

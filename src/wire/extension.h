@@ -37,6 +37,8 @@ enum ext_command {
     EXT_SPACE,
     EXT_READ_NOTE,
     EXT_WRITE_NOTE,
+    EXT_OPEN, /* This and the next are for a pool server; see wire/pool.h. */
+    EXT_POOL,
     EXT_READ = 16,
     EXT_WRITE,
     EXT_ZERO,
@@ -116,6 +118,8 @@ struct jbod_space {
     bool knows_used, knows_free;
     uint64_t used_bytes; /* What its files occupy. */
     uint64_t free_bytes; /* What their filesystem has left; the least, if there are several. */
+    /* A pool server has a call for the holder. It travels here since every heartbeat asks this. */
+    bool has_call;
 };
 
 void ext_request_encode(const struct ext_request *request, uint8_t out[EXT_REQUEST_SIZE]);

@@ -20,6 +20,15 @@ struct writer {
     struct handover *handover; /* Optional. */
     bool is_resuming;          /* This writer is taking over a predecessor's NBD client. */
 
+    /* An idle volume rests: its threads wake seldom, and its trust period may lapse. Whoever sets
+     * `is_resting` also sets `wake`, which is woken whenever a remote's traits change. */
+    atomic_bool is_resting;
+    struct routine *wake;
+    /* Optional: told when a pool server has a call for this writer, which holds `session` there.
+     * It must not wait. */
+    void (*on_call)(void *context, const struct address *server, uint64_t session);
+    void *call_context;
+
     atomic_uint remotes; /* How many are open. */
     atomic_uint changes; /* Raised whenever a remote's traits may have changed. */
     /* The now_ms() at which the grace ends, or 0 if there is none. See grace.c. */

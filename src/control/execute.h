@@ -1,0 +1,28 @@
+/* Carries out an operator's request, wherever it came from: the control socket, a pool server that
+ * relays it, or jbodctl itself while it holds a volume. */
+#ifndef JBOD_CONTROL_EXECUTE_H
+#define JBOD_CONTROL_EXECUTE_H
+
+#include "control/message.h"
+#include "export/stack.h"
+
+struct control_subject {
+    struct stack *stack;
+    struct block *snapshots; /* The stack's snapshot layer, or NULL. */
+};
+
+struct control_caller {
+    /* Takes each message of progress or of a finding, and releases it. Returning false, or setting
+     * `*stopping`, interrupts a scrub. */
+    bool (*tell)(void *context, json_object *message);
+    void *context;
+    const atomic_bool *stopping;
+};
+
+/* Both return the last message, which has "result" or "error"; or NULL without memory. */
+json_object *control_execute(const struct control_subject *subject,
+                             const struct control_request *request,
+                             const struct control_caller *caller);
+json_object *control_refusal(const struct error *why);
+
+#endif

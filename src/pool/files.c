@@ -1,0 +1,315 @@
+/* A pool's directory:
+ *
+ *     pool.json        the format's version, and the server's id
+ *     reserve          room that is given up when the filesystem is too full to record a deletion
+ *     catalog/ID       a volume's name
+ *     members/ID/      its JBOD, if this server has one
+ *     deleted/ID       an empty file, the tombstone: this id must never be used again
+ *     trash/           members on their way out
+ *
+ * Each step that matters is one rename or one new name, so a crash leaves it done or not done. */
+
+#include "pool/internal.h"
+
+#include <dirent.h>
+#include <fcntl.h>
+#include <inttypes.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <unistd.h>
+
+#define POOL_FORMAT "jbod-pool"
+#define RECORD_FORMAT "jbod-volume"
+#define LARGEST_DISK (UINT64_C(1) << 43) /* ext4's files end just short of twice that. */
+
+enum { RESERVE_SIZE = 256 * KIB, MAX_FILE_SIZE = 64 * KIB, STAT_BLOCK_SIZE = 512 };
+enum { SMALL_FILES_SIZE = 3 * 4096 /* A member's directory, description and state. */ };
+
+static struct file_path path_in(const struct pool *pool, const char *name)
+{
+    return file_path_of("%s/%s", pool->options.dir, name);
+}
+
+struct file_path pool_path(const struct pool *pool, const char *folder, const struct id *volume)
+{
+    return file_path_of("%s/%s/%s", pool->options.dir, folder, id_format(volume).text);
+}
+
+static int parse_versioned(const char *text, size_t size, const char *format, json_object **object,
+                           struct error *err)
+{
+    if (json_parse_object(text, size, object, err))
+        return error_nonzero(err->code);
+    uint64_t version = json_number(*object, "version");
+    int rc = 0;
+    if (strcmp(json_text(*object, "format"), format) != 0 || !version)
+        rc = FAIL(err, EINVAL, "it is not of the format %s", format);
+    else if (version != POOL_FORMAT_VERSION)
+        rc = FAIL(err, ENOTSUP, "format version %" PRIu64 " is unknown to this release", version);
+    if (rc)
+        json_object_put(*object);
+    return rc;
+}
+
+static json_object *begin_versioned(const char *format)
+{
+    json_object *object = json_object_new_object();
+    json_put_text(object, "format", format);
+    json_put_number(object, "version", POOL_FORMAT_VERSION);
+    return object;
+}
+
+/* Returns whether trying again may help. */
+static bool spend_reserve(const struct pool *pool, int rc)
+{
+    return (rc == ENOSPC || rc == EDQUOT) && !unlink(path_in(pool, "reserve").text);
+}
+
+/* Releases `object`, which must have that many fields. A lack of memory may have dropped one. */
+static int publish(const struct pool *pool, const char *path, json_object *object, int fields,
+                   struct error *err)
+{
+    size_t size = 0;
+    const char *text =
+        object && json_object_object_length(object) == fields
+            ? json_object_to_json_string_length(object, JSON_C_TO_STRING_SPACED, &size)
+            : NULL;
+    int rc = text ? file_publish(path, text, size, err) : FAIL_MEMORY(err);
+    if (spend_reserve(pool, rc))
+        rc = file_publish(path, text, size, err);
+    json_object_put(object);
+    return rc;
+}
+
+static int make_directory(const char *path, struct error *err)
+{
+    if (mkdir(path, 0700) && errno != EEXIST)
+        return FAIL_ERRNO(err, "cannot create directory %s", path);
+    return 0;
+}
+
+static int load_id(struct pool *pool, const char *path, struct error *err)
+{
+    char *text;
+    size_t size;
+    json_object *object;
+    if (file_load(path, MAX_FILE_SIZE, &text, &size, err))
+        return err->code;
+    int rc = parse_versioned(text, size, POOL_FORMAT, &object, err);
+    free(text);
+    if (!rc) {
+        pool->id = json_id(object, "server");
+        json_object_put(object);
+        rc = id_is_none(&pool->id) ? FAIL(err, EINVAL, "it has no server id") : 0;
+    }
+    if (rc == EINVAL)
+        return FAIL(err, rc, "%s: %s; remove it, and the server keeps its volumes under a new id",
+                    path, err->text);
+    return rc ? FAIL_WITHIN(err, "%s", path) : 0;
+}
+
+static int create_id(struct pool *pool, const char *path, struct error *err)
+{
+    if (!access(path_in(pool, "jbod.json").text, F_OK) ||
+        !access(path_in(pool, "disk00.raw").text, F_OK))
+        return FAIL(err, EINVAL, "%s holds a JBOD; serve it with --dir, or give the pool another",
+                    pool->options.dir);
+    pool->is_new = true;
+    pool->id = id_random();
+    if (file_sync_parent(pool->options.dir, err))
+        return err->code;
+    json_object *object = begin_versioned(POOL_FORMAT);
+    json_put_id(object, "server", &pool->id);
+    return publish(pool, path, object, 3, err);
+}
+
+int files_open(struct pool *pool, struct error *err)
+{
+    static const char *const FOLDERS[] = {"catalog", "members", "deleted", "trash"};
+    const char *dir = pool->options.dir;
+    if (make_directory(dir, err))
+        return err->code;
+    if ((pool->dir_fd = open(dir, O_RDONLY | O_DIRECTORY | O_CLOEXEC)) < 0)
+        return FAIL_ERRNO(err, "cannot open directory %s", dir);
+    int rc = file_lock(pool->dir_fd, dir, err);
+    if (rc)
+        return rc == EBUSY ? FAIL(err, rc, "%s; stop that one first", err->text) : rc;
+    struct file_path path = path_in(pool, "pool.json");
+    bool is_absent = access(path.text, F_OK) && errno == ENOENT;
+    rc = (is_absent ? create_id : load_id)(pool, path.text, err);
+    for (size_t i = 0; !rc && i < COUNT_OF(FOLDERS); i++)
+        rc = make_directory(path_in(pool, FOLDERS[i]).text, err);
+    /* A killed server may have left names that are not yet durable, and this one will act on them.
+     */
+    for (size_t i = 0; !rc && i < COUNT_OF(FOLDERS); i++)
+        rc = file_sync_parent(file_path_of("%s/%s/x", dir, FOLDERS[i]).text, err);
+    return rc ? rc : file_sync_parent(path.text, err);
+}
+
+/* A member is made under its id and a suffix, and renamed when it is whole. */
+static bool is_draft(const char *name)
+{
+    char start[ID_TEXT_SIZE];
+    struct id unused;
+    snprintf(start, sizeof start, "%.32s", name);
+    if (!id_parse(start, &unused))
+        return false;
+    const char *suffix = name + strlen(start);
+    return strcmp(suffix, DRAFT_SUFFIX) == 0;
+}
+
+int files_each(struct pool *pool, const char *folder,
+               int (*visit)(struct pool *pool, const struct id *volume, struct error *err),
+               struct error *err)
+{
+    struct file_path path = path_in(pool, folder);
+    DIR *listing = opendir(path.text);
+    if (!listing)
+        return FAIL_ERRNO(err, "cannot read directory %s", path.text);
+    int rc = 0;
+    for (const struct dirent *item; !rc && (errno = 0, item = readdir(listing));) {
+        struct id volume;
+        if (id_parse(item->d_name, &volume))
+            rc = visit(pool, &volume, err);
+        else if (is_draft(item->d_name))
+            files_remove_directory(file_path_of("%s/%s", path.text, item->d_name).text);
+    }
+    if (!rc && errno)
+        rc = FAIL_ERRNO(err, "cannot read directory %s", path.text);
+    closedir(listing);
+    return rc;
+}
+
+int record_parse(const char *text, size_t size, struct record *record, struct error *err)
+{
+    json_object *object;
+    int rc = parse_versioned(text, size, RECORD_FORMAT, &object, err);
+    if (rc)
+        return rc;
+    if (!(rc = volume_name_check(json_text(object, "name"), err)) &&
+        !json_field(object, "revision", json_type_int))
+        rc = FAIL(err, EINVAL, "it has no revision");
+    if (!rc) {
+        snprintf(record->name, sizeof record->name, "%s", json_text(object, "name"));
+        record->revision = json_number(object, "revision");
+        outline_parse(json_field(object, "hint", json_type_object), &record->hint);
+    }
+    json_object_put(object);
+    return rc;
+}
+
+int record_load(const struct pool *pool, const struct id *volume, struct record *record,
+                struct error *err)
+{
+    struct file_path path = pool_path(pool, "catalog", volume);
+    char *text;
+    size_t size;
+    if (file_load(path.text, MAX_FILE_SIZE, &text, &size, err))
+        return err->code;
+    int rc = record_parse(text, size, record, err);
+    free(text);
+    return rc ? FAIL_WITHIN(err, "%s", path.text) : 0;
+}
+
+int record_save(const struct pool *pool, const struct id *volume, const struct record *record,
+                struct error *err)
+{
+    json_object *object = begin_versioned(RECORD_FORMAT);
+    json_put_text(object, "name", record->name);
+    json_put_number(object, "revision", record->revision);
+    json_put(object, "hint", outline_format(&record->hint));
+    return publish(pool, pool_path(pool, "catalog", volume).text, object, 5, err);
+}
+
+int tombstone_save(const struct pool *pool, const struct id *volume, struct error *err)
+{
+    struct file_path path = pool_path(pool, "deleted", volume);
+    int rc = file_extend(path.text, 0, err);
+    if (spend_reserve(pool, rc))
+        rc = file_extend(path.text, 0, err);
+    return rc ? rc : file_sync_parent(path.text, err);
+}
+
+bool tombstone_exists(const struct pool *pool, const struct id *volume)
+{
+    return !access(pool_path(pool, "deleted", volume).text, F_OK);
+}
+
+int files_discard_member(const struct pool *pool, const struct id *volume, struct error *err)
+{
+    struct id unique = id_random();
+    struct file_path from = pool_path(pool, "members", volume),
+                     to = pool_path(pool, "trash", &unique);
+    int rc = rename(from.text, to.text) ? errno : 0;
+    if (spend_reserve(pool, rc))
+        rc = rename(from.text, to.text) ? errno : 0;
+    if (rc == ENOENT && access(from.text, F_OK))
+        return 0;
+    if (rc)
+        return FAIL(err, rc, "cannot move %s to the trash: %s", from.text, strerror(rc));
+    return file_sync_parent(to.text, err) ? err->code : file_sync_parent(from.text, err);
+}
+
+/* Calls `act` with the path of everything in a directory. */
+static void act_on_each(const char *path, void (*act)(const char *path))
+{
+    DIR *listing = opendir(path);
+    for (const struct dirent *item; listing && (item = readdir(listing));)
+        if (*item->d_name != '.')
+            act(file_path_of("%s/%s", path, item->d_name).text);
+    if (listing)
+        closedir(listing);
+}
+
+static void remove_file(const char *path)
+{
+    unlink(path);
+}
+
+void files_remove_directory(const char *path)
+{
+    struct stat status;
+    if (!lstat(path, &status) && !S_ISDIR(status.st_mode)) {
+        unlink(path); /* What a symbolic link leads to is not ours. */
+        return;
+    }
+    act_on_each(path, remove_file);
+    rmdir(path);
+}
+
+void files_tidy(const struct pool *pool)
+{
+    struct file_path reserve = path_in(pool, "reserve");
+    act_on_each(path_in(pool, "trash").text, files_remove_directory);
+    if (!access(reserve.text, F_OK))
+        return;
+    int fd = open(reserve.text, O_WRONLY | O_CREAT | O_CLOEXEC, 0600);
+    if (fd >= 0 && posix_fallocate(fd, 0, RESERVE_SIZE))
+        unlink(reserve.text);
+    if (fd >= 0)
+        close(fd);
+}
+
+void files_plan_disks(uint64_t size, struct store_options *options)
+{
+    options->disks = divide_up(size, LARGEST_DISK);
+    options->disk_size = min_u64(size, LARGEST_DISK);
+}
+
+static uint64_t measure_file(const struct file_path *path)
+{
+    struct stat status;
+    return stat(path->text, &status) ? 0 : (uint64_t)status.st_blocks * STAT_BLOCK_SIZE;
+}
+
+uint64_t files_measure(const struct pool *pool, const struct id *volume, uint64_t size)
+{
+    struct file_path dir = pool_path(pool, "members", volume);
+    struct file_path file = file_path_of("%s/jbod.sums", dir.text);
+    uint64_t used = SMALL_FILES_SIZE + measure_file(&file);
+    for (uint64_t disk = 0; disk < divide_up(size, LARGEST_DISK); disk++) {
+        file = file_path_of("%s/disk%02" PRIu64 ".raw", dir.text, disk);
+        used += measure_file(&file);
+    }
+    return used;
+}

@@ -1,0 +1,193 @@
+/* Opens and closes a pool server, and hands each request to the file that answers it. */
+
+#include "pool/internal.h"
+
+#include <stdio.h>
+#include <stdlib.h>
+#include <unistd.h>
+
+static const struct {
+    const char *name;
+    int (*answer)(struct pool_request *request, struct error *err);
+} OPERATIONS[] = {
+    {"hello", answer_hello},   {"list", answer_list},   {"lock", answer_lock},
+    {"unlock", answer_unlock}, {"seize", answer_seize}, {"record", answer_record},
+    {"make", answer_make},     {"drop", answer_drop},   {"delete", answer_delete},
+    {"call", answer_call},     {"await", answer_await}, {"fetch", answer_fetch},
+    {"tell", answer_tell},
+};
+
+static int dispatch(struct pool_request *request, struct error *err)
+{
+    const char *name = request->fields ? json_text(request->fields, "op") : "hello";
+    request->volume = json_id(request->fields, "volume");
+    for (size_t i = 0; i < COUNT_OF(OPERATIONS); i++)
+        if (strcmp(name, OPERATIONS[i].name) == 0)
+            return OPERATIONS[i].answer(request, err);
+    return FAIL(err, ENOTSUP, "the request '%.40s' is unknown to this release", name);
+}
+
+static int welcome(struct pool *pool, struct connection *connection, struct error *err)
+{
+    struct visitor *visitor = calloc(1, sizeof *visitor);
+    if (!visitor)
+        return FAIL_MEMORY(err);
+    snprintf(visitor->who, sizeof visitor->who, "a client at %.100s", connection->peer.text);
+    pthread_mutex_lock(&pool->lock);
+    list_append(&pool->visitors, &visitor->node);
+    pthread_mutex_unlock(&pool->lock);
+    connection->visitor = visitor;
+    return 0;
+}
+
+static int answer(struct connection *connection, const char *text, size_t size, json_object **reply,
+                  struct error *err)
+{
+    struct pool *pool = pool_of(connection);
+    const struct psk *psk = pool->server_options.psk;
+    struct pool_request request = {.pool = pool, .connection = connection};
+    if (psk && !psk_identify(psk, &connection->key, request.identity))
+        return FAIL(err, EPERM, "this key has left the key file");
+    if (!connection->visitor && welcome(pool, connection, err))
+        return err->code;
+    if (size && json_parse_object(text, size, &request.fields, err))
+        return FAIL_WITHIN(err, "bad request");
+    request.visitor = connection->visitor;
+    *reply = request.reply = json_object_new_object();
+    int rc = *reply ? dispatch(&request, err) : FAIL_MEMORY(err);
+    json_object_put(request.fields);
+    if (rc)
+        json_object_put(*reply);
+    return rc;
+}
+
+static void disconnect(struct connection *connection)
+{
+    struct pool *pool = pool_of(connection);
+    struct visitor *visitor = connection->visitor;
+    members_disconnect(connection);
+    if (!visitor)
+        return;
+    pthread_mutex_lock(&pool->lock);
+    changes_release(pool, visitor);
+    relay_release(pool, visitor);
+    list_remove(&visitor->node);
+    pthread_mutex_unlock(&pool->lock);
+    free(visitor);
+}
+
+static void pool_free(struct pool *pool)
+{
+    routine_stop(&pool->housekeeper);
+    for (size_t i = 0; i < pool->count; i++)
+        free(pool->entries[i]);
+    if (pool->dir_fd >= 0)
+        close(pool->dir_fd);
+    free(pool->entries);
+    free(pool->access);
+    free(pool);
+}
+
+int pool_open(const struct pool_options *options, const struct server_options *server,
+              struct pool **out, struct error *err)
+{
+    static const struct pool_hooks HOOKS = {members_connect, answer, disconnect, quota_change,
+                                            quota_amend_space};
+    assert(!options->capacity || options->capacity >= MIN_POOL_CAPACITY);
+    assert(server->psk || !options->access_path);
+    struct pool *pool = calloc(1, sizeof *pool);
+    if (!pool)
+        return FAIL_MEMORY(err);
+    *pool = (struct pool){.options = *options,
+                          .server_options = *server,
+                          .boot = id_random(),
+                          .dir_fd = -1,
+                          .entries = calloc(MAX_ENTRIES, sizeof(struct entry *)),
+                          .discards = 1 /* A crash may have left some. */};
+    pool->server_options.hooks = &HOOKS;
+    pool->server_options.pool = pool;
+    pthread_mutex_init(&pool->lock, NULL);
+    pthread_mutex_init(&pool->quota.measuring, NULL);
+    pthread_cond_init(&pool->changed, NULL);
+    list_init(&pool->visitors);
+    list_init(&pool->calls);
+    routine_init(&pool->housekeeper, members_keep_house, pool);
+
+    int rc = pool->entries ? 0 : FAIL_MEMORY(err);
+    if (rc || (options->access_path && access_load(options->access_path, &pool->access, err)) ||
+        files_open(pool, err) || catalog_load(pool, err) ||
+        routine_start(&pool->housekeeper, err) ||
+        server_open(&pool->server_options, &pool->server, err)) {
+        pool_free(pool);
+        return error_nonzero(err->code);
+    }
+    quota_measure(pool);
+    *out = pool;
+    return 0;
+}
+
+struct server *pool_server(struct pool *pool)
+{
+    return pool->server;
+}
+
+void pool_announce(struct pool *pool, log_sink log)
+{
+    pthread_mutex_lock(&pool->lock);
+    size_t count = pool->member_count;
+    pthread_mutex_unlock(&pool->lock);
+    if (pool->is_new && !count)
+        log_line(log, "created a new, empty pool in %s, as server %s", pool->options.dir,
+                 id_format(&pool->id).text);
+    else
+        log_line(log, "the pool in %s has %zu volume%s, as server %s", pool->options.dir, count,
+                 count == 1 ? "" : "s", id_format(&pool->id).text);
+}
+
+/* The pool's lock is held, so the connection's entry stays. */
+static bool has_lost_a_right(void *context, struct connection *connection)
+{
+    const struct pool *pool = context;
+    char identity[PSK_USER_SIZE] = "";
+    if (!connection->served)
+        return false; /* Each of its requests is judged afresh. */
+    const struct entry *entry = connection->served->owner;
+    enum right used = connection->right < RIGHT_WRITE ? RIGHT_READ : RIGHT_WRITE;
+    psk_identify(pool->server_options.psk, &connection->key, identity);
+    if (catalog_right(pool, identity, entry->record.name) >= used)
+        return false;
+    log_line(pool->server_options.log,
+             "client %s port %u is dropped: it may no longer %s volume %s", connection->peer.host,
+             connection->peer.port, right_name(used), entry->record.name);
+    return true;
+}
+
+int pool_reload_access(struct pool *pool, struct error *err)
+{
+    struct access *fresh;
+    assert(pool->options.access_path);
+    int rc = access_load(pool->options.access_path, &fresh, err);
+    if (rc)
+        return rc;
+    pthread_mutex_lock(&pool->lock);
+    free(pool->access);
+    pool->access = fresh;
+    server_dismiss(pool->server, has_lost_a_right, pool);
+    pthread_mutex_unlock(&pool->lock);
+    return 0;
+}
+
+int pool_close(struct pool *pool, struct error *err)
+{
+    int rc = server_close(pool->server, err);
+    routine_stop(&pool->housekeeper);
+    for (size_t i = 0; i < pool->count; i++) {
+        struct entry *entry = pool->entries[i];
+        struct error failure;
+        entry->is_taken = true;
+        if (members_evict(pool, entry, &failure) && !rc)
+            rc = FAIL(err, failure.code, "volume %s: %s", entry->record.name, failure.text);
+    }
+    pool_free(pool);
+    return rc;
+}

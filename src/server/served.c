@@ -1,0 +1,86 @@
+#include "server/served.h"
+
+#include <stdlib.h>
+
+int served_open(const struct store_options *options, int64_t lease_ms, log_sink log,
+                struct served **out, struct error *err)
+{
+    struct served *served = calloc(1, sizeof *served);
+    if (!served)
+        return FAIL_MEMORY(err);
+    int rc = store_open(options, &served->store, err);
+    if (rc) {
+        free(served);
+        return rc;
+    }
+    served->machine.store = served->store;
+    served->boot = id_random();
+    served->reader_session = random_token();
+    claim_init(&served->claim, lease_ms, served->store->durable && !served->store->is_new, log);
+    *out = served;
+    return 0;
+}
+
+static int sync_store(struct store *store, struct error *err)
+{
+    return block_flush(store->block, err) ? err->code : store_check_files(store, err);
+}
+
+int served_close(struct served *served, struct error *err)
+{
+    struct store *store = served->store;
+    int rc = 0;
+    if (store && store->durable && !store->read_only && !(rc = sync_store(store, err)))
+        rc = history_set_synced(&store->history, &served->boot, err);
+    store_close(store);
+    free(served);
+    return rc;
+}
+
+static int reopen(struct served *served, const struct store_options *options, struct error *err)
+{
+    store_close(served->store);
+    served->store = NULL;
+    int rc = store_open(options, &served->store, err);
+    if (rc) {
+        struct store_options as_it_is = {.dir = options->dir, .stretch = true, .log = options->log};
+        struct error ignored;
+        store_open(&as_it_is, &served->store, &ignored);
+    }
+    served->machine.store = served->store;
+    return rc;
+}
+
+int served_grow(struct served *served, const struct store_options *options, struct error *err)
+{
+    assert(served->store && options->dir && !served->is_growing);
+    /* The first sync does the slow part while requests still run. */
+    int rc = sync_store(served->store, err);
+    if (rc)
+        return rc;
+    served->is_growing = true;
+    while (served->requests)
+        sleep_ms(1);
+    if (!(rc = sync_store(served->store, err)))
+        rc = reopen(served, options, err);
+    served->is_growing = false;
+    return rc;
+}
+
+int served_enter(struct served *served, struct error *err)
+{
+    for (served->requests++; served->is_growing; served->requests++) {
+        served->requests--;
+        sleep_ms(1);
+    }
+    if (served->store)
+        return 0;
+    served_leave(served);
+    return FAIL(err, ESTALE, "the JBOD could not be opened again after it grew");
+}
+
+void served_leave(struct served *served)
+{
+    assert(served->requests);
+    served->requests--;
+}
