@@ -45,6 +45,7 @@ include src/cache/local.mk
 include src/snapshot/local.mk
 include src/export/local.mk
 include src/control/local.mk
+include src/volume/local.mk
 include src/classic/local.mk
 include src/course/local.mk
 include src/cli/local.mk

@@ -5,7 +5,9 @@
 #include "report.h"
 #include "snapshot/snapshots.h"
 #include "util/parse.h"
+#include "volume/open.h"
 
+#include <nbdkit-plugin.h>
 #include <signal.h>
 #include <sys/resource.h>
 
@@ -57,9 +59,40 @@ static int open_default(struct export *export, struct error *err)
     return open_scratch(export, "nothing listens on 127.0.0.1:3333; ", err);
 }
 
+/* A wrong name or key will not come right by waiting, and neither will copies that have diverged.
+ */
+static bool may_pass(int rc)
+{
+    return rc != ENOENT && rc != EINVAL && rc != EACCES && rc != EPERM && rc != EEXIST &&
+           rc != ENOTRECOVERABLE && rc != ENOMEM;
+}
+
+/* The pauses differ, so that two standbys that have each claimed one member do not do so for ever.
+ */
+static int open_volume(struct export *export, struct error *err)
+{
+    enum { SHORTEST_PAUSE_MS = 100, NS_PER_MS = 1000000 };
+    struct parameters *parameters = &export->parameters;
+    int last_rc = 0;
+    for (int64_t deadline = now_ms() + parameters->wait_ms;;) {
+        int rc = volume_open_by_name(&parameters->pool, parameters->volume, &parameters->stack,
+                                     &export->stack, err);
+        if (!rc || !may_pass(rc) || now_ms() >= deadline)
+            return rc;
+        if (rc != last_rc)
+            log_line(report_change, "standing by: %s", err->text);
+        last_rc = rc;
+        unsigned pause_ms = SHORTEST_PAUSE_MS + (unsigned)(random_token() % SHORTEST_PAUSE_MS);
+        if (nbdkit_nanosleep(0, pause_ms * NS_PER_MS))
+            return FAIL(err, ECANCELED, "stopped while standing by");
+    }
+}
+
 static int open_stack(struct export *export, struct error *err)
 {
     struct parameters *parameters = &export->parameters;
+    if (parameters->volume)
+        return open_volume(export, err);
     if (parameters->stack.servers.count)
         return stack_open(&parameters->stack, &export->stack, err);
     if (parameters->dir)
@@ -139,6 +172,9 @@ int export_start(struct export *export, struct error *err)
         rc = stack_open(&export->parameters.stack, &export->stack, err);
     if (!rc && export->parameters.snapshot_dir)
         rc = stack_snapshots(export, err);
+    if (!rc && export->parameters.volume)
+        rc = mailbox_open(&(struct control_subject){export->stack, export->snapshots},
+                          &export->mailbox, err);
     if (!rc)
         rc = stack_start(export->stack, err);
     if (!rc && export->control)
@@ -149,15 +185,18 @@ int export_start(struct export *export, struct error *err)
 void export_stop(struct export *export)
 {
     control_service_close(export->control);
+    mailbox_stop(export->mailbox);
     if (export->stack)
         stack_finish(export->stack);
     stack_close(export->stack);
+    mailbox_close(export->mailbox);
     block_close(export->snapshots);
     struct error err;
     if (export->embedded && server_close(export->embedded, &err))
         report_change(err.text);
     report_stop();
     export->control = NULL;
+    export->mailbox = NULL;
     export->snapshots = NULL;
     export->stack = NULL;
     export->embedded = NULL;

@@ -5,6 +5,7 @@
 #include "control/service.h"
 #include "parameters.h"
 #include "server/server.h"
+#include "volume/mailbox.h"
 
 struct export
 {
@@ -13,6 +14,7 @@ struct export
     struct stack *stack;
     struct block *snapshots; /* With snapshot-dir=, the top of the stack's device. */
     struct control_service *control;
+    struct mailbox *mailbox; /* For a volume. */
 };
 
 /* These follow nbdkit's .get_ready, .after_fork and .cleanup. */

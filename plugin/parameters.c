@@ -3,11 +3,15 @@
 #include "command_line.h"
 #include "transport/tcp.h"
 #include "util/parse.h"
+#include "volume/config.h"
 
 #include <nbdkit-plugin.h>
 #include <stdlib.h>
 
 const char PARAMETERS_HELP[] =
+    "volume=NAME           A volume of the pool.\n"
+    "pool=A,B,C            The pool's servers ($JBOD_POOL, else " POOL_CONFIG_PATH ").\n"
+    "wait=SECONDS          How long to wait for a volume that is in use (0), or forever.\n"
     "[server=]HOST[:PORT]  A JBOD server; repeat for the members of an array.\n"
     "dir=DIR               Use an embedded JBOD with durable disks in DIR.\n"
     "size=SIZE             Size of an embedded JBOD; scratch without dir=.\n"
@@ -83,17 +87,30 @@ static int set_flag(const char *key, const char *value, bool *flag, struct error
     return parsed < 0 ? FAIL(err, EINVAL, "%s must be true or false", key) : 0;
 }
 
-static int set_reconnect(const char *value, int64_t *ms, struct error *err)
+static int set_patience(const char *key, const char *value, int64_t *ms, struct error *err)
 {
     *ms = RECONNECT_FOREVER;
-    if (strcmp(value, "forever") == 0 || !parse_seconds("reconnect", value, 0, ms, err))
+    if (strcmp(value, "forever") == 0 || !parse_seconds(key, value, 0, ms, err))
         return 0;
-    return FAIL(err, EINVAL, "%s; or say reconnect=forever", err->text);
+    return FAIL(err, EINVAL, "%s; or say %s=forever", err->text, key);
+}
+
+static int set_once(const char *key, const char *value, const char **text, struct error *err)
+{
+    if (*text)
+        return FAIL(err, EINVAL, "%s is given twice", key);
+    *text = nbdkit_strdup_intern(value);
+    return *text ? 0 : FAIL_MEMORY(err);
 }
 
 static int set(struct parameters *parameters, const char *key, const char *value, struct error *err)
 {
     struct stack_options *stack = &parameters->stack;
+    if (strcmp(key, "volume") == 0)
+        return volume_name_check(value, err) ? err->code
+                                             : set_once(key, value, &parameters->volume, err);
+    if (strcmp(key, "pool") == 0)
+        return set_once(key, value, &parameters->pool_list, err);
     if (strcmp(key, "server") == 0)
         return address_list_add(&stack->servers, value, err);
     if (strcmp(key, "spare") == 0)
@@ -121,7 +138,9 @@ static int set(struct parameters *parameters, const char *key, const char *value
     if (strcmp(key, "timeout") == 0)
         return parse_seconds(key, value, 100, &stack->target.timeout_ms, err);
     if (strcmp(key, "reconnect") == 0)
-        return set_reconnect(value, &stack->reconnect_ms, err);
+        return set_patience(key, value, &stack->reconnect_ms, err);
+    if (strcmp(key, "wait") == 0)
+        return set_patience(key, value, &parameters->wait_ms, err);
     if (strcmp(key, "retain-size") == 0)
         return set_size(key, value, true, &stack->retain_size, err);
     if (strcmp(key, "resync-rate") == 0)
@@ -162,9 +181,36 @@ static void list_salvages_as_servers(struct stack_options *stack)
     }
 }
 
+static int check_volume(struct parameters *parameters, struct error *err)
+{
+    const struct stack_options *stack = &parameters->stack;
+    struct pool_config config;
+    if (!parameters->volume)
+        return FAIL(err, EINVAL,
+                    "pool= and wait= need volume=NAME; 'jbodctl volume list' shows the names");
+    if (stack->servers.count || stack->spares.count || parameters->dir || parameters->size ||
+        parameters->grow || !parameters->checksums)
+        return FAIL(err, EINVAL,
+                    "a volume is found in its pool and changed by jbodctl, so volume= does not go "
+                    "with server=, spare=, dir=, size=, grow= or checksums=");
+    if (pool_config_find(parameters->pool_list, &config, err))
+        return err->code;
+    parameters->pool = config.servers;
+    return *config.psk_path.text && !parameters->psk
+               ? set_psk(parameters, config.psk_path.text, err)
+               : 0;
+}
+
 int parameters_check(struct parameters *parameters)
 {
     struct stack_options *stack = &parameters->stack;
+    if (parameters->volume || parameters->pool_list || parameters->wait_ms) {
+        struct error err;
+        if (!check_volume(parameters, &err))
+            return 0;
+        nbdkit_error("%s", err.text);
+        return -1;
+    }
     list_salvages_as_servers(stack);
     bool embedded = parameters->dir || parameters->size;
     if (embedded && stack->servers.count)

@@ -7,6 +7,9 @@
 struct parameters {
     struct stack_options stack;
     char *dir, *control_path, *handover_path, *snapshot_dir, *on_event;
+    const char *volume, *pool_list; /* nbdkit keeps these strings. */
+    struct address_list pool;
+    int64_t wait_ms;
     uint64_t size;
     bool grow, checksums;
     struct psk *psk;

@@ -9,6 +9,7 @@ struct array_scrub {
     const struct scrub_request *request;
     struct array *array;
     uint32_t part;
+    uint64_t owed_rest_us;
 };
 
 static void pass_on_finding(struct scrub *scrub, const char *what, uint64_t offset,
@@ -54,6 +55,21 @@ static int name_source(struct array *array, const struct address *source, struct
     return rc;
 }
 
+/* While users are at work anywhere on a volume's servers, a scrub rests for most of the time. */
+static int scrub_a_step(struct array_scrub *self, struct mirror *mirror, uint64_t *offset,
+                        struct error *err)
+{
+    enum { REST_PER_WORK = 9, MAX_REST_US = 1000000 };
+    int64_t began_us = now_us();
+    int rc = mirror_scrub(mirror, &self->scrub, offset, err);
+    if (now_ms() < self->array->writer->pool_in_demand_until)
+        self->owed_rest_us += min_u64(REST_PER_WORK * (uint64_t)(now_us() - began_us), MAX_REST_US);
+    if (self->owed_rest_us >= 1000)
+        sleep_ms((int64_t)(self->owed_rest_us / 1000));
+    self->owed_rest_us %= 1000;
+    return rc;
+}
+
 int array_scrub(struct array *array, const struct scrub_request *request,
                 struct scrub_totals *totals, struct error *err)
 {
@@ -61,7 +77,7 @@ int array_scrub(struct array *array, const struct scrub_request *request,
         {.repair = request->repair, .found = pass_on_finding, .found_lost = pass_on_loss},
         request,
         array,
-        0};
+        .part = 0};
     struct label label;
     int rc =
         request->source ? name_source(array, request->source, &label, &self.scrub.source, err) : 0;
@@ -69,7 +85,7 @@ int array_scrub(struct array *array, const struct scrub_request *request,
         struct mirror *mirror = array->mirrors[self.part];
         for (uint64_t offset = 0; !rc && offset < mirror_block(mirror)->size;)
             rc = request->progress(request->context, self.scrub.totals.checked, array->block.size)
-                     ? mirror_scrub(mirror, &self.scrub, &offset, err)
+                     ? scrub_a_step(&self, mirror, &offset, err)
                      : FAIL(err, ECANCELED, "the scrub was interrupted");
     }
     *totals = self.scrub.totals;

@@ -51,10 +51,14 @@ static bool resync_a_step(struct array *array)
     bool more = false;
     for (size_t i = 0; i < array->mirror_count; i++)
         more |= mirror_resync(array->mirrors[i], &copied);
-    if (atomic_exchange(&array->is_in_demand, false))
+    if (atomic_exchange(&array->is_in_demand, false)) {
         watch->demanded_at = now_ms();
+        if (array->shape.is_volume)
+            array->writer->in_demand_until = watch->demanded_at + 2 * (int64_t)DEMAND_LASTS_MS;
+    }
     int64_t ended_us = now_us(), due_us = ended_us;
-    if (watch->demanded_at && now_ms() - watch->demanded_at < DEMAND_LASTS_MS) {
+    if ((watch->demanded_at && now_ms() - watch->demanded_at < DEMAND_LASTS_MS) ||
+        now_ms() < array->writer->pool_in_demand_until) {
         int64_t rest_us = REST_PER_WORK * (ended_us - began_us);
         due_us += rest_us < MAX_REST_US ? rest_us : MAX_REST_US;
     }

@@ -21,7 +21,7 @@ static int read_address(json_object *object, const char *key, bool required,
     return required ? FAIL(err, EINVAL, "the request lacks \"%s\"", key) : 0;
 }
 
-static int read_request(json_object *object, struct control_request *request, struct error *err)
+int control_request_read(json_object *object, struct control_request *request, struct error *err)
 {
     const char *name = json_text(object, "command");
     size_t command = 0;
@@ -55,7 +55,7 @@ int control_request_parse(const char *line, size_t size, struct control_request 
     json_object *object;
     if (json_parse_object(line, size, &object, err))
         return FAIL_WITHIN(err, "bad request");
-    int rc = read_request(object, request, err);
+    int rc = control_request_read(object, request, err);
     json_object_put(object);
     return rc;
 }

@@ -41,6 +41,7 @@ struct control_request {
 
 int control_request_parse(const char *line, size_t size, struct control_request *request,
                           struct error *err);
+int control_request_read(json_object *object, struct control_request *request, struct error *err);
 json_object *control_request_format(const struct control_request *request);
 
 int control_address(const char *path, struct sockaddr_un *address, struct error *err);

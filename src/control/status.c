@@ -10,6 +10,11 @@ static const char *const STATE_NAMES[] = {"clean", "resyncing", "degraded", "fai
 static const char *const OP_NAMES[COUNTED_OPS] = {"read", "write", "zero",
                                                   "trim", "flush", "extent"};
 
+const char *health_name(enum health health)
+{
+    return STATE_NAMES[health];
+}
+
 static void put_member(json_object *members, const struct member_report *row)
 {
     json_object *member = json_append(members, json_object_new_object());
@@ -138,7 +143,7 @@ json_object *status_of(struct stack *stack, struct block *snapshots)
     stack_report(stack, report, &scrub);
     bool is_array = report->shape.level;
     json_object *status = json_object_new_object();
-    json_put_text(status, "state", STATE_NAMES[report->state]);
+    json_put_text(status, "state", health_name(report->state));
     json_put_text(status, "level", is_array ? level_name(report->shape.level) : "raw");
     json_put_flag(status, "recovering", report->is_recovering);
     if (stack->writer.deposed)

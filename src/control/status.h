@@ -7,6 +7,7 @@
 
 /* `snapshots` is optional. Returns NULL without memory. */
 json_object *status_of(struct stack *stack, struct block *snapshots);
+const char *health_name(enum health health);
 void status_put_scrub(json_object *object, const struct scrub_totals *totals);
 
 #endif

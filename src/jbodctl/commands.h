@@ -11,8 +11,9 @@ struct invocation {
     size_t word_count;
     struct address_list operands; /* and parsed, if the command takes addresses. */
     struct target target;
-    const char *control, *device, *level, *source, *plugin, *name;
-    uint64_t chunk, size;
+    const char *control, *device, *level, *source, *plugin, *name, *pool;
+    uint64_t chunk, size, copies;
+    struct address_list on;
     bool has_timeout; /* --timeout was given, and is in `target`. */
     bool force, json, repair, no_wait, read_only, foreground, deleting;
 };
@@ -45,11 +46,29 @@ int command_list(const struct invocation *invocation);
 /* Exits with `failure` if the device is not attached. */
 void find_attachment(const char *device, int failure, struct record *record);
 
+/* pool.c: these talk to a pool's servers. */
+int command_volume_create(const struct invocation *invocation);
+int command_volume_list(const struct invocation *invocation);
+int command_volume_grow(const struct invocation *invocation);
+int command_volume_set(const struct invocation *invocation);
+int command_volume_rename(const struct invocation *invocation);
+int command_volume_delete(const struct invocation *invocation);
+int command_pool_status(const struct invocation *invocation);
+int command_pool_metrics(const struct invocation *invocation);
+int command_pool_repair(const struct invocation *invocation);
+int command_pool_replace(const struct invocation *invocation);
+int command_pool_scrub(const struct invocation *invocation);
+
 /* print.c */
 void print_json(json_object *object);
 void print_status(json_object *status);
 
 /* metrics.c. A `name` other than NULL labels every series. */
 void print_metrics(json_object *status, const char *name);
+
+/* pool_print.c and pool_metrics.c, for the objects of volume/report.h. */
+void print_volume_table(json_object *volumes);
+void print_pool_status(json_object *pool);
+void print_pool_metrics(json_object *pool, json_object *volumes, const char *name);
 
 #endif

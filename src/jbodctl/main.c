@@ -6,18 +6,34 @@
 #include "control/message.h"
 #include "util/numbers.h"
 #include "util/parse.h"
+#include "volume/config.h"
 
+#include <stdio.h>
 #include <stdlib.h>
 
 static const char USAGE[] =
     "Usage: jbodctl [OPTION]... COMMAND [OPERAND]...\n"
-    "Attach JBODs as block devices, create arrays of them, and operate those.\n"
+    "Create volumes and arrays, attach them as block devices, and operate them.\n"
+    "\n"
+    "On a pool, named by --pool A,B,C, else $JBOD_POOL, else " POOL_CONFIG_PATH ":\n"
+    "  volume create NAME --size SIZE [--copies N] [--on A,B]\n"
+    "  volume list [--json]\n"
+    "  volume grow NAME --size SIZE\n"
+    "  volume set NAME --copies N\n"
+    "  volume rename OLD NEW\n"
+    "  volume delete [--force] NAME\n"
+    "  pool status [--json]        room, use and what is not clean; exits as status\n"
+    "  pool metrics [--name NAME]  the same for Prometheus\n"
+    "  pool repair [--force]       bring every volume up to date\n"
+    "  pool replace [--force] OLD NEW\n"
+    "                              move everything off a live or dead server\n"
+    "  pool scrub [--repair]       check every block of every volume\n"
     "\n"
     "On the kernel's devices, as root:\n"
     "  attach [--device /dev/nbdN] [--name NAME] [--plugin PATH] [--read-only]\n"
     "         [--foreground] PARAMETER...\n"
     "                              run nbdkit with the plugin's PARAMETERs, such as\n"
-    "                              server=HOST:PORT, and print the device's path\n"
+    "                              volume=NAME, and print the device's path\n"
     "  detach [--force] DEVICE     flush and free it; by force, even if it is in use\n"
     "  restart DEVICE              replace its nbdkit, in service\n"
     "  list [--json]               show the attached devices\n"
@@ -54,25 +70,17 @@ static const char USAGE[] =
     "--force erases whatever a new member holds. Also --help and --version.\n";
 
 static const struct option OPTIONS[] = {
-    {"control", required_argument, NULL, 'C'},
-    {"level", required_argument, NULL, 'l'},
-    {"chunk", required_argument, NULL, 'c'},
-    {"source", required_argument, NULL, 's'},
-    {"psk", required_argument, NULL, 'k'},
-    {"dialect", required_argument, NULL, 'd'},
-    {"timeout", required_argument, NULL, 't'},
-    {"force", no_argument, NULL, 'f'},
-    {"json", no_argument, NULL, 'j'},
-    {"repair", no_argument, NULL, 'r'},
-    {"no-wait", no_argument, NULL, 'n'},
-    {"device", required_argument, NULL, 'D'},
-    {"plugin", required_argument, NULL, 'p'},
-    {"name", required_argument, NULL, 'N'},
-    {"read-only", no_argument, NULL, 'R'},
-    {"foreground", no_argument, NULL, 'F'},
-    {"delete", no_argument, NULL, 'x'},
-    {"size", required_argument, NULL, 'S'},
-    COMMON_OPTIONS,
+    {"control", required_argument, NULL, 'C'}, {"level", required_argument, NULL, 'l'},
+    {"chunk", required_argument, NULL, 'c'},   {"source", required_argument, NULL, 's'},
+    {"psk", required_argument, NULL, 'k'},     {"dialect", required_argument, NULL, 'd'},
+    {"timeout", required_argument, NULL, 't'}, {"force", no_argument, NULL, 'f'},
+    {"json", no_argument, NULL, 'j'},          {"repair", no_argument, NULL, 'r'},
+    {"no-wait", no_argument, NULL, 'n'},       {"device", required_argument, NULL, 'D'},
+    {"plugin", required_argument, NULL, 'p'},  {"name", required_argument, NULL, 'N'},
+    {"read-only", no_argument, NULL, 'R'},     {"foreground", no_argument, NULL, 'F'},
+    {"delete", no_argument, NULL, 'x'},        {"size", required_argument, NULL, 'S'},
+    {"pool", required_argument, NULL, 'P'},    {"copies", required_argument, NULL, 'o'},
+    {"on", required_argument, NULL, 'O'},      COMMON_OPTIONS,
 };
 
 static const char ADDRESSES[] = "addresses";
@@ -84,7 +92,7 @@ static const struct command_entry {
     const char *operands; /* What they are. ADDRESSES are parsed here. */
     const char *options;  /* Letters of OPTIONS. With 'C', it needs a plugin to talk to. */
 } COMMANDS[] = {
-    {"attach", command_attach, 0, MAX_PARAMETERS, "parameters", "DpNRF"},
+    {"attach", command_attach, 0, MAX_PARAMETERS, "parameters", "DpNRFP"},
     {"detach", command_detach, 1, 1, "devices", "f"},
     {"restart", command_restart, 1, 1, "devices", ""},
     {"list", command_list, 0, 0, "operands", "j"},
@@ -102,6 +110,17 @@ static const struct command_entry {
     {"scrub", command_scrub, 0, 0, "operands", "CDrs"},
     {"snapshot", command_snapshot, 1, 1, "names", "CDx"},
     {"wait", command_wait, 0, 0, "operands", "CDt"},
+    {"volume create", command_volume_create, 1, 1, "names", "PtSoO"},
+    {"volume list", command_volume_list, 0, 0, "operands", "Ptj"},
+    {"volume grow", command_volume_grow, 1, 1, "names", "PtS"},
+    {"volume set", command_volume_set, 1, 1, "names", "Pto"},
+    {"volume rename", command_volume_rename, 2, 2, "names", "Pt"},
+    {"volume delete", command_volume_delete, 1, 1, "names", "Ptf"},
+    {"pool status", command_pool_status, 0, 0, "operands", "Ptj"},
+    {"pool metrics", command_pool_metrics, 0, 0, "operands", "PtN"},
+    {"pool repair", command_pool_repair, 0, 0, "operands", "Ptf"},
+    {"pool replace", command_pool_replace, 2, 2, ADDRESSES, "Ptf"},
+    {"pool scrub", command_pool_scrub, 0, 0, "operands", "Ptr"},
 };
 
 static int apply_option(int option, struct invocation *invocation, struct error *err)
@@ -126,6 +145,13 @@ static int apply_option(int option, struct invocation *invocation, struct error 
     case 's':
         invocation->source = optarg;
         return 0;
+    case 'P':
+        invocation->pool = optarg;
+        return 0;
+    case 'o':
+        return parse_number("--copies", optarg, 1, MAX_VOLUME_COPIES, &invocation->copies, err);
+    case 'O':
+        return pool_list_parse(optarg, &invocation->on, err) ? FAIL_WITHIN(err, "--on") : 0;
     case 'c':
         return parse_size("--chunk", optarg, &invocation->chunk, err);
     case 'S':
@@ -154,10 +180,19 @@ static int apply_option(int option, struct invocation *invocation, struct error 
     }
 }
 
-static const struct command_entry *find_command(const char *name)
+/* Moves `optind` past the command's one or two words. */
+static const struct command_entry *find_command(char *const *argv)
 {
+    const char *name = argv[optind++];
+    char both[128];
     if (!name)
         die(EXIT_USAGE, "name a command; try --help");
+    if (strcmp(name, "volume") == 0 || strcmp(name, "pool") == 0) {
+        if (!argv[optind])
+            die(EXIT_USAGE, "name a command after '%s'; try --help", name);
+        snprintf(both, sizeof both, "%s %s", name, argv[optind++]);
+        name = both;
+    }
     for (size_t i = 0; i < COUNT_OF(COMMANDS); i++)
         if (strcmp(name, COMMANDS[i].name) == 0)
             return &COMMANDS[i];
@@ -187,7 +222,7 @@ int main(int argc, char **argv)
         given[option] = true;
         die_on_error(apply_option(option, &invocation, &err), EXIT_USAGE, &err);
     }
-    const struct command_entry *command = find_command(argv[optind]);
+    const struct command_entry *command = find_command(argv);
     /* --psk is tolerated everywhere, so that one alias can serve for all commands. */
     for (const struct option *option = OPTIONS; option->name; option++)
         if (given[option->val] && option->val != 'k' && !strchr(command->options, option->val))
@@ -199,6 +234,6 @@ int main(int argc, char **argv)
     struct sockaddr_un unused;
     if (invocation.control)
         die_on_error(control_address(invocation.control, &unused, &err), EXIT_USAGE, &err);
-    take_operands(command, argv + optind + 1, (size_t)(argc - optind - 1), &invocation);
+    take_operands(command, argv + optind, (size_t)(argc - optind), &invocation);
     return finish_output(command->run(&invocation));
 }

@@ -33,6 +33,8 @@ static void print_member(json_object *member, bool has_parts)
 {
     printf("member:  %-21s %-11s %" PRIu64 " errors", json_text(member, "address"),
            json_text(member, "state"), json_number(member, "errors"));
+    if (strcmp(json_text(member, "role"), "witness") == 0)
+        printf(", witness");
     if (has_parts && json_number(member, "part"))
         printf(", part %" PRIu64, json_number(member, "part"));
     if (json_field(member, "checksums", json_type_boolean))
@@ -85,7 +87,8 @@ void print_status(json_object *status)
     json_object *cache = json_field(status, "cache", json_type_object);
     printf("state:   %s\n", json_text(status, "state"));
     print_detail(status, "deposed");
-    printf("level:   %s, %s\n", json_text(status, "level"),
+    printf("level:   %s, %s\n",
+           json_number(status, "copies") ? "volume" : json_text(status, "level"),
            size_format(json_number(status, "size")).text);
     for (size_t i = 0; i < json_length(members); i++)
         print_member(json_object_array_get_idx(members, i),

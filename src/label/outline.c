@@ -92,3 +92,12 @@ bool outline_is_newer(const struct outline *outline, const struct outline *other
     return outline->term != other->term ? outline->term > other->term
                                         : outline->events > other->events;
 }
+
+const struct outline_member *outline_member_on(const struct outline *outline,
+                                               const struct id *server)
+{
+    for (size_t i = 0; i < outline->count; i++)
+        if (id_equal(&outline->members[i].server, server))
+            return &outline->members[i];
+    return NULL;
+}

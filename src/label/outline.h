@@ -31,4 +31,8 @@ void outline_parse(json_object *object, struct outline *outline);
 /* Whether `outline` comes from a later label than `other`, which may be empty. */
 bool outline_is_newer(const struct outline *outline, const struct outline *other);
 
+/* Gives the member on that server, or NULL. */
+const struct outline_member *outline_member_on(const struct outline *outline,
+                                               const struct id *server);
+
 #endif

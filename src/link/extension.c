@@ -151,7 +151,8 @@ static int send_heartbeat(struct extension_link *self, struct error *err)
 {
     struct link *link = &self->link;
     bool asks_space = link->info.flags & EXT_UPKEEP;
-    struct ext_request request = {.command = asks_space ? EXT_SPACE : EXT_PING};
+    struct ext_request request = {.command = asks_space ? EXT_SPACE : EXT_PING,
+                                  .flags = link->is_in_demand ? EXT_FLAG_IN_DEMAND : 0};
     uint8_t reply[EXT_SPACE_SIZE];
     int refusal = 0;
     link_arm(link, self->control.stream, NULL);

@@ -24,6 +24,7 @@ struct link {
     int fd;                   /* Of the first connection. */
     struct psk_key key;       /* Of that connection, for an extension link's lanes. */
     atomic_bool broken;
+    bool is_in_demand; /* What the next heartbeat is to tell a pool server. */
     /* The end of the trust period. It points to `own_trusted_until` until link_publish_trust. */
     _Atomic int64_t *trusted_until;
     _Atomic int64_t own_trusted_until;

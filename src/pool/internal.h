@@ -68,6 +68,7 @@ struct pool {
     int dir_fd; /* Holds the directory's lock. */
     struct routine housekeeper;
     struct quota quota;
+    _Atomic int64_t in_demand_until; /* Some holder has said that its users are at work. */
 
     pthread_mutex_t lock; /* Guards the rest, with the entries, visitors and calls. */
     pthread_cond_t changed;
@@ -155,7 +156,7 @@ struct pool_room quota_measure(struct pool *pool);
 int quota_check_room(struct pool *pool, struct error *err);
 int quota_change(struct connection *connection, const struct id *writer,
                  const struct block_request *request, struct error *err);
-void quota_amend_space(struct connection *connection, struct jbod_space *space);
+void quota_amend_space(const struct pool *pool, struct jbod_space *space);
 
 /* members.c. The caller has taken the entry and holds no lock, except for the last three. */
 /* Makes the member, or enlarges it, so that it has at least `size` bytes. */

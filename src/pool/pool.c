@@ -76,6 +76,19 @@ static void disconnect(struct connection *connection)
     free(visitor);
 }
 
+/* The volumes of a server share its disks, so a resync of one should yield to the users of all. */
+static void amend_space(struct connection *connection, bool is_in_demand, struct jbod_space *space)
+{
+    enum { DEMAND_LASTS_MS = 600 }; /* Over two heartbeats. */
+    struct pool *pool = pool_of(connection);
+    const struct entry *entry = connection->served->owner;
+    if (is_in_demand)
+        pool->in_demand_until = now_ms() + DEMAND_LASTS_MS;
+    space->is_in_demand = now_ms() < pool->in_demand_until;
+    space->has_call = entry->calls;
+    quota_amend_space(pool, space);
+}
+
 static void pool_free(struct pool *pool)
 {
     routine_stop(&pool->housekeeper);
@@ -92,7 +105,7 @@ int pool_open(const struct pool_options *options, const struct server_options *s
               struct pool **out, struct error *err)
 {
     static const struct pool_hooks HOOKS = {members_connect, answer, disconnect, quota_change,
-                                            quota_amend_space};
+                                            amend_space};
     assert(!options->capacity || options->capacity >= MIN_POOL_CAPACITY);
     assert(server->psk || !options->access_path);
     struct pool *pool = calloc(1, sizeof *pool);

@@ -140,11 +140,8 @@ int quota_change(struct connection *connection, const struct id *writer,
     return rc;
 }
 
-void quota_amend_space(struct connection *connection, struct jbod_space *space)
+void quota_amend_space(const struct pool *pool, struct jbod_space *space)
 {
-    const struct pool *pool = pool_of(connection);
-    const struct entry *entry = connection->served->owner;
-    space->has_call = entry->calls;
     if (!pool->options.capacity)
         return;
     space->free_bytes =

@@ -228,14 +228,18 @@ void remote_close_link(struct remote *remote)
  * request may be waiting for the trust that it renews. */
 static int64_t watch_link(struct remote *remote)
 {
-    enum { LEASE_PERCENT = 45, LONGEST_REST_MS = 1000 };
+    enum { LEASE_PERCENT = 45, LONGEST_REST_MS = 1000, DEMAND_LASTS_MS = 400 };
     struct writer *writer = remote->options.writer;
     struct link *link = remote->link;
+    link->is_in_demand = now_ms() < writer->in_demand_until;
     if (remote->was_resting)
         extension_link_beat(link);
     else
         link_watch(link);
-    if (writer->on_call && link_space(link).has_call)
+    struct jbod_space news = link_space(link);
+    if (news.is_in_demand)
+        writer->pool_in_demand_until = now_ms() + DEMAND_LASTS_MS;
+    if (writer->on_call && news.has_call)
         writer->on_call(writer->call_context, &link->target->address, link->info.session);
     remote->was_resting = writer->is_resting && link->extension;
     uint64_t rest_ms = (uint64_t)link->opened.lease_ms * LEASE_PERCENT / 100;

@@ -54,7 +54,7 @@ struct pool_hooks {
     int (*change)(struct connection *connection, const struct id *writer,
                   const struct block_request *request, struct error *err);
     /* Adds what the pool knows to the answer to a heartbeat. It must not wait. */
-    void (*amend_space)(struct connection *connection, struct jbod_space *space);
+    void (*amend_space)(struct connection *connection, bool is_in_demand, struct jbod_space *space);
 };
 
 /* Ends each connection for which `is_meant` is true. That is called with the server's lock held. */

@@ -155,12 +155,12 @@ static int strip(struct session *session, struct error *err)
     return rc;
 }
 
-static int reply_with_space(struct session *session)
+static int reply_with_space(struct session *session, unsigned flags)
 {
     struct jbod_space space = store_space(session->served->store);
     const struct pool_hooks *hooks = session->server->options.hooks;
     if (hooks)
-        hooks->amend_space(session->connection, &space);
+        hooks->amend_space(session->connection, flags & EXT_FLAG_IN_DEMAND, &space);
     ext_space_encode(&space, session->buffer);
     session->reply_size = EXT_SPACE_SIZE;
     return 0;
@@ -190,7 +190,7 @@ static int dispatch(struct session *session, const struct ext_request *request, 
     case EXT_PING:
         return 0;
     case EXT_SPACE:
-        return reply_with_space(session);
+        return reply_with_space(session, request->flags);
     case EXT_MARK:
         return mark(session, request->offset, err);
     case EXT_PREPEND:

@@ -145,7 +145,7 @@ int ext_info_decode(const uint8_t in[EXT_INFO_SIZE], struct ext_info *info, stru
     return 0;
 }
 
-enum { KNOWS_USED = 1, KNOWS_FREE = 2, HAS_CALL = 4 };
+enum { KNOWS_USED = 1, KNOWS_FREE = 2, HAS_CALL = 4, IS_IN_DEMAND = 8 };
 
 void ext_space_encode(const struct jbod_space *space, uint8_t out[EXT_SPACE_SIZE])
 {
@@ -153,7 +153,7 @@ void ext_space_encode(const struct jbod_space *space, uint8_t out[EXT_SPACE_SIZE
     put_number(&out, 8, space->free_bytes);
     put_number(&out, 1,
                (space->knows_used ? KNOWS_USED : 0) | (space->knows_free ? KNOWS_FREE : 0) |
-                   (space->has_call ? HAS_CALL : 0));
+                   (space->has_call ? HAS_CALL : 0) | (space->is_in_demand ? IS_IN_DEMAND : 0));
 }
 
 struct jbod_space ext_space_decode(const uint8_t in[EXT_SPACE_SIZE])
@@ -161,7 +161,8 @@ struct jbod_space ext_space_decode(const uint8_t in[EXT_SPACE_SIZE])
     uint64_t used = get_number(&in, 8), left = get_number(&in, 8), known = get_number(&in, 1);
     struct jbod_space space = {.knows_used = known & KNOWS_USED,
                                .knows_free = known & KNOWS_FREE,
-                               .has_call = known & HAS_CALL};
+                               .has_call = known & HAS_CALL,
+                               .is_in_demand = known & IS_IN_DEMAND};
     if (space.knows_used)
         space.used_bytes = min_u64(used, INT64_MAX);
     if (space.knows_free)

@@ -62,6 +62,7 @@ enum {
     EXT_FLAG_CACHES = 64,
     EXT_FLAG_TIMED = 128, /* Of a READ or WRITE: the reply is to say whether it was slow. */
     EXT_FLAG_BY_ALLOCATION = 256,
+    EXT_FLAG_IN_DEMAND = 512, /* Of a SPACE: users are at work on this volume. */
 };
 
 enum {
@@ -118,8 +119,10 @@ struct jbod_space {
     bool knows_used, knows_free;
     uint64_t used_bytes; /* What its files occupy. */
     uint64_t free_bytes; /* What their filesystem has left; the least, if there are several. */
-    /* A pool server has a call for the holder. It travels here since every heartbeat asks this. */
+    /* A pool server has a call for the holder. That travels here since every heartbeat asks this.
+     */
     bool has_call;
+    bool is_in_demand; /* Likewise: users are at work on some volume of that server. */
 };
 
 void ext_request_encode(const struct ext_request *request, uint8_t out[EXT_REQUEST_SIZE]);

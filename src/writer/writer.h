@@ -24,6 +24,8 @@ struct writer {
      * `is_resting` also sets `wake`, which is woken whenever a remote's traits change. */
     atomic_bool is_resting;
     struct routine *wake;
+    /* For a volume: until when users count as at work on it, and on any of its servers. */
+    _Atomic int64_t in_demand_until, pool_in_demand_until;
     /* Optional: told when a pool server has a call for this writer, which holds `session` there.
      * It must not wait. */
     void (*on_call)(void *context, const struct address *server, uint64_t session);

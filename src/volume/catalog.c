@@ -1,0 +1,233 @@
+/* Keeps the servers' catalogs in step. */
+
+#include "volume/internal.h"
+
+#include <stdio.h>
+#include <unistd.h>
+
+enum { LOCK_POLL_MS = 20, LOCK_PATIENCE_MS = 20000 };
+
+static int lock_on(struct census *census, struct peer *peer, const char *name, int64_t deadline,
+                   struct error *err)
+{
+    char host[64] = "", who[EXT_NAME_SIZE];
+    gethostname(host, sizeof host - 1);
+    snprintf(who, sizeof who, "%.32s (pid %d on %s)", program_invocation_short_name, (int)getpid(),
+             host);
+    for (;; sleep_ms(LOCK_POLL_MS)) {
+        json_object *request = pool_request("lock", NULL);
+        json_put_text(request, "name", name);
+        json_put_text(request, "who", who);
+        int rc = peer_call(peer, request, NULL, err);
+        peer->is_locked |= !rc;
+        if (rc != EBUSY || census_check_stopping(census, err))
+            return rc ? err->code : 0;
+        if (now_ms() >= deadline)
+            return FAIL(err, EBUSY, "%s; try again when that has ended", err->text);
+    }
+}
+
+/* Gives the answering peer whose id comes next after that of `last`, or the first if that is NULL.
+ */
+static struct peer *next_by_id(struct census *census, const struct peer *last)
+{
+    struct peer *next = NULL;
+    EACH_PEER(peer, census)
+    if (peer->link && (!last || memcmp(&peer->id, &last->id, ID_SIZE) > 0) &&
+        (!next || memcmp(&peer->id, &next->id, ID_SIZE) < 0))
+        next = peer;
+    return next;
+}
+
+static int check_majority(struct census *census, unsigned peers, struct error *err)
+{
+    unsigned listed = 0;
+    EACH_PEER(peer, census)
+    listed |= peer->is_listed ? peer_bit(census, peer) : 0;
+    if (is_majority(listed, peers))
+        return 0;
+    error_set(err, ENOTCONN,
+              "too few servers: a name needs over half of the pool's %d, and has %d; bring the "
+              "others back, or take those that are gone for good off the list",
+              __builtin_popcount(listed), __builtin_popcount(listed & peers));
+    EACH_PEER(peer, census)
+    if (peer->is_listed && !peer->link)
+        return FAIL(err, ENOTCONN, "%s (%s)", err->text, peer->failure.text);
+    return ENOTCONN;
+}
+
+/* Every client locks in the order of the servers' ids, so that none waits for another in a ring. */
+int catalog_lock(struct census *census, const char *name, bool needs_majority, struct error *err)
+{
+    int64_t deadline = now_ms() + LOCK_PATIENCE_MS;
+    unsigned locked = 0;
+    if (volume_name_check(name, err))
+        return err->code;
+    for (struct peer *peer = NULL; (peer = next_by_id(census, peer));) {
+        int rc = lock_on(census, peer, name, deadline, err);
+        if (rc && rc != ENOTCONN)
+            return rc;
+        locked |= rc ? 0 : peer_bit(census, peer);
+    }
+    return needs_majority ? check_majority(census, locked, err) : 0;
+}
+
+void catalog_unlock(struct census *census)
+{
+    struct error ignored; /* A connection that has ended holds nothing. */
+    EACH_PEER(peer, census)
+    {
+        peer_call(peer, pool_request("unlock", NULL), NULL, &ignored);
+        peer->is_locked = false;
+    }
+}
+
+int volume_check_admin(const struct volume *volume, struct error *err)
+{
+    if (volume->right == RIGHT_ADMIN)
+        return 0;
+    return FAIL(err, EPERM, "that needs the right 'admin' on %s, and this key has only '%s'",
+                volume->name, right_name(volume->right));
+}
+
+/* The name may be an id, and a command that had the lock before may have renamed the volume. */
+int catalog_lock_and_find(struct census *census, const char *name, struct volume **volume,
+                          struct error *err)
+{
+    struct volume *before;
+    if (census_find(census, name, &before, err) || volume_check_admin(before, err) ||
+        catalog_lock(census, before->name, false, err) || census_find(census, name, volume, err))
+        return error_nonzero(err->code);
+    return volume_check_admin(*volume, err);
+}
+
+int catalog_check_free(struct census *census, const char *name, struct error *err)
+{
+    struct volume *other;
+    int rc = census_find(census, name, &other, err);
+    if (rc == ENOENT)
+        return 0;
+    return rc ? rc
+              : FAIL(err, EEXIST,
+                     "volume %s exists already; choose another name, or delete that one first",
+                     name);
+}
+
+int catalog_record(struct peer *peer, const struct volume *volume, struct error *err)
+{
+    json_object *request = pool_request("record", &volume->id);
+    json_put_text(request, "name", volume->name);
+    json_put_number(request, "revision", volume->revision);
+    json_put(request, "outline", outline_format(&volume->outline));
+    return peer_call(peer, request, NULL, err);
+}
+
+/* One request for several peers at once. */
+struct round {
+    struct census *census;
+    struct volume *volume;
+    unsigned asked;
+    atomic_uint done;
+    struct error failures[MAX_PEERS];
+};
+
+/* Returns the code of the first failure, or 0. */
+static int run_round(struct round *round, void (*ask)(void *round, size_t index), struct error *err)
+{
+    struct census *census = round->census;
+    workers_run(census->workers, census->peer_count, ask, round);
+    for (size_t i = 0; i < census->peer_count; i++)
+        if ((round->asked & ~round->done) >> i & 1)
+            return FAIL(err, round->failures[i].code, "%s", round->failures[i].text);
+    return 0;
+}
+
+static void record_on(void *context, size_t index)
+{
+    struct round *round = context;
+    if (round->asked >> index & 1 &&
+        !catalog_record(&round->census->peers[index], round->volume, &round->failures[index]))
+        round->done |= 1U << index;
+}
+
+int catalog_publish(struct census *census, struct volume *volume, bool needs_majority,
+                    struct error *err)
+{
+    struct id name = id_derive(volume->name, strlen(volume->name));
+    struct id roster = roster_digest(&volume->outline);
+    bool is_tied = false; /* A server takes a name only with a higher revision than its own. */
+    EACH_PEER(peer, census)
+    {
+        const struct sighting *sighting = sighting_of(census, volume, peer);
+        is_tied |= sighting->is_known && sighting->revision == volume->revision &&
+                   !id_equal(&sighting->name_digest, &name);
+    }
+    volume->revision += is_tied;
+
+    struct round round = {.census = census, .volume = volume};
+    unsigned locked = 0;
+    EACH_PEER(peer, census)
+    {
+        const struct sighting *sighting = sighting_of(census, volume, peer);
+        bool has_label = !id_is_none(&sighting->member);
+        bool is_behind = sighting->revision < volume->revision ||
+                         (!has_label && !id_equal(&sighting->roster_digest, &roster));
+        if (peer->link && (peer->is_listed || sighting->is_known) && is_behind)
+            round.asked |= peer_bit(census, peer);
+        locked |= peer->is_locked ? peer_bit(census, peer) : 0;
+    }
+    struct error failure;
+    int rc = run_round(&round, record_on, &failure);
+    if (needs_majority && !check_majority(census, locked & (round.done | ~round.asked), err))
+        return 0;
+    if (rc && (needs_majority || rc != ENOTCONN))
+        return FAIL(err, rc, "%s", failure.text);
+    return needs_majority ? err->code : 0;
+}
+
+static void delete_on(void *context, size_t index)
+{
+    struct round *round = context;
+    if (!(round->asked >> index & 1))
+        return;
+    json_object *request = pool_request("delete", &round->volume->id);
+    json_put_text(request, "name", round->volume->name);
+    if (!peer_call(&round->census->peers[index], request, NULL, &round->failures[index]))
+        round->done |= 1U << index;
+}
+
+int catalog_delete(struct census *census, struct volume *volume, unsigned peers, struct error *err)
+{
+    struct round round = {.census = census, .volume = volume, .asked = peers};
+    int rc = run_round(&round, delete_on, err);
+    volume->is_deleted |= round.done != 0;
+    if (rc && round.done)
+        log_line(census->observer.warn, "%s; 'jbodctl pool repair' finishes deleting %s there",
+                 err->text, volume->name);
+    return round.done ? 0 : rc;
+}
+
+int member_make(struct peer *peer, const struct volume *volume, uint64_t size, struct error *err)
+{
+    if (catalog_record(peer, volume, err))
+        return err->code;
+    json_object *request = pool_request("make", &volume->id);
+    json_put_number(request, "size", VOLUME_HEADER_SIZE + size);
+    return peer_call(peer, request, NULL, err);
+}
+
+int member_drop(struct peer *peer, const struct volume *volume, struct error *err)
+{
+    return peer_call(peer, pool_request("drop", &volume->id), NULL, err);
+}
+
+int catalog_conclude(struct channel *channel, int rc)
+{
+    struct error ignored; /* The members' labels have it, and pool_repair tells the rest. */
+    channel_close(channel);
+    if (channel->volume && !census_refresh(channel->census, channel->volume, &ignored) &&
+        volume_exists(channel->volume))
+        catalog_publish(channel->census, channel->volume, false, &ignored);
+    catalog_unlock(channel->census);
+    return rc;
+}

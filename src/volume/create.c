@@ -1,0 +1,188 @@
+/* Creates a volume. It gets its name last, so nobody can see one that is not whole:
+ *
+ *     lock      the name, on a majority of the servers, and see that it is free
+ *     make      a JBOD on each chosen server, under a draft record, and label it
+ *     publish   the name, on every server that answers
+ *
+ * A draft that a crash leaves is invisible, and pool_repair deletes it. */
+
+#include "array/create.h"
+#include "util/parse.h"
+#include "volume/internal.h"
+
+#include <limits.h>
+#include <stdio.h>
+#include <stdlib.h>
+
+struct creation {
+    struct census *census;
+    struct volume volume;
+    struct writer writer;
+    struct label label;
+    struct peer *peers[MAX_COPIES]; /* As in the roster. */
+    struct error failures[MAX_COPIES];
+    unsigned taken;
+};
+
+static void add_member(struct creation *creation, struct peer *peer, enum copy_state state)
+{
+    creation->peers[creation->label.roster_size] = peer;
+    creation->taken |= peer_bit(creation->census, peer);
+    struct roster_entry *entry = create_roster_entry(&creation->label, peer->address.text);
+    entry->server = peer->id;
+    entry->state = state;
+}
+
+/* A server that is down still counts, so that an outage does not halve the default. */
+static uint32_t default_copies(struct census *census)
+{
+    unsigned for_data = 0;
+    EACH_PEER(peer, census)
+    for_data += peer->is_listed && !peer->is_witness;
+    return for_data > 1 ? 2 : 1;
+}
+
+static int add_named_copy(struct creation *creation, const struct address *address,
+                          struct error *err)
+{
+    struct peer *peer = census_meet(creation->census, address);
+    if (!peer || !peer->is_listed)
+        return FAIL(err, EINVAL, "%s is not one of the pool's servers; add it to the list first",
+                    address->text);
+    if (!peer->link)
+        return FAIL(err, ENOTCONN, "%s", peer->failure.text);
+    if (creation->taken & peer_bit(creation->census, peer))
+        return FAIL(err, EINVAL, "--on names %s twice, and a server keeps one copy",
+                    peer->address.text);
+    if (peer->is_witness)
+        return FAIL(err, EINVAL, "%s was started with --witness, so it takes no copy",
+                    address->text);
+    add_member(creation, peer, COPY_IN_SYNC);
+    return 0;
+}
+
+static int choose_members(struct creation *creation, const struct volume_order *order,
+                          struct error *err)
+{
+    struct census *census = creation->census;
+    struct label *label = &creation->label;
+    census_update_room(census);
+    for (size_t i = 0; i < order->on.count; i++)
+        if (add_named_copy(creation, &order->on.items[i], err))
+            return err->code;
+    struct peer *peer;
+    while (label->roster_size < label->shape.copies) {
+        if (!(peer = place_copy(census, creation->taken)))
+            return refuse_too_few_servers(census, label->shape.copies, label->roster_size, err);
+        add_member(creation, peer, COPY_IN_SYNC);
+    }
+    if (label->shape.copies == 2 && (peer = place_witness(census, creation->taken)))
+        add_member(creation, peer, COPY_WITNESS);
+    label->needs_majority = label->roster_size >= VOTERS_FOR_MAJORITY;
+    label->is_closed = true;
+    return 0;
+}
+
+static int make_and_label(struct creation *creation, size_t index, struct error *err)
+{
+    struct label label = creation->label;
+    struct peer *peer = creation->peers[index];
+    struct remote_options options = {.target = creation->census->target,
+                                     .writer = &creation->writer};
+    struct block *disk;
+    options.target.address = peer->address;
+    options.target.volume = creation->volume.id;
+    label.member = label.roster[index].member;
+    if (member_make(peer, &creation->volume,
+                    label.roster[index].state == COPY_WITNESS ? 0 : label.data_size, err) ||
+        remote_open(&options, NULL, &disk, err))
+        return error_nonzero(err->code);
+    int rc = create_header(disk, &label, err);
+    block_close(disk);
+    return rc;
+}
+
+static void make_nth(void *context, size_t index)
+{
+    struct creation *creation = context;
+    creation->failures[index].code = make_and_label(creation, index, &creation->failures[index]);
+}
+
+static int make_and_publish(struct creation *creation, struct error *err)
+{
+    struct census *census = creation->census;
+    struct volume *volume = &creation->volume;
+    workers_run(census->workers, creation->label.roster_size, make_nth, creation);
+    for (size_t i = 0; i < creation->label.roster_size; i++)
+        if (creation->failures[i].code)
+            return FAIL(err, creation->failures[i].code, "%s", creation->failures[i].text);
+    volume->revision = REVISION_FIRST;
+    outline_of_label(&creation->label, &volume->outline);
+    creation->taken = UINT_MAX; /* From here on, any server may know the name. */
+    return catalog_publish(census, volume, true, err);
+}
+
+static void announce(const struct creation *creation)
+{
+    const struct label *label = &creation->label;
+    log_sink note = creation->census->observer.note;
+    char places[LOG_LINE_SIZE] = "";
+    for (size_t i = 0, used = 0; i < label->roster_size; i++, used = strlen(places))
+        snprintf(places + used, sizeof places - used, "%s %s",
+                 !i                                       ? ""
+                 : label->roster[i].state == COPY_WITNESS ? ", with a witness on"
+                                                          : " and",
+                 label->roster[i].address);
+    log_line(note, "created volume %s of %s on%s", creation->volume.name,
+             size_format(label->data_size).text, places);
+    if (label->roster_size == 2)
+        log_line(
+            note,
+            "With a third server as its witness, even a small one, it could also be attached "
+            "while one server is down. 'jbodctl pool repair' adds that once the pool has one.");
+}
+
+static int create(struct creation *creation, const struct volume_order *order, struct error *err)
+{
+    struct census *census = creation->census;
+    uint64_t size = order->size;
+    uint32_t copies = order->copies     ? order->copies
+                      : order->on.count ? (uint32_t)order->on.count
+                                        : default_copies(census);
+    if (volume_fit_size(&size, err) || volume_check_copies(copies, err))
+        return err->code;
+    if (order->on.count > copies)
+        return FAIL(err, EINVAL, "--on names %zu servers, which is more than --copies %u",
+                    order->on.count, copies);
+    if (catalog_lock(census, order->name, true, err) ||
+        catalog_check_free(census, order->name, err))
+        return err->code;
+
+    struct volume *volume = &creation->volume;
+    struct array_shape shape = {id_random(), LEVEL_MIRROR, 1, copies, 0, VOLUME_HEADER_SIZE, true};
+    volume->id = shape.array;
+    snprintf(volume->name, sizeof volume->name, "%s", order->name);
+    create_label(&shape, 0, size, creation->writer.name, &creation->label);
+    if (choose_members(creation, order, err))
+        return err->code;
+    int rc = make_and_publish(creation, err);
+    struct error ignored; /* What is left is a draft, or a whole volume. */
+    if (rc)
+        catalog_delete(census, volume, creation->taken & census_answering(census), &ignored);
+    else
+        announce(creation);
+    return rc;
+}
+
+int volume_create(struct census *census, const struct volume_order *order, struct error *err)
+{
+    struct creation *creation = calloc(1, sizeof *creation);
+    if (!creation)
+        return FAIL_MEMORY(err);
+    creation->census = census;
+    creation->writer.name = random_token();
+    int rc = create(creation, order, err);
+    catalog_unlock(census);
+    free(creation);
+    return rc;
+}

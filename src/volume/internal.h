@@ -1,0 +1,99 @@
+/* Internal to src/volume: the steps that commands are made of. */
+#ifndef JBOD_VOLUME_INTERNAL_H
+#define JBOD_VOLUME_INTERNAL_H
+
+#include "volume/channel.h"
+#include "volume/commands.h"
+
+/* Sets of peers have bit i for census->peers[i]. */
+_Static_assert(MAX_PEERS <= 32, "a set of peers is one unsigned");
+static inline unsigned peer_bit(const struct census *census, const struct peer *peer)
+{
+    return 1U << (peer - census->peers);
+}
+
+static inline unsigned census_answering(struct census *census)
+{
+    unsigned peers = 0;
+    EACH_PEER(peer, census)
+    peers |= peer->link ? peer_bit(census, peer) : 0;
+    return peers;
+}
+
+/* Each file calls only those above it in this list. */
+
+/* catalog.c */
+/* Locks a name against other commands, on every server that answers. Giving out a name needs a
+ * majority of the listed servers, so that two commands cannot both do it. */
+int catalog_lock(struct census *census, const char *name, bool needs_majority, struct error *err);
+void catalog_unlock(struct census *census);
+/* Locks the name, finds its volume, and checks that this key is its admin. */
+int catalog_lock_and_find(struct census *census, const char *name, struct volume **volume,
+                          struct error *err);
+/* Fails with EEXIST if a volume has the name. */
+int catalog_check_free(struct census *census, const char *name, struct error *err);
+int volume_check_admin(const struct volume *volume, struct error *err);
+/* Gives one server the volume's name and outline. */
+int catalog_record(struct peer *peer, const struct volume *volume, struct error *err);
+/* Likewise, every server that lacks them. With `needs_majority`, fails unless a majority of the
+ * listed servers has them afterwards, under this client's lock. */
+int catalog_publish(struct census *census, struct volume *volume, bool needs_majority,
+                    struct error *err);
+/* Leaves a tombstone on the `peers`, and frees their members. Fails only if none takes it. */
+int catalog_delete(struct census *census, struct volume *volume, unsigned peers, struct error *err);
+/* Ends a command: lets go of the volume, which may be NULL, tells every server where its members
+ * now are, and unlocks. Returns `rc`. */
+int catalog_conclude(struct channel *channel, int rc);
+/* Gives the server a JBOD for a copy of `size` bytes, or for a witness if that is 0. */
+int member_make(struct peer *peer, const struct volume *volume, uint64_t size, struct error *err);
+int member_drop(struct peer *peer, const struct volume *volume, struct error *err);
+
+/* placement.c. The result is a listed server that is not among `taken`, or NULL. */
+bool can_take_copy(const struct peer *peer);
+struct peer *place_copy(struct census *census, unsigned taken);
+struct peer *place_witness(struct census *census, unsigned taken);
+/* Fails with a message for when only `possible` of the copies have a place. */
+int refuse_too_few_servers(struct census *census, uint32_t copies, uint32_t possible,
+                           struct error *err);
+/* Rounds up to whole blocks, or fails if that is no volume's size. */
+int volume_fit_size(uint64_t *size, struct error *err);
+int volume_check_copies(uint32_t copies, struct error *err);
+
+/* lineup.c: the members as the holder sees them, which is what counts. */
+struct lineup {
+    uint64_t size;
+    uint32_t copies; /* That it should have. */
+    bool is_clean;
+    bool is_changing; /* All is copied, and a member has yet to be promoted or to leave. */
+    size_t count;
+    struct place {
+        struct address address; /* The holder's way to it, which may not be ours. */
+        struct id server;
+        struct peer *peer; /* NULL if it does not answer us. */
+        enum { PLACE_COPY, PLACE_WITNESS, PLACE_UNUSED } role;
+        bool is_active, is_replacing;
+        struct error trouble; /* If it is not active. */
+    } places[2 * MAX_COPIES];
+};
+
+#define EACH_PLACE(place, lineup)                                                                  \
+    for (struct place * (place) = (lineup)->places; (place) < (lineup)->places + (lineup)->count;  \
+         (place)++)
+
+/* Waits until no resync runs and no member is about to return, and refreshes the census. `blank` is
+ * optional: a server whose member is to get a label meanwhile. */
+int lineup_await(struct channel *channel, const struct peer *blank, struct lineup *lineup,
+                 struct error *err);
+
+/* mend.c */
+struct mending {
+    struct id leaving;     /* A server that is to have no member, or none. */
+    struct peer *arriving; /* Where that member is to go. */
+    bool force;
+};
+
+/* Gives the volume the members that it should have, and frees those that it no longer has. Fails
+ * unless it is then clean. The caller holds the name's lock. */
+int volume_mend(struct channel *channel, const struct mending *mending, struct error *err);
+
+#endif

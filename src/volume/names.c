@@ -1,0 +1,120 @@
+/* Renames and deletes volumes. Both first seize the members, which shows that the volume is not
+ * attached and keeps it so. Neither opens it, so they work on a volume that cannot start. */
+
+#include "volume/internal.h"
+
+#include <stdio.h>
+
+enum { POLL_MS = 100 };
+
+/* A holder that has died silently keeps its claim until the lease ends. One that is alive shows it
+ * within a second, by a heartbeat. */
+static int await_vacancy(struct census *census, struct volume *volume, struct error *err)
+{
+    int64_t began_at = now_ms();
+    for (;; sleep_ms(POLL_MS)) {
+        int64_t waited_ms = now_ms() - began_at;
+        if (census_check_stopping(census, err) || census_refresh(census, volume, err))
+            return err->code;
+        const struct peer *informant = census_peer_with_holder(census, volume);
+        const struct sighting *sighting = informant ? sighting_of(census, volume, informant) : NULL;
+        if (sighting && sighting->silent_ms < waited_ms)
+            return FAIL(err, EBUSY, "it is attached by %s; detach it there first",
+                        sighting->holder);
+        if (!sighting && !volume_awaits_holder(census, volume))
+            return 0;
+        if (waited_ms >= census_patience_ms(census))
+            return FAIL(err, EBUSY, "some client keeps trying to attach it; stop that first");
+    }
+}
+
+/* ENXIO means that too few members answer to rule out a holder. */
+static int seize(struct census *census, struct volume *volume, struct error *err)
+{
+    if (await_vacancy(census, volume, err))
+        return err->code;
+    unsigned seized_peers = 0, voters = 0, seized = 0;
+    EACH_PEER(peer, census)
+    {
+        if (!sighting_of(census, volume, peer)->is_known)
+            continue;
+        int rc = peer_call(peer, pool_request("seize", &volume->id), NULL, err);
+        if (rc && rc != ENOTCONN)
+            return rc;
+        seized_peers |= rc ? 0 : peer_bit(census, peer);
+    }
+    const struct outline *outline = &volume->outline;
+    for (size_t i = 0; i < outline->count; i++) {
+        const struct peer *peer = census_peer_of(census, volume, &outline->members[i]);
+        const struct sighting *sighting = peer ? sighting_of(census, volume, peer) : NULL;
+        voters |= (unsigned)outline->members[i].votes << i;
+        if (sighting && (seized_peers & peer_bit(census, peer) || !sighting->has_member))
+            seized |= 1U << i;
+    }
+    if (outline->needs_majority ? is_majority(voters, seized) : seized || !outline->count)
+        return 0;
+    return FAIL(err, ENXIO,
+                "too few of its servers answer to tell whether it is attached; bring them back");
+}
+
+static int delete_by_name(struct census *census, const char *name, bool force, struct error *err)
+{
+    struct volume *volume;
+    if (catalog_lock_and_find(census, name, &volume, err))
+        return error_nonzero(err->code);
+    int rc = seize(census, volume, err);
+    if (rc == ENXIO && !force)
+        error_set(err, rc, "%s, or give --force if they are gone for good", err->text);
+    if (rc && !(rc == ENXIO && force))
+        return FAIL_WITHIN(err, "cannot delete %s", name);
+    if (catalog_delete(census, volume, census_answering(census), err))
+        return err->code;
+    log_line(census->observer.note, "deleted volume %s", name);
+    EACH_PEER(peer, census)
+    if (!peer->link && !peer->same_as)
+        log_line(census->observer.note,
+                 "%s did not answer; when it is back, 'jbodctl pool repair' frees any room there",
+                 peer->address.text);
+    return 0;
+}
+
+int volume_delete(struct census *census, const char *name, bool force, struct error *err)
+{
+    int rc = delete_by_name(census, name, force, err);
+    catalog_unlock(census);
+    return rc;
+}
+
+static int give_name(struct census *census, const char *old, const char *name, struct error *err)
+{
+    struct volume *volume;
+    char present[VOLUME_NAME_SIZE]; /* `old` may be an id. */
+    if (volume_name_check(name, err) || census_find(census, old, &volume, err) ||
+        volume_check_admin(volume, err))
+        return error_nonzero(err->code);
+    memcpy(present, volume->name, sizeof present);
+    bool is_first = strcmp(present, name) < 0; /* One order, as for the servers. */
+    if (catalog_lock(census, is_first ? present : name, true, err) ||
+        catalog_lock(census, is_first ? name : present, true, err) ||
+        catalog_check_free(census, name, err) || census_find(census, old, &volume, err))
+        return error_nonzero(err->code);
+    if (seize(census, volume, err))
+        return FAIL_WITHIN(err, "cannot rename %s", old);
+    if (!volume_exists(volume) || strcmp(volume->name, present) != 0)
+        return FAIL(err, EBUSY, "another command has changed %s meanwhile", old);
+    snprintf(volume->name, sizeof volume->name, "%s", name);
+    volume->revision = max_u64(volume->revision + 1, REVISION_FIRST + 1);
+    if (catalog_publish(census, volume, true, err))
+        return FAIL(err, err->code,
+                    "%s; the volume may have either name, and 'jbodctl volume list' shows which",
+                    err->text);
+    log_line(census->observer.note, "volume %s is now %s", old, name);
+    return 0;
+}
+
+int volume_rename(struct census *census, const char *old, const char *name, struct error *err)
+{
+    int rc = give_name(census, old, name, err);
+    catalog_unlock(census);
+    return rc;
+}

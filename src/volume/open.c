@@ -1,0 +1,114 @@
+#include "volume/open.h"
+
+/* A claim on one free member could keep a live holder from getting it back, so a volume that is
+ * plainly held is left alone. */
+static int check_not_held(struct census *census, struct volume *volume, struct error *err)
+{
+    const struct outline *outline = &volume->outline;
+    const struct peer *informant = census_peer_with_holder(census, volume);
+    unsigned voters = 0, vacant = 0;
+    for (size_t i = 0; i < outline->count; i++) {
+        const struct peer *peer = census_peer_of(census, volume, &outline->members[i]);
+        voters |= (unsigned)outline->members[i].votes << i;
+        vacant |= (unsigned)(peer && !*sighting_of(census, volume, peer)->holder) << i;
+    }
+    if (!informant || (outline->needs_majority && is_majority(voters, vacant)))
+        return 0;
+    return FAIL(err, EBUSY, "it is attached by %s; detach it there first",
+                sighting_of(census, volume, informant)->holder);
+}
+
+static void add_address(struct address_list *list, const struct address *address)
+{
+    for (size_t i = 0; i < list->count; i++)
+        if (strcmp(list->items[i].text, address->text) == 0)
+            return;
+    if (list->count < MAX_MEMBERS)
+        list->items[list->count++] = *address;
+}
+
+static void list_members(struct census *census, struct volume *volume,
+                         struct stack_options *options)
+{
+    const struct outline *outline = &volume->outline;
+    options->servers.count = options->expected.count = 0;
+    for (size_t i = 0; i < outline->count; i++) {
+        const struct peer *peer = census_peer_of(census, volume, &outline->members[i]);
+        struct address last;
+        struct error ignored;
+        if (peer && sighting_of(census, volume, peer)->has_member)
+            add_address(&options->servers, &peer->address);
+        else if (peer)
+            add_address(&options->expected, &peer->address);
+        else if (!address_parse(outline->members[i].address, &last, &ignored))
+            add_address(&options->expected, &last);
+    }
+    /* Without a majority to vouch for the roster, a member that it lacks may have diverged, and
+     * assembly must see that. With no roster at all, assembly says what is wrong with the labels.
+     */
+    EACH_PEER(peer, census)
+    {
+        const struct sighting *sighting = sighting_of(census, volume, peer);
+        if (peer->link && sighting->has_member &&
+            (!outline->count || (!outline->needs_majority && !id_is_none(&sighting->member))))
+            add_address(&options->servers, &peer->address);
+    }
+}
+
+static int refuse_memberless(struct census *census, const struct stack_options *options,
+                             struct error *err)
+{
+    error_set(err, ENXIO, "none of its members can be reached");
+    for (size_t i = 0; i < options->expected.count; i++)
+        error_set(err, ENXIO, "%s%s %s", err->text, i ? "," : "; they were at",
+                  options->expected.items[i].text);
+    EACH_PEER(peer, census)
+    if (!peer->link && !peer->same_as)
+        return FAIL(err, ENXIO, "%s (%s)", err->text, peer->failure.text);
+    return ENXIO;
+}
+
+int volume_open(struct census *census, struct volume *volume, struct stack_options *options,
+                struct stack **stack, struct error *err)
+{
+    if (check_not_held(census, volume, err))
+        return err->code;
+    options->target.volume = volume->id;
+    options->read_only |= volume->right < RIGHT_WRITE;
+    list_members(census, volume, options);
+    if (!options->servers.count)
+        return refuse_memberless(census, options, err);
+    return stack_open(options, stack, err);
+}
+
+static int find_and_open(const struct address_list *pool, const char *name,
+                         struct stack_options *options, struct stack **stack, struct error *err)
+{
+    struct census *census;
+    struct volume *volume;
+    int rc = census_open(&options->target, pool, NULL, &census, err);
+    if (rc)
+        return rc;
+    bool was_read_only = options->read_only;
+    if (!(rc = census_find(census, name, &volume, err)) &&
+        (rc = volume_open(census, volume, options, stack, err)))
+        error_prepend(err, "volume %s", name);
+    if (!rc && options->read_only && !was_read_only)
+        log_line(options->log, "this key may only read volume %s, so the export is read-only",
+                 name);
+    options->read_only = rc ? was_read_only : options->read_only;
+    census_close(census);
+    return rc;
+}
+
+int volume_open_by_name(const struct address_list *pool, const char *name,
+                        struct stack_options *options, struct stack **stack, struct error *err)
+{
+    if (!options->handover || !options->handover->has_served)
+        return find_and_open(pool, name, options, stack, err);
+    options->target.volume = options->handover->array;
+    if (!id_is_none(&options->target.volume))
+        return stack_open(options, stack, err);
+    error_set(err, ESTALE, "the last nbdkit served no volume");
+    return handover_refuse(err);
+}

@@ -1,0 +1,91 @@
+/* Changes a volume's size, or its number of copies. */
+
+#include "util/parse.h"
+#include "volume/internal.h"
+
+#include <inttypes.h>
+#include <stdlib.h>
+
+static int check_copies_are_active(struct lineup *lineup, struct error *err)
+{
+    EACH_PLACE(place, lineup)
+    {
+        if (place->role == PLACE_COPY && !place->is_active)
+            return FAIL(err, EBUSY,
+                        "every copy must be in service, and %s; run 'jbodctl pool repair' first",
+                        place->trouble.text);
+        if (place->role == PLACE_COPY && !place->peer)
+            return FAIL(err, ENOTCONN, "its copy on %s does not answer this host",
+                        place->address.text);
+    }
+    return 0;
+}
+
+/* The JBODs grow first. Their new space means nothing until the label has it. */
+static int grow(struct channel *channel, struct lineup *lineup, uint64_t size, struct error *err)
+{
+    struct volume *volume = channel->volume;
+    if (size < volume->outline.size)
+        return FAIL(err, EINVAL, "it has %" PRIu64 " bytes (%s), and cannot shrink",
+                    volume->outline.size, size_format(volume->outline.size).text);
+    if (lineup_await(channel, NULL, lineup, err))
+        return err->code;
+    if (size == lineup->size)
+        return 0;
+    if (check_copies_are_active(lineup, err))
+        return err->code;
+    EACH_PLACE(place, lineup)
+    if (place->role == PLACE_COPY && member_make(place->peer, volume, size, err))
+        return err->code;
+    int rc = channel_ask(channel, &(struct control_request){CONTROL_GROW, .size = size}, NULL, err);
+    struct error
+        ignored; /* A holder may have done it and died, so that the next found no new space. */
+    return rc && !lineup_await(channel, NULL, lineup, &ignored) && lineup->size == size ? 0 : rc;
+}
+
+int volume_grow(struct census *census, const char *name, uint64_t size, struct error *err)
+{
+    struct channel channel = {.census = census};
+    struct lineup *lineup = malloc(sizeof *lineup);
+    int rc = lineup ? volume_fit_size(&size, err) : FAIL_MEMORY(err);
+    if (!rc && !(rc = catalog_lock_and_find(census, name, &channel.volume, err)) &&
+        (rc = grow(&channel, lineup, size, err)))
+        error_prepend(err, "cannot grow %s", name);
+    if (!rc)
+        log_line(census->observer.note, "volume %s has %s", name, size_format(size).text);
+    free(lineup);
+    return catalog_conclude(&channel, rc);
+}
+
+/* Nothing is changed for a number that the pool cannot provide. */
+static int check_enough_servers(struct census *census, struct volume *volume, uint32_t copies,
+                                struct error *err)
+{
+    uint32_t possible = 0;
+    unsigned taken = 0;
+    for (size_t i = 0; i < volume->outline.count; i++) {
+        const struct outline_member *member = &volume->outline.members[i];
+        const struct peer *peer = census_peer_of(census, volume, member);
+        possible += member->state != COPY_WITNESS || (peer && !peer->is_witness);
+        taken |= peer ? peer_bit(census, peer) : 0;
+    }
+    for (const struct peer *peer; (peer = place_copy(census, taken)); possible++)
+        taken |= peer_bit(census, peer);
+    return possible >= copies ? 0 : refuse_too_few_servers(census, copies, possible, err);
+}
+
+int volume_set_copies(struct census *census, const char *name, uint32_t copies, struct error *err)
+{
+    struct channel channel = {.census = census};
+    if (volume_check_copies(copies, err) ||
+        catalog_lock_and_find(census, name, &channel.volume, err))
+        return catalog_conclude(&channel, error_nonzero(err->code));
+    if (check_enough_servers(census, channel.volume, copies, err) ||
+        channel_ask(&channel, &(struct control_request){CONTROL_SET_COPIES, .copies = copies}, NULL,
+                    err) ||
+        volume_mend(&channel, &(struct mending){.force = false}, err))
+        return catalog_conclude(&channel, FAIL_WITHIN(err, "volume %s", name));
+    log_line(census->observer.note, "volume %s has %u cop%s", name, copies,
+             copies == 1 ? "y" : "ies");
+    return catalog_conclude(&channel, 0);
+}

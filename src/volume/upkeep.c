@@ -1,0 +1,310 @@
+/* The commands that go through every volume of a pool, one at a time. */
+
+#include "transport/tcp.h"
+#include "util/parse.h"
+#include "volume/internal.h"
+#include "volume/report.h"
+
+#include <stdlib.h>
+
+struct tour {
+    struct census *census;
+    struct mending mending;
+    struct peer *moved; /* A server that `pool replace` has found at a new address. */
+    bool repair;        /* For a scrub. */
+    size_t treated, failed;
+};
+
+static int compare_names(const void *a, const void *b)
+{
+    return strcmp((*(struct volume *const *)a)->name, (*(struct volume *const *)b)->name);
+}
+
+/* The census must have been taken. */
+static int visit_each(struct tour *tour,
+                      int (*visit)(struct tour *tour, struct volume *volume, struct error *err),
+                      struct error *err)
+{
+    struct census *census = tour->census;
+    size_t count = census->count;
+    struct volume **volumes = calloc(count + 1, sizeof(struct volume *));
+    if (!volumes)
+        return FAIL_MEMORY(err);
+    for (size_t i = 0; i < count; i++)
+        volumes[i] = census->volumes[i];
+    qsort(volumes, count, sizeof(struct volume *), compare_names);
+    int rc = 0;
+    for (size_t i = 0; i < count && !(rc = census_check_stopping(census, err)); i++) {
+        if ((rc = visit(tour, volumes[i], err)) == ECANCELED)
+            break;
+        if (rc)
+            log_line(census->observer.warn, "%s: %s", volumes[i]->name, err->text);
+        tour->failed += rc != 0;
+        rc = 0;
+    }
+    free(volumes);
+    return rc;
+}
+
+static int conclude(const struct tour *tour, const char *verb, struct error *err)
+{
+    if (!tour->failed)
+        return 0;
+    return FAIL(err, EIO, "%zu volume%s %s; the reasons are above", tour->failed,
+                tour->failed == 1 ? "" : "s", verb);
+}
+
+static unsigned peers_that_know(struct census *census, struct volume *volume)
+{
+    unsigned peers = 0;
+    EACH_PEER(peer, census)
+    if (peer->link && sighting_of(census, volume, peer)->is_known)
+        peers |= peer_bit(census, peer);
+    return peers;
+}
+
+/* A draft's creator holds the name's lock for as long as it lives. A server that is away might have
+ * the volume published, and one that has ever started may hold data, so those are left. */
+static int delete_if_abandoned(struct census *census, struct volume *draft, struct error *err)
+{
+    if (catalog_lock(census, draft->name, false, err) || census_refresh(census, draft, err))
+        return err->code;
+    EACH_PEER(peer, census)
+    if (!peer->link && !peer->same_as)
+        return 0;
+    if (draft->revision != REVISION_DRAFT || (draft->outline.count && draft->outline.term))
+        return 0;
+    return catalog_delete(census, draft, peers_that_know(census, draft), err);
+}
+
+/* Whether volume_mend would have anything to do, as far as the census shows. */
+static bool needs_mending(struct census *census, struct volume *volume)
+{
+    const struct outline *outline = &volume->outline;
+    unsigned members = 0, copies = 0;
+    bool is_needed = volume_health(census, volume) != HEALTH_CLEAN;
+    /* After a crash the copies may differ, which the next holder would put right. */
+    is_needed |= !outline->is_closed && !census_peer_with_holder(census, volume);
+    for (size_t i = 0; !is_needed && i < outline->count; i++) {
+        const struct peer *peer = census_peer_of(census, volume, &outline->members[i]);
+        members |= peer_bit(census, peer);
+        if (outline->members[i].state == COPY_WITNESS)
+            is_needed |= outline->copies != 2 ||
+                         sighting_of(census, volume, peer)->size > VOLUME_HEADER_SIZE;
+        else
+            copies++;
+    }
+    EACH_PEER(peer, census)
+    is_needed |=
+        sighting_of(census, volume, peer)->has_member && !(members & peer_bit(census, peer));
+    return is_needed || copies != outline->copies ||
+           (outline->count == 2 && place_witness(census, members));
+}
+
+/* A volume without a majority rule cannot start while a copy that was in sync is away, since that
+ * copy may have gone on alone. It cannot have if the last writer stopped in good order: the next
+ * would have needed both. */
+static int allow_start_without_leaver(const struct tour *tour, struct channel *channel,
+                                      struct error *err)
+{
+    const struct outline *outline = &channel->volume->outline;
+    const struct outline_member *leaver = outline_member_on(outline, &tour->mending.leaving);
+    if (!leaver || outline->needs_majority || outline->count == 1 ||
+        leaver->state != COPY_IN_SYNC || census_peer_of(tour->census, channel->volume, leaver) ||
+        census_peer_with_holder(tour->census, channel->volume))
+        return 0;
+    for (size_t i = 0; i < outline->count; i++)
+        if (&outline->members[i] != leaver &&
+            !census_peer_of(tour->census, channel->volume, &outline->members[i]))
+            return 0; /* Assembly explains. */
+    channel->degraded = outline->is_closed || tour->mending.force;
+    if (channel->degraded)
+        return 0;
+    return FAIL(err, ENXIO,
+                "it has no witness and was not detached in good order, so its copy on %s may have "
+                "writes that the other lacks; if that server is gone for good, give --force",
+                leaver->address);
+}
+
+static int mend_under_lock(struct tour *tour, struct volume *volume, struct error *err)
+{
+    struct census *census = tour->census;
+    struct channel channel = {.census = census, .volume = volume};
+    int rc = 0;
+    if (volume_check_admin(volume, err) || catalog_lock(census, volume->name, false, err) ||
+        census_refresh(census, volume, err))
+        rc = err->code;
+    if (!rc && !volume->is_deleted && !(rc = allow_start_without_leaver(tour, &channel, err)))
+        rc = volume_mend(&channel, &tour->mending, err);
+    tour->treated += !rc;
+    return catalog_conclude(&channel, rc);
+}
+
+/* For a volume that users do not see. */
+static int clear_away(struct census *census, struct volume *volume, struct error *err)
+{
+    unsigned peers = peers_that_know(census, volume);
+    if (!peers || volume->right != RIGHT_ADMIN)
+        return 0;
+    if (volume->is_deleted)
+        return catalog_delete(census, volume, peers, err);
+    int rc = delete_if_abandoned(census, volume, err);
+    catalog_unlock(census);
+    return rc;
+}
+
+/* A server ignores a name that is older than its own, so this needs no lock. */
+static int spread_name(struct census *census, struct volume *volume, struct error *err)
+{
+    int rc = volume->right == RIGHT_ADMIN ? catalog_publish(census, volume, false, err) : 0;
+    return rc == ESTALE ? 0 : rc; /* It has been deleted meanwhile. */
+}
+
+static int repair_volume(struct tour *tour, struct volume *volume, struct error *err)
+{
+    if (!volume_exists(volume))
+        return clear_away(tour->census, volume, err);
+    return needs_mending(tour->census, volume) ? mend_under_lock(tour, volume, err)
+                                               : spread_name(tour->census, volume, err);
+}
+
+int pool_repair(struct census *census, bool force, struct error *err)
+{
+    struct tour tour = {.census = census, .mending.force = force};
+    if (census_take(census, NULL, err) || visit_each(&tour, repair_volume, err) ||
+        conclude(&tour, "could not be repaired", err))
+        return err->code;
+    log_line(census->observer.note, "every volume is clean; %zu needed work", tour.treated);
+    return 0;
+}
+
+static int move_volume(struct tour *tour, struct volume *volume, struct error *err)
+{
+    struct census *census = tour->census;
+    if (!volume_exists(volume))
+        return clear_away(census, volume, err);
+    const struct peer *old = census_peer(census, &tour->mending.leaving);
+    bool is_affected = outline_member_on(&volume->outline, &tour->mending.leaving) ||
+                       (old && sighting_of(census, volume, old)->has_member);
+    for (size_t i = 0; tour->moved && i < volume->outline.count; i++)
+        is_affected |= census_peer_of(census, volume, &volume->outline.members[i]) == tour->moved;
+    return is_affected ? mend_under_lock(tour, volume, err) : spread_name(census, volume, err);
+}
+
+static struct id server_last_seen_at(struct census *census, const struct address *address)
+{
+    for (size_t i = 0; i < census->count; i++) {
+        const struct outline *outline = &census->volumes[i]->outline;
+        for (size_t j = 0; volume_exists(census->volumes[i]) && j < outline->count; j++)
+            if (strcmp(outline->members[j].address, address->text) == 0)
+                return outline->members[j].server;
+    }
+    return (struct id){0};
+}
+
+/* A dead server cannot say its id, but the labels have it beside its last address, which they may
+ * spell another way. */
+static struct id find_dead_server(struct census *census, const struct address *old)
+{
+    struct id server = {0};
+    if (id_parse(old->host, &server))
+        return server;
+    server = server_last_seen_at(census, old);
+    EACH_PEER(peer, census)
+    if (id_is_none(&server) && !peer->link && tcp_same_endpoint(&peer->address, old))
+        server = server_last_seen_at(census, &peer->address);
+    return server;
+}
+
+static int check_nothing_is_stranded(struct census *census, const struct address *old,
+                                     struct error *err)
+{
+    for (size_t i = 0; i < census->count; i++) {
+        struct volume *volume = census->volumes[i];
+        for (size_t j = 0; volume_exists(volume) && j < volume->outline.count; j++) {
+            const struct outline_member *member = &volume->outline.members[j];
+            if (!census_peer_of(census, volume, member))
+                return FAIL(err, ENOENT,
+                            "no volume has a member at %s, but %s has one at %s, which does not "
+                            "answer; name the old server as 'jbodctl volume list' shows it",
+                            old->text, volume->name, member->address);
+        }
+    }
+    return 0;
+}
+
+int pool_replace(struct census *census, const struct address *old, const struct address *address,
+                 bool force, struct error *err)
+{
+    struct id given;
+    struct peer *arriving = census_meet(census, address);
+    struct peer *leaving = id_parse(old->host, &given) ? NULL : census_meet(census, old);
+    if (!arriving || !arriving->link)
+        return FAIL(err, ENOTCONN, "%s", arriving ? arriving->failure.text : "too many servers");
+    arriving->is_listed = true;
+    if (census_take(census, NULL, err))
+        return err->code;
+
+    struct tour tour = {.census = census, .mending = {.arriving = arriving, .force = force}};
+    struct id server = leaving && leaving->link ? leaving->id : find_dead_server(census, old);
+    if (id_is_none(&server) && check_nothing_is_stranded(census, old, err))
+        return err->code;
+    if (id_equal(&server, &arriving->id))
+        tour.moved = arriving;
+    else
+        tour.mending.leaving = server;
+    if (visit_each(&tour, move_volume, err) || conclude(&tour, "could not be made whole", err))
+        return err->code;
+    log_line(census->observer.note,
+             "%s has %s %s, for %zu volume%s; change the pool's list to match",
+             tour.moved ? old->text : address->text, tour.moved ? "moved to" : "replaced",
+             tour.moved ? address->text : old->text, tour.treated, tour.treated == 1 ? "" : "s");
+    return 0;
+}
+
+static int judge_scrub(const struct tour *tour, const struct volume *volume, json_object *result,
+                       struct error *err)
+{
+    uint64_t mismatched = json_number(result, "mismatched_bytes");
+    uint64_t repaired = json_number(result, "repaired_bytes");
+    uint64_t unreadable = json_number(result, "unreadable_bytes");
+    log_line(tour->census->observer.note, "%s: checked %s: %s mismatched, %s repaired",
+             volume->name, size_format(json_number(result, "checked_bytes")).text,
+             size_format(mismatched).text, size_format(repaired).text);
+    if (unreadable)
+        return FAIL(err, EBADMSG,
+                    "no copy can supply %s; rewrite those ranges, or restore their files",
+                    size_format(unreadable).text);
+    if (mismatched > repaired)
+        return FAIL(err, EBADMSG,
+                    tour->repair ? "nothing shows which copy is right; attach it, and run 'jbodctl "
+                                   "scrub --repair --source HOST:PORT'"
+                                 : "its copies differ; run 'jbodctl pool scrub --repair'");
+    if (json_number(result, "unchecked_members"))
+        return FAIL(err, EIO, "not every copy was checked; run 'jbodctl pool repair' first");
+    return 0;
+}
+
+static int scrub_volume(struct tour *tour, struct volume *volume, struct error *err)
+{
+    if (!volume_exists(volume))
+        return 0;
+    struct channel channel = {.census = tour->census, .volume = volume};
+    json_object *result = NULL;
+    int rc = volume_check_admin(volume, err);
+    if (!rc && !(rc = channel_ask(&channel,
+                                  &(struct control_request){CONTROL_SCRUB, .repair = tour->repair},
+                                  &result, err)))
+        rc = judge_scrub(tour, volume, result, err);
+    json_object_put(result);
+    channel_close(&channel);
+    return volume->is_deleted ? 0 : rc;
+}
+
+int pool_scrub(struct census *census, bool repair, struct error *err)
+{
+    struct tour tour = {.census = census, .repair = repair};
+    if (census_take(census, NULL, err) || visit_each(&tour, scrub_volume, err))
+        return err->code;
+    return conclude(&tour, "did not pass", err);
+}
