@@ -7,7 +7,6 @@
 #include "util/parse.h"
 #include "volume/open.h"
 
-#include <nbdkit-plugin.h>
 #include <signal.h>
 #include <sys/resource.h>
 
@@ -71,7 +70,7 @@ static bool may_pass(int rc)
  */
 static int open_volume(struct export *export, struct error *err)
 {
-    enum { SHORTEST_PAUSE_MS = 100, NS_PER_MS = 1000000 };
+    enum { SHORTEST_PAUSE_MS = 100 };
     struct parameters *parameters = &export->parameters;
     int last_rc = 0;
     for (int64_t deadline = now_ms() + parameters->wait_ms;;) {
@@ -82,9 +81,8 @@ static int open_volume(struct export *export, struct error *err)
         if (rc != last_rc)
             log_line(report_change, "standing by: %s", err->text);
         last_rc = rc;
-        unsigned pause_ms = SHORTEST_PAUSE_MS + (unsigned)(random_token() % SHORTEST_PAUSE_MS);
-        if (nbdkit_nanosleep(0, pause_ms * NS_PER_MS))
-            return FAIL(err, ECANCELED, "stopped while standing by");
+        /* nbdkit catches no signal before it serves, so one ends a standby at once. */
+        sleep_ms(SHORTEST_PAUSE_MS + (int64_t)(random_token() % SHORTEST_PAUSE_MS));
     }
 }
 
