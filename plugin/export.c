@@ -58,6 +58,12 @@ static int open_default(struct export *export, struct error *err)
     return open_scratch(export, "nothing listens on 127.0.0.1:3333; ", err);
 }
 
+/* A client waits for such a start, and must not wait for alerts, snapshots or a standby. */
+static bool is_resuming(const struct parameters *parameters)
+{
+    return parameters->stack.handover && parameters->stack.handover->has_served;
+}
+
 /* A wrong name or key will not come right by waiting, and neither will copies that have diverged.
  */
 static bool may_pass(int rc)
@@ -73,7 +79,7 @@ static int open_volume(struct export *export, struct error *err)
     enum { SHORTEST_PAUSE_MS = 100 };
     struct parameters *parameters = &export->parameters;
     int last_rc = 0;
-    for (int64_t deadline = now_ms() + parameters->wait_ms;;) {
+    for (int64_t deadline = now_ms() + (is_resuming(parameters) ? 0 : parameters->wait_ms);;) {
         int rc = volume_open_by_name(&parameters->pool, parameters->volume, &parameters->stack,
                                      &export->stack, err);
         if (!rc || !may_pass(rc) || now_ms() >= deadline)
@@ -113,12 +119,6 @@ static void allow_descriptors(const struct stack_options *stack)
                  "%zu members may need %zu descriptors, but the hard limit is %u; raise it with "
                  "ulimit -n or LimitNOFILE=",
                  stack->servers.count, needed, (unsigned)limit.rlim_cur);
-}
-
-/* A client waits for such a start, and must not wait for the sake of alerts or snapshots. */
-static bool is_resuming(const struct parameters *parameters)
-{
-    return parameters->stack.handover && parameters->stack.handover->has_served;
 }
 
 int export_prepare(struct export *export, struct error *err)

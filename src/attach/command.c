@@ -3,6 +3,7 @@
 #include "transport/address.h"
 #include "util/numbers.h"
 #include "util/parse.h"
+#include "volume/config.h"
 
 #include <libgen.h>
 #include <limits.h>
@@ -41,6 +42,32 @@ static int parse_reconnect(const struct attach_options *options, int64_t *ms, st
     return parse_seconds("reconnect", value, 0, ms, err);
 }
 
+static const char *pool_of(const struct attach_options *options)
+{
+    return options->pool ? options->pool : value_of(options, "pool");
+}
+
+static int check_volume(const struct attach_options *options, struct error *err)
+{
+    const char *volume = value_of(options, "volume");
+    struct pool_config config;
+    if (!volume && (pool_of(options) || value_of(options, "wait")))
+        return FAIL(err, EINVAL,
+                    "a pool and wait= need volume=NAME; 'jbodctl volume list' shows the names");
+    if (!volume)
+        return 0;
+    if (options->pool && value_of(options, "pool"))
+        return FAIL(err, EINVAL, "give --pool or pool=, and not both");
+    return volume_name_check(volume, err) ? err->code
+                                          : pool_config_find(pool_of(options), &config, err);
+}
+
+const char *command_link_name(const struct attach_options *options)
+{
+    const char *name = options->name ? options->name : value_of(options, "volume");
+    return name ? name : "";
+}
+
 int command_check(const struct attach_options *options, struct error *err)
 {
     int64_t unused;
@@ -48,8 +75,9 @@ int command_check(const struct attach_options *options, struct error *err)
         return FAIL(err, EINVAL, "attach sets handover= itself");
     if (options->plugin && !*options->plugin)
         return FAIL(err, EINVAL, "--plugin needs a path");
-    int rc = options->name ? record_check_name(options->name, err) : 0;
-    return rc ? rc : parse_reconnect(options, &unused, err);
+    if ((options->name && record_check_name(options->name, err)) || check_volume(options, err))
+        return err->code;
+    return parse_reconnect(options, &unused, err);
 }
 
 /* Returns NULL once the text is full. */
@@ -90,12 +118,37 @@ static const char *make_absolute(const char *parameter, const char *here,
     return parameter;
 }
 
+/* Each nbdkit is told the pool and the key that the first had, so that a later edit of pool.conf
+ * cannot keep one from starting under a mounted device. Moves `*word` past what it adds. */
+static int name_pool(const struct attach_options *options, const char *here, const char ***word,
+                     struct command_line *command, struct error *err)
+{
+    struct pool_config config;
+    char list[MAX_POOL_SERVERS * ADDRESS_TEXT_SIZE] = "";
+    if (pool_config_find(pool_of(options), &config, err))
+        return err->code;
+    for (size_t i = 0, used = 0; i < config.servers.count; i++, used = strlen(list))
+        snprintf(list + used, sizeof list - used, "%s%s", i ? "," : "",
+                 config.servers.items[i].text);
+    if (!value_of(options, "pool"))
+        *(*word)++ = keep(command, "pool=%s", list);
+    const char *psk = config.psk_path.text;
+    if (*psk && !value_of(options, "psk"))
+        *(*word)++ =
+            *psk == '/' ? keep(command, "psk=%s", psk) : keep(command, "psk=%s/%s", here, psk);
+    return 0;
+}
+
 static int note_parameter(const char *parameter, struct record *record,
                           struct command_line *command, struct error *err)
 {
     const char *on_event = value_in(parameter, "on-event");
     if (on_event)
         command->on_event = on_event;
+    const char *volume = value_in(parameter, "volume");
+    if (volume)
+        snprintf(record->volume, sizeof record->volume, "%s", volume);
+    record->may_stand_by |= value_in(parameter, "wait") != NULL;
     const char *snapshot_dir = value_in(parameter, "snapshot-dir");
     if (snapshot_dir)
         snprintf(record->snapshot_dir, sizeof record->snapshot_dir, "%s", snapshot_dir);
@@ -130,8 +183,10 @@ int command_compose(const struct attach_options *options, struct record *record,
     const char **parameters = word;
     for (size_t i = 0; i < options->parameter_count; i++)
         *word++ = make_absolute(options->parameters[i], here, command);
-    bool is_stored =
-        value_of(options, "server") || value_of(options, "salvage") || value_of(options, "dir");
+    if (value_of(options, "volume") && name_pool(options, here, &word, command, err))
+        return err->code;
+    bool is_stored = value_of(options, "volume") || value_of(options, "server") ||
+                     value_of(options, "salvage") || value_of(options, "dir");
     command->is_scratch = !is_stored && value_of(options, "size");
     /* Unnamed, the plugin would fall back to a scratch JBOD if that server were absent. */
     if (!is_stored && !command->is_scratch)

@@ -8,7 +8,7 @@ enum { MAX_PARAMETERS = 200, FOREVER = -1 };
 
 struct attach_options {
     int index;
-    const char *name, *plugin; /* Either may be NULL. */
+    const char *name, *plugin, *pool; /* Each may be NULL. */
     bool read_only;
     char *const *parameters;
     size_t parameter_count;
@@ -26,6 +26,8 @@ struct command_line {
 
 /* Finds what is wrong with the options before anything is done. */
 int command_check(const struct attach_options *options, struct error *err);
+/* The name of the link: --name, else the volume's, else empty. */
+const char *command_link_name(const struct attach_options *options);
 /* The command works from any directory. Notes the parameters that the record holds. */
 int command_compose(const struct attach_options *options, struct record *record,
                     struct command_line *command, struct error *err);

@@ -108,6 +108,14 @@ int detach_by_force(const struct record *record, log_sink warn, struct error *er
     return clear_up(record, now_ms() + FORCED_PATIENCE_MS, err);
 }
 
+/* If it has just taken over, the supervisor detaches the device once that is free. */
+void detach_standby(const struct record *record)
+{
+    process_signal(record->supervisor, SIGCONT);
+    process_signal(record->supervisor, SIGTERM);
+    process_await(record->supervisor, NO_DEADLINE);
+}
+
 static int claim_folder(const char *name, struct record *record, struct error *err)
 {
     int rc = record_create(name, record, err);
@@ -119,6 +127,8 @@ static int claim_folder(const char *name, struct record *record, struct error *e
     /* A folder with no record is that of an attach that was killed. */
     if ((rc = record_reload(&old, err)) && rc != ENOENT)
         return rc;
+    if (record_is_standby(&old))
+        return FAIL(err, EBUSY, "another attach stands by for %s", record_link(&old).text);
     if (record_is_current(&old))
         return FAIL(err, EBUSY, "%s is already attached", record_link(&old).text);
     if (detach_disconnect(&old, now_ms() + FORCED_PATIENCE_MS, err))

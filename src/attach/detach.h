@@ -20,6 +20,7 @@ int detach_disconnect(const struct record *record, int64_t deadline, struct erro
 /* These also wait for the processes to end, and remove every trace. */
 int detach(const struct record *record, struct error *err);
 int detach_by_force(const struct record *record, log_sink warn, struct error *err);
+void detach_standby(const struct record *record);
 
 /* record_create, after clearing away a dead attachment that had the name. */
 int detach_claim_folder(const char *name, struct record *record, struct error *err);

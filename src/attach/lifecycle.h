@@ -51,7 +51,7 @@ struct supervisor {
     struct error trouble; /* Why the kernel did not get its socket, if `code` is set. */
 
     /* These are now_ms() values. At `end_by`, in DONE, an nbdkit that still runs is killed. */
-    int64_t served_from, lost_at, next_start, next_tick, end_by;
+    int64_t began_at, served_from, lost_at, next_start, next_tick, end_by;
     int64_t back_off; /* The last delay before a start. */
 
     struct process closer; /* See shutdown_start_closer. */

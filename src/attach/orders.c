@@ -49,6 +49,8 @@ int orders_execute(void *context, const char *command, struct error *err)
     struct supervisor *self = context;
     if (self->state == FAILED)
         return FAIL(err, EIO, "the device has failed: %s", self->record.reason);
+    if (!is_attached(self))
+        return FAIL(err, EAGAIN, "the device is not attached yet");
     if (self->state != SERVING)
         return FAIL(err, EAGAIN, "nbdkit is being restarted: %s", self->record.reason);
     if (strcmp(command, "restart") == 0)

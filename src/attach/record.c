@@ -37,12 +37,12 @@ struct run_path record_link(const struct record *record)
 
 int record_check_name(const char *name, struct error *err)
 {
-    size_t length =
-        strspn(name, "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789-_");
-    if (length && length <= MAX_NAME && !name[length])
+    if (!volume_name_check(name, err))
         return 0;
-    return FAIL(err, EINVAL, "a name has up to %d letters, digits, '-' and '_', not '%.60s'",
-                MAX_NAME, name);
+    return FAIL(
+        err, EINVAL,
+        "a name has up to %d letters, digits, '.', '-' and '_', and is no path, not '%.80s'",
+        VOLUME_NAME_SIZE - 1, name);
 }
 
 static int lock = -1;
@@ -76,8 +76,10 @@ int record_create(const char *name, struct record *record, struct error *err)
     /* The services' users must pass through, whatever our umask is. */
     if (mkdir(RUN_FOLDER, 0755) ? errno != EEXIST : chmod(RUN_FOLDER, 0755))
         return FAIL_ERRNO(err, "cannot create " RUN_FOLDER);
-    snprintf(record->folder, sizeof record->folder, RUN_FOLDER "/attach%s%s",
-             *name ? "@" : ".XXXXXX", record->name);
+    if (*name)
+        snprintf(record->folder, sizeof record->folder, RUN_FOLDER "/attach@%s", record->name);
+    else
+        COPY_TEXT(record->folder, RUN_FOLDER "/attach.XXXXXX");
     if (*name ? mkdir(record->folder, 0700) : !mkdtemp(record->folder))
         return FAIL_ERRNO(err, "cannot create %s", record->folder);
     /* The udev rule makes a link of the first form. */
@@ -109,6 +111,8 @@ int record_save(const struct record *record, struct error *err)
     json_object *object = json_object_new_object();
     json_put_number(object, "version", RECORD_VERSION);
     json_put_text(object, "name", record->name);
+    json_put_text(object, "volume", record->volume);
+    json_put_flag(object, "may_stand_by", record->may_stand_by);
     if (record->device.index != ANY_DEVICE)
         json_put_number(object, "index", (uint64_t)record->device.index);
     json_put_text(object, "backend", record->device.backend);
@@ -132,6 +136,8 @@ int record_save(const struct record *record, struct error *err)
 static void decode(json_object *object, struct record *record)
 {
     COPY_TEXT(record->name, json_text(object, "name"));
+    COPY_TEXT(record->volume, json_text(object, "volume"));
+    record->may_stand_by = json_flag(object, "may_stand_by");
     record->device.index =
         json_field(object, "index", json_type_int) ? (int)json_number(object, "index") : ANY_DEVICE;
     COPY_TEXT(record->device.backend, json_text(object, "backend"));
@@ -210,6 +216,12 @@ bool record_is_current(const struct record *record)
     return process_is_alive(record->supervisor) || kernel_is_ours(&record->device);
 }
 
+bool record_is_standby(const struct record *record)
+{
+    return record->may_stand_by && record->device.index == ANY_DEVICE &&
+           process_is_alive(record->supervisor);
+}
+
 static int by_index(const void *a, const void *b)
 {
     return ((const struct record *)a)->device.index - ((const struct record *)b)->device.index;
@@ -225,7 +237,7 @@ int record_list(struct record_list *list, struct error *err)
         struct record *record = &list->items[list->count];
         COPY_TEXT(record->folder, found.gl_pathv[i]);
         rc = record_reload(record, err);
-        list->count += !rc && record->device.index != ANY_DEVICE;
+        list->count += !rc && (record->device.index != ANY_DEVICE || record_is_standby(record));
         if (rc == ENOENT) /* It is being made or removed. */
             rc = 0;
     }
@@ -253,6 +265,9 @@ int record_find(const char *path, struct record *record, struct error *err)
     if (best)
         *record = *best;
     int rc = best ? 0 : FAIL(err, ENOENT, "%.200s is not attached by jbodctl; see 'list'", path);
+    if (best && best->device.index == ANY_DEVICE)
+        rc = FAIL(err, EINPROGRESS, "%.200s is not attached yet: it stands by for volume %s", path,
+                  best->volume);
     free(list.items);
     return rc;
 }

@@ -5,11 +5,11 @@
 
 #include "attach/kernel.h"
 #include "attach/process.h"
+#include "wire/pool.h"
 
 #define RUN_FOLDER "/run/jbod"
 #define LOCK_FILE "/run/jbod.lock"
 #define LINK_FOLDER "/dev/jbod"
-enum { MAX_NAME = 48 };
 
 enum phase { PHASE_STARTING, PHASE_SERVING, PHASE_RESTARTING, PHASE_FAILED };
 
@@ -18,8 +18,10 @@ struct run_path {
 };
 
 struct record {
-    char folder[80];
-    char name[MAX_NAME + 1]; /* Of the link in LINK_FOLDER, or empty. */
+    char folder[sizeof RUN_FOLDER "/attach@" + VOLUME_NAME_SIZE - 1];
+    char name[VOLUME_NAME_SIZE];   /* Of the link in LINK_FOLDER, or empty. */
+    char volume[VOLUME_NAME_SIZE]; /* As given to attach, or empty. */
+    bool may_stand_by;             /* It was given wait=, so it may be long without a device. */
     struct device device;
     enum phase phase;
     char reason[sizeof((struct error *)0)->text]; /* Why it has failed, or is restarting. */
@@ -58,9 +60,12 @@ void record_remove(const struct record *record);
 
 /* Whether its supervisor lives or its device is connected, so that it is no mere leftover. */
 bool record_is_current(const struct record *record);
-/* Those that have a device, in its order. The caller frees `items`. */
+/* Whether it has no device yet, because its nbdkit waits for the volume. */
+bool record_is_standby(const struct record *record);
+/* The standbys, then those that have a device, in its order. The caller frees `items`. */
 int record_list(struct record_list *list, struct error *err);
-/* By /dev/nbdN or a link to it. Gives EINVAL if `path` is no such name. */
+/* By /dev/nbdN or a link to it. Gives EINVAL if `path` is no such name. For a standby it fills
+ * `record` and gives EINPROGRESS. */
 int record_find(const char *path, struct record *record, struct error *err);
 
 #endif

@@ -16,7 +16,7 @@
 #include <sys/signalfd.h>
 #include <unistd.h>
 
-enum { TICK_MS = 1000, START_POLL_MS = 10 };
+enum { TICK_MS = 1000, START_POLL_MS = 10, STANDBY_POLL_MS = 100 };
 
 static void begin_detaching(struct supervisor *self)
 {
@@ -67,6 +67,8 @@ static int idle_time(const struct supervisor *self)
 {
     if (self->state == FAILED)
         return -1;
+    if (!is_attached(self) && self->record.may_stand_by && now_ms() - self->began_at > TICK_MS)
+        return STANDBY_POLL_MS;
     if (self->state == STARTING || !is_attached(self))
         return START_POLL_MS;
     bool starts_first = self->state == WAITING && self->next_start < self->next_tick;
@@ -151,7 +153,7 @@ static int run(struct supervisor *self, const struct attach_options *options, st
     if (geteuid() != 0)
         return FAIL(err, EPERM, "attaching needs root");
     if (kernel_prepare(options->index, err) || take_over_signals(self, err) ||
-        detach_claim_folder(options->name ? options->name : "", &self->record, err))
+        detach_claim_folder(command_link_name(options), &self->record, err))
         return err->code;
     process_protect_from_low_memory(self->hooks->log);
     if (set_up(self, options, err))
@@ -170,6 +172,7 @@ int supervise(const struct attach_options *options, const struct supervisor_hook
     if (!self)
         return FAIL_MEMORY(err);
     self->hooks = hooks;
+    self->began_at = now_ms();
     self->child = (struct child){.output = -1, .log = hooks->log};
     self->channel.fd = self->signals = self->listener = self->reservation = -1;
     int rc = run(self, options, err);

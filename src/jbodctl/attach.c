@@ -117,9 +117,13 @@ static int run_in_background(const struct attach_options *options)
 
 int command_attach(const struct invocation *invocation)
 {
-    struct attach_options options = {ANY_DEVICE,         invocation->name,
-                                     invocation->plugin, invocation->read_only,
-                                     invocation->words,  invocation->word_count};
+    struct attach_options options = {.index = ANY_DEVICE,
+                                     .name = invocation->name,
+                                     .plugin = invocation->plugin,
+                                     .pool = invocation->pool,
+                                     .read_only = invocation->read_only,
+                                     .parameters = invocation->words,
+                                     .parameter_count = invocation->word_count};
     struct error err;
     if (invocation->device)
         die_on_error(device_parse(invocation->device, &options.index, &err), EXIT_USAGE, &err);
@@ -147,8 +151,13 @@ int command_detach(const struct invocation *invocation)
 {
     struct record record;
     struct error err;
-    find_attachment(invocation->words[0], EXIT_FAILURE, &record);
-    int rc = invocation->force ? detach_by_force(&record, warn, &err) : detach(&record, &err);
+    int rc = record_find(invocation->words[0], &record, &err);
+    if (rc == EINPROGRESS) {
+        detach_standby(&record);
+        return EXIT_SUCCESS;
+    }
+    die_on_error(rc, rc == EINVAL ? EXIT_USAGE : EXIT_FAILURE, &err);
+    rc = invocation->force ? detach_by_force(&record, warn, &err) : detach(&record, &err);
     if (rc && rc != EBUSY && !invocation->force)
         die(EXIT_FAILURE, "%s; --force detaches it all the same", err.text);
     die_on_error(rc, EXIT_FAILURE, &err);

@@ -12,6 +12,11 @@
 static const char *state_of(const struct record *record, json_object *status, struct error *reason)
 {
     bool is_supervised = process_is_alive(record->supervisor);
+    if (record->device.index == ANY_DEVICE) {
+        error_set(reason, EIO, "waiting for the volume; 'detach %s' ends that",
+                  record_link(record).text);
+        return "standby";
+    }
     if (record->phase == PHASE_FAILED || (is_supervised && record->phase == PHASE_RESTARTING)) {
         error_set(reason, EIO, "%s", record->reason);
         return record->phase == PHASE_FAILED ? "failed" : "restarting";
@@ -55,7 +60,10 @@ static void describe(const struct record *record, json_object *entry)
     struct error reason = {0};
     if (record->phase == PHASE_SERVING)
         client_get_status(record, &status, &reason);
-    json_put_text(entry, "device", device_path(record->device.index).text);
+    json_put_text(entry, "device",
+                  record->device.index == ANY_DEVICE ? "" : device_path(record->device.index).text);
+    if (*record->volume)
+        json_put_text(entry, "volume", record->volume);
     if (*record->name)
         json_put_text(entry, "link", record_link(record).text);
     json_put_number(entry, "size", record->size);
@@ -70,12 +78,19 @@ static void describe(const struct record *record, json_object *entry)
     json_object_put(status);
 }
 
-static void print_entry(json_object *entry)
+static const char *text_or_dash(json_object *entry, const char *key)
+{
+    return *json_text(entry, key) ? json_text(entry, key) : "-";
+}
+
+static void print_entry(json_object *entry, bool has_volumes)
 {
     json_object *servers = json_field(entry, "servers", json_type_array);
-    printf("%-11s %-10s %-12s %-8" PRIu64 " %-28s ", json_text(entry, "device"),
+    printf("%-11s %-10s %-12s %-8" PRIu64 " %-28s ", text_or_dash(entry, "device"),
            size_format(json_number(entry, "size")).text, json_text(entry, "state"),
            json_number(entry, "restarts"), json_text(entry, "socket"));
+    if (has_volumes)
+        printf("%-12s ", text_or_dash(entry, "volume"));
     for (size_t i = 0; i < json_length(servers); i++)
         printf("%s%s", i ? "," : "", json_object_get_string(json_object_array_get_idx(servers, i)));
     puts(json_length(servers) ? "" : "-");
@@ -89,15 +104,18 @@ int command_list(const struct invocation *invocation)
     struct error err;
     die_on_error(record_list(&list, &err), EXIT_FAILURE, &err);
     json_object *entries = json_object_new_array();
-    for (size_t i = 0; i < list.count; i++)
+    bool has_volumes = false; /* Without any, the columns are those that scripts know. */
+    for (size_t i = 0; i < list.count; i++) {
         describe(&list.items[i], json_append(entries, json_object_new_object()));
+        has_volumes |= *list.items[i].volume != 0;
+    }
     if (invocation->json)
         print_json(entries);
     else if (list.count)
         printf("%-11s %-10s %-12s %-8s %-28s %s\n", "DEVICE", "SIZE", "STATE", "RESTARTS", "SOCKET",
-               "SERVERS");
+               has_volumes ? "VOLUME       SERVERS" : "SERVERS");
     for (size_t i = 0; !invocation->json && i < json_length(entries); i++)
-        print_entry(json_object_array_get_idx(entries, i));
+        print_entry(json_object_array_get_idx(entries, i), has_volumes);
     json_object_put(entries);
     free(list.items);
     return EXIT_SUCCESS;
