@@ -15,8 +15,7 @@ static int array_submit(struct block *block, const struct block_request *request
 
 static unsigned array_traits(struct block *block)
 {
-    struct block *row = ((struct array *)block)->view->row;
-    return row->ops->traits(row);
+    return block_traits(((struct array *)block)->view->row);
 }
 
 static int64_t array_trusted_until(struct block *block)

@@ -15,8 +15,7 @@ static int piece_submit(struct block *block, const struct block_request *request
 
 static unsigned piece_traits(struct block *block)
 {
-    struct block *part = ((struct piece *)block)->part;
-    return part->ops->traits(part);
+    return block_traits(((struct piece *)block)->part);
 }
 
 /* A piece lies within its view, and is freed with it. */

@@ -116,8 +116,7 @@ static struct block *beneath(struct block *block)
 
 static unsigned raw_traits(struct block *block)
 {
-    struct block *below = beneath(block);
-    return below->ops->traits(below);
+    return block_traits(beneath(block));
 }
 
 static int64_t raw_trusted_until(struct block *block)

@@ -106,8 +106,7 @@ static int integrity_submit(struct block *block, const struct block_request *req
 static unsigned integrity_traits(struct block *block)
 {
     struct integrity *layer = (struct integrity *)block;
-    return layer->data->ops->traits(layer->data) | BLOCK_GIVES_SUMS |
-           (layer->table ? BLOCK_SUMMED : 0);
+    return block_traits(layer->data) | BLOCK_GIVES_SUMS | (layer->table ? BLOCK_SUMMED : 0);
 }
 
 static void integrity_close(struct block *block)

@@ -136,8 +136,7 @@ static int snapshots_submit(struct block *block, const struct block_request *req
 
 static unsigned snapshots_traits(struct block *block)
 {
-    struct block *below = ((struct snapshot_layer *)block)->below;
-    return below->ops->traits(below);
+    return block_traits(((struct snapshot_layer *)block)->below);
 }
 
 static void snapshots_close(struct block *block)

@@ -72,8 +72,7 @@ static int row_submit(struct block *block, const struct block_request *request, 
 
 static unsigned row_traits(struct block *block)
 {
-    struct block *spread = ((struct row *)block)->spread;
-    return spread->ops->traits(spread);
+    return block_traits(((struct row *)block)->spread);
 }
 
 static void row_close(struct block *block)

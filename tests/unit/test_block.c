@@ -1,10 +1,12 @@
 /* What block.h promises for every layer: safe defaults, and no guessing at an operation. */
+#include "array/view.h"
 #include "block/spread.h"
 #include "cache/cache.h"
 #include "mirror/mirror.h"
 #include "ram_block.h"
 #include "remote/internal.h"
 #include "sample_label.h"
+#include "snapshot/snapshots.h"
 #include "support.h"
 
 SUITE(block);
@@ -70,6 +72,19 @@ Test(block, one_without_traits_or_close_has_no_traits_and_nothing_to_free)
     struct block bare = {&BARE, SUM_BLOCK};
     CHECK(!block_has(&bare, BLOCK_LIVE) && !block_has(&bare, BLOCK_WRITABLE));
     block_close(&bare);
+}
+
+Test(block, layers_over_one_without_traits_have_none)
+{
+    static const struct block_ops BARE = {0};
+    struct block bare = {&BARE, SUM_BLOCK}, *parts[] = {&bare}, *snapshots;
+    struct view *view;
+    SUCCEEDS(
+        view_open(parts, (uint64_t[]){SUM_BLOCK}, 1, 0, &(struct growth){0}, NULL, &view, &err));
+    SUCCEEDS(snapshots_open(&bare, &(struct snapshot_options){0}, &snapshots, &err));
+    CHECK(block_traits(view->whole) == 0 && block_traits(snapshots) == 0);
+    block_close(snapshots);
+    view_close(view);
 }
 
 Test(block, cache_refuses_what_it_does_not_know)
