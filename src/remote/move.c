@@ -2,8 +2,7 @@
  * the continuity, so the move is an ordinary reconnection that uses another address:
  *
  *     the caller proposes it --> the connector resumes there --> the same data: it stays there
- *                                                            '-> other data: back to the old
- * address
+ *                                                            '-> other data: it goes back
  */
 #include "link/open.h"
 #include "remote/internal.h"

@@ -9,8 +9,8 @@
  *             `------------------ delete --> gone <-- delete ----------------------'
  *
  * A snapshot that is failed or gone has ended. Three rules keep one that is ready true:
- *  1. A change locks its blocks in `ranges`, and then collects the ready snapshots. It saves the
- * old data for those, and is itself part of any snapshot that is taken later.
+ *  1. A change locks its blocks in `ranges`, and then collects the ready snapshots. It saves
+ *     the old data for those, and is itself part of any snapshot that is taken later.
  *  2. A snapshot's reader locks the blocks too. Otherwise a block could change after the reader has
  *     found it live, and before it has read it from the device.
  *  3. A snapshot ends before anything that it needs is overwritten or discarded. A reader checks
