@@ -82,6 +82,8 @@ static int read_fields(json_object *object, struct description *description, str
     if (!description->is_given && strcmp(format, DIRECTORY_FORMAT) != 0)
         return FAIL(err, EINVAL, "not a JBOD description");
     uint64_t version = json_number(object, "version");
+    if (!version) /* No release writes that, so it is damage and not a newer format. */
+        return FAIL(err, EINVAL, "the format version is missing");
     if (version != PLAIN_VERSION && version != LATEST_VERSION)
         return FAIL(err, ENOTSUP,
                     "format version %" PRIu64 " is unknown to this release, which reads up to %d",

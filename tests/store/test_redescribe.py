@@ -13,7 +13,15 @@ from stores import BLOCK, disk_flags, fill, images, overwrite, refusal, snapshot
 SIZE = 256 * KIB
 MISHAPS = {"empty": lambda path: path.write_text(""),
            "cut": lambda path: os.truncate(path, 70),
+           "zeroed": lambda path: path.write_bytes(bytes(path.stat().st_size)),
+           "no version": lambda path: garble(path, '"version"', '"versiom"'),
+           "version 0": lambda path: garble(path, '"version": 2', '"version": 0'),
            "missing": os.unlink}
+
+
+def garble(path, old, new):
+    assert old in path.read_text()
+    path.write_text(path.read_text().replace(old, new))
 
 
 def follow(message, arguments=()):
@@ -54,6 +62,20 @@ def test_the_data_comes_back_with_its_checksums(rig, kind, mishap):
     server.start()
     overwrite(disk, 3 * BLOCK)
     assert unreadable(export.start(), data) == [16 + 3]
+
+
+@pytest.mark.parametrize("old, new", [('"disks": 4', '"disks": 5'), ('"disks": 4', '"disks": 3'),
+                                      ("65536", "65537")])
+def test_a_wrong_number_is_refused_and_cured_as_the_manual_says(rig, old, new):
+    server, export, data, description, _ = stopped_with_data(rig, "dir")
+    garble(description, old, new)
+    before = snapshot(description.parent)
+    refusal("--dir", description.parent)
+    assert snapshot(description.parent) == before
+    description.rename(rig.folder / "wrong.json")
+    follow(refusal(*server.arguments))
+    server.start()
+    assert unreadable(export.start(), data) == []
 
 
 def test_a_jbod_without_checksums_gains_none(rig):
