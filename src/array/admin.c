@@ -31,7 +31,10 @@ static int add(struct array *array, struct member *member, const struct address 
     struct survey survey;
     if (member_is_in_use(member) ||
         (old && array_locate(array, &member->address, &mirror, &own_place)))
-        return FAIL(err, EEXIST, "%s is already a member", member->address.text);
+        return FAIL(err, EEXIST, "%s is already a member%s", member->address.text,
+                    old ? "; if that one has moved too, replace it first, and if they have "
+                          "exchanged addresses, take one by way of a free address"
+                        : "");
     int rc = old ? array_find_place(array, old, &mirror, &replaces, err) : 0;
     if (rc || (rc = member_survey(array, member, &survey, err)))
         return rc;

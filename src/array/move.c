@@ -12,6 +12,8 @@ static int finish_move(struct array *array, struct member *member, struct mirror
         rc = member_readmit(array, member, &survey, BY_OPERATOR, err);
     if (rc && rc != ENOTCONN)
         return rc;
+    if (rc) /* Otherwise status would go on blaming the old address. */
+        member_complain(array, member, err);
     mirror_set_address(mirror, id, member->address.text);
     return 0;
 }

@@ -59,6 +59,43 @@ def test_a_moved_copy_gets_only_what_it_missed(rig):
     assert stored(b, 4 * MIB) == b"n" * BLOCK + data[BLOCK:]
 
 
+def test_a_moved_copy_that_cannot_join_yet_says_why(rig):
+    a, b = durable_mirror(rig)
+    export = rig.export(a, b, "cache-size=0")
+    a.stop()
+    fill(export, MIB)
+    wait_for(lambda: "cannot connect" in export.status()["members"][0]["detail"])
+    b.stop()
+    wait_for(lambda: member_states(export)[b.address] == "unreachable")
+    old, new = move(a)
+    said = export.ctl("replace", old, new).stderr
+    assert f"{new} cannot join until" in said and old not in said
+    b.start()
+    export.ctl("wait")
+
+
+@pytest.mark.parametrize("level", ["stripe", "mirror"])
+def test_members_exchange_addresses_by_way_of_a_free_one(rig, level):
+    a, b = assemble(rig, level, 2)
+    export = rig.export(a, b, "cache-size=0")
+    data = fill(export, 2 * MIB)
+    a.stop(), b.stop()
+    first, second = a.address, b.address
+    a.host, a.port, b.host, b.port = b.host, b.port, a.host, a.port
+    a.start(), b.start()
+    assert "by way of a free address" in export.ctl("replace", first, second, check=False).stderr
+    a.stop()
+    host, free = a.host, move(a)[1]
+    export.ctl("replace", first, free)
+    export.ctl("replace", second, first)
+    a.stop()
+    a.host = host
+    export.ctl("replace", free, a.start().address)
+    export.ctl("wait")
+    assert member_states(export) == {first: "active", second: "active"}
+    assert export.nbd.pread(2 * MIB, 0) == data
+
+
 def test_a_member_that_was_missing_at_the_start_is_followed(rig):
     a, b = durable_mirror(rig)
     b.stop()
