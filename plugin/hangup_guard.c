@@ -134,12 +134,11 @@ static struct connection_record *current_connection(void)
 static void guarded_close(int how)
 {
     const struct connection_record *connection = current_connection();
+    close_function own_close = atomic_load(connection->tls_session ? &tls_close : &plain_close);
     if (how == SHUT_WR)
         shutdown(connection->sockout, SHUT_WR); /* A pipe refuses, and ends at the last close. */
-    else if (connection->tls_session)
-        atomic_load(&tls_close)(how);
     else
-        atomic_load(&plain_close)(how);
+        own_close(how);
 }
 
 void hangup_guard_apply(const char *export_name)
