@@ -26,7 +26,20 @@ static void schedule_retry(struct member *member, bool answered)
     member->retry_at = now_ms() + (answered ? member->backoff_ms : member->remote ? 0 : RETRY_MS);
 }
 
-/* A member that keeps dropping out waits ever longer before it is let back in. */
+/* A member that keeps dropping out waits ever longer before it is let back in. A full one waits
+ * long from the start: on a disk that stores zeros for free, the test for room always passes, and
+ * only the resync finds that there is none. */
+static int64_t delay_after_dropout(const struct member *member)
+{
+    struct remote_report report = {0};
+    if (member->remote)
+        remote_report(member->remote, &report);
+    if (member->dropouts < 2)
+        return report.is_full ? FULL_RETRY_MS : 0;
+    int64_t delay = (int64_t)FIRST_BACKOFF_MS << min_u64(member->dropouts, 10);
+    return report.is_full || delay > LAST_BACKOFF_MS ? LAST_BACKOFF_MS : delay;
+}
+
 static void follow_dropouts(struct array *array, struct member *member,
                             const struct copy_report *copy)
 {
@@ -41,9 +54,7 @@ static void follow_dropouts(struct array *array, struct member *member,
     } else if (member->working_since) {
         member->working_since = 0;
         member->dropouts += !copy->entry.is_failed_by_operator;
-        int64_t delay =
-            member->dropouts < 2 ? 0 : (int64_t)FIRST_BACKOFF_MS << min_u64(member->dropouts, 10);
-        int64_t retry_at = now + (delay < LAST_BACKOFF_MS ? delay : LAST_BACKOFF_MS);
+        int64_t retry_at = now + delay_after_dropout(member);
         member->retry_at = retry_at > member->retry_at ? retry_at : member->retry_at;
     }
     pthread_mutex_unlock(&array->lock);

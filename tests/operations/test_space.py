@@ -84,6 +84,20 @@ def test_a_full_member_is_called_full_once_and_returns_with_room(rig):
     assert not member(export, b)["full"] and stored(b, MIB) == data
 
 
+def test_a_full_member_whose_zeros_take_no_room_does_not_keep_dropping_out(rig):
+    program, shims = Program(rig), Shims(rig, "small_filesystem")
+    a, b = create("mirror", [rig.durable_server("32M", disks=1, env=env)
+                             for env in (None, shims.env)])
+    export = rig.export(a, b, program.parameter)
+    with shims.switch("room-mib", 2), shims.switch("compressing"):
+        data = fill(export, 4 * MIB)
+        time.sleep(9)  # Long enough for one try, which fails only when the resync writes data.
+        assert member(export, b)["state"] == "full"
+        assert program.events.count(f"rebuild-started {b.address}") <= 1
+    export.ctl("wait")
+    assert stored(b, 4 * MIB) == data
+
+
 def test_a_member_that_fills_while_it_is_rebuilt_fails_the_replace(rig):
     program, shims = Program(rig), Shims(rig, "small_filesystem")
     old = create("linear", [rig.durable_server("32M", disks=1)])[0]
