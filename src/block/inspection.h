@@ -38,13 +38,12 @@ struct block_extent {
 struct id;
 
 struct block_inspection {
-    /* Where the answer goes. The request's operation chooses the member. */
-    union {
-        struct block_extent *extent; /* BLOCK_EXTENT */
-        struct id *checksum;         /* BLOCK_CHECKSUM */
-        struct block_sum *sums;      /* BLOCK_SUMS: one for each sum block */
-        struct block_range *doubt;   /* BLOCK_DOUBT */
-    };
+    /* Where the answer goes. The request's operation chooses the member. In a union,
+     * clang-tidy would not see that a request fills the answer in. */
+    struct block_extent *extent; /* BLOCK_EXTENT */
+    struct id *checksum;         /* BLOCK_CHECKSUM */
+    struct block_sum *sums;      /* BLOCK_SUMS: one for each sum block */
+    struct block_range *doubt;   /* BLOCK_DOUBT */
     /* BLOCK_EXTENT asks where space is taken, not where the zeros are: `hole` then says that the
      * range takes none, and zeros that were reserved are no hole. Needs BLOCK_TELLS_ALLOCATION. */
     bool by_allocation;

@@ -71,7 +71,10 @@ static bool request_succeeds(struct link *link, enum block_op op, uint64_t lengt
     struct block_request request = {.op = op,
                                     .length = length,
                                     .data = data,
-                                    .inspection = {.extent = data /* Or any other answer. */,
+                                    .inspection = {.extent = data,
+                                                   .checksum = data,
+                                                   .sums = data,
+                                                   .doubt = data,
                                                    .by_allocation = op == BLOCK_EXTENT,
                                                    .by_signature = op == BLOCK_CHECKSUM}};
     struct error err;
