@@ -75,6 +75,17 @@ static void change_address(struct jbod *jbod)
     jbod_await_start(jbod);
 }
 
+/* A start that found a member through the labels may know it by its other port. */
+static void take_address_from_status(struct jbod *jbod)
+{
+    struct address other;
+    address_set(&other, jbod->address.host, jbod->address.port ^ 1);
+    for (size_t i = 0; i < last_status.count; i++)
+        if (last_status.members[i].mirror >= 0 &&
+            strcmp(last_status.members[i].address, other.text) == 0)
+            jbod->address = other;
+}
+
 /* Some members or all move, under load, and the operator then has the writer follow each. */
 static bool move(void)
 {
@@ -90,6 +101,7 @@ static bool move(void)
         if (!jbod->is_member || (!all && one_in(2)))
             continue;
         await_milestone(AT_ANY_STEP, (unsigned)any_scale(1, 300), now + 100 * MS);
+        take_address_from_status(jbod);
         orders[count++] = (struct order){command_follow, nbdkit, jbod, .old = jbod->address};
         change_address(jbod);
     }
