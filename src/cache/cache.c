@@ -6,10 +6,11 @@ enum { MAX_READAHEAD = 4 * MIB, MIN_READAHEAD = 16 * KIB };
 
 static int cache_flush(struct cache *cache, const struct block_request *request, struct error *err)
 {
-    /* A line over a lost block must not keep a loss of writes from being reported. */
+    /* Only a flush that goes down can report a loss of writes, and so end it. A line that cannot
+     * be written because of that loss, or over a lost block, must not stand in the way. */
     struct error stuck;
     int unclean = cache_clean(&cache->block, &stuck);
-    if (unclean && !block_is_unreadable(unclean))
+    if (unclean && unclean != EREMOTEIO && !block_is_unreadable(unclean))
         return FAIL(err, unclean, "%s", stuck.text);
     int rc = block_submit(cache->below, request, err);
     if (rc && rc != ENOTCONN) /* Clean lines may show writes that the block beneath has lost. */

@@ -100,6 +100,10 @@ static int note_flush(struct remote *remote, const struct attempt *attempt, stru
 {
     backlog_flushed(&remote->backlog, attempt->covers_up_to);
     remote->continuity->has_unflushed = remote->backlog.newest != remote->backlog.flushed;
+    /* A flush that only frees the backlog for a change has done its job. If it failed, a write
+     * larger than the backlog could never succeed, nor could the user's flush that follows it. */
+    if (attempt->is_preliminary)
+        return 0;
     if (remote->loss.unreported) {
         if (attempt->request.internal)
             return remote_fail_for_loss(remote, err);

@@ -3,6 +3,7 @@
 import random
 from concurrent.futures import ThreadPoolExecutor
 
+import nbd
 import pytest
 
 from arrays import BLOCK, create, fill, unreadable_blocks
@@ -100,6 +101,23 @@ def test_bad_sector_under_a_retained_write_costs_only_its_block(rig, summed):
         assert unreadable_blocks(export.nbd, data) == [1]
     export.nbd.pwrite(data[BLOCK:2 * BLOCK], BLOCK)
     assert export.nbd.pread(len(data), 0) == data
+
+
+def test_writes_that_must_free_the_backlog_work_while_a_loss_is_unreported(rig):
+    shims = Shims(rig, "sick_disk")
+    server = rig.durable_server("1M", "--no-checksums", disks=1, env=shims.env)
+    export = rig.export(server, "retain-size=16K", "cache-size=0")
+    export.nbd.pwrite(b"x" * 100, BLOCK)
+    server.kill()
+    data = random.Random(1).randbytes(16 * BLOCK)
+    with shims.switch("uncached"):
+        (shims.folder / "bad-1").touch()
+        server.start()
+        export.wait_for_log("the next flush will fail")
+        export.nbd.pwrite(data, 32 * BLOCK)
+        export.nbd.pwrite(data[-BLOCK:], 47 * BLOCK, nbd.CMD_FLAG_FUA)
+        assert [error_of(export.nbd.flush) for _ in "12"] == ["EIO", None]
+    assert export.nbd.pread(len(data), 32 * BLOCK) == data
 
 
 def test_disk_that_fails_for_a_while_costs_no_retained_write(rig):

@@ -250,3 +250,16 @@ Test(cache, failures_and_doubtful_lines_are_never_served, .fini = close_cache)
     below->traits &= ~(unsigned)BLOCK_LIVE;
     CHECK(!read_hits(0));
 }
+
+/* Only a flush that reaches the block beneath ends a loss, so stopping short would never end it. */
+Test(cache, flush_goes_down_although_a_lost_write_fails_the_write_back)
+{
+    open_cache(8 * LINE, 8, CACHE_LRU, 4);
+    SUCCEEDS(write_line(0, 1));
+    below->failure = EREMOTEIO;
+    CHECK(block_flush(cache, &err) == EREMOTEIO && below->requests[BLOCK_FLUSH] == 1);
+    below->failure = 0;
+    SUCCEEDS(block_flush(cache, &err));
+    CHECK(below->bytes[0] == 1);
+    close_cache();
+}
