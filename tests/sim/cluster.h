@@ -39,8 +39,9 @@ struct jbod {
     bool is_too_small;            /* The product has said so. */
     bool damaged;                 /* Its disks, since the last scrub. */
     bool sums_are_damaged;
-    bool may_hide_rot; /* Its process keeps copies of sums from before the damage. */
-    bool troubled;     /* By anything else, since the array was last seen clean. */
+    unsigned disbelieved_pages; /* Sound zeros that its server may refuse, as of a blank disk. */
+    bool may_hide_rot;          /* Its process keeps copies of sums from before the damage. */
+    bool troubled;              /* By anything else, since the array was last seen clean. */
     /* What the operator knows. */
     enum listing listing;
     bool involved;                             /* It may be in a roster. */

@@ -14,6 +14,15 @@
 #define BUSY_WINDOW (35 * SECOND)
 
 static void note_crash(const struct jbod *jbod);
+static void note_blank_verdict(struct jbod *jbod);
+
+static void log_of_store(const char *line)
+{
+    EACH_JBOD (jbod)
+        if (jbod->process == self->process && strstr(line, "seems to be blank"))
+            note_blank_verdict(jbod);
+    paths_log(line);
+}
 
 static void *server_main(void *argument)
 {
@@ -23,7 +32,7 @@ static void *server_main(void *argument)
                                            .disks = jbod->wanted_disks,
                                            .grow = jbod->wanted_disks > cluster.plan.disks,
                                            .disk_size = cluster.plan.disk_size,
-                                           .log = paths_log};
+                                           .log = log_of_store};
     options.store.no_checksums = cluster.plan.sums_vary && one_in(2);
     options.no_extension = cluster.plan.classic;
     options.lease_ms = cluster.plan.lease_ms;
@@ -197,6 +206,21 @@ static void note_crash(const struct jbod *jbod)
         if (is_damaged(jbod, at) &&
             (inode_may_be_zeros(image, offset) || is_near_change(jbod, at, since)))
             distrust(cluster.plan.level ? at : at - header_size(jbod));
+    }
+}
+
+/* A hole in the sentinel's block looks like a blank disk. A first write that the crash dropped is
+ * then unreadable, and not zeros; see docs/checksums.md. */
+static void note_blank_verdict(struct jbod *jbod)
+{
+    for (uint64_t at = 0; jbod->damaged && at < end_of_pages(jbod); at += PAGE) {
+        uint64_t offset = at;
+        const struct inode *image = jbod_image(jbod, &offset);
+        if (!image || is_damaged(jbod, at) || inode_last_attempt(image, offset) <= jbod->settled_at)
+            continue;
+        uint8_t bytes[PAGE];
+        inode_read(image, offset, PAGE, bytes);
+        jbod->disbelieved_pages += is_all_zero(bytes, PAGE);
     }
 }
 

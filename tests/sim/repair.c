@@ -57,6 +57,7 @@ static void forget_damage(struct jbod *jbod)
     }
     filesystem_forget_damage(jbod->host);
     jbod->damaged = jbod->sums_are_damaged = false;
+    jbod->disbelieved_pages = 0;
 }
 
 static bool count_damage(void)
@@ -66,7 +67,9 @@ static bool count_damage(void)
     EACH_JBOD (jbod) {
         any |= jbod->damaged;
         if (damage_may_show())
-            allowed_losses += jbod->sums_are_damaged ? USHRT_MAX : jbod_damaged_pages(jbod, NULL);
+            allowed_losses += jbod->sums_are_damaged
+                                  ? USHRT_MAX
+                                  : jbod_damaged_pages(jbod, NULL) + jbod->disbelieved_pages;
     }
     return any;
 }
