@@ -7,6 +7,7 @@
 #define JBOD_BLOCK_SCHEDULE_H
 
 #include <stdatomic.h>
+#include <stdbool.h>
 
 struct block_schedule {
     /* Optional. A slow disk is normally given many timeouts, as it may be the only copy. Once
@@ -17,6 +18,9 @@ struct block_schedule {
      * be called any number of times, or never, and may submit to other blocks. */
     void (*meanwhile)(void *context);
     void *context;
+    /* For a read that another copy can serve. It fails with EAGAIN as soon as its server seems to
+     * have stalled, which says nothing against the copy. */
+    bool is_hurried;
 };
 
 #endif

@@ -144,6 +144,11 @@ static void fill(struct batcher *self, struct waiter *first)
     self->last_sent_us = now_us();
 }
 
+static bool is_hurried(const struct batch *batch)
+{
+    return batch->waiters[0]->request->schedule.is_hurried;
+}
+
 /* Sets the lane's time limits. The batch may be given up on if any of its requests may. */
 static void arm(struct link *link, const struct batch *batch)
 {
@@ -151,23 +156,25 @@ static void arm(struct link *link, const struct batch *batch)
     for (size_t i = 0; i < batch->count && !(dispensable && *dispensable); i++)
         if (batch->waiters[i]->request->schedule.dispensable)
             dispensable = batch->waiters[i]->request->schedule.dispensable;
-    exchange_arm(link, batch->lane, dispensable);
+    exchange_arm(link, batch->lane,
+                 &(struct block_schedule){dispensable, .is_hurried = is_hurried(batch)});
 }
 
 /* After the link has broken, fails the requests from `first` on that have no error of their own.
- * They get ENOTCONN, so the remote tries them again on its next link. */
+ * They get ENOTCONN, so the remote tries them again on its next link. Likewise with EAGAIN, for
+ * hurried reads that have given up. */
 static void fail_from(struct link *link, const struct batch *batch, size_t first)
 {
     for (size_t i = first; i < batch->count; i++)
         if (!batch->waiters[i]->rc)
-            batch->waiters[i]->rc = link_check(link, batch->waiters[i]->err);
+            batch->waiters[i]->rc = link_fail_as_stalled(link, batch->waiters[i]->err);
 }
 
 static bool send_batch(struct batcher *self, struct batch *batch)
 {
     struct link *link = self->lanes->link;
     struct error unused;
-    bool is_sent = (batch->lane = lanes_take(self->lanes, &unused));
+    bool is_sent = (batch->lane = lanes_take(self->lanes, is_hurried(batch), &unused));
     batch->sent_us = now_us();
     batch->sent_at = boot_clock_ms();
     if (is_sent)
@@ -194,7 +201,7 @@ static unsigned receive_batch(struct link *link, const struct batch *batch)
         slow += batch->lane->was_slow;
         if (!waiter->rc) {
             link_extend_trust(link, batch->sent_at);
-        } else if (link->broken) {
+        } else if (link->broken || batch->lane->is_abandoned) {
             fail_from(link, batch, i + 1);
             break;
         }
@@ -226,7 +233,8 @@ static void finish(struct batcher *self, struct batch *batch, bool is_sent)
     pthread_mutex_lock(&self->lock);
     assert(batch->waiters[0]->stage == ATTENDED && self->under_way > self->unattended);
     self->under_way--;
-    note_trip(self, batch, slow);
+    if (batch->waiters[0]->rc != EAGAIN) /* That was no round trip. */
+        note_trip(self, batch, slow);
     set_stage(batch, DONE);
     for (size_t i = 0; i < batch->count; i++)
         plan_wakeup(batch->waiters[i], &wakeups);

@@ -33,7 +33,8 @@ struct batcher {
 };
 
 void batcher_init(struct batcher *batcher, struct lanes *lanes);
-/* Whether the request may be given to batcher_submit. */
+/* Whether the request may be given to batcher_submit. A batch is abandoned as a whole, so hurried
+ * reads need a batcher of their own. */
 bool batcher_takes(const struct batcher *batcher, const struct block_request *request);
 int batcher_submit(struct batcher *batcher, const struct block_request *request, struct error *err);
 

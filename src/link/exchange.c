@@ -26,10 +26,25 @@ int exchange_conclude(struct link *link, int rc, int refusal, struct error *err)
 }
 
 /* Under a claim the heartbeats judge the server, so a slow disk is worth waiting for. */
-void exchange_arm(struct link *link, struct lane *lane, const atomic_bool *dispensable)
+void exchange_arm(struct link *link, struct lane *lane, const struct block_schedule *schedule)
 {
+    const atomic_bool *dispensable = schedule->dispensable;
     static const atomic_bool NEVER = false;
     link_arm(link, lane->stream, !link->info.session ? NULL : dispensable ? dispensable : &NEVER);
+    if (schedule->is_hurried)
+        lane->stream->cancel = &link->is_stalled;
+}
+
+/* A change must never be abandoned: it could still be carried out after a later one. */
+static int conclude_request(struct link *link, struct lane *lane,
+                            const struct block_request *request, int rc, int refusal,
+                            struct error *err)
+{
+    if (rc != ECANCELED || !request->schedule.is_hurried)
+        return exchange_conclude(link, rc, refusal, err);
+    assert(request->op == BLOCK_READ || request->op == BLOCK_EXTENT);
+    lane->is_abandoned = true;
+    return link_fail_as_stalled(link, err);
 }
 
 int exchange_send(struct link *link, struct lane *lane, const struct block_request *request,
@@ -48,9 +63,8 @@ int exchange_send(struct link *link, struct lane *lane, const struct block_reque
                  (how & EXCHANGE_TIMED ? EXT_FLAG_TIMED : 0),
         .offset = request->offset,
         .length = request->length};
-    return lane_send(lane, &message, request->data, how & EXCHANGE_MORE, err)
-               ? link_break(link, err)
-               : 0;
+    int rc = lane_send(lane, &message, request->data, how & EXCHANGE_MORE, err);
+    return conclude_request(link, lane, request, rc, 0, err);
 }
 
 int exchange_receive(struct link *link, struct lane *lane, const struct block_request *request,
@@ -79,7 +93,7 @@ int exchange_receive(struct link *link, struct lane *lane, const struct block_re
         size_t size = request->op == BLOCK_READ ? request->length : 0;
         rc = lane_receive(lane, request->data, size, &refusal, err);
     }
-    return exchange_conclude(link, rc, refusal, err);
+    return conclude_request(link, lane, request, rc, refusal, err);
 }
 
 static uint64_t longest_request(struct block *block, enum block_op op)
@@ -102,7 +116,7 @@ static int exchange_parts(struct link *link, struct lane *lane, const struct blo
     uint64_t count = request->length > step ? divide_up(request->length, step) : 1;
     for (uint64_t i = 0; i < count; i++) {
         struct block_request part = part_at(request, i * step, step);
-        exchange_arm(link, lane, request->schedule.dispensable);
+        exchange_arm(link, lane, &request->schedule);
         int rc = exchange_send(link, lane, &part, i + 1 < count ? EXCHANGE_MORE : 0, err);
         if (rc)
             return rc;
@@ -110,10 +124,10 @@ static int exchange_parts(struct link *link, struct lane *lane, const struct blo
     if (request->schedule.meanwhile)
         request->schedule.meanwhile(request->schedule.context);
     int rc = 0;
-    for (uint64_t i = 0; i < count && !(rc && link->broken); i++) {
+    for (uint64_t i = 0; i < count && !(rc && (link->broken || lane->is_abandoned)); i++) {
         struct block_request part = part_at(request, i * step, step);
         struct error later;
-        exchange_arm(link, lane, request->schedule.dispensable);
+        exchange_arm(link, lane, &request->schedule);
         int outcome = exchange_receive(link, lane, &part, rc ? &later : err);
         rc = rc ? rc : outcome;
     }

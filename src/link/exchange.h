@@ -1,4 +1,5 @@
-/* Block requests as messages on a lane. A failure of the lane breaks the link. */
+/* Block requests as messages on a lane. A failure of the lane breaks the link, except that a
+ * hurried read that gives up only abandons its lane. */
 #ifndef JBOD_LINK_EXCHANGE_H
 #define JBOD_LINK_EXCHANGE_H
 
@@ -8,7 +9,7 @@
 enum { EXCHANGE_MORE = 1 /* Another follows at once. */, EXCHANGE_TIMED = 2 };
 
 /* Starts the lane's time limits afresh. */
-void exchange_arm(struct link *link, struct lane *lane, const atomic_bool *dispensable);
+void exchange_arm(struct link *link, struct lane *lane, const struct block_schedule *schedule);
 /* The request must fit in one message. */
 int exchange_send(struct link *link, struct lane *lane, const struct block_request *request,
                   unsigned how, struct error *err);

@@ -11,6 +11,14 @@
 #include <unistd.h>
 
 enum { HEARTBEAT_MS = 250 };
+/* On an expendable link, heartbeats come often. One that is late stalls the link, and a fifth of
+ * the timeout, but at least a second, breaks it. Both allow for the usual round trip. */
+enum {
+    CLOSE_HEARTBEAT_MS = 40,
+    STALL_MS = 60,
+    CLOSE_TIMEOUT_SHARE = 5,
+    LEAST_CLOSE_TIMEOUT_MS = 1000
+};
 enum { READER_LANES = 7 }; /* Readers share a server, so each must leave connections for others. */
 
 enum { SYNC_LANES = EXT_MAX_LANES * 3 / 4 }; /* A slow sync must leave lanes for the rest. */
@@ -22,7 +30,8 @@ struct extension_link {
     unsigned claim_flags;
     pid_t named_pid; /* In the holder's name, which a fork outdates. */
     struct lanes lanes;
-    struct batcher batcher;
+    struct batcher batcher, hurried_batcher;
+    int64_t heartbeat_trip_us; /* A moving average. */
     struct shared_flush flushes;
     sem_t sync_lanes;
 };
@@ -30,7 +39,7 @@ struct extension_link {
 static int submit_alone(struct extension_link *self, const struct block_request *request,
                         struct error *err)
 {
-    struct lane *lane = lanes_take(&self->lanes, err);
+    struct lane *lane = lanes_take(&self->lanes, request->schedule.is_hurried, err);
     if (!lane)
         return error_nonzero(err->code);
     int64_t sent_at = boot_clock_ms();
@@ -65,8 +74,11 @@ static int extension_submit(struct block *block, const struct block_request *req
                             struct error *err)
 {
     struct extension_link *self = (struct extension_link *)block;
+    bool is_hurried = request->schedule.is_hurried;
+    if (is_hurried && self->link.is_stalled)
+        return link_fail_as_stalled(&self->link, err);
     if (batcher_takes(&self->batcher, request))
-        return batcher_submit(&self->batcher, request, err);
+        return batcher_submit(is_hurried ? &self->hurried_batcher : &self->batcher, request, err);
     if (request->op == BLOCK_FLUSH)
         return flush(self, request, err);
     return (request->fua ? submit_sync : submit_alone)(self, request, err);
@@ -76,11 +88,11 @@ static int extension_submit(struct block *block, const struct block_request *req
 static int call_on_lane(struct extension_link *self, struct ext_request request,
                         const void *payload, void *reply, size_t reply_size, struct error *err)
 {
-    struct lane *lane = lanes_take(&self->lanes, err);
+    struct lane *lane = lanes_take(&self->lanes, false, err);
     if (!lane)
         return error_nonzero(err->code);
     int refusal = 0;
-    exchange_arm(&self->link, lane, NULL);
+    exchange_arm(&self->link, lane, &(struct block_schedule){0});
     int rc = lane_call(lane, request, payload, reply, reply_size, &refusal, err);
     rc = exchange_conclude(&self->link, rc, refusal, err);
     lanes_return(&self->lanes, lane);
@@ -145,6 +157,28 @@ int extension_link_write_note(struct link *link, const uint8_t note[EXT_NOTE_SIZ
     return call_on_lane((struct extension_link *)link, request, note, NULL, 0, err);
 }
 
+static int await_heartbeat(struct extension_link *self, void *reply, size_t size, int *refusal,
+                           struct error *err)
+{
+    struct link *link = &self->link;
+    struct stream *stream = self->control.stream;
+    int64_t began_us = now_us(), allowance_ms = 2 * self->heartbeat_trip_us / 1000;
+    if (link->is_expendable && !tcp_has_input(link->fd, (int)(STALL_MS + allowance_ms))) {
+        uint64_t timeout = (uint64_t)link->target->timeout_ms;
+        uint64_t shorter = max_u64(timeout / CLOSE_TIMEOUT_SHARE, LEAST_CLOSE_TIMEOUT_MS);
+        stream->patience_ms = (int64_t)min_u64(timeout, shorter + (uint64_t)allowance_ms);
+        link->is_stalled = true;
+    }
+    int rc = lane_receive(&self->control, reply, size, refusal, err);
+    if (rc || !link->is_expendable)
+        return rc;
+    self->heartbeat_trip_us += (now_us() - began_us - self->heartbeat_trip_us) / 16;
+    pthread_mutex_lock(&link->lock);
+    link->is_stalled = link->broken;
+    pthread_mutex_unlock(&link->lock);
+    return 0;
+}
+
 /* Renews the claim. A server that knows SPACE is asked that, which it answers from memory as it
  * does a PING. Any failure breaks the link. */
 static int send_heartbeat(struct extension_link *self, struct error *err)
@@ -157,9 +191,8 @@ static int send_heartbeat(struct extension_link *self, struct error *err)
     int refusal = 0;
     link_arm(link, self->control.stream, NULL);
     int64_t sent_at = boot_clock_ms();
-    if (lane_call(&self->control, request, NULL, reply, asks_space ? sizeof reply : 0, &refusal,
-                  err) ||
-        refusal)
+    if (lane_send(&self->control, &request, NULL, false, err) ||
+        await_heartbeat(self, reply, asks_space ? sizeof reply : 0, &refusal, err) || refusal)
         return link_break(link, err);
     link_extend_trust(link, sent_at);
     if (asks_space)
@@ -229,7 +262,7 @@ void extension_link_beat(struct link *link)
 
 static void extension_watch(struct link *link)
 {
-    tcp_peer_has_left(link->fd, HEARTBEAT_MS);
+    tcp_peer_has_left(link->fd, link->is_expendable ? CLOSE_HEARTBEAT_MS : HEARTBEAT_MS);
     extension_link_beat(link);
 }
 
@@ -273,6 +306,7 @@ int extension_link_open(const struct target *target, struct stream *stream, stru
     self->control = control;
     lanes_init(&self->lanes, &self->link, &self->control); /* Only a claim needs heartbeats. */
     batcher_init(&self->batcher, &self->lanes);
+    batcher_init(&self->hurried_batcher, &self->lanes);
     shared_flush_init(&self->flushes);
     sem_init(&self->sync_lanes, 0, SYNC_LANES);
     *link = &self->link;

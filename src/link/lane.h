@@ -9,7 +9,8 @@ struct lane {
     struct stream *stream;
     uint64_t tag; /* Of the last request. */
     unsigned unanswered;
-    bool was_slow; /* As the last reply said. */
+    bool was_slow;     /* As the last reply said. */
+    bool is_abandoned; /* A hurried read has given up on its reply, so it cannot be used again. */
     struct lane *next;
 };
 

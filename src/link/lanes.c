@@ -4,14 +4,15 @@
 
 #include <stdlib.h>
 
-enum { RECHECK_MS = 50 };
+enum { RECHECK_MS = 50, RETRY_MS = 2000 };
 
-static int connect_lane(struct lanes *self, struct lane *lane, struct error *err)
+static int connect_lane(struct lanes *self, struct lane *lane, const atomic_bool *cancel,
+                        struct error *err)
 {
     struct greeting greeting;
     int refusal = 0;
-    int rc = greet_with_key(self->link->target, &self->link->key, &self->link->broken, lane->stream,
-                            &greeting, err);
+    int rc =
+        greet_with_key(self->link->target, &self->link->key, cancel, lane->stream, &greeting, err);
     if (rc)
         return rc;
     struct ext_request join = {.command = EXT_JOIN, .offset = self->link->info.session};
@@ -28,13 +29,13 @@ static int connect_lane(struct lanes *self, struct lane *lane, struct error *err
     return rc ? rc : refusal;
 }
 
-static struct lane *open_lane(struct lanes *self, struct error *err)
+static struct lane *open_lane(struct lanes *self, const atomic_bool *cancel, struct error *err)
 {
     struct lane *lane = calloc(1, sizeof *lane);
     struct stream *stream = malloc(sizeof *stream);
     if (lane && stream) {
         *lane = (struct lane){.stream = stream, .tag = random_token()};
-        if (!connect_lane(self, lane, err))
+        if (!connect_lane(self, lane, cancel, err))
             return lane;
     } else {
         error_set(err, ENOMEM, "out of memory");
@@ -44,23 +45,37 @@ static struct lane *open_lane(struct lanes *self, struct error *err)
     return NULL;
 }
 
-struct lane *lanes_take(struct lanes *self, struct error *err)
+/* Called and returns with the lock held. The server may only be short of connections, so after a
+ * failure the link goes on with the lanes that there are. If it is dead, the heartbeat breaks it.
+ */
+static struct lane *add_lane(struct lanes *self, bool is_hurried, struct error *err)
+{
+    struct link *link = self->link;
+    self->count++;
+    pthread_mutex_unlock(&self->lock);
+    struct lane *lane = open_lane(self, is_hurried ? &link->is_stalled : &link->broken, err);
+    pthread_mutex_lock(&self->lock);
+    if (lane)
+        return lane;
+    self->count--;
+    if (err->code == ECANCELED)
+        return NULL;
+    self->retry_at = now_ms() + RETRY_MS;
+    if (!self->count)
+        link_break(link, err);
+    return NULL;
+}
+
+struct lane *lanes_take(struct lanes *self, bool is_hurried, struct error *err)
 {
     struct lane *lane = NULL;
     pthread_mutex_lock(&self->lock);
-    while (!lane && !link_check(self->link, err)) {
+    while (!lane && !link_check_hurried(self->link, is_hurried, err)) {
         if (self->idle) {
             lane = self->idle;
             self->idle = lane->next;
-        } else if (self->count < self->limit) {
-            self->count++;
-            pthread_mutex_unlock(&self->lock);
-            lane = open_lane(self, err);
-            pthread_mutex_lock(&self->lock);
-            /* The server may only be short of connections, so go on with the lanes that there are.
-             * If it is dead, the heartbeat breaks the link. */
-            if (!lane)
-                self->limit = --self->count;
+        } else if (!self->count || (self->count < self->limit && now_ms() >= self->retry_at)) {
+            lane = add_lane(self, is_hurried, err);
         } else {
             cond_wait_until(&self->freed, &self->lock, now_ms() + RECHECK_MS);
         }
@@ -71,10 +86,20 @@ struct lane *lanes_take(struct lanes *self, struct error *err)
 
 void lanes_return(struct lanes *self, struct lane *lane)
 {
-    assert(!lane->unanswered || self->link->broken);
+    assert(!lane->unanswered || lane->is_abandoned || self->link->broken);
+    assert(!lane->is_abandoned || lane != self->borrowed);
+    bool is_kept = !lane->is_abandoned;
+    if (!is_kept) {
+        lane_close(lane);
+        free(lane);
+    }
     pthread_mutex_lock(&self->lock);
-    lane->next = self->idle;
-    self->idle = lane;
+    if (is_kept) {
+        lane->next = self->idle;
+        self->idle = lane;
+    } else {
+        self->count--;
+    }
     pthread_mutex_unlock(&self->lock);
     pthread_cond_signal(&self->freed);
 }
@@ -90,7 +115,7 @@ void lanes_init(struct lanes *self, struct link *link, struct lane *borrowed)
 int lanes_join(struct lanes *self, unsigned limit, struct error *err)
 {
     assert(self->link->info.session && self->idle == self->borrowed);
-    self->idle = open_lane(self, err);
+    self->idle = open_lane(self, &self->link->broken, err);
     self->limit = limit;
     return self->idle ? 0 : link_break(self->link, err);
 }

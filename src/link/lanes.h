@@ -18,15 +18,18 @@ struct lanes {
     pthread_cond_t freed;
     struct lane *idle;     /* A stack, so that a light load keeps using the same lane. */
     unsigned count, limit; /* The count includes lanes that are taken or being opened. */
+    int64_t retry_at;      /* After a lane could not be opened, no other is tried until then. */
 };
 
 /* `borrowed` is the only lane until lanes_join. */
 void lanes_init(struct lanes *lanes, struct link *link, struct lane *borrowed);
 /* Opens the first real lane, once the link has a session. No lane may be taken. */
 int lanes_join(struct lanes *lanes, unsigned limit, struct error *err);
-/* Waits if the limit is reached and all are taken. Returns NULL once the link is broken. */
-struct lane *lanes_take(struct lanes *lanes, struct error *err);
-/* Every request on the lane must have been answered, unless the link is broken. */
+/* Waits if the limit is reached and all are taken. Returns NULL once the link is broken, or for a
+ * hurried read once it has stalled. */
+struct lane *lanes_take(struct lanes *lanes, bool is_hurried, struct error *err);
+/* Every request on the lane must have been answered, unless the lane is abandoned or the link
+ * is broken. */
 void lanes_return(struct lanes *lanes, struct lane *lane);
 /* No lane may be taken. */
 void lanes_close(struct lanes *lanes);

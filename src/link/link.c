@@ -21,6 +21,7 @@ int link_break(struct link *link, struct error *err)
     } else {
         link->why = *err;
         link->broken = true;
+        link->is_stalled = true;
         shutdown(link->fd, SHUT_RD); /* Wakes the watcher and sends nothing. */
     }
     pthread_mutex_unlock(&link->lock);
@@ -30,6 +31,18 @@ int link_break(struct link *link, struct error *err)
 int link_check(struct link *link, struct error *err)
 {
     return link->broken ? FAIL(err, ENOTCONN, "%s", link->why.text) : 0;
+}
+
+int link_fail_as_stalled(struct link *link, struct error *err)
+{
+    return link_check(link, err)
+               ? ENOTCONN
+               : FAIL(err, EAGAIN, "%s is slow to answer", link->target->address.text);
+}
+
+int link_check_hurried(struct link *link, bool is_hurried, struct error *err)
+{
+    return is_hurried && link->is_stalled ? link_fail_as_stalled(link, err) : link_check(link, err);
 }
 
 void link_arm(struct link *link, struct stream *stream, const atomic_bool *impatient)

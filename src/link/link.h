@@ -24,7 +24,11 @@ struct link {
     int fd;                   /* Of the first connection. */
     struct psk_key key;       /* Of that connection, for an extension link's lanes. */
     atomic_bool broken;
-    bool is_in_demand; /* What the next heartbeat is to tell a pool server. */
+    /* Set while a heartbeat is overdue, and once the link is broken. Hurried reads give up then. */
+    atomic_bool is_stalled;
+    /* These two are for the thread that watches the link. */
+    bool is_in_demand;  /* What the next heartbeat is to tell a pool server. */
+    bool is_expendable; /* A majority can go on without it, so it is watched closely. */
     /* The end of the trust period. It points to `own_trusted_until` until link_publish_trust. */
     _Atomic int64_t *trusted_until;
     _Atomic int64_t own_trusted_until;
@@ -38,6 +42,11 @@ void link_init(struct link *link, const struct link_ops *ops, const struct targe
 int link_break(struct link *link, struct error *err);
 /* Returns 0 if the link is whole, or ENOTCONN and why it broke. */
 int link_check(struct link *link, struct error *err);
+/* Fails with EAGAIN, as a hurried read does, unless the link is broken. */
+int link_fail_as_stalled(struct link *link, struct error *err);
+/* link_check, which for a hurried read also fails while the link is stalled. */
+int link_check_hurried(struct link *link, bool is_hurried, struct error *err);
+
 /* Sets the stream's time limits for one request. See struct stream for `impatient`. */
 void link_arm(struct link *link, struct stream *stream, const atomic_bool *impatient);
 /* Notes that the server has answered, as holder, a request sent at that boot_clock_ms(). */

@@ -71,6 +71,11 @@ int pool_link_open(const struct target *target, const atomic_bool *cancel, struc
     return FAIL_WITHIN(err, "%s", target->address.text);
 }
 
+void pool_link_set_cancel(struct pool_link *link, const atomic_bool *cancel)
+{
+    link->lane.stream->cancel = cancel;
+}
+
 void pool_link_close(struct pool_link *link)
 {
     if (link)

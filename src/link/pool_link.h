@@ -9,9 +9,10 @@
 struct pool_link;
 
 /* Gives what the server says of itself in `*hello`, which the caller releases. `cancel` is
- * optional, and must outlive the link. */
+ * optional, and applies until another is set. */
 int pool_link_open(const struct target *target, const atomic_bool *cancel, struct pool_link **link,
                    json_object **hello, struct error *err);
+void pool_link_set_cancel(struct pool_link *link, const atomic_bool *cancel);
 void pool_link_close(struct pool_link *link);
 
 /* Starts a request. `volume` is optional. */

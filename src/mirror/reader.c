@@ -93,21 +93,48 @@ static void judge_unreadable(struct mirror *mirror, struct leg *leg)
     pthread_mutex_unlock(&mirror->lock);
 }
 
+/* Returns whether the leg has served it. */
+static bool read_from(struct fanout *fanout, struct leg *leg, const struct block_request *request,
+                      bool *met_damage)
+{
+    assert(leg->role == ROLE_ACTIVE); /* Rule 4. */
+    int64_t began_us = now_us();
+    leg->copy->reads++;
+    int rc = leg_submit(fanout, leg, request);
+    leg->copy->reads--;
+    if (!rc && request->op == BLOCK_READ)
+        note_latency(&leg->copy->latency_history, began_us);
+    leg->is_blameless = request->op == BLOCK_READ && block_is_unreadable(rc);
+    *met_damage |= leg->is_blameless;
+    return !rc;
+}
+
+/* Of the legs that gave up on a hurried read, the one whose server answered last. */
+static struct leg *choose_stalled(struct fanout *fanout)
+{
+    struct leg *best = NULL;
+    EACH_LEG (leg, fanout)
+        if (leg->asked && leg->outcome.code == EAGAIN && leg->request.schedule.is_hurried &&
+            (!best || block_trusted_until(leg->copy->disk) > block_trusted_until(best->copy->disk)))
+            best = leg;
+    return best;
+}
+
+/* Under the majority rule a read does not wait for a server that has stalled, unless all have. */
 bool fanout_read(struct fanout *fanout, const struct block_request *request, bool in_order)
 {
     bool met_damage = false, is_served = false;
-    for (struct leg *leg; !is_served && (leg = choose_reader(fanout, in_order));) {
-        assert(leg->role == ROLE_ACTIVE); /* Rule 4. */
-        int64_t began_us = now_us();
-        leg->copy->reads++;
-        int rc = leg_submit(fanout, leg, request);
-        leg->copy->reads--;
-        is_served = !rc;
-        if (is_served && request->op == BLOCK_READ)
-            note_latency(&leg->copy->latency_history, began_us);
-        leg->is_blameless = request->op == BLOCK_READ && block_is_unreadable(rc);
-        met_damage |= leg->is_blameless;
-    }
+    struct block_request first_try = *request;
+    first_try.schedule.is_hurried =
+        fanout->mirror->needs_majority && fanout->count > 1 && !in_order;
+    struct leg *next;
+    while (!is_served && (next = choose_reader(fanout, in_order)))
+        is_served = read_from(fanout, next, &first_try, &met_damage);
+    while (!is_served && (next = choose_stalled(fanout)))
+        is_served = read_from(fanout, next, request, &met_damage);
+    while ((next = choose_stalled(fanout)))
+        next->asked = false; /* It has not failed. */
+
     /* A failed read counts against a copy only if another copy could supply the data. */
     EACH_LEG (leg, fanout)
         if (leg->is_blameless && is_served)

@@ -142,6 +142,8 @@ void mirror_publish_traits(struct mirror *mirror)
         mirror->minority_since = now_ms();
     mirror->trusted_until = needs_majority && live ? mirror_majority_trust(mirror) : trusted_until;
     mirror->needs_majority = needs_majority;
+    if (mirror->label.shape.is_volume)
+        mirror->options.writer->needs_majority = needs_majority;
     mirror->traits = shared | live;
     mirror->disk_changes_seen = changes;
 }

@@ -232,6 +232,7 @@ static int64_t watch_link(struct remote *remote)
     struct writer *writer = remote->options.writer;
     struct link *link = remote->link;
     link->is_in_demand = now_ms() < writer->in_demand_until;
+    link->is_expendable = writer->needs_majority;
     if (remote->was_resting)
         extension_link_beat(link);
     else

@@ -145,7 +145,7 @@ static int end_attempt(struct remote *remote, struct attempt *attempt, int rc, s
         backlog_abandon(&remote->backlog, attempt->copy);
     if (rc == ENOSPC || remote->room.is_full)
         remote_note_room(remote, &attempt->request, rc);
-    remote->errors += rc != 0;
+    remote->errors += rc && rc != EAGAIN;
     remote_let_link_go(remote);
     pthread_mutex_unlock(&remote->lock);
     if (rc == ENOSPC)

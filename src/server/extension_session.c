@@ -155,9 +155,8 @@ static int strip(struct session *session, struct error *err)
     return rc;
 }
 
-static int reply_with_space(struct session *session, unsigned flags)
+static int reply_with_space(struct session *session, unsigned flags, struct jbod_space space)
 {
-    struct jbod_space space = store_space(session->served->store);
     const struct pool_hooks *hooks = session->server->options.hooks;
     if (hooks)
         hooks->amend_space(session->connection, flags & EXT_FLAG_IN_DEMAND, &space);
@@ -190,7 +189,7 @@ static int dispatch(struct session *session, const struct ext_request *request, 
     case EXT_PING:
         return 0;
     case EXT_SPACE:
-        return reply_with_space(session, request->flags);
+        return reply_with_space(session, request->flags, store_space(session->served->store));
     case EXT_MARK:
         return mark(session, request->offset, err);
     case EXT_PREPEND:
@@ -282,6 +281,16 @@ static int check_right(const struct session *session, const struct ext_request *
     return FAIL(err, EROFS, "this key may only read the volume");
 }
 
+/* A growth may take longer than a client waits for a heartbeat, so that does without the store. */
+static int answer_heartbeat_in_growth(struct session *session, unsigned flags, struct error *err)
+{
+    struct claim *claim = &session->served->claim;
+    if (claim_enter(claim, session->connection->session, err))
+        return err->code;
+    claim_leave(claim);
+    return reply_with_space(session, flags, (struct jbod_space){0});
+}
+
 static int execute(struct session *session, const struct ext_request *request, struct error *err)
 {
     if (!session->server->options.hooks)
@@ -292,8 +301,15 @@ static int execute(struct session *session, const struct ext_request *request, s
         return ask_pool(session, request->length, err);
     if (!session->served)
         return FAIL(err, EINVAL, "%s", POOL_NEEDS_VOLUME);
-    if (check_right(session, request, err) || served_enter(session->served, err))
+    if (check_right(session, request, err))
         return err->code;
+    if (!served_try_to_enter(session->served)) {
+        if (request->command == EXT_SPACE && is_under_claim(session) &&
+            !session->served->has_failed)
+            return answer_heartbeat_in_growth(session, request->flags, err);
+        if (served_enter(session->served, err))
+            return err->code;
+    }
     int rc = execute_on_jbod(session, request, err);
     served_leave(session->served);
     return rc;

@@ -63,20 +63,28 @@ int served_grow(struct served *served, const struct store_options *options, stru
         sleep_ms(1);
     if (!(rc = sync_store(served->store, err)))
         rc = reopen(served, options, err);
+    served->has_failed = !served->store;
     served->is_growing = false;
     return rc;
 }
 
+bool served_try_to_enter(struct served *served)
+{
+    served->requests++;
+    if (!served->is_growing && served->store)
+        return true;
+    served_leave(served);
+    return false;
+}
+
 int served_enter(struct served *served, struct error *err)
 {
-    for (served->requests++; served->is_growing; served->requests++) {
-        served->requests--;
+    while (!served_try_to_enter(served)) {
+        if (served->has_failed)
+            return FAIL(err, ESTALE, "the JBOD could not be opened again after it grew");
         sleep_ms(1);
     }
-    if (served->store)
-        return 0;
-    served_leave(served);
-    return FAIL(err, ESTALE, "the JBOD could not be opened again after it grew");
+    return 0;
 }
 
 void served_leave(struct served *served)

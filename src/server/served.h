@@ -16,7 +16,7 @@ struct served {
     void *owner;             /* For a pool's use. */
 
     atomic_uint requests; /* Between served_enter and served_leave. */
-    atomic_bool is_growing;
+    atomic_bool is_growing, has_failed;
 };
 
 int served_open(const struct store_options *options, int64_t lease_ms, log_sink log,
@@ -29,6 +29,8 @@ int served_close(struct served *served, struct error *err);
 int served_grow(struct served *served, const struct store_options *options, struct error *err);
 /* Bracket each request to a JBOD that may grow. Entering fails with ESTALE if it has no store. */
 int served_enter(struct served *served, struct error *err);
+/* The same, but returns false in place of waiting or failing. */
+bool served_try_to_enter(struct served *served);
 void served_leave(struct served *served);
 
 #endif

@@ -281,6 +281,11 @@ void tcp_reset(int fd)
         shutdown(fd, SHUT_RDWR); /* A socket pair. */
 }
 
+bool tcp_has_input(int fd, int wait_ms)
+{
+    return poll(&(struct pollfd){.fd = fd, .events = POLLIN}, 1, wait_ms) > 0;
+}
+
 bool tcp_peer_has_left(int fd, int wait_ms)
 {
     struct pollfd wait = {.fd = fd, .events = POLLRDHUP};

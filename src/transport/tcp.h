@@ -36,6 +36,9 @@ void tcp_outlast(int fd, int64_t silence_ms);
 void tcp_reset_on_close(int fd, bool reset);
 /* Resets the connection now, even if a forked process shares the descriptor. */
 void tcp_reset(int fd);
+/* Waits up to `wait_ms` for something to read, or for the connection's end. */
+bool tcp_has_input(int fd, int wait_ms);
+
 /* Waits up to `wait_ms` for the peer to close its end. */
 bool tcp_peer_has_left(int fd, int wait_ms);
 

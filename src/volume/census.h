@@ -75,6 +75,8 @@ struct census {
     struct volume **volumes; /* In the order of their ids. Each stays until the census is closed. */
     size_t count, capacity;
     unsigned round;
+    bool is_hasty;        /* See census_open_hastily. */
+    bool has_passed_over; /* That has cost some server its answer. */
 };
 
 #define EACH_PEER(peer, census)                                                                    \
@@ -98,6 +100,10 @@ static inline bool volume_exists(const struct volume *volume)
  * may use a census. */
 int census_open(const struct target *target, const struct address_list *servers,
                 const struct observer *observer, struct census **census, struct error *err);
+/* The same, but once most servers have answered, the rest get only a moment more. A machine that
+ * has lost its power would otherwise cost a standby a whole timeout. */
+int census_open_hastily(const struct target *target, const struct address_list *servers,
+                        struct census **census, struct error *err);
 void census_close(struct census *census);
 /* Gives the peer at that address, which is added and greeted if it is new; or NULL if there are too
  * many. The peer may not answer. */

@@ -81,22 +81,45 @@ int volume_open(struct census *census, struct volume *volume, struct stack_optio
     return stack_open(options, stack, err);
 }
 
-static int find_and_open(const struct address_list *pool, const char *name,
-                         struct stack_options *options, struct stack **stack, struct error *err)
+static int find_and_open(struct census *census, const char *name, struct stack_options *options,
+                         struct stack **stack, struct error *err)
 {
-    struct census *census;
     struct volume *volume;
-    int rc = census_open(&options->target, pool, NULL, &census, err);
+    int rc = census_find(census, name, &volume, err);
+    EACH_PEER(peer, census)
+    if (rc == ENOENT && peer->is_listed && !peer->link) /* That server may have it. */
+        rc = err->code = ENXIO;
     if (rc)
         return rc;
+    /* Without a majority of voters, only the servers left out could show that it is deleted, or
+     * that a copy has diverged. */
+    if (census->has_passed_over && !volume->outline.needs_majority)
+        return FAIL(err, ETIMEDOUT, "some servers are slow to answer");
     bool was_read_only = options->read_only;
-    if (!(rc = census_find(census, name, &volume, err)) &&
-        (rc = volume_open(census, volume, options, stack, err)))
-        error_prepend(err, "volume %s", name);
-    if (!rc && options->read_only && !was_read_only)
+    if (volume_open(census, volume, options, stack, err)) {
+        options->read_only = was_read_only;
+        return FAIL_WITHIN(err, "volume %s", name);
+    }
+    if (options->read_only && !was_read_only)
         log_line(options->log, "this key may only read volume %s, so the export is read-only",
                  name);
-    options->read_only = rc ? was_read_only : options->read_only;
+    return 0;
+}
+
+/* A server that has died costs no timeout, as long as the volume can do without it. */
+static int open_from_pool(const struct address_list *pool, const char *name,
+                          struct stack_options *options, struct stack **stack, struct error *err)
+{
+    struct census *census;
+    int rc = census_open_hastily(&options->target, pool, &census, err);
+    if (rc)
+        return rc;
+    rc = find_and_open(census, name, options, stack, err);
+    bool needs_patience = rc && rc != EBUSY && census->has_passed_over;
+    census_close(census);
+    if (!needs_patience || (rc = census_open(&options->target, pool, NULL, &census, err)))
+        return rc;
+    rc = find_and_open(census, name, options, stack, err);
     census_close(census);
     return rc;
 }
@@ -105,7 +128,7 @@ int volume_open_by_name(const struct address_list *pool, const char *name,
                         struct stack_options *options, struct stack **stack, struct error *err)
 {
     if (!options->handover || !options->handover->has_served)
-        return find_and_open(pool, name, options, stack, err);
+        return open_from_pool(pool, name, options, stack, err);
     options->target.volume = options->handover->array;
     if (!id_is_none(&options->target.volume))
         return stack_open(options, stack, err);

@@ -45,19 +45,46 @@ static void take_hello(struct peer *peer, json_object *hello)
     json_object_put(hello);
 }
 
-static void greet_if_new(void *context, size_t index)
+struct greeting_round {
+    struct census *census;
+    atomic_uint ended, answered;
+    atomic_bool is_over;
+};
+
+static void greet_peer(struct greeting_round *round, struct peer *peer)
 {
-    struct census *census = context;
-    struct peer *peer = &census->peers[index];
+    const struct census *census = round->census;
+    const atomic_bool *stopping = census->observer.stopping;
     struct target target = census->target;
     json_object *hello;
-    if (peer->link || peer->failure.code)
-        return;
     target.address = peer->address;
-    peer->failure.code =
-        pool_link_open(&target, census->observer.stopping, &peer->link, &hello, &peer->failure);
-    if (!peer->failure.code)
-        take_hello(peer, hello);
+    peer->failure.code = pool_link_open(&target, census->is_hasty ? &round->is_over : stopping,
+                                        &peer->link, &hello, &peer->failure);
+    if (peer->failure.code == ECANCELED && census->is_hasty)
+        error_set(&peer->failure, ETIMEDOUT, "%s: it is slow to answer", peer->address.text);
+    if (peer->failure.code)
+        return;
+    pool_link_set_cancel(peer->link, stopping);
+    take_hello(peer, hello);
+}
+
+/* In a hasty census, the thread that completes a majority keeps the time for the rest. */
+static void greet_if_new(void *context, size_t index)
+{
+    enum { STRAGGLER_MS = 300, POLL_MS = 2 };
+    struct greeting_round *round = context;
+    struct census *census = round->census;
+    struct peer *peer = &census->peers[index];
+    if (!peer->link && !peer->failure.code)
+        greet_peer(round, peer);
+    round->ended++;
+    if (!census->is_hasty || !peer->link || ++round->answered != (census->peer_count + 1) / 2)
+        return;
+    for (int64_t until = now_ms() + STRAGGLER_MS;
+         round->ended < census->peer_count && now_ms() < until;)
+        sleep_ms(POLL_MS);
+    census->has_passed_over |= round->ended < census->peer_count;
+    round->is_over = true;
 }
 
 /* Two processes with one id come from a copied directory. Their members would pass for each other,
@@ -86,7 +113,8 @@ static void find_duplicate(struct census *census, struct peer *peer)
 
 void census_greet_new(struct census *census)
 {
-    workers_run(census->workers, census->peer_count, greet_if_new, census);
+    workers_run(census->workers, census->peer_count, greet_if_new,
+                &(struct greeting_round){.census = census});
     EACH_PEER(peer, census)
     find_duplicate(census, peer);
 }
@@ -154,13 +182,15 @@ static int check_some_answer(struct census *census, struct error *err)
                 first->text);
 }
 
-int census_open(const struct target *target, const struct address_list *servers,
-                const struct observer *observer, struct census **out, struct error *err)
+static int open_census(const struct target *target, const struct address_list *servers,
+                       const struct observer *observer, bool is_hasty, struct census **out,
+                       struct error *err)
 {
     assert(servers->count >= 1 && servers->count <= MAX_POOL_SERVERS);
     struct census *census = calloc(1, sizeof *census);
     if (!census)
         return FAIL_MEMORY(err);
+    census->is_hasty = is_hasty;
     census->target = *target;
     census->target.volume = (struct id){0};
     if (observer)
@@ -177,6 +207,18 @@ int census_open(const struct target *target, const struct address_list *servers,
     else
         *out = census;
     return rc;
+}
+
+int census_open(const struct target *target, const struct address_list *servers,
+                const struct observer *observer, struct census **census, struct error *err)
+{
+    return open_census(target, servers, observer, false, census, err);
+}
+
+int census_open_hastily(const struct target *target, const struct address_list *servers,
+                        struct census **census, struct error *err)
+{
+    return open_census(target, servers, NULL, true, census, err);
 }
 
 void census_close(struct census *census)

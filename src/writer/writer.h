@@ -24,6 +24,7 @@ struct writer {
      * `is_resting` also sets `wake`, which is woken whenever a remote's traits change. */
     atomic_bool is_resting;
     struct routine *wake;
+    atomic_bool needs_majority; /* Its volume can go on without any one member. */
     /* For a volume: until when users count as at work on it, and on any of its servers. */
     _Atomic int64_t in_demand_until, pool_in_demand_until;
     /* Optional: told when a pool server has a call for this writer, which holds `session` there.
