@@ -2,6 +2,7 @@
 
 #include "control/alerts.h"
 #include "filters.h"
+#include "release.h"
 #include "report.h"
 #include "snapshot/snapshots.h"
 #include "util/parse.h"
@@ -170,13 +171,14 @@ int export_start(struct export *export, struct error *err)
         rc = stack_open(&export->parameters.stack, &export->stack, err);
     if (!rc && export->parameters.snapshot_dir)
         rc = stack_snapshots(export, err);
+    struct control_subject subject = {export->stack, export->snapshots,
+                                      export->parameters.volume ? release_volume : NULL, export};
     if (!rc && export->parameters.volume)
-        rc = mailbox_open(&(struct control_subject){export->stack, export->snapshots},
-                          &export->mailbox, err);
+        rc = mailbox_open(&subject, &export->mailbox, err);
     if (!rc)
         rc = stack_start(export->stack, err);
     if (!rc && export->control)
-        rc = control_service_start(export->control, export->stack, export->snapshots, err);
+        rc = control_service_start(export->control, &subject, err);
     return rc;
 }
 

@@ -15,6 +15,8 @@ struct export
     struct block *snapshots; /* With snapshot-dir=, the top of the stack's device. */
     struct control_service *control;
     struct mailbox *mailbox; /* For a volume. */
+    atomic_uint connections;
+    atomic_bool is_releasing; /* It takes no new connection; see release.h. */
 };
 
 /* These follow nbdkit's .get_ready, .after_fork and .cleanup. */

@@ -193,6 +193,8 @@ static int check_volume(struct parameters *parameters, struct error *err)
         return FAIL(err, EINVAL,
                     "a volume is found in its pool and changed by jbodctl, so volume= does not go "
                     "with server=, spare=, dir=, size=, grow= or checksums=");
+    if (stack->salvages.count)
+        return FAIL(err, EINVAL, "salvage= is for an array; a volume has 'jbodctl volume recover'");
     if (pool_config_find(parameters->pool_list, &config, err))
         return err->code;
     parameters->pool = config.servers;

@@ -96,13 +96,19 @@ static void *jbod_open(int readonly)
         hangup_guard_apply(name);
     struct nbd_connection *connection = NULL;
     struct error err;
-    conclude(connection_open(&export, name ? name : "", &connection, &err), &err);
+    export.connections++;
+    if (conclude(export.is_releasing
+                     ? FAIL(&err, ESHUTDOWN, "the volume is being released")
+                     : connection_open(&export, name ? name : "", &connection, &err),
+                 &err))
+        export.connections--;
     return connection;
 }
 
 static void jbod_close(void *handle)
 {
     connection_close(handle);
+    export.connections--;
 }
 
 static struct mdadm_device *device_of(void *handle)

@@ -291,7 +291,6 @@ static void salvage(struct assembly *assembly, size_t i, struct label *newest)
     memset(own->ancestors, 0, sizeof own->ancestors);
     own->roster_size = 0;
     own->member = create_roster_entry(own, address_of(assembly, i))->member;
-    own->needs_majority = false;
     *newest = *own;
 }
 
@@ -327,8 +326,10 @@ static int refuse_copies(const struct assembly *assembly, const struct tally *ta
     } else {
         error_set(err, ENXIO,
                   "only stale members are present; bring back %s, which is in sync, or as a last "
-                  "resort start with salvage=HOST:PORT",
-                  tally->missing ? tally->missing->address : "the member");
+                  "resort %s",
+                  tally->missing ? tally->missing->address : "the member",
+                  assembly->array->shape.is_volume ? "run 'jbodctl volume recover'"
+                                                   : "start with salvage=HOST:PORT");
     }
     return refuse_missing(assembly, err);
 }
@@ -366,20 +367,12 @@ int choose_copies(struct assembly *assembly, uint32_t mirror, struct label *out,
         array->options.degraded || has_current_copy(assembly, mirror) || newest->needs_majority;
     for (size_t i = 0; i < assembly->count; i++)
         may_miss |= label_in(assembly, i, mirror) && assembly->findings[i].overruled;
+    if (newest->shape.is_volume && election_count(assembly, newest, err))
+        return error_nonzero(err->code);
     const struct address *address = find_salvage(assembly, mirror);
-    if (newest->shape.is_volume && election_count(assembly, newest, err)) {
-        if (!address || err->code == EBUSY)
-            return error_nonzero(err->code);
-        tally.active = 0; /* Without a majority, no copy is known to be in sync. */
-    }
     if (address) {
         size_t i = (size_t)(member_find(array, address) - array->members);
         if (!tally.active) {
-            const struct roster_entry *own =
-                label_find(label_of(assembly, i), &label_of(assembly, i)->member);
-            if (own && own->state == COPY_WITNESS)
-                return FAIL(err, EINVAL, "%s is a witness, and has no data to salvage",
-                            address->text);
             salvage(assembly, i, out);
             return 0;
         }

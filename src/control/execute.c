@@ -111,6 +111,17 @@ static int change_roles(struct stack *stack, const struct control_request *reque
                          *request->old.text ? &request->old : NULL, err);
 }
 
+static int release(struct call *call, bool force, struct error *err)
+{
+    const struct control_subject *subject = call->subject;
+    if (!subject->release)
+        return FAIL(err, EBUSY, "it is no export of a volume, and lets go when its work is done");
+    if (!tell(call,
+              json_object_new_object())) /* The caller may have given up on a paused holder. */
+        return FAIL(err, ECANCELED, "nobody waits for it any more");
+    return subject->release(subject->release_context, force, err);
+}
+
 static int execute(struct call *call, const struct control_request *request, json_object **result,
                    struct error *err)
 {
@@ -122,6 +133,8 @@ static int execute(struct call *call, const struct control_request *request, jso
         return FAIL_MEMORY(err);
     if (request->command == CONTROL_STATUS)
         return 0;
+    if (request->command == CONTROL_RELEASE)
+        return release(call, request->force, err);
     if (request->command == CONTROL_SNAPSHOT)
         return run_snapshot(snapshots, request, *result, err);
     if (request->command == CONTROL_GROW) {

@@ -9,6 +9,10 @@
 struct control_subject {
     struct stack *stack;
     struct block *snapshots; /* The stack's snapshot layer, or NULL. */
+    /* Optional: flushes, and has the export end soon. It refuses one that is in use, unless forced.
+     */
+    int (*release)(void *context, bool force, struct error *err);
+    void *release_context;
 };
 
 struct control_caller {

@@ -10,7 +10,7 @@ static const char *const COMMAND_NAMES[] = {"status",           "add",     "fail
                                             "remove",           "replace", "scrub",
                                             "snapshot",         "grow",    "suspend-writeback",
                                             "resume-writeback", "retry",   "convert",
-                                            "set-copies"};
+                                            "set-copies",       "release"};
 
 static int read_address(json_object *object, const char *key, bool required,
                         struct address *address, struct error *err)

@@ -22,8 +22,9 @@ enum control_command {
     CONTROL_SUSPEND_WRITEBACK,
     CONTROL_RESUME_WRITEBACK,
     CONTROL_RETRY,
-    CONTROL_CONVERT, /* This and the next are for a volume. */
+    CONTROL_CONVERT, /* From here on, for a volume. */
     CONTROL_SET_COPIES,
+    CONTROL_RELEASE,
 };
 
 struct control_request {

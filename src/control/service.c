@@ -1,7 +1,5 @@
 #include "control/service.h"
 
-#include "control/execute.h"
-
 #include <poll.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -103,10 +101,10 @@ int control_service_open(const char *path, struct control_service **out, struct 
     return 0;
 }
 
-int control_service_start(struct control_service *service, struct stack *stack,
-                          struct block *snapshots, struct error *err)
+int control_service_start(struct control_service *service, const struct control_subject *subject,
+                          struct error *err)
 {
-    service->subject = (struct control_subject){stack, snapshots};
+    service->subject = *subject;
     for (size_t i = 0; i < HANDLERS; i++)
         if (routine_start(&service->handlers[i], err))
             return err->code;

@@ -2,15 +2,14 @@
 #ifndef JBOD_CONTROL_SERVICE_H
 #define JBOD_CONTROL_SERVICE_H
 
-#include "export/stack.h"
+#include "control/execute.h"
 
 struct control_service;
 
 /* Binds, taking over a dead process's socket. No thread runs until it is started. */
 int control_service_open(const char *path, struct control_service **service, struct error *err);
-/* `snapshots` is the stack's snapshot layer, or NULL. */
-int control_service_start(struct control_service *service, struct stack *stack,
-                          struct block *snapshots, struct error *err);
+int control_service_start(struct control_service *service, const struct control_subject *subject,
+                          struct error *err);
 void control_service_close(struct control_service *service);
 
 #endif

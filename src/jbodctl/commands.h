@@ -11,7 +11,7 @@ struct invocation {
     size_t word_count;
     struct address_list operands; /* and parsed, if the command takes addresses. */
     struct target target;
-    const char *control, *device, *level, *source, *plugin, *name, *pool;
+    const char *control, *device, *level, *source, *plugin, *name, *pool, *from;
     uint64_t chunk, size, copies;
     struct address_list on;
     bool has_timeout; /* --timeout was given, and is in `target`. */
@@ -53,6 +53,8 @@ int command_volume_grow(const struct invocation *invocation);
 int command_volume_set(const struct invocation *invocation);
 int command_volume_rename(const struct invocation *invocation);
 int command_volume_delete(const struct invocation *invocation);
+int command_volume_release(const struct invocation *invocation);
+int command_volume_recover(const struct invocation *invocation);
 int command_pool_status(const struct invocation *invocation);
 int command_pool_metrics(const struct invocation *invocation);
 int command_pool_repair(const struct invocation *invocation);

@@ -22,6 +22,10 @@ static const char USAGE[] =
     "  volume set NAME --copies N\n"
     "  volume rename OLD NEW\n"
     "  volume delete [--force] NAME\n"
+    "  volume release [--force] NAME\n"
+    "                              have its holder flush and let go\n"
+    "  volume recover NAME --from SERVER [--force]\n"
+    "                              go on from one copy, when the rest are gone for good\n"
     "  pool status [--json]        room, use and what is not clean; exits as status\n"
     "  pool metrics [--name NAME]  the same for Prometheus\n"
     "  pool repair [--force]       bring every volume up to date\n"
@@ -70,17 +74,29 @@ static const char USAGE[] =
     "--force erases whatever a new member holds. Also --help and --version.\n";
 
 static const struct option OPTIONS[] = {
-    {"control", required_argument, NULL, 'C'}, {"level", required_argument, NULL, 'l'},
-    {"chunk", required_argument, NULL, 'c'},   {"source", required_argument, NULL, 's'},
-    {"psk", required_argument, NULL, 'k'},     {"dialect", required_argument, NULL, 'd'},
-    {"timeout", required_argument, NULL, 't'}, {"force", no_argument, NULL, 'f'},
-    {"json", no_argument, NULL, 'j'},          {"repair", no_argument, NULL, 'r'},
-    {"no-wait", no_argument, NULL, 'n'},       {"device", required_argument, NULL, 'D'},
-    {"plugin", required_argument, NULL, 'p'},  {"name", required_argument, NULL, 'N'},
-    {"read-only", no_argument, NULL, 'R'},     {"foreground", no_argument, NULL, 'F'},
-    {"delete", no_argument, NULL, 'x'},        {"size", required_argument, NULL, 'S'},
-    {"pool", required_argument, NULL, 'P'},    {"copies", required_argument, NULL, 'o'},
-    {"on", required_argument, NULL, 'O'},      COMMON_OPTIONS,
+    {"control", required_argument, NULL, 'C'},
+    {"level", required_argument, NULL, 'l'},
+    {"chunk", required_argument, NULL, 'c'},
+    {"source", required_argument, NULL, 's'},
+    {"psk", required_argument, NULL, 'k'},
+    {"dialect", required_argument, NULL, 'd'},
+    {"timeout", required_argument, NULL, 't'},
+    {"force", no_argument, NULL, 'f'},
+    {"json", no_argument, NULL, 'j'},
+    {"repair", no_argument, NULL, 'r'},
+    {"no-wait", no_argument, NULL, 'n'},
+    {"device", required_argument, NULL, 'D'},
+    {"plugin", required_argument, NULL, 'p'},
+    {"name", required_argument, NULL, 'N'},
+    {"read-only", no_argument, NULL, 'R'},
+    {"foreground", no_argument, NULL, 'F'},
+    {"delete", no_argument, NULL, 'x'},
+    {"size", required_argument, NULL, 'S'},
+    {"pool", required_argument, NULL, 'P'},
+    {"copies", required_argument, NULL, 'o'},
+    {"from", required_argument, NULL, 'm'},
+    {"on", required_argument, NULL, 'O'},
+    COMMON_OPTIONS,
 };
 
 static const char ADDRESSES[] = "addresses";
@@ -116,6 +132,8 @@ static const struct command_entry {
     {"volume set", command_volume_set, 1, 1, "names", "Pto"},
     {"volume rename", command_volume_rename, 2, 2, "names", "Pt"},
     {"volume delete", command_volume_delete, 1, 1, "names", "Ptf"},
+    {"volume release", command_volume_release, 1, 1, "names", "Ptf"},
+    {"volume recover", command_volume_recover, 1, 1, "names", "Ptfm"},
     {"pool status", command_pool_status, 0, 0, "operands", "Ptj"},
     {"pool metrics", command_pool_metrics, 0, 0, "operands", "PtN"},
     {"pool repair", command_pool_repair, 0, 0, "operands", "Ptf"},
@@ -147,6 +165,9 @@ static int apply_option(int option, struct invocation *invocation, struct error 
         return 0;
     case 'P':
         invocation->pool = optarg;
+        return 0;
+    case 'm':
+        invocation->from = optarg;
         return 0;
     case 'o':
         return parse_number("--copies", optarg, 1, MAX_VOLUME_COPIES, &invocation->copies, err);

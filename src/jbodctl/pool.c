@@ -142,6 +142,26 @@ int command_volume_delete(const struct invocation *invocation)
     return finish(census, volume_delete(census, name, invocation->force, &err), &err);
 }
 
+int command_volume_release(const struct invocation *invocation)
+{
+    const char *name = name_at(invocation, 0);
+    struct error err;
+    struct census *census = open_pool_for_change(invocation);
+    return finish(census, volume_release(census, name, invocation->force, &err), &err);
+}
+
+int command_volume_recover(const struct invocation *invocation)
+{
+    const char *name = name_at(invocation, 0);
+    struct address from;
+    struct error err;
+    if (!invocation->from)
+        die(EXIT_USAGE, "volume recover needs --from SERVER, the one whose copy is to be kept");
+    die_on_error(address_parse(invocation->from, &from, &err), EXIT_USAGE, &err);
+    struct census *census = open_pool_for_change(invocation);
+    return finish(census, volume_recover(census, name, &from, invocation->force, &err), &err);
+}
+
 int command_pool_repair(const struct invocation *invocation)
 {
     struct error err;

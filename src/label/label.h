@@ -120,4 +120,16 @@ static inline bool is_majority(unsigned voters, unsigned present)
     return 2 * __builtin_popcount(voters & present) > __builtin_popcount(voters);
 }
 
+/* `volume recover` makes one copy the volume without asking the others. It starts a new era, which
+ * is the upper half of the term, and members from an earlier era count for nothing. */
+static inline uint64_t era_of(uint64_t term)
+{
+    return term >> 32;
+}
+
+static inline uint64_t first_term_of(uint64_t era)
+{
+    return era << 32;
+}
+
 #endif

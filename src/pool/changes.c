@@ -121,6 +121,17 @@ int answer_seize(struct pool_request *request, struct error *err)
     return return_entry(pool, entry, false, rc);
 }
 
+int answer_expel(struct pool_request *request, struct error *err)
+{
+    struct entry *entry;
+    int rc = take_entry(request, NULL, &entry, NULL, err);
+    if (rc)
+        return rc;
+    if (entry->served)
+        claim_expel(&entry->served->claim);
+    return return_entry(request->pool, entry, false, 0);
+}
+
 int answer_record(struct pool_request *request, struct error *err)
 {
     struct pool *pool = request->pool;
@@ -151,6 +162,9 @@ int answer_record(struct pool_request *request, struct error *err)
     if (!rc)
         entry->record = record;
     pthread_mutex_unlock(&pool->lock);
+    struct error ignored; /* Its data no longer counts. */
+    if (!rc && has_newer_hint && members_is_superseded(pool, entry))
+        members_evict(pool, entry, &ignored);
     return return_entry(pool, entry, rc && is_new, rc);
 }
 

@@ -313,3 +313,25 @@ uint64_t files_measure(const struct pool *pool, const struct id *volume, uint64_
     }
     return used;
 }
+
+int files_peek_at_label(const struct pool *pool, const struct id *volume, struct label *newest)
+{
+    struct file_path dir = pool_path(pool, "members", volume);
+    uint8_t slots[2][HEADER_PAGE];
+    int fd = open(file_path_of("%s/disk00.raw", dir.text).text, O_RDONLY | O_CLOEXEC);
+    if (fd < 0)
+        return errno == ENOENT && access(dir.text, F_OK) ? ENOENT : ENODATA;
+    int rc = ENODATA;
+    for (size_t i = 0; i < COUNT_OF(slots); i++) {
+        struct label label;
+        struct error ignored;
+        if (pread(fd, slots[i], HEADER_PAGE, (off_t)((1 + i) * HEADER_PAGE)) == HEADER_PAGE &&
+            !label_decode_page(slots[i], &label, &ignored) && label.shape.is_volume &&
+            (rc || label.events > newest->events)) {
+            *newest = label;
+            rc = 0;
+        }
+    }
+    close(fd);
+    return rc;
+}

@@ -124,6 +124,9 @@ void files_remove_directory(const char *path);
 void files_tidy(const struct pool *pool);
 /* What a member's files occupy. */
 uint64_t files_measure(const struct pool *pool, const struct id *volume, uint64_t size);
+/* Reads a member's label straight from its file; the seal shows whether it is whole. ENOENT means
+ * that the member has vanished, and ENODATA that it has no label that can be read. */
+int files_peek_at_label(const struct pool *pool, const struct id *volume, struct label *newest);
 /* How a member of that size is divided into disks. */
 void files_plan_disks(uint64_t size, struct store_options *options);
 
@@ -161,6 +164,8 @@ void quota_amend_space(const struct pool *pool, struct jbod_space *space);
 /* members.c. The caller has taken the entry and holds no lock, except for the last three. */
 /* Makes the member, or enlarges it, so that it has at least `size` bytes. */
 int members_make(struct pool *pool, struct entry *entry, uint64_t size, struct error *err);
+/* Whether the volume has been recovered from another copy since this member was labelled. */
+bool members_is_superseded(const struct pool *pool, const struct entry *entry);
 /* Ends its connections, and closes it. */
 int members_evict(struct pool *pool, struct entry *entry, struct error *err);
 int members_drop(struct pool *pool, struct entry *entry, struct error *err);
@@ -179,6 +184,7 @@ int answer_list(struct pool_request *request, struct error *err);
 int answer_lock(struct pool_request *request, struct error *err);
 int answer_unlock(struct pool_request *request, struct error *err);
 int answer_seize(struct pool_request *request, struct error *err);
+int answer_expel(struct pool_request *request, struct error *err);
 int answer_record(struct pool_request *request, struct error *err);
 int answer_make(struct pool_request *request, struct error *err);
 int answer_drop(struct pool_request *request, struct error *err);

@@ -1,10 +1,6 @@
-/* Tells a client what this server is, and which volumes it knows. No member is opened for that: a
- * label is read straight from its file, and its seal shows whether it is whole. */
+/* Tells a client what this server is, and which volumes it knows. No member is opened for that. */
 
 #include "pool/internal.h"
-
-#include <fcntl.h>
-#include <unistd.h>
 
 enum { PAGE_ROWS = 256 }; /* Even with the longest rosters, so many fit in one reply. */
 
@@ -34,29 +30,6 @@ int answer_hello(struct pool_request *request, struct error *err)
     json_put_number(reply, "promised", promised);
     json_put_number(reply, "unwritten", unwritten);
     return 0;
-}
-
-/* ENODATA means that the member has no label that can be read. */
-static int peek_at_label(const struct pool *pool, const struct id *volume, struct label *newest)
-{
-    struct file_path dir = pool_path(pool, "members", volume);
-    uint8_t slots[2][HEADER_PAGE];
-    int fd = open(file_path_of("%s/disk00.raw", dir.text).text, O_RDONLY | O_CLOEXEC);
-    if (fd < 0)
-        return errno == ENOENT && access(dir.text, F_OK) ? ENOENT : ENODATA;
-    int rc = ENODATA;
-    for (size_t i = 0; i < COUNT_OF(slots); i++) {
-        struct label label;
-        struct error ignored;
-        if (pread(fd, slots[i], HEADER_PAGE, (off_t)((1 + i) * HEADER_PAGE)) == HEADER_PAGE &&
-            !label_decode_page(slots[i], &label, &ignored) && label.shape.is_volume &&
-            (rc || label.events > newest->events)) {
-            *newest = label;
-            rc = 0;
-        }
-    }
-    close(fd);
-    return rc;
 }
 
 /* What a row says, copied so that its label can be read without the lock. */
@@ -100,7 +73,7 @@ static int put_row(const struct pool_request *request, struct row *row, json_obj
     json_put_number(object, "revision", row->record.revision);
     json_put_text(object, "right", right_name(row->right));
     struct label label;
-    int rc = row->has_member ? peek_at_label(request->pool, &row->volume, &label) : ENOENT;
+    int rc = row->has_member ? files_peek_at_label(request->pool, &row->volume, &label) : ENOENT;
     if (rc != ENOENT) {
         json_object *member = json_put(object, "member", json_object_new_object());
         json_put_number(member, "size", row->size);
@@ -109,10 +82,12 @@ static int put_row(const struct pool_request *request, struct row *row, json_obj
                         row->heard_at ? (uint64_t)(now_ms() - row->heard_at) : INT32_MAX);
         if (*row->holder.who.name)
             json_put_text(member, "holder", row->holder.who.name);
-        if (!rc)
+        if (!rc) {
             json_put_id(member, "id", &label.member);
+            json_put_number(member, "term", label.term);
+        }
     }
-    if (!rc)
+    if (!rc && (!row->record.hint.count || era_of(label.term) >= era_of(row->record.hint.term)))
         outline_of_label(&label, &row->record.hint);
     return json_put(object, "outline", outline_format(&row->record.hint)) ? 0 : FAIL_MEMORY(err);
 }

@@ -25,6 +25,15 @@ static struct store_options options_for(const struct pool *pool, const char *dir
     return (struct store_options){.dir = dir, .stretch = true, .log = pool->server_options.log};
 }
 
+bool members_is_superseded(const struct pool *pool, const struct entry *entry)
+{
+    const struct outline *hint = &entry->record.hint;
+    struct label label;
+    return hint->count && era_of(hint->term) &&
+           !files_peek_at_label(pool, &entry->volume, &label) &&
+           era_of(label.term) < era_of(hint->term);
+}
+
 /* store_open would make a blank JBOD in the place of one that has vanished. */
 static int open_member(struct pool *pool, struct entry *entry, struct error *err)
 {
@@ -199,7 +208,10 @@ int members_connect(struct connection *connection, const struct id *volume,
     int rc = check_may_open(pool, entry, identity, err);
     if (!rc && !entry->served) {
         pthread_mutex_unlock(&pool->lock);
-        if (open_member(pool, entry, err))
+        if (members_is_superseded(pool, entry))
+            rc = FAIL(err, ESTALE,
+                      "the volume has been recovered from another copy; run jbodctl pool repair");
+        else if (open_member(pool, entry, err))
             rc = err->code = EIO; /* To a client, other codes would mean a mistake of its own. */
         pthread_mutex_lock(&pool->lock);
     }

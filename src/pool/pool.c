@@ -14,7 +14,7 @@ static const struct {
     {"unlock", answer_unlock}, {"seize", answer_seize}, {"record", answer_record},
     {"make", answer_make},     {"drop", answer_drop},   {"delete", answer_delete},
     {"call", answer_call},     {"await", answer_await}, {"fetch", answer_fetch},
-    {"tell", answer_tell},
+    {"tell", answer_tell},     {"expel", answer_expel},
 };
 
 static int dispatch(struct pool_request *request, struct error *err)

@@ -50,6 +50,8 @@ static void end_session(struct claim *claim)
 
 static int wait_for_turn(struct claim *claim, const struct holder *next, struct error *err)
 {
+    if (now_ms() < claim->expelled_until && id_equal(&next->who.client, &claim->expelled))
+        return FAIL(err, EBUSY, "an operator has taken the claim away");
     while (claim->session || claim->requests) {
         if (claim->session && !(next->classic && claim->holder.classic)) {
             if (!must_yield_to(claim, next))
@@ -107,6 +109,18 @@ void claim_release(struct claim *claim, uint64_t session)
     pthread_mutex_lock(&claim->lock);
     if (session == claim->session)
         end_session(claim);
+    pthread_mutex_unlock(&claim->lock);
+}
+
+void claim_expel(struct claim *claim)
+{
+    pthread_mutex_lock(&claim->lock);
+    if (claim->session) {
+        log_line(claim->log, "an operator has ended the claim of %s", claim->holder.who.name);
+        claim->expelled = claim->holder.who.client;
+        claim->expelled_until = now_ms() + claim->lease_ms;
+        end_session(claim);
+    }
     pthread_mutex_unlock(&claim->lock);
 }
 

@@ -24,6 +24,8 @@ struct claim {
     int64_t cached_until, inherited_until;
     uint64_t session; /* 0 when nobody holds it. */
     struct holder holder;
+    struct id expelled; /* A client that may not claim again until that time. */
+    int64_t expelled_until;
     unsigned requests, lanes;
     bool is_frozen;
 };
@@ -38,6 +40,9 @@ int claim_take(struct claim *claim, const struct holder *holder, uint64_t *sessi
 uint32_t claim_grace_ms(struct claim *claim);
 void claim_rename(struct claim *claim, uint64_t session, const char *name);
 void claim_release(struct claim *claim, uint64_t session);
+
+/* Ends the holder's session, and keeps it from returning for one lease. */
+void claim_expel(struct claim *claim);
 
 /* Further connections of a session. */
 int claim_add_lane(struct claim *claim, uint64_t session, struct id *client, struct error *err);

@@ -113,15 +113,6 @@ int catalog_check_free(struct census *census, const char *name, struct error *er
                      name);
 }
 
-int catalog_record(struct peer *peer, const struct volume *volume, struct error *err)
-{
-    json_object *request = pool_request("record", &volume->id);
-    json_put_text(request, "name", volume->name);
-    json_put_number(request, "revision", volume->revision);
-    json_put(request, "outline", outline_format(&volume->outline));
-    return peer_call(peer, request, NULL, err);
-}
-
 /* One request for several peers at once. */
 struct round {
     struct census *census;
@@ -146,7 +137,7 @@ static void record_on(void *context, size_t index)
 {
     struct round *round = context;
     if (round->asked >> index & 1 &&
-        !catalog_record(&round->census->peers[index], round->volume, &round->failures[index]))
+        !peer_record(&round->census->peers[index], round->volume, &round->failures[index]))
         round->done |= 1U << index;
 }
 
@@ -171,7 +162,8 @@ int catalog_publish(struct census *census, struct volume *volume, bool needs_maj
         const struct sighting *sighting = sighting_of(census, volume, peer);
         bool has_label = !id_is_none(&sighting->member);
         bool is_behind = sighting->revision < volume->revision ||
-                         (!has_label && !id_equal(&sighting->roster_digest, &roster));
+                         ((!has_label || census_is_superseded(census, volume, peer)) &&
+                          !id_equal(&sighting->roster_digest, &roster));
         if (peer->link && (peer->is_listed || sighting->is_known) && is_behind)
             round.asked |= peer_bit(census, peer);
         locked |= peer->is_locked ? peer_bit(census, peer) : 0;
@@ -209,7 +201,7 @@ int catalog_delete(struct census *census, struct volume *volume, unsigned peers,
 
 int member_make(struct peer *peer, const struct volume *volume, uint64_t size, struct error *err)
 {
-    if (catalog_record(peer, volume, err))
+    if (peer_record(peer, volume, err))
         return err->code;
     json_object *request = pool_request("make", &volume->id);
     json_put_number(request, "size", VOLUME_HEADER_SIZE + size);

@@ -70,6 +70,7 @@ static void take_member(struct sighting *sighting, json_object *member)
     const uint8_t *start = padded;
     sighting->has_member = member;
     sighting->member = json_id(member, "id");
+    sighting->term = json_number(member, "term");
     sighting->size = json_number(member, "size");
     sighting->used = min_u64(json_number(member, "used"), INT64_MAX);
     sighting->silent_ms = (int64_t)min_u64(json_number(member, "silent_ms"), INT32_MAX);
@@ -307,13 +308,19 @@ struct peer *census_peer_of(struct census *census, struct volume *volume,
     return own ? own : in_its_place;
 }
 
+bool census_is_superseded(struct census *census, struct volume *volume, const struct peer *peer)
+{
+    const struct sighting *sighting = sighting_of(census, volume, peer);
+    return !id_is_none(&sighting->member) && era_of(sighting->term) < era_of(volume->outline.term);
+}
+
 struct peer *census_peer_with_holder(struct census *census, struct volume *volume)
 {
     struct peer *best = NULL;
     EACH_PEER(peer, census)
     {
         const struct sighting *sighting = sighting_of(census, volume, peer);
-        if (peer->link && *sighting->holder &&
+        if (peer->link && *sighting->holder && !census_is_superseded(census, volume, peer) &&
             (!best || sighting->silent_ms < sighting_of(census, volume, best)->silent_ms))
             best = peer;
     }

@@ -43,6 +43,7 @@ struct sighting {
 
     bool has_member;
     struct id member; /* From that member's label; none if it has none. */
+    uint64_t term;    /* Likewise. */
     uint64_t size, used;
     int64_t silent_ms; /* Since any holder was last heard. */
     char holder[EXT_NAME_SIZE];
@@ -117,6 +118,8 @@ void census_update_room(struct census *census);
 struct peer *census_peer(struct census *census, const struct id *server);
 /* pool_link_call, which also notes when the peer has stopped answering. */
 int peer_call(struct peer *peer, json_object *request, json_object **reply, struct error *err);
+/* Gives the server the volume's name and outline. It ignores what is older than its own. */
+int peer_record(struct peer *peer, const struct volume *volume, struct error *err);
 /* Fails with ECANCELED once the user has interrupted the command. */
 int census_check_stopping(const struct census *census, struct error *err);
 
@@ -132,6 +135,8 @@ struct peer *census_peer_of(struct census *census, struct volume *volume,
                             const struct outline_member *member);
 /* Gives the answering peer that heard from a live holder last, or NULL if there is none. */
 struct peer *census_peer_with_holder(struct census *census, struct volume *volume);
+/* Whether that server's member dates from before the volume was recovered from another. */
+bool census_is_superseded(struct census *census, struct volume *volume, const struct peer *peer);
 /* Equal for two outlines that give the same size and lead to the same members. */
 struct id roster_digest(const struct outline *outline);
 

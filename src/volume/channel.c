@@ -22,6 +22,27 @@ int64_t census_patience_ms(struct census *census)
     return 2 * lease_ms + census->target.timeout_ms;
 }
 
+/* A holder that has died silently keeps its claim until the lease ends. One that is alive shows it
+ * within a second, by a heartbeat. */
+int volume_await_vacancy(struct census *census, struct volume *volume, struct error *err)
+{
+    int64_t began_at = now_ms();
+    for (;; sleep_ms(POLL_MS)) {
+        int64_t waited_ms = now_ms() - began_at;
+        if (census_check_stopping(census, err) || census_refresh(census, volume, err))
+            return err->code;
+        const struct peer *informant = census_peer_with_holder(census, volume);
+        const struct sighting *sighting = informant ? sighting_of(census, volume, informant) : NULL;
+        if (sighting && sighting->silent_ms < waited_ms)
+            return FAIL(err, EBUSY, "it is attached by %s; detach it there first",
+                        sighting->holder);
+        if (!sighting && !volume_awaits_holder(census, volume))
+            return 0;
+        if (waited_ms >= census_patience_ms(census))
+            return FAIL(err, EBUSY, "some client keeps trying to attach it; stop that first");
+    }
+}
+
 static int hold_volume(struct channel *channel, struct error *err)
 {
     channel->options = (struct stack_options){.target = channel->census->target,
@@ -31,7 +52,7 @@ static int hold_volume(struct channel *channel, struct error *err)
     int rc = volume_open(channel->census, channel->volume, &channel->options, &channel->stack, err);
     if (rc)
         return rc;
-    if ((rc = mailbox_open(&(struct control_subject){channel->stack, NULL}, &channel->mailbox,
+    if ((rc = mailbox_open(&(struct control_subject){.stack = channel->stack}, &channel->mailbox,
                            err)) ||
         (rc = stack_start(channel->stack, err)))
         channel_close(channel);
@@ -50,7 +71,7 @@ static int connect_to_volume(struct channel *channel, struct error *err)
             return FAIL(err, ENOENT, "it has been deleted, or its servers no longer answer");
         if ((channel->relay = census_peer_with_holder(census, volume)))
             return 0;
-        int rc = volume_awaits_holder(census, volume)
+        int rc = !channel->is_impatient && volume_awaits_holder(census, volume)
                      ? FAIL(err, EBUSY, "some client keeps trying to attach it")
                      : hold_volume(channel, err);
         if (rc != EBUSY || now_ms() >= deadline)
@@ -119,7 +140,7 @@ static int deliver(struct channel *channel, const struct control_request *reques
     }
     const atomic_bool *stopping = channel->census->observer.stopping;
     *last = control_execute(
-        &(struct control_subject){channel->stack, NULL}, request,
+        &(struct control_subject){.stack = channel->stack}, request,
         &(struct control_caller){show_message, channel, stopping ? stopping : &NEVER});
     return 0;
 }

@@ -10,7 +10,8 @@
 struct channel {
     struct census *census;
     struct volume *volume;
-    bool degraded; /* If this process must open the volume: as the plugin's parameter. */
+    bool degraded;     /* If this process must open the volume: as the plugin's parameter. */
+    bool is_impatient; /* It does not wait for a writer that has lost its claim to return. */
 
     /* The rest starts as zeros. */
     struct peer *relay;
@@ -31,5 +32,8 @@ void channel_close(struct channel *channel);
 bool volume_awaits_holder(struct census *census, struct volume *volume);
 /* How long a command waits for a holder to show itself or to be given up. */
 int64_t census_patience_ms(struct census *census);
+
+/* Waits out a holder that has died, and fails with EBUSY for one that is alive. */
+int volume_await_vacancy(struct census *census, struct volume *volume, struct error *err);
 
 #endif

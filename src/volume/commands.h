@@ -25,6 +25,15 @@ int volume_delete(struct census *census, const char *name, bool force, struct er
 int volume_grow(struct census *census, const char *name, uint64_t size, struct error *err);
 int volume_set_copies(struct census *census, const char *name, uint32_t copies, struct error *err);
 
+/* release.c: has the holder flush and let go. `force` overrides a device that is in use, and
+ * deposes a holder that does not answer. */
+int volume_release(struct census *census, const char *name, bool force, struct error *err);
+
+/* recover.c: says what may be lost if the copy on `from` becomes the volume, and with `force` makes
+ * it so. */
+int volume_recover(struct census *census, const char *name, const struct address *from, bool force,
+                   struct error *err);
+
 /* upkeep.c. These go on past a volume that fails, warn of it, and fail at the end. With `force`, a
  * member that holds something unusable is erased, and a volume without a witness starts without a
  * copy on `old` that may be ahead of the other. */

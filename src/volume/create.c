@@ -135,6 +135,9 @@ static void announce(const struct creation *creation)
                  label->roster[i].address);
     log_line(note, "created volume %s of %s on%s", creation->volume.name,
              size_format(label->data_size).text, places);
+    if (label->roster_size == 1)
+        log_line(note, "It has one copy. Two would survive the loss of a server, and with a third "
+                       "server as their witness it would also fail over by itself.");
     if (label->roster_size == 2)
         log_line(
             note,

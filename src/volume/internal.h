@@ -33,10 +33,8 @@ int catalog_lock_and_find(struct census *census, const char *name, struct volume
 /* Fails with EEXIST if a volume has the name. */
 int catalog_check_free(struct census *census, const char *name, struct error *err);
 int volume_check_admin(const struct volume *volume, struct error *err);
-/* Gives one server the volume's name and outline. */
-int catalog_record(struct peer *peer, const struct volume *volume, struct error *err);
-/* Likewise, every server that lacks them. With `needs_majority`, fails unless a majority of the
- * listed servers has them afterwards, under this client's lock. */
+/* Gives the name and outline to every server that lacks them. With `needs_majority`, fails unless a
+ * majority of the listed servers has them afterwards, under this client's lock. */
 int catalog_publish(struct census *census, struct volume *volume, bool needs_majority,
                     struct error *err);
 /* Leaves a tombstone on the `peers`, and frees their members. Fails only if none takes it. */

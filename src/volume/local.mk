@@ -3,5 +3,6 @@ libcore_la_SOURCES += \
 	src/volume/channel.h src/volume/commands.h src/volume/config.c src/volume/config.h \
 	src/volume/create.c src/volume/internal.h src/volume/lineup.c src/volume/mailbox.c \
 	src/volume/mailbox.h src/volume/mend.c src/volume/names.c src/volume/open.c \
-	src/volume/open.h src/volume/peers.c src/volume/placement.c src/volume/report.c \
-	src/volume/report.h src/volume/resize.c src/volume/upkeep.c
+	src/volume/open.h src/volume/peers.c src/volume/placement.c src/volume/recover.c \
+	src/volume/release.c src/volume/report.c src/volume/report.h src/volume/resize.c \
+	src/volume/upkeep.c

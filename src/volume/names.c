@@ -5,33 +5,10 @@
 
 #include <stdio.h>
 
-enum { POLL_MS = 100 };
-
-/* A holder that has died silently keeps its claim until the lease ends. One that is alive shows it
- * within a second, by a heartbeat. */
-static int await_vacancy(struct census *census, struct volume *volume, struct error *err)
-{
-    int64_t began_at = now_ms();
-    for (;; sleep_ms(POLL_MS)) {
-        int64_t waited_ms = now_ms() - began_at;
-        if (census_check_stopping(census, err) || census_refresh(census, volume, err))
-            return err->code;
-        const struct peer *informant = census_peer_with_holder(census, volume);
-        const struct sighting *sighting = informant ? sighting_of(census, volume, informant) : NULL;
-        if (sighting && sighting->silent_ms < waited_ms)
-            return FAIL(err, EBUSY, "it is attached by %s; detach it there first",
-                        sighting->holder);
-        if (!sighting && !volume_awaits_holder(census, volume))
-            return 0;
-        if (waited_ms >= census_patience_ms(census))
-            return FAIL(err, EBUSY, "some client keeps trying to attach it; stop that first");
-    }
-}
-
 /* ENXIO means that too few members answer to rule out a holder. */
 static int seize(struct census *census, struct volume *volume, struct error *err)
 {
-    if (await_vacancy(census, volume, err))
+    if (volume_await_vacancy(census, volume, err))
         return err->code;
     unsigned seized_peers = 0, voters = 0, seized = 0;
     EACH_PEER(peer, census)

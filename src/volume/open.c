@@ -49,7 +49,7 @@ static void list_members(struct census *census, struct volume *volume,
     EACH_PEER(peer, census)
     {
         const struct sighting *sighting = sighting_of(census, volume, peer);
-        if (peer->link && sighting->has_member &&
+        if (peer->link && sighting->has_member && !census_is_superseded(census, volume, peer) &&
             (!outline->count || (!outline->needs_majority && !id_is_none(&sighting->member))))
             add_address(&options->servers, &peer->address);
     }
@@ -68,9 +68,19 @@ static int refuse_memberless(struct census *census, const struct stack_options *
     return ENXIO;
 }
 
+/* Servers that were away when the volume was recovered could otherwise serve it by themselves. */
+static void tell_superseded(struct census *census, struct volume *volume)
+{
+    struct error ignored; /* This key may not be an admin's. */
+    EACH_PEER(peer, census)
+    if (census_is_superseded(census, volume, peer))
+        peer_record(peer, volume, &ignored);
+}
+
 int volume_open(struct census *census, struct volume *volume, struct stack_options *options,
                 struct stack **stack, struct error *err)
 {
+    tell_superseded(census, volume);
     if (check_not_held(census, volume, err))
         return err->code;
     options->target.volume = volume->id;

@@ -24,6 +24,15 @@ int peer_call(struct peer *peer, json_object *request, json_object **reply, stru
     return rc;
 }
 
+int peer_record(struct peer *peer, const struct volume *volume, struct error *err)
+{
+    json_object *request = pool_request("record", &volume->id);
+    json_put_text(request, "name", volume->name);
+    json_put_number(request, "revision", volume->revision);
+    json_put(request, "outline", outline_format(&volume->outline));
+    return peer_call(peer, request, NULL, err);
+}
+
 static uint64_t size_in(json_object *object, const char *key)
 {
     return min_u64(json_number(object, key), INT64_MAX / 2);
