@@ -116,3 +116,14 @@ struct block *array_block(struct array *array)
 {
     return &array->block;
 }
+
+void array_shed(struct array *array)
+{
+    for (size_t i = 0; i < array->mirror_count; i++)
+        mirror_flush_if_written(array->mirrors[i]);
+    pthread_mutex_lock(&array->lock);
+    for (struct member *member = array->members; member < array->members + MAX_JBODS; member++)
+        if (member->used && member->remote)
+            remote_shed(member->remote);
+    pthread_mutex_unlock(&array->lock);
+}

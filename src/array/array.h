@@ -66,6 +66,8 @@ int array_assemble(const struct array_options *options, struct array **array, st
 void array_expect(struct array *array, const struct address *address);
 int array_start(struct array *array, struct error *err);
 struct block *array_block(struct array *array);
+/* Flushes if it can, and then calls remote_shed for every member. */
+void array_shed(struct array *array);
 void array_report(struct array *array, struct array_report *report);
 
 /* `force` erases whatever the new JBOD holds. */

@@ -131,7 +131,7 @@ int64_t array_monitor(void *array);
 
 /* worker.c */
 /* How long the threads of a resting volume sleep. */
-enum { RESTING_TICK_MS = 2000 };
+enum { RESTING_TICK_MS = 5000 };
 int64_t array_work(void *array);
 
 /* array.c */

@@ -308,6 +308,22 @@ void lines_drop(struct lines *lines, uint64_t first, uint64_t end, enum line_sta
     }
 }
 
+/* The pages read as zeros afterwards, which is how lines_new found them. */
+void lines_shed(struct lines *lines)
+{
+    struct shard *end = lines->shards + lines->shard_count;
+    for (struct shard *shard = lines->shards; shard < end; shard++)
+        pthread_mutex_lock(&shard->lock);
+    bool is_shed = !*lines->dirty && !madvise(lines->memory, lines->memory_size, MADV_DONTNEED);
+    for (struct shard *shard = lines->shards; shard < end; shard++) {
+        for (enum place place = 0; is_shed && place < PLACES; place++) {
+            list_init(&shard->lists[place]);
+            shard->lengths[place] = shard->touched = 0;
+        }
+        pthread_mutex_unlock(&shard->lock);
+    }
+}
+
 uint64_t lines_dirty_count(struct lines *lines)
 {
     return *lines->dirty;

@@ -54,6 +54,9 @@ void lines_set_clean(struct lines *lines, uint64_t number);
 /* Drops the lines in [first, end) whose state is at most `most`. */
 void lines_drop(struct lines *lines, uint64_t first, uint64_t end, enum line_state most);
 
+/* Drops every line and gives the memory back to the system, unless some line is dirty. */
+void lines_shed(struct lines *lines);
+
 uint64_t lines_dirty_count(struct lines *lines);
 /* About how many new lines fit before the first of them is evicted. */
 uint64_t lines_cold_room(struct lines *lines);

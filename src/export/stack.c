@@ -98,6 +98,7 @@ int stack_open(const struct stack_options *options, struct stack **out, struct e
     stack->damage.writer = stack->device.writer = &stack->writer;
     pthread_mutex_init(&stack->reshaping, NULL);
     last_scrub_init(&stack->last_scrub);
+    idler_init(&stack->idler);
     stack->workers = workers_new();
     int rc = stack->workers ? 0 : FAIL_MEMORY(err);
     if (!rc && options->handover)
@@ -121,6 +122,8 @@ int stack_start(struct stack *stack, struct error *err)
     if (stack->options->handover)
         stack->options->handover->has_served = true;
     int rc = stack->raw ? remote_start(stack->raw->remote, err) : array_start(stack->array, err);
+    if (!rc && !id_is_none(&stack->options->target.volume))
+        rc = idler_start(&stack->idler, &stack->device, stack->array, stack->cache, err);
     return !rc && stack->cache ? cache_start(stack->cache, err) : rc;
 }
 
@@ -151,6 +154,7 @@ void stack_close(struct stack *stack)
 {
     if (!stack)
         return;
+    routine_stop(&stack->idler.routine);
     block_close(stack->cache);
     block_close(stack->storage);
     workers_free(stack->workers);

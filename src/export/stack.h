@@ -3,6 +3,7 @@
 #define JBOD_EXPORT_STACK_H
 
 #include "export/device.h"
+#include "export/idle.h"
 #include "export/raw.h"
 
 #define DEFAULT_CACHE_SIZE (UINT64_C(64) << 20)
@@ -36,6 +37,7 @@ struct stack {
     pthread_mutex_t reshaping; /* Held while it grows or becomes a mirror. */
     atomic_bool is_scrubbing;
     struct last_scrub last_scrub;
+    struct idler idler; /* Runs for a volume. */
 };
 
 /* `options` must outlive the stack. It has no threads until it is started, so the process may

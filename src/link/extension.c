@@ -266,6 +266,11 @@ static void extension_watch(struct link *link)
     extension_link_beat(link);
 }
 
+void extension_link_shed(struct link *link)
+{
+    lanes_shed(&((struct extension_link *)link)->lanes);
+}
+
 static void extension_close(struct block *block)
 {
     struct extension_link *self = (struct extension_link *)block;

@@ -37,4 +37,7 @@ void extension_link_beat(struct link *link);
 /* A volume's JBOD can grow under a link, so this asks for its size again. */
 int extension_link_ask_size(struct link *link, uint64_t *size, struct error *err);
 
+/* Closes the lanes that a claimed link does not need while it is idle. */
+void extension_link_shed(struct link *link);
+
 #endif

@@ -120,6 +120,20 @@ int lanes_join(struct lanes *self, unsigned limit, struct error *err)
     return self->idle ? 0 : link_break(self->link, err);
 }
 
+void lanes_shed(struct lanes *self)
+{
+    assert(self->link->info.session);
+    pthread_mutex_lock(&self->lock);
+    while (self->idle && self->idle->next) {
+        struct lane *lane = self->idle->next;
+        self->idle->next = lane->next;
+        self->count--;
+        lane_close(lane);
+        free(lane);
+    }
+    pthread_mutex_unlock(&self->lock);
+}
+
 void lanes_close(struct lanes *self)
 {
     for (struct lane *lane = self->idle, *next; lane && lane != self->borrowed; lane = next) {

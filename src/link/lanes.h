@@ -1,6 +1,6 @@
 /* A link's lanes. A server works through one connection's requests in order, so requests that are
  * to run at the same time need a connection each. A thread takes a lane, has it to itself, and
- * returns it. A new lane is opened only when all are taken, and stays open as long as the link.
+ * returns it. A new lane is opened only when all are taken, and stays open until it is shed.
  *
  * A lane joins the link's session, so there can be none before the claim. Until then, requests use
  * the link's first connection. After the claim, that one carries only heartbeats, which a slow
@@ -31,6 +31,8 @@ struct lane *lanes_take(struct lanes *lanes, bool is_hurried, struct error *err)
 /* Every request on the lane must have been answered, unless the lane is abandoned or the link
  * is broken. */
 void lanes_return(struct lanes *lanes, struct lane *lane);
+/* Closes the lanes that are not taken, but for one. */
+void lanes_shed(struct lanes *lanes);
 /* No lane may be taken. */
 void lanes_close(struct lanes *lanes);
 

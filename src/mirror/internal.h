@@ -76,7 +76,7 @@ struct mirror {
     struct mirror_options options;
     uint32_t region_count;
     atomic_uint traits, disk_changes_seen, turn;
-    atomic_bool has_changed, needs_label_refresh;
+    atomic_bool has_changed, needs_label_refresh, needs_idle_flush;
     atomic_bool needs_majority;     /* As in `label`. */
     _Atomic int64_t minority_since; /* 0 unless too few voters are live. */
     _Atomic int64_t trusted_until, stuck_since;

@@ -284,6 +284,8 @@ static int change_range(struct mirror *mirror, const struct block_request *reque
     if (rc)
         mirror_note_unequal(mirror, span);
     mirror->needs_label_refresh = true;
+    if (!mirror->needs_idle_flush)
+        mirror->needs_idle_flush = true;
     pthread_mutex_unlock(&mirror->lock);
     range_release(&mirror->ranges, &hold);
     return rc;

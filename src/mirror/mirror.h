@@ -119,6 +119,8 @@ void mirror_tend(struct mirror *mirror);
 /* Takes one short step of a resync, and adds the bytes that it moved to `*copied`. Returns
  * whether there is more to do at once. */
 bool mirror_resync(struct mirror *mirror, uint64_t *copied);
+/* Flushes if there has been a change since the last call. It does not wait for a copy to return. */
+void mirror_flush_if_written(struct mirror *mirror);
 /* Flushes and clears the bitmap, so that the next assembly has nothing to resynchronise. */
 void mirror_finish(struct mirror *mirror);
 /* Compares the copies from `*offset` for a while, and advances it. */

@@ -118,6 +118,12 @@ void mirror_tend(struct mirror *mirror)
         mirror_clear_bits(mirror, false);
 }
 
+void mirror_flush_if_written(struct mirror *mirror)
+{
+    if (atomic_exchange(&mirror->needs_idle_flush, false) && mirror_flush_quietly(mirror))
+        mirror->needs_idle_flush = true;
+}
+
 void mirror_finish(struct mirror *mirror)
 {
     struct error ignored;

@@ -43,6 +43,12 @@ void backlog_free(struct backlog *backlog)
     ring_free(&backlog->memory);
 }
 
+void backlog_shed(struct backlog *backlog)
+{
+    if (!backlog->memory.count)
+        ring_free(&backlog->memory);
+}
+
 void backlog_init(struct backlog *backlog)
 {
     *backlog = (struct backlog){0};

@@ -32,6 +32,8 @@ struct backlog_entry;
 uint64_t backlog_cost(const struct block_request *change);
 
 void backlog_init(struct backlog *backlog);
+/* Gives its memory back, unless it has entries or some are being prepared. */
+void backlog_shed(struct backlog *backlog);
 /* The backlog must have no entries. */
 void backlog_free(struct backlog *backlog);
 

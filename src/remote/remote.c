@@ -241,6 +241,17 @@ struct id remote_server(struct block *block)
     return server;
 }
 
+void remote_shed(struct block *block)
+{
+    struct remote *remote = (struct remote *)block;
+    pthread_mutex_lock(&remote->lock);
+    if (remote->state == REMOTE_UP && remote->link->extension) {
+        backlog_shed(&remote->backlog);
+        extension_link_shed(remote->link);
+    }
+    pthread_mutex_unlock(&remote->lock);
+}
+
 void remote_wake(struct block *block)
 {
     routine_wake(&((struct remote *)block)->connector);

@@ -93,6 +93,8 @@ void remote_retire(struct block *remote);
 int remote_start(struct block *remote, struct error *err);
 /* The id of its pool server, or none. */
 struct id remote_server(struct block *remote);
+/* Gives up the memory and the connections that only a busy remote needs. Never waits. */
+void remote_shed(struct block *remote);
 /* Call it when the writer has stopped resting. */
 void remote_wake(struct block *remote);
 

@@ -1,4 +1,4 @@
-/* The state of volumes and servers, judged from a census. No holder is asked. docs/pools.md
+/* The state of volumes and servers, judged from a census. No holder is asked. docs/volumes.md
  * describes the fields. */
 #ifndef JBOD_VOLUME_REPORT_H
 #define JBOD_VOLUME_REPORT_H
