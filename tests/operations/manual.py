@@ -1,4 +1,4 @@
-"""Reads the commands of docs/operating.md, and runs them as an operator would, beside a load."""
+"""Reads the commands of a page of the manual, and runs them as an operator would, beside a load."""
 
 import contextlib
 import os
@@ -159,7 +159,7 @@ class Site:
         sendmail.chmod(0o755)
         self.mail.touch()
         env = os.environ | {"PATH": f"{BUILD}:{os.environ['PATH']}", "SENDMAIL": str(sendmail)}
-        self.addresses = {f"jbod{number}": loopback_address() for number in (1, 2, 3)}
+        self.addresses = {f"jbod{number}": loopback_address() for number in (1, 2, 3, 4)}
         self.shells = {host: Shell(folder / address, env)
                        for host, address in (self.addresses | {"client": "client"}).items()}
         self.client = self.shells["client"]
