@@ -129,6 +129,7 @@ static int deliver(struct channel *channel, const struct control_request *reques
 {
     static const atomic_bool NEVER = false;
     for (int holders = 1;; holders++) {
+        channel->was_repeated = holders > 1;
         if (!channel->stack && !channel->relay && connect_to_volume(channel, err))
             return err->code;
         if (channel->stack)

@@ -18,6 +18,7 @@ struct channel {
     struct stack_options options;
     struct stack *stack;
     struct mailbox *mailbox;
+    bool was_repeated; /* The last request lost its answer, and was sent again. */
 };
 
 /* A request may be carried out twice if its holder dies. `result` is optional. Findings and

@@ -26,9 +26,12 @@ struct mender {
     struct error obstacle;      /* Why a member could not be revived. */
 };
 
+/* An order that removes the relaying server's own member loses its answer. The repeat is then
+ * refused for being done already, which the next look will show. */
 static int order(struct mender *mender, struct control_request request, struct error *err)
 {
-    return channel_ask(mender->channel, &request, NULL, err);
+    int rc = channel_ask(mender->channel, &request, NULL, err);
+    return rc == EIO && mender->channel->was_repeated ? 0 : rc;
 }
 
 static bool is_leaving(const struct mender *mender, const struct place *place)
