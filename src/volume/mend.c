@@ -143,14 +143,19 @@ static int evacuate(struct mender *mender, struct error *err)
         return NOTHING_TO_DO;
     if (old->is_replacing) /* It was itself on its way in, so the member before it goes on. */
         return remove_member(mender, old, err);
-    EACH_PLACE(place, &mender->lineup)
-    if (place->is_replacing) /* It is out of service, or it would have finished. */
-        return NOTHING_TO_DO;
 
     struct census *census = mender->census;
     struct peer *peer = mender->mending->arriving;
     unsigned taken = taken_peers(mender);
     bool is_vacant = !(taken & peer_bit(census, peer));
+    EACH_PLACE(place, &mender->lineup)
+    {
+        if (!place->is_replacing) /* One that is has dropped out, or it would have finished. */
+            continue;
+        bool is_hopeless = !place->peer || mender->revived & peer_bit(census, place->peer);
+        return is_hopeless && is_vacant && !peer->is_witness ? remove_member(mender, place, err)
+                                                             : NOTHING_TO_DO;
+    }
     if (old->role == PLACE_WITNESS) {
         peer = is_vacant ? peer : place_witness(census, taken);
         return peer ? add_member(mender, peer, true, old, err) : remove_member(mender, old, err);
