@@ -255,6 +255,11 @@ int pool_replace(struct census *census, const struct address *old, const struct 
         tour.mending.leaving = server;
     if (visit_each(&tour, move_volume, err) || conclude(&tour, "could not be made whole", err))
         return err->code;
+    if (!tour.treated && !tour.moved) { /* It may be mistyped, and must not pass for emptied. */
+        log_line(census->observer.note, "no volume has a member at %s, so nothing was moved",
+                 old->text);
+        return 0;
+    }
     log_line(census->observer.note,
              "%s has %s %s, for %zu volume%s; change the pool's list to match",
              tour.moved ? old->text : address->text, tour.moved ? "moved to" : "replaced",
