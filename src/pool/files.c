@@ -322,16 +322,18 @@ int files_peek_at_label(const struct pool *pool, const struct id *volume, struct
     if (fd < 0)
         return errno == ENOENT && access(dir.text, F_OK) ? ENOENT : ENODATA;
     int rc = ENODATA;
+    bool is_from_later_release = false; /* Then the other slot's label is out of date. */
     for (size_t i = 0; i < COUNT_OF(slots); i++) {
         struct label label;
-        struct error ignored;
+        struct error why = {0};
         if (pread(fd, slots[i], HEADER_PAGE, (off_t)((1 + i) * HEADER_PAGE)) == HEADER_PAGE &&
-            !label_decode_page(slots[i], &label, &ignored) && label.shape.is_volume &&
+            !label_decode_page(slots[i], &label, &why) && label.shape.is_volume &&
             (rc || label.events > newest->events)) {
             *newest = label;
             rc = 0;
         }
+        is_from_later_release |= why.code == ENOTSUP;
     }
     close(fd);
-    return rc;
+    return is_from_later_release ? ENODATA : rc;
 }
