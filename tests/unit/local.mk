@@ -8,7 +8,7 @@ tests_unit_unit_tests_SOURCES = \
 	tests/unit/test_cache.c tests/unit/test_classic.c tests/unit/test_codecs.c \
 	tests/unit/test_detect.c tests/unit/test_labels.c tests/unit/test_protocol.c \
 	tests/unit/test_notices.c tests/unit/test_range_lock.c tests/unit/test_ring.c \
-	tests/unit/test_spread.c tests/unit/test_transcripts.c
+	tests/unit/test_spread.c tests/unit/test_transcripts.c tests/unit/test_votes.c
 tests_unit_unit_tests_CPPFLAGS = $(AM_CPPFLAGS) $(CRITERION_CFLAGS) \
 	-DFORMATS_DIR='"$(abs_top_srcdir)/tests/formats"' \
 	-DSHARED_DIR='"$(abs_top_srcdir)/../shared"'

@@ -21,7 +21,7 @@ Test(labels, round_trip_and_notice_damage_to_any_byte)
         CHECK(label_decode(bytes, &label, &err) == ENODATA);
         bytes[i] ^= 1;
     }
-    bytes[11] = 3; /* The version. */
+    bytes[11] = 4; /* The version. */
     seal(bytes, LABEL_SIZE);
     CHECK(label_decode(bytes, &label, &err) == ENOTSUP);
 }
