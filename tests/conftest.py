@@ -1,9 +1,21 @@
+import os
 import tempfile
 from pathlib import Path
 
 import pytest
 
 from harness import Rig
+from sampling import LONG
+
+# No test may find the pool of the host that it runs on.
+os.environ.pop("JBOD_POOL", None)
+os.environ["JBOD_POOL_CONF"] = "/nonexistent/pool.conf"
+
+
+def pytest_collection_modifyitems(config, items):
+    if not LONG:
+        config.hook.pytest_deselected(items=[i for i in items if i.get_closest_marker("long")])
+        items[:] = [item for item in items if not item.get_closest_marker("long")]
 
 
 @pytest.fixture

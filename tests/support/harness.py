@@ -160,14 +160,22 @@ class Export(Process):
         self.uri = f"nbd+unix:///?socket={self.socket}"
         self.connections = []
 
+    @property
+    def is_serving(self):
+        return self.stem.with_suffix(".pid").exists()
+
     def try_start(self):
+        return self.begin(lambda: False)
+
+    def begin(self, has_begun):
+        """Starts it, and waits until it serves, exits or `has_begun`."""
         pid_file = self.stem.with_suffix(".pid")
         pid_file.unlink(missing_ok=True)
         self.socket.unlink(missing_ok=True)
         self.connections = []
         command = ["nbdkit", "--exit-with-parent", "-U", self.socket, "-P", pid_file, *self.options,
                    PLUGIN, *self.parameters, f"control={self.control}"]
-        return self.launch(command, pid_file.exists)
+        return self.launch(command, lambda: self.is_serving or has_begun())
 
     def start(self):
         assert self.try_start(), self.log
