@@ -81,13 +81,16 @@ static int open_volume(struct export *export, struct error *err)
     struct parameters *parameters = &export->parameters;
     int last_rc = 0;
     for (int64_t deadline = now_ms() + (is_resuming(parameters) ? 0 : parameters->wait_ms);;) {
+        /* The last try does not hang back, so that its failure gives the real reason. */
+        bool is_last = now_ms() >= deadline;
+        parameters->stack.is_standby = !is_last;
         int rc = volume_open_by_name(&parameters->pool, parameters->volume, &parameters->stack,
                                      &export->stack, err);
-        if (!rc || !may_pass(rc) || now_ms() >= deadline)
+        if (!rc || !may_pass(rc) || is_last)
             return rc;
-        if (rc != last_rc)
+        if (rc != last_rc && rc != EAGAIN)
             log_line(report_change, "standing by: %s", err->text);
-        last_rc = rc;
+        last_rc = rc == EAGAIN ? last_rc : rc;
         /* nbdkit catches no signal before it serves, so one ends a standby at once. */
         sleep_ms(SHORTEST_PAUSE_MS + (int64_t)(random_token() % SHORTEST_PAUSE_MS));
     }

@@ -13,7 +13,9 @@ struct cache_options {
     uint64_t capacity; /* In lines. */
     uint32_t line_size;
     enum cache_policy policy;
-    uint64_t dirty_limit;    /* In lines; 0 is write-through. */
+    uint64_t dirty_limit; /* In lines; 0 is write-through. */
+    /* Write-back takes a write only within the trust period, and otherwise passes it on. */
+    bool needs_trust;
     struct workers *workers; /* Optional; writes dirty stretches back in parallel. */
     log_sink log;
     _Atomic uint64_t *dirty_count; /* Optional; where to count the dirty lines, from 0. */

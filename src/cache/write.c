@@ -46,6 +46,7 @@ static int write_through(struct cache *cache, const struct block_request *reques
 static bool absorb(struct cache *cache, struct slice slice, const uint8_t *bytes)
 {
     return !cache->is_writing_through &&
+           (!cache->options.needs_trust || boot_clock_ms() < block_trusted_until(cache->below)) &&
            (lines_dirty_count(cache->lines) < cache->options.dirty_limit ||
             lines_peek(cache->lines, slice.number, NULL) == LINE_DIRTY) &&
            lines_store(cache->lines, slice.number, bytes, slice.size, LINE_DIRTY, slice.size);

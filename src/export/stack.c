@@ -75,6 +75,8 @@ static int open_cache(struct stack *stack, struct error *err)
                                     .log = stack->options->log};
     if (stack->options->handover)
         options.dirty_count = &stack->options->handover->dirty_lines;
+    /* A writer that has lost its majority must acknowledge nothing. */
+    options.needs_trust = !id_is_none(&stack->options->target.volume);
     if (stack->options->write_back)
         options.dirty_limit = min_u64(lines - lines / 8, MAX_DIRTY / line_size);
     return cache_open(stack->storage, &options, &stack->cache, err);

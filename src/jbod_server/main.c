@@ -41,7 +41,7 @@ static const char USAGE[] =
     "\n"
     "  --dialect NAME       encoding of classic packets (len8-14-28-20)\n"
     "  --no-extension       behave as a vendor server: classic packets only\n"
-    "  -v, --verbose        log every command\n"
+    "  -v, --verbose        log every command, and a pool's connections\n"
     "  --help, --version\n";
 
 static const struct option OPTIONS[] = {
@@ -300,6 +300,8 @@ static struct server *open_server(struct arguments *arguments, struct pool **poo
         return server;
     }
     arguments->server.max_connections = allow_connections();
+    if (!arguments->server.verbose) /* A standby alone connects several times a second. */
+        arguments->server.transcript = NULL;
     die_on_error(pool_open(&arguments->pool, &arguments->server, pool, &err), EXIT_FAILURE, &err);
     pool_announce(*pool, print_line);
     return pool_server(*pool);

@@ -201,6 +201,6 @@ int answer_delete(struct pool_request *request, struct error *err)
     if (!(rc = tombstone_save(pool, &entry->volume, err)) && !(rc = members_drop(pool, entry, err)))
         unlink(pool_path(pool, "catalog", &entry->volume).text);
     if (!rc && !is_new)
-        log_line(pool->server_options.transcript, "volume %s is deleted", entry->record.name);
+        log_line(pool->server_options.log, "volume %s is deleted", entry->record.name);
     return return_entry(pool, entry, !rc || is_new, rc);
 }

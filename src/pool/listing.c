@@ -57,9 +57,9 @@ static bool copy_row(const struct pool_request *request, const struct entry *ent
                         entry->used,
                         .heard_at = entry->heard_at};
     if (entry->served) {
-        row->heard_at = claim_heard_at(&entry->served->claim);
         row->used = files_measure(request->pool, &entry->volume, entry->size);
-        entry_holder(entry, &row->holder);
+        bool is_held = entry_holder(entry, &row->holder);
+        row->heard_at = (is_held ? claim_heard_at : claim_seen_at)(&entry->served->claim);
     }
     return true;
 }

@@ -47,6 +47,7 @@ static int open_member(struct pool *pool, struct entry *entry, struct error *err
     if (served_open(&options, pool->server_options.lease_ms, options.log, &served, err))
         return error_nonzero(err->code);
     served->owner = entry;
+    snprintf(served->title, sizeof served->title, "volume %s", entry->record.name);
     claim_inherit(&served->claim, entry->heard_at);
     pthread_mutex_lock(&pool->lock);
     entry->served = served;

@@ -107,8 +107,10 @@ void claim_rename(struct claim *claim, uint64_t session, const char *name)
 void claim_release(struct claim *claim, uint64_t session)
 {
     pthread_mutex_lock(&claim->lock);
-    if (session == claim->session)
+    if (session == claim->session) {
+        claim->released_at = now_ms();
         end_session(claim);
+    }
     pthread_mutex_unlock(&claim->lock);
 }
 
@@ -211,6 +213,16 @@ int64_t claim_heard_at(struct claim *claim)
     int64_t heard_at = claim->heard_at;
     pthread_mutex_unlock(&claim->lock);
     return heard_at;
+}
+
+int64_t claim_seen_at(struct claim *claim)
+{
+    pthread_mutex_lock(&claim->lock);
+    int64_t seen_at = claim->released_at > claim->heard_at ? claim->released_at : claim->heard_at;
+    if (claim->session && !lease_has_expired(claim) && tcp_peer_has_left(claim->holder.fd, 0))
+        seen_at = now_ms(); /* Its thread is about to release it. */
+    pthread_mutex_unlock(&claim->lock);
+    return seen_at;
 }
 
 void claim_inherit(struct claim *claim, int64_t heard_at)

@@ -19,7 +19,7 @@ struct claim {
     pthread_mutex_t lock;
     pthread_cond_t changed;
     log_sink log;
-    int64_t lease_ms, heard_at;
+    int64_t lease_ms, heard_at, released_at;
     /* Until then a cache may be trusted by an earlier holder, and by an earlier process's. */
     int64_t cached_until, inherited_until;
     uint64_t session; /* 0 when nobody holds it. */
@@ -60,6 +60,8 @@ uint64_t claim_holder(struct claim *claim, struct holder *holder);
 
 /* The now_ms() of the last request by any holder. */
 int64_t claim_heard_at(struct claim *claim);
+/* The same, or when a holder's connection ended if that is later. */
+int64_t claim_seen_at(struct claim *claim);
 /* For a JBOD that is opened again: takes that time over from its last claim. */
 void claim_inherit(struct claim *claim, int64_t heard_at);
 

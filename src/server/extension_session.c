@@ -91,7 +91,8 @@ static int take_claim(struct session *session, const struct ext_request *request
         enter_session(session, number);
         connection->holds_claim = true;
         session->client = holder.who.client;
-        log_line(server->options.log, "the JBOD is claimed by %s", holder.who.name);
+        log_line(server->options.log, "%s is claimed by %s", session->served->title,
+                 holder.who.name);
     }
     if (connection->holds_claim && mount_for_holder(session, err))
         return err->code;
@@ -338,8 +339,10 @@ static int send_reply(struct session *session, struct ext_reply reply, bool may_
         reply.error = failure->code;
         reply.length = (uint32_t)strnlen(failure->text, EXT_MAX_MESSAGE);
         payload = failure->text;
-        log_line(session->server->options.log, "a request from %s was refused or failed: %s",
-                 session->connection->peer.host, failure->text);
+        bool names_volume = session->served && session->server->options.hooks;
+        log_line(session->server->options.log, "a request from %s%s%s was refused or failed: %s",
+                 session->connection->peer.host, names_volume ? " for " : "",
+                 names_volume ? session->served->title : "", failure->text);
     }
     uint8_t header[EXT_REPLY_SIZE];
     ext_reply_encode(&reply, header);

@@ -1,5 +1,6 @@
 #include "server/served.h"
 
+#include <stdio.h>
 #include <stdlib.h>
 
 int served_open(const struct store_options *options, int64_t lease_ms, log_sink log,
@@ -14,6 +15,7 @@ int served_open(const struct store_options *options, int64_t lease_ms, log_sink 
         return rc;
     }
     served->machine.store = served->store;
+    snprintf(served->title, sizeof served->title, "the JBOD");
     served->boot = id_random();
     served->reader_session = random_token();
     claim_init(&served->claim, lease_ms, served->store->durable && !served->store->is_new, log);

@@ -13,6 +13,7 @@ struct served {
     struct claim claim;
     struct id boot;
     uint64_t reader_session; /* Shared by all clients of a read-only server. */
+    char title[80];          /* What the log calls it. */
     void *owner;             /* For a pool's use. */
 
     atomic_uint requests; /* Between served_enter and served_leave. */

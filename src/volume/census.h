@@ -45,7 +45,7 @@ struct sighting {
     struct id member; /* From that member's label; none if it has none. */
     uint64_t term;    /* Likewise. */
     uint64_t size, used;
-    int64_t silent_ms; /* Since any holder was last heard. */
+    int64_t silent_ms; /* Since any holder was last heard, or hung up. */
     char holder[EXT_NAME_SIZE];
 };
 

@@ -18,6 +18,26 @@ static int check_not_held(struct census *census, struct volume *volume, struct e
                 sighting_of(census, volume, informant)->holder);
 }
 
+/* A holder whose servers have restarted, or whose network has faltered, tries again at least every
+ * half second. A standby would take the volume from it half of the time, so it hangs back for
+ * longer than that. This costs no time after a real death, since the grace lasts longer still. */
+static int give_holder_a_head_start(struct census *census, struct volume *volume, struct error *err)
+{
+    enum { HEAD_START_MS = 800 };
+    const struct outline *outline = &volume->outline;
+    unsigned voters = 0, quiet = 0, recent = 0;
+    for (size_t i = 0; i < outline->count; i++) {
+        const struct peer *peer = census_peer_of(census, volume, &outline->members[i]);
+        const struct sighting *sighting = peer ? sighting_of(census, volume, peer) : NULL;
+        voters |= (unsigned)outline->members[i].votes << i;
+        if (sighting && sighting->has_member && !*sighting->holder)
+            *(sighting->silent_ms < HEAD_START_MS ? &recent : &quiet) |= 1U << i;
+    }
+    if (outline->is_closed || !recent || (outline->needs_majority && is_majority(voters, quiet)))
+        return 0;
+    return FAIL(err, EAGAIN, "its last holder may be reconnecting");
+}
+
 static void add_address(struct address_list *list, const struct address *address)
 {
     for (size_t i = 0; i < list->count; i++)
@@ -81,7 +101,8 @@ int volume_open(struct census *census, struct volume *volume, struct stack_optio
                 struct stack **stack, struct error *err)
 {
     tell_superseded(census, volume);
-    if (check_not_held(census, volume, err))
+    if (check_not_held(census, volume, err) ||
+        (options->is_standby && give_holder_a_head_start(census, volume, err)))
         return err->code;
     options->target.volume = volume->id;
     options->read_only |= volume->right < RIGHT_WRITE;
@@ -125,7 +146,7 @@ static int open_from_pool(const struct address_list *pool, const char *name,
     if (rc)
         return rc;
     rc = find_and_open(census, name, options, stack, err);
-    bool needs_patience = rc && rc != EBUSY && census->has_passed_over;
+    bool needs_patience = rc && rc != EBUSY && rc != EAGAIN && census->has_passed_over;
     census_close(census);
     if (!needs_patience || (rc = census_open(&options->target, pool, NULL, &census, err)))
         return rc;
