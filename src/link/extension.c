@@ -15,6 +15,7 @@ enum { HEARTBEAT_MS = 250 };
  * the timeout, but at least a second, breaks it. Both allow for the usual round trip. */
 enum {
     CLOSE_HEARTBEAT_MS = 40,
+    CLOSE_LOOK_MS = 30,
     STALL_MS = 60,
     CLOSE_TIMEOUT_SHARE = 5,
     LEAST_CLOSE_TIMEOUT_MS = 1000
@@ -157,25 +158,35 @@ int extension_link_write_note(struct link *link, const uint8_t note[EXT_NOTE_SIZ
     return call_on_lane((struct extension_link *)link, request, note, NULL, 0, err);
 }
 
-static int await_heartbeat(struct extension_link *self, void *reply, size_t size, int *refusal,
-                           struct error *err)
+static void set_stalled(struct link *link, bool is_stalled)
+{
+    pthread_mutex_lock(&link->lock);
+    link->is_stalled = is_stalled || link->broken;
+    pthread_mutex_unlock(&link->lock);
+}
+
+/* Waits for the heartbeat's answer to begin. An answer on any lane, which moves the trust period,
+ * shows that the server is only busy. */
+static int watch_closely(struct extension_link *self, struct error *err)
 {
     struct link *link = &self->link;
-    struct stream *stream = self->control.stream;
     int64_t began_us = now_us(), allowance_ms = 2 * self->heartbeat_trip_us / 1000;
-    if (link->is_expendable && !tcp_has_input(link->fd, (int)(STALL_MS + allowance_ms))) {
-        uint64_t timeout = (uint64_t)link->target->timeout_ms;
-        uint64_t shorter = max_u64(timeout / CLOSE_TIMEOUT_SHARE, LEAST_CLOSE_TIMEOUT_MS);
-        stream->patience_ms = (int64_t)min_u64(timeout, shorter + (uint64_t)allowance_ms);
-        link->is_stalled = true;
+    int64_t timeout_ms = link->target->timeout_ms, quiet_since = began_us / 1000;
+    int64_t quiet_limit_ms =
+        allowance_ms +
+        (int64_t)max_u64((uint64_t)timeout_ms / CLOSE_TIMEOUT_SHARE, LEAST_CLOSE_TIMEOUT_MS);
+    for (int64_t trusted_until = *link->trusted_until; !tcp_has_input(link->fd, CLOSE_LOOK_MS);) {
+        int64_t now = now_ms();
+        if (trusted_until != *link->trusted_until)
+            quiet_since = now;
+        trusted_until = *link->trusted_until;
+        if (now - quiet_since >= quiet_limit_ms || now - began_us / 1000 >= timeout_ms)
+            return FAIL(err, ETIMEDOUT, "no answer within the timeout");
+        set_stalled(link, now - quiet_since >= STALL_MS + allowance_ms);
     }
-    int rc = lane_receive(&self->control, reply, size, refusal, err);
-    if (rc || !link->is_expendable)
-        return rc;
     self->heartbeat_trip_us += (now_us() - began_us - self->heartbeat_trip_us) / 16;
-    pthread_mutex_lock(&link->lock);
-    link->is_stalled = link->broken;
-    pthread_mutex_unlock(&link->lock);
+    if (link->is_stalled)
+        set_stalled(link, false);
     return 0;
 }
 
@@ -192,7 +203,9 @@ static int send_heartbeat(struct extension_link *self, struct error *err)
     link_arm(link, self->control.stream, NULL);
     int64_t sent_at = boot_clock_ms();
     if (lane_send(&self->control, &request, NULL, false, err) ||
-        await_heartbeat(self, reply, asks_space ? sizeof reply : 0, &refusal, err) || refusal)
+        (link->is_expendable && watch_closely(self, err)) ||
+        lane_receive(&self->control, reply, asks_space ? sizeof reply : 0, &refusal, err) ||
+        refusal)
         return link_break(link, err);
     link_extend_trust(link, sent_at);
     if (asks_space)
