@@ -5,11 +5,13 @@
 #include "release.h"
 #include "report.h"
 #include "snapshot/snapshots.h"
+#include "supervisor.h"
 #include "util/parse.h"
 #include "volume/open.h"
 
 #include <signal.h>
 #include <sys/resource.h>
+#include <unistd.h>
 
 static int open_embedded(struct export *export, struct error *err)
 {
@@ -174,8 +176,12 @@ int export_start(struct export *export, struct error *err)
         rc = stack_open(&export->parameters.stack, &export->stack, err);
     if (!rc && export->parameters.snapshot_dir)
         rc = stack_snapshots(export, err);
-    struct control_subject subject = {export->stack, export->snapshots,
-                                      export->parameters.volume ? release_volume : NULL, export};
+    struct control_subject subject = {
+        .stack = export->stack,
+        .snapshots = export->snapshots,
+        .release = export->parameters.volume ? release_volume : NULL,
+        .resize_device = export->parameters.supervisor_path ? supervisor_resize : NULL,
+        .context = export};
     if (!rc && export->parameters.volume)
         rc = mailbox_open(&subject, &export->mailbox, err);
     if (!rc)
@@ -185,12 +191,20 @@ int export_start(struct export *export, struct error *err)
     return rc;
 }
 
+/* The handover file is removed once the client has gone. */
+static bool expects_successor(const struct parameters *parameters)
+{
+    return parameters->handover_path && access(parameters->handover_path, F_OK) == 0;
+}
+
 void export_stop(struct export *export)
 {
     control_service_close(export->control);
     mailbox_stop(export->mailbox);
-    if (export->stack)
+    if (export->stack) {
+        export->stack->writer.expects_successor = expects_successor(&export->parameters);
         stack_finish(export->stack);
+    }
     stack_close(export->stack);
     mailbox_close(export->mailbox);
     block_close(export->snapshots);

@@ -30,6 +30,7 @@ const char PARAMETERS_HELP[] =
     "source=HOST[:PORT]    The member to keep if copies have diverged.\n"
     "salvage=HOST[:PORT]   Start from this member although it is stale.\n"
     "handover=FILE         Let the next nbdkit check that it may serve this one's client.\n"
+    "supervisor=SOCKET     Whom to ask to resize or release a volume's device.\n"
     "control=SOCKET        Create a socket for jbodctl --control.\n"
     "snapshot-dir=DIR      Allow snapshots, which keep overwritten data in DIR.\n"
     "on-event=PROGRAM      Run PROGRAM EVENT MEMBER when something needs attention.";
@@ -149,6 +150,8 @@ static int set(struct parameters *parameters, const char *key, const char *value
         return address_list_add(&stack->salvages, value, err);
     if (strcmp(key, "handover") == 0)
         return set_path(key, value, &parameters->handover_path, err);
+    if (strcmp(key, "supervisor") == 0)
+        return set_path(key, value, &parameters->supervisor_path, err);
     if (strcmp(key, "control") == 0)
         return set_path(key, value, &parameters->control_path, err);
     if (strcmp(key, "snapshot-dir") == 0)
@@ -235,6 +238,7 @@ void parameters_free(struct parameters *parameters)
     free(parameters->dir);
     free(parameters->control_path);
     free(parameters->handover_path);
+    free(parameters->supervisor_path);
     free(parameters->snapshot_dir);
     free(parameters->on_event);
     psk_free(parameters->psk);

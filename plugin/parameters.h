@@ -6,7 +6,7 @@
 
 struct parameters {
     struct stack_options stack;
-    char *dir, *control_path, *handover_path, *snapshot_dir, *on_event;
+    char *dir, *control_path, *handover_path, *supervisor_path, *snapshot_dir, *on_event;
     const char *volume, *pool_list; /* nbdkit keeps these strings. */
     struct address_list pool;
     int64_t wait_ms;

@@ -1,13 +1,12 @@
 #include "attach/client.h"
 
-#include "control/message.h"
+#include "control/client.h"
 #include "util/numbers.h"
 
 #include <fcntl.h>
 #include <libnbd.h>
 #include <stdlib.h>
 #include <string.h>
-#include <sys/socket.h>
 #include <unistd.h>
 
 enum { HANDSHAKE_MS = 30000, STATUS_MS = 5000, HEALTH_INTERVAL_MS = 1000 };
@@ -80,46 +79,12 @@ int client_open_channel(const struct record *record, struct channel *channel, ui
     return rc;
 }
 
-static int exchange(struct stream *stream, const char *command, json_object **reply,
-                    struct error *err)
-{
-    json_object *request = json_object_new_object();
-    json_put_text(request, "command", command);
-    char *line = malloc(CONTROL_MAX_REPLY);
-    size_t size = 0;
-    int rc = control_send(stream, request, err);
-    if (!rc)
-        rc = line ? control_receive(stream, line, CONTROL_MAX_REPLY, &size, err) : FAIL_MEMORY(err);
-    if (!rc)
-        rc = json_parse_object(line, size, reply, err);
-    free(line);
-    return rc;
-}
-
 int client_ask(const char *path, const char *command, int64_t patience_ms, json_object **result,
                struct error *err)
 {
-    struct sockaddr_un address;
-    int rc = control_address(path, &address, err);
-    if (rc)
-        return rc;
-    int fd = socket(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0);
-    if (fd < 0)
-        return FAIL_ERRNO(err, "cannot make a socket");
-    struct stream stream;
-    stream_init(&stream, fd); /* This limits connect too. */
-    stream.patience_ms = patience_ms;
-    json_object *reply = NULL;
-    if (connect(fd, (struct sockaddr *)&address, sizeof address))
-        rc = FAIL_ERRNO(err, "cannot connect to %s", path);
-    else if (exchange(&stream, command, &reply, err))
-        rc = FAIL_WITHIN(err, "no answer on %s", path);
-    else if (*json_text(reply, "error"))
-        rc = FAIL(err, EIO, "%s", json_text(reply, "error"));
-    *result = rc ? NULL : json_object_get(json_field(reply, "result", json_type_object));
-    json_object_put(reply);
-    stream_close(&stream);
-    return rc;
+    json_object *request = json_object_new_object();
+    json_put_text(request, "command", command);
+    return control_ask(path, request, patience_ms, result, err);
 }
 
 int client_get_status(const struct record *record, json_object **status, struct error *err)

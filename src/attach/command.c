@@ -73,6 +73,8 @@ int command_check(const struct attach_options *options, struct error *err)
     int64_t unused;
     if (value_of(options, "handover"))
         return FAIL(err, EINVAL, "attach sets handover= itself");
+    if (value_of(options, "supervisor"))
+        return FAIL(err, EINVAL, "attach sets supervisor= itself");
     if (options->plugin && !*options->plugin)
         return FAIL(err, EINVAL, "--plugin needs a path");
     if ((options->name && record_check_name(options->name, err)) || check_volume(options, err))
@@ -196,6 +198,8 @@ int command_compose(const struct attach_options *options, struct record *record,
     if (!value_of(options, "control"))
         *word++ = keep(command, "control=%s", record->control.text);
     *word++ = keep(command, "handover=%s", record_file(record, "handover").text);
+    if (value_of(options, "volume"))
+        *word++ = keep(command, "supervisor=%s", record_file(record, "supervisor").text);
     *word = NULL;
     if (command->used == sizeof command->text)
         return FAIL(err, E2BIG, "the parameters are too long");

@@ -6,6 +6,7 @@
 #include "util/thread.h"
 
 #include <string.h>
+#include <unistd.h>
 
 /* udev, or a program that is closing the device, lets go within moments. */
 enum { BUSY_PATIENCE_MS = 2000, KILL_PATIENCE_MS = 5000 };
@@ -43,6 +44,8 @@ static void kill_and_await(struct process process)
 /* nbdkit goes first: while its socket is full, DISCONNECT would block all of generic netlink. */
 int detach_disconnect(const struct record *record, int64_t deadline, struct error *err)
 {
+    /* This tells it that no other follows, so that it leaves a volume closed. */
+    unlink(record_file(record, "handover").text);
     while (process_is_alive(record->nbdkit) && now_ms() < deadline) {
         child_dismiss(record);
         process_await(record->nbdkit, now_ms() + 500);

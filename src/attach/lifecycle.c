@@ -178,6 +178,8 @@ static int reconnect_device(struct supervisor *self, bool was_read_only, struct 
         return FAIL(err, EROFS, "the export has become read-only");
     if (kernel_reconnect(&record->device, self->channel.fd, err))
         return err->code;
+    if (*record->volume && self->channel.size > record->size) /* It died while it grew. */
+        self->next_resize = now_ms();
     record->restarts++;
     publish(self, PHASE_SERVING, "");
     lifecycle_log(self, "resumed", "");

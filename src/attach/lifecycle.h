@@ -52,7 +52,8 @@ struct supervisor {
 
     /* These are now_ms() values. At `end_by`, in DONE, an nbdkit that still runs is killed. */
     int64_t began_at, served_from, lost_at, next_start, next_tick, end_by;
-    int64_t back_off; /* The last delay before a start. */
+    int64_t next_resize; /* When to try again to give the device its volume's size, or 0. */
+    int64_t back_off;    /* The last delay before a start. */
 
     struct process closer; /* See shutdown_start_closer. */
     struct shutdown_watch watch;

@@ -7,7 +7,7 @@
 #include <assert.h>
 #include <string.h>
 
-enum { TRIAL_MS = 30000 };
+enum { TRIAL_MS = 30000, RESIZE_RETRY_MS = 10000 };
 
 int orders_restart(struct supervisor *self, struct error *err)
 {
@@ -44,6 +44,15 @@ static int resize(struct supervisor *self, struct error *err)
     return 0;
 }
 
+/* A volume is grown from any host, where nobody can be told to ask again. */
+int orders_resize(struct supervisor *self, struct error *err)
+{
+    assert(self->state == SERVING);
+    int rc = resize(self, err);
+    self->next_resize = rc && *self->record.volume ? now_ms() + RESIZE_RETRY_MS : 0;
+    return rc;
+}
+
 int orders_execute(void *context, const char *command, struct error *err)
 {
     struct supervisor *self = context;
@@ -56,6 +65,6 @@ int orders_execute(void *context, const char *command, struct error *err)
     if (strcmp(command, "restart") == 0)
         return orders_restart(self, err);
     if (strcmp(command, "resize") == 0)
-        return resize(self, err);
+        return orders_resize(self, err);
     return FAIL(err, EINVAL, "the supervisor is too old for '%.40s'", command);
 }

@@ -7,6 +7,8 @@
 /* Begins a restart, in SERVING. It changes nothing unless the old nbdkit has nothing left to lose
  * and the new one loads. */
 int orders_restart(struct supervisor *self, struct error *err);
+/* Gives the device the export's size, in SERVING. */
+int orders_resize(struct supervisor *self, struct error *err);
 /* For request_answer. `context` is the supervisor. */
 int orders_execute(void *context, const char *command, struct error *err);
 

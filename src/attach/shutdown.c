@@ -10,7 +10,7 @@
 #include <unistd.h>
 
 /* Enough for a server to restart, or for a mirror to drop a silent one. */
-enum { GRACE_MS = 10000, SYSTEMCTL_MS = 3000 };
+enum { GRACE_MS = 10000, HEALTHY_REST_MS = 4000, SYSTEMCTL_MS = 3000 };
 
 static bool has_systemd(void)
 {
@@ -37,7 +37,11 @@ static bool has_lasted(bool condition, int64_t *since)
 
 int shutdown_check(struct shutdown_watch *watch, const struct record *record, struct error *err)
 {
-    bool stuck = has_systemd() && client_check_health(record, err) && machine_is_stopping();
+    if (!has_systemd() || now_ms() < watch->next_look)
+        return 0;
+    bool is_healthy = !client_check_health(record, err);
+    watch->next_look = is_healthy ? now_ms() + HEALTHY_REST_MS : 0; /* Each look wakes nbdkit. */
+    bool stuck = !is_healthy && machine_is_stopping();
     return has_lasted(stuck, &watch->stuck_since) ? FAIL_WITHIN(err, "the machine is shutting down")
                                                   : 0;
 }

@@ -6,7 +6,7 @@
 
 /* Zero it at first. */
 struct shutdown_watch {
-    int64_t stuck_since;
+    int64_t stuck_since, next_look;
 };
 
 /* Call every second or so. Fails once systemd is shutting down and the export stays unusable. */

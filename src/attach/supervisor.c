@@ -59,6 +59,9 @@ static void tick(struct supervisor *self)
         self->has_noticed_signal = true;
         if (orders_restart(self, &err))
             lifecycle_log(self, "nbdkit got a signal to end, but stays", err.text);
+    } else if (self->state == SERVING && self->next_resize && now_ms() >= self->next_resize &&
+               orders_resize(self, &err)) {
+        lifecycle_log(self, "cannot grow yet", err.text);
     }
     self->next_tick = now_ms() + TICK_MS;
 }
@@ -134,6 +137,8 @@ static int tear_down(struct supervisor *self, struct error *err)
 {
     struct error ignored;
     lifecycle_drop_channel(self);
+    close(self->listener); /* nbdkit would not end while it waits for an answer. */
+    self->listener = -1;
     process_signal(self->closer, SIGKILL);
     self->record.nbdkit = self->child.process;
     int rc = detach_disconnect(&self->record, self->end_by, err);

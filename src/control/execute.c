@@ -97,6 +97,17 @@ static int run_snapshot(struct block *snapshots, const struct control_request *r
                              : snapshots_take(snapshots, name, err);
 }
 
+static int run_growth(const struct control_subject *subject, const struct control_request *request,
+                      json_object *result, struct error *err)
+{
+    struct error lag;
+    int rc = stack_grow(subject->stack, &request->newcomers, request->size, request->force, err);
+    json_put_number(result, "size", subject->stack->device.top->size);
+    if (!rc && subject->resize_device && subject->resize_device(subject->context, &lag))
+        json_put_text(result, "device_lags", lag.text);
+    return rc;
+}
+
 static int change_roles(struct stack *stack, const struct control_request *request,
                         struct error *err)
 {
@@ -119,7 +130,7 @@ static int release(struct call *call, bool force, struct error *err)
     if (!tell(call,
               json_object_new_object())) /* The caller may have given up on a paused holder. */
         return FAIL(err, ECANCELED, "nobody waits for it any more");
-    return subject->release(subject->release_context, force, err);
+    return subject->release(subject->context, force, err);
 }
 
 static int execute(struct call *call, const struct control_request *request, json_object **result,
@@ -137,11 +148,8 @@ static int execute(struct call *call, const struct control_request *request, jso
         return release(call, request->force, err);
     if (request->command == CONTROL_SNAPSHOT)
         return run_snapshot(snapshots, request, *result, err);
-    if (request->command == CONTROL_GROW) {
-        int rc = stack_grow(stack, &request->newcomers, request->size, request->force, err);
-        json_put_number(*result, "size", stack->device.top->size);
-        return rc;
-    }
+    if (request->command == CONTROL_GROW)
+        return run_growth(call->subject, request, *result, err);
     if (request->command == CONTROL_SUSPEND_WRITEBACK ||
         request->command == CONTROL_RESUME_WRITEBACK) {
         if (stack->cache)

@@ -12,7 +12,9 @@ struct control_subject {
     /* Optional: flushes, and has the export end soon. It refuses one that is in use, unless forced.
      */
     int (*release)(void *context, bool force, struct error *err);
-    void *release_context;
+    /* Optional: returns once the kernel's device has the stack's new size. */
+    int (*resize_device)(void *context, struct error *err);
+    void *context;
 };
 
 struct control_caller {

@@ -132,7 +132,9 @@ void mirror_finish(struct mirror *mirror)
     if (mirror->needs_label_refresh)
         mirror_refresh_labels(mirror, &ignored);
     mirror_record(mirror, &ignored);
-    if (mirror->label.shape.is_volume && block_has(&mirror->block, BLOCK_WRITABLE)) {
+    /* Commands take a closed volume at once, which would depose the successor. */
+    if (mirror->label.shape.is_volume && block_has(&mirror->block, BLOCK_WRITABLE) &&
+        !mirror->options.writer->expects_successor) {
         pthread_mutex_lock(&mirror->lock);
         mirror->label.is_closed = true;
         pthread_mutex_unlock(&mirror->lock);

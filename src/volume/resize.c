@@ -37,7 +37,13 @@ static int grow(struct channel *channel, struct lineup *lineup, uint64_t size, s
     EACH_PLACE(place, lineup)
     if (place->role == PLACE_COPY && member_make(place->peer, volume, size, err))
         return err->code;
-    int rc = channel_ask(channel, &(struct control_request){CONTROL_GROW, .size = size}, NULL, err);
+    json_object *result;
+    int rc =
+        channel_ask(channel, &(struct control_request){CONTROL_GROW, .size = size}, &result, err);
+    if (*json_text(result, "device_lags"))
+        log_line(channel->census->observer.warn, "the device of %s has not grown yet: %s",
+                 volume->name, json_text(result, "device_lags"));
+    json_object_put(result);
     struct error
         ignored; /* A holder may have done it and died, so that the next found no new space. */
     return rc && !lineup_await(channel, NULL, lineup, &ignored) && lineup->size == size ? 0 : rc;

@@ -19,6 +19,7 @@ struct writer {
     event_sink event;
     struct handover *handover; /* Optional. */
     bool is_resuming;          /* This writer is taking over a predecessor's NBD client. */
+    bool expects_successor;    /* It is ending, and another will take over its NBD client. */
 
     /* An idle volume rests: its threads wake seldom, and its trust period may lapse. Whoever sets
      * `is_resting` also sets `wake`, which is woken whenever a remote's traits change. */

@@ -21,6 +21,7 @@ MISTAKES = {
     "attach --pool host:port volume=db": "port",
     f"attach --pool {A} server={B}": "need volume=NAME",
     f"attach wait=forever server={B}": "need volume=NAME",
+    f"attach volume=db pool={A} supervisor=socket": "itself",
     "detach": "too few devices",
     "detach /dev/null": "not an NBD device",
     "detach /dev/nbd0p1": "not an NBD device",
