@@ -19,3 +19,8 @@ int supervisor_resize(void *export, struct error *err)
 {
     return ask(export, "resize", false, err);
 }
+
+int supervisor_release(const struct export *export, bool force, struct error *err)
+{
+    return ask(export, "release", force, err);
+}

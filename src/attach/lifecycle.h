@@ -55,7 +55,8 @@ struct supervisor {
     int64_t next_resize; /* When to try again to give the device its volume's size, or 0. */
     int64_t back_off;    /* The last delay before a start. */
 
-    struct process closer; /* See shutdown_start_closer. */
+    struct process closer;   /* See shutdown_start_closer. */
+    struct process releaser; /* See orders.c. */
     struct shutdown_watch watch;
     struct alarm alarm;
     struct error outcome; /* Why the attachment was not made, if `code` is set. */

@@ -204,6 +204,30 @@ int process_start(const char *const *argv, const sigset_t *blocked, struct proce
     return 0;
 }
 
+int process_fork(int *kept, struct process *helper, struct error *err)
+{
+    pid_t parent = getpid(), pid = fork();
+    if (pid < 0)
+        return FAIL_ERRNO(err, "cannot fork");
+    *helper = (struct process){pid, pid ? process_identify(pid).started : 0};
+    if (pid)
+        return 0;
+    /* One of the supervisor's descriptors may be the device, which would never be free. */
+    int first = STDERR_FILENO + 1;
+    if (kept)
+        *kept = dup2(*kept, first++);
+    syscall(SYS_close_range, first, ~0U, 0);
+    if (prctl(PR_SET_PDEATHSIG, SIGKILL) || getppid() != parent)
+        _exit(0);
+    return 0;
+}
+
+void process_collect(struct process *helper)
+{
+    if (helper->pid && waitpid(helper->pid, NULL, WNOHANG) > 0)
+        *helper = (struct process){0};
+}
+
 int process_run(const char *const *argv, int64_t limit_ms, struct first_line *said,
                 struct error *err)
 {

@@ -30,6 +30,12 @@ void process_hang_up(struct process process, const char *path);
 int process_start(const char *const *argv, const sigset_t *blocked, struct process *process,
                   int *output, struct error *err);
 
+/* Forks a helper that dies with this process, and keeps only the standard streams and `*kept`,
+ * which is optional and may get another number. In the helper, `*helper` is none. */
+int process_fork(int *kept, struct process *helper, struct error *err);
+/* Collects a helper that has ended, and then makes `*helper` none. */
+void process_collect(struct process *helper);
+
 /* Runs a program for at most `limit_ms`. `said` gets the start of its output, on one line. */
 struct first_line {
     char text[512];

@@ -4,6 +4,7 @@
 #include "control/message.h"
 
 #include <sys/socket.h>
+#include <unistd.h>
 
 enum { REQUEST_MS = 2000 };
 
@@ -66,7 +67,7 @@ int request_listen(const struct record *record, int *listener, struct error *err
 }
 
 void request_answer(int listener, const struct record *record,
-                    int (*execute)(void *context, const char *command, struct error *err),
+                    int (*execute)(void *context, const struct order *order, struct error *err),
                     void *context)
 {
     int fd = accept4(listener, NULL, NULL, SOCK_CLOEXEC);
@@ -82,11 +83,32 @@ void request_answer(int listener, const struct record *record,
     json_object *result = json_put(reply, "result", json_object_new_object());
     json_put_number(result, "restarts", record->restarts);
     json_put_number(result, "failed_starts", record->failed_starts);
-    if (control_receive(&stream, line, sizeof line, &size, &err) ||
-        json_parse_object(line, size, &request, &err) ||
-        execute(context, json_text(request, "command"), &err))
+    int rc = control_receive(&stream, line, sizeof line, &size, &err);
+    if (!rc && !(rc = json_parse_object(line, size, &request, &err)))
+        rc = execute(
+            context,
+            &(struct order){json_text(request, "command"), json_flag(request, "force"), fd}, &err);
+    json_object_put(request);
+    if (rc == EINPROGRESS) {
+        json_object_put(reply);
+        close(fd); /* stream_close would hang up on the other process too. */
+        return;
+    }
+    if (rc)
         json_put_text(reply, "error", err.text);
     control_send(&stream, reply, &err);
-    json_object_put(request);
+    stream_close(&stream);
+}
+
+void request_conclude(int caller, const struct error *refusal)
+{
+    struct stream stream;
+    struct error ignored;
+    stream_init(&stream, caller);
+    stream.patience_ms = REQUEST_MS;
+    json_object *reply = json_object_new_object();
+    if (refusal)
+        json_put_text(reply, "error", refusal->text);
+    control_send(&stream, reply, &ignored);
     stream_close(&stream);
 }

@@ -10,9 +10,19 @@ int request_restart(struct record *record, struct error *err);
 int request_resize(struct record *record, struct error *err);
 
 int request_listen(const struct record *record, int *listener, struct error *err);
-/* `execute` gets "restart" or "resize". It need only begin a restart. */
+
+struct order {
+    const char *command; /* "restart", "resize" or "release". */
+    bool force;
+    int caller; /* The connection. */
+};
+
+/* `execute` need only begin a restart. It gives EINPROGRESS if it has forked a process that will
+ * call request_conclude. */
 void request_answer(int listener, const struct record *record,
-                    int (*execute)(void *context, const char *command, struct error *err),
+                    int (*execute)(void *context, const struct order *order, struct error *err),
                     void *context);
+/* `refusal` is NULL for success. */
+void request_conclude(int caller, const struct error *refusal);
 
 #endif

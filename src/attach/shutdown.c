@@ -5,8 +5,6 @@
 #include "util/thread.h"
 
 #include <string.h>
-#include <sys/prctl.h>
-#include <sys/syscall.h>
 #include <unistd.h>
 
 /* Enough for a server to restart, or for a mirror to drop a silent one. */
@@ -82,16 +80,9 @@ static void close_when_unused(struct record record)
 
 int shutdown_start_closer(const struct record *record, struct process *closer, struct error *err)
 {
-    pid_t pid = fork();
-    if (pid < 0)
-        return FAIL_ERRNO(err, "cannot fork");
-    if (pid == 0) {
-        /* One of the supervisor's descriptors may be the device, which would never be free. */
-        syscall(SYS_close_range, STDERR_FILENO + 1, ~0U, 0);
-        if (!prctl(PR_SET_PDEATHSIG, SIGKILL) && getppid() == record->supervisor.pid)
-            close_when_unused(*record);
-        _exit(0);
-    }
-    *closer = process_identify(pid);
-    return 0;
+    int rc = process_fork(NULL, closer, err);
+    if (rc || closer->pid)
+        return rc;
+    close_when_unused(*record);
+    _exit(0);
 }

@@ -92,6 +92,7 @@ static void step(struct supervisor *self)
     take_signals(self);
     if (events[CALLER].revents && self->state != DONE)
         begin_detaching(self);
+    process_collect(&self->releaser);
     lifecycle_collect_child(self);
     if (self->state == SERVING && events[CHANNEL].revents)
         lifecycle_notice_lost_channel(self);
