@@ -30,7 +30,7 @@ def test_demo_reads_its_file_back_and_leaves_nothing(rig):
     assert result.returncode == 0, result.stdout + result.stderr
     assert "userspace tools and mounting nothing" in result.stdout
     assert "The file is intact: Hello from a JBOD" in result.stdout
-    assert "jbodctl attach" in result.stdout
+    assert "pool of one server" in result.stdout and "attach volume=demo" in result.stdout
     assert not list(rig.folder.iterdir())
     assert not commands_naming(rig.folder)
 
@@ -39,7 +39,8 @@ def test_demo_that_fails_says_why_and_leaves_nothing(rig):
     broken, scratch = rig.folder / "broken", rig.folder / "scratch"
     broken.mkdir()
     scratch.mkdir()
-    (broken / "jbod_server").symlink_to(BUILD / "jbod_server")
+    for name in "jbod_server", "jbodctl":
+        (broken / name).symlink_to(BUILD / name)
     (broken / "jbod-plugin.so").touch()
     result = demo(scratch, "--userspace", build=broken)
     assert result.returncode == 1

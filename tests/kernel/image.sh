@@ -56,7 +56,7 @@ build_churn() {
 
 add_programs() {
   local tree=$1 name programs=() products=("$BUILD"/{jbod-plugin.so,jbod_server,jbodctl})
-  for name in bash nbdkit nbd-client nbdcopy mkfs.ext4 e2fsck dumpe2fs resize2fs \
+  for name in bash nbdkit nbd-client nbdcopy nbdinfo mkfs.ext4 e2fsck dumpe2fs resize2fs \
     mkfs.xfs xfs_repair mdadm losetup blkdiscard strace; do
     programs+=("$(command -v "$name")")
   done
@@ -93,6 +93,7 @@ make_initramfs() {
   cp /etc/mke2fs.conf "$tree/etc"
   echo nobody:x:65534:65534::/:/bin/sh >"$tree/etc/passwd"
   cp "$ROOT"/scripts/{lib.sh,demo} "$tree/jbod/scripts"
+  cp "$ROOT/README.md" "$tree/jbod"
   cp -r "$HERE"/{init,guest.sh,scenarios} "$tree"
   (cd "$tree" && find . | cpio --quiet -o -H newc -R 0:0) >"$1"
 }
