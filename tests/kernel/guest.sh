@@ -24,6 +24,7 @@ clean_up() {
   for name in "${!PIDS[@]}"; do
     crash "$name"
   done
+  umount /mnt/second
   umount /mnt
   [[ ! -e /dev/md0 ]] || mdadm --stop /dev/md0
   rm -rf "$WORK"
@@ -120,6 +121,29 @@ is_protected_from_low_memory() {
   local fields
   read -ra fields <"/proc/$1/stat"
   (((fields[8] & IO_FLUSHER) == IO_FLUSHER && $(<"/proc/$1/oom_score_adj") == -1000))
+}
+
+# wakes_of PID...: how often their threads have gone to sleep.
+wakes_of() {
+  local pid count sum=0
+  for pid; do
+    while read -r _ count; do
+      sum=$((sum + count))
+    done < <(grep -h ^voluntary_ctxt_switches "/proc/$pid"/task/*/status)
+  done
+  echo "$sum"
+}
+
+# check_idle_cost NAME: of the attached volume, which nothing may be using.
+check_idle_cost() {
+  local pids=("$(<"/run/jbod/attach@$1/supervisor.pid")" "$(<"/run/jbod/attach@$1/nbdkit.pid")")
+  local before wakes
+  sleep 15 # Until the volume rests.
+  before=$(wakes_of "${pids[@]}")
+  sleep 20
+  wakes=$(($(wakes_of "${pids[@]}") - before))
+  echo "An idle volume and its supervisor woke $wakes times in 20 seconds"
+  ((wakes < 200))
 }
 
 last_event_is() {

@@ -13,7 +13,7 @@ has_failed_to_attach() {
 
 echo "client:$(head -c 16 /dev/urandom | md5sum | head -c 32)" >"$WORK/pool.psk"
 chmod 600 "$WORK/pool.psk"
-start_server a --pool "$WORK/a" --psk "$WORK/pool.psk" --lease 60
+start_server a --pool "$WORK/a" --psk "$WORK/pool.psk"
 pool=$(address_of a)
 printf 'pool = %s\npsk = pool.psk\n' "$pool" >"$WORK/pool.conf"
 cd "$WORK" || exit
@@ -71,6 +71,7 @@ stop holder
 wait_until has_ended "${PIDS[standby]}"
 stop standby
 quietly dd if=/dev/zero of=/dev/jbod/db count=1 oflag=direct
+check_idle_cost db
 jbodctl detach /dev/jbod/db
 nothing_is_attached
 check_kernel_log
