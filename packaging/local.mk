@@ -5,19 +5,24 @@ doc_DATA = README.md
 exampledir = $(docdir)/examples
 dist_example_DATA = packaging/examples/server-data.conf packaging/examples/export-data.conf \
 	packaging/examples/nbd-client.conf packaging/examples/nbdtab packaging/examples/fstab \
-	packaging/examples/attach-data.conf packaging/examples/attach-fstab
+	packaging/examples/attach-data.conf packaging/examples/attach-fstab \
+	packaging/examples/pool-server.conf packaging/examples/pool-server.access \
+	packaging/examples/pool.conf packaging/examples/volume-fstab
 
 completiondir = $(datadir)/bash-completion/completions
 dist_completion_DATA = packaging/completion/jbod_server packaging/completion/jbodctl \
 	packaging/completion/jbod-tester
 
 dist_pkglibexec_SCRIPTS = packaging/systemd/await-servers packaging/systemd/release-devices \
-	packaging/systemd/release-attachment packaging/systemd/start-export
+	packaging/systemd/release-attachment packaging/systemd/start-export \
+	packaging/systemd/await-volume packaging/systemd/pool-keys
 dist_udevrules_DATA = packaging/systemd/60-jbod.rules
 dist_systemdsystemunit_DATA = packaging/systemd/jbod-servers.target
-unit_templates = jbod-server@.service jbod-export@.service jbod-attach@.service
+unit_templates = jbod-server@.service jbod-export@.service jbod-attach@.service \
+	jbod-pool-server.service
 EXTRA_DIST += packaging/systemd/jbod-server@.service.in packaging/systemd/jbod-export@.service.in \
-	packaging/systemd/jbod-attach@.service.in packaging/systemd/sandbox.conf
+	packaging/systemd/jbod-attach@.service.in packaging/systemd/sandbox.conf \
+	packaging/systemd/jbod-pool-server.service.in
 
 # Filled in while installing, so that they follow "make install prefix=DIR" too.
 install-units:

@@ -1,5 +1,6 @@
-# Prometheus alerts on the output of `jbodctl metrics`. Add this file to rule_files.
+# Prometheus alerts. Add this file to rule_files.
 groups:
+  # On the output of `jbodctl metrics`.
   - name: jbod
     rules:
       - alert: JbodFailed
@@ -80,3 +81,38 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: An export on {{ $labels.instance }} has stopped reporting.
+  # On the output of `jbodctl pool metrics`.
+  - name: jbod-pool
+    rules:
+      - alert: JbodPoolFilling
+        expr: jbod_pool_server_free_bytes < 0.1 * jbod_pool_server_capacity_bytes
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: The pool server {{ $labels.server }} has under a tenth of its room left.
+      - alert: JbodPoolServerDown
+        expr: jbod_pool_server_up == 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: The pool server {{ $labels.server }} does not answer.
+      # A holder mends its own volume, and JbodDegraded tells if it cannot.
+      - alert: JbodVolumeDegraded
+        expr: jbod_volume_state{state="degraded"} == 1 and ignoring(state) jbod_volume_attached == 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: Volume {{ $labels.volume }} is degraded and not attached; run jbodctl pool repair.
+      - alert: JbodVolumeFailed
+        expr: jbod_volume_state{state="failed"} == 1
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: Volume {{ $labels.volume }} is out of reach.
+      - alert: JbodPoolGone
+        expr: >-
+          max_over_time(jbod_pool_state{state="clean"}[1d]) unless jbod_pool_state{state="clean"}
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: The pool has stopped reporting on {{ $labels.instance }}.

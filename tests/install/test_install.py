@@ -9,7 +9,7 @@ import time
 
 import pytest
 
-from harness import BUILD, SOURCE, Export, run, wait_for
+from harness import BUILD, SOURCE, Export, jbodctl, run, wait_for
 
 pytestmark = pytest.mark.plain
 
@@ -63,6 +63,10 @@ def jbodctl_commands(stage):
     return set(re.findall(r"^  ([a-z]+) ", stage.help("jbodctl"), re.M))
 
 
+def jbodctl_subcommands(stage):
+    return set(re.findall(r"^  ((?:volume|pool) [a-z]+)", stage.help("jbodctl"), re.M))
+
+
 def exports_of(library):
     return set(run("nm", "-D", "--defined-only", "-j", library).stdout.split())
 
@@ -107,7 +111,7 @@ def test_dump_plugin(stage):
 def test_page_and_completion_have_the_flags_of_help(stage, program):
     flags = flags_in(stage.help(program))
     assert flags - flags_in(stage.page(f"{program}.1")) == set()
-    commands = jbodctl_commands(stage) if program == "jbodctl" else []
+    commands = jbodctl_commands(stage) | jbodctl_subcommands(stage) if program == "jbodctl" else []
     lines = [f"{program} -"] + [f"{program} {command} -" for command in commands]
     assert set().union(*map(stage.completions, lines)) == flags
 
@@ -117,6 +121,22 @@ def test_page_and_completion_have_the_commands_of_jbodctl(stage):
     assert {word for word in stage.completions("jbodctl ") if word[0] != "-"} == commands
     assert commands - set(re.findall(r"^ {7}(\w+)", stage.page("jbodctl.1"), re.M)) == set()
     assert stage.completions("jbodctl create --level m") == {"mirror"}
+
+
+def test_page_and_completion_have_the_commands_on_a_pool(stage):
+    commands = jbodctl_subcommands(stage)
+    assert commands == {f"{group} {word}" for group in ("volume", "pool")
+                        for word in stage.completions(f"jbodctl {group} ") if word[0] != "-"}
+    assert commands == set(re.findall(r"^ {7}((?:volume|pool) [a-z]+)",
+                                      stage.page("jbodctl.1"), re.M))
+
+
+def test_completion_knows_the_volumes(stage, rig, monkeypatch):
+    monkeypatch.setenv("JBOD_POOL", rig.server("--pool", rig.folder / "pool").address)
+    monkeypatch.setenv("PATH", f"{BUILD}:{os.environ['PATH']}")
+    for name in "db.1", "web":
+        jbodctl("volume", "create", name, "--size", "1M")
+    assert stage.completions("jbodctl volume grow ") == {"db.1", "web"}
 
 
 def test_page_has_the_parameters_of_the_plugin(stage):
@@ -205,6 +225,14 @@ def test_attach_unit_verifies(attach_units):
     assert not re.search("jbod|nbd|srv-data", output), output
 
 
+def test_pool_units_verify(stage, units):
+    generate_mounts(units, stage.file("volume-fstab"))
+    output = verify(units, "jbod-pool-server.service", "jbod-attach@db.service", "srv-db.mount",
+                    *(f"jbod-pool-{job}.{kind}" for job in ("scrub", "metrics")
+                      for kind in ("service", "timer")))
+    assert not re.search("jbod|srv-db", output), output
+
+
 @pytest.mark.parametrize("recipe, clients", [
     ("attach_units", ["jbod-attach@data.service"]),
     ("units", ["nbd@nbd0.service", "jbod-export@data.service"])])
@@ -219,7 +247,8 @@ def test_recipe_stops_from_the_mount_down_to_the_network(request, recipe, client
                    for dump in dumps), f"{later} is not after {earlier}"
 
 
-@pytest.mark.parametrize("unit", ["jbod-server@.service", "jbod-export@.service"])
+@pytest.mark.parametrize("unit", ["jbod-server@.service", "jbod-export@.service",
+                                  "jbod-pool-server.service"])
 def test_units_are_hardened(units, unit):
     run("systemd-analyze", "security", "--offline=true", "--threshold=20", units / unit)
 
@@ -246,6 +275,52 @@ def test_export_service_waits_for_a_late_server(stage, rig):
     assert export.running, export.log
     server.start()
     wait_for(export.socket.is_socket, "the export's socket")
+
+
+def test_export_service_waits_for_a_late_pool(stage, rig):
+    server = rig.server("--pool", rig.folder / "pool")
+    jbodctl("--pool", server.address, "volume", "create", "db", "--size", "1M")
+    server.stop()
+    export = rig.adopt(Export(rig.fresh_path("export"), []))
+    export.launch(start_export_command(stage, "-U", export.socket, f"pool={server.address}",
+                                       "volume=db", wait=30), lambda: True)
+    export.wait_for_log("standing by")
+    server.start()
+    wait_for(export.socket.is_socket, "the export's socket")
+
+
+@pytest.mark.parametrize("given, added", [
+    ("volume=db", " wait=7"), ("wait=1 volume=db", ""), ("volume=db wait=1", ""), ("server=a", "")])
+def test_services_add_a_wait_only_to_a_volume_without_one(stage, given, added):
+    result = run("env", "WAIT_SECONDS=7", stage.file("await-volume"), "echo", *given.split())
+    assert result.stdout == f"{given}{added}\n"
+
+
+def test_pool_examples_are_accepted_and_a_reload_renews_them(stage, rig):
+    keys, copies = rig.key("pool-server", "admin"), rig.folder / "run"
+    rules = rig.folder / "pool-server.access"
+    shutil.copy(stage.file("pool-server.access"), rules)
+    copies.mkdir()
+    # Changing the groups takes root, even if they stay the same.
+    renew = ["env", f"PATH={rig.folder}:{os.environ['PATH']}", stage.file("pool-keys"), rig.folder,
+             copies]
+    (rig.folder / "setpriv").write_text('#!/bin/sh\nshift 3; exec "$@"\n')
+    (rig.folder / "setpriv").chmod(0o755)
+    run(*renew)
+    server = rig.server("--pool", rig.folder / "pool", "--psk", copies / "psk",
+                        "--access", copies / "access")
+    config = rig.folder / "pool.conf"
+    config.write_text(stage.file("pool.conf").read_text().replace("127.0.0.1", server.address))
+
+    def create(name):
+        return run("env", f"JBOD_POOL_CONF={config}", BUILD / "jbodctl", "--psk", keys,
+                   "volume", "create", name, "--size", "1M", check=False).returncode
+
+    assert create("db") == 0
+    rules.write_text("admin read *\n")
+    run(*renew, server.process.pid)
+    server.wait_for_log("access rules are reloaded")
+    assert create("other") == 1
 
 
 def test_export_service_gives_up_on_an_absent_server(stage, rig):

@@ -69,3 +69,16 @@ def test_scrub_units_verify(tmp_path):
     result = run("systemd-analyze", "verify", "--man=no", "jbod-scrub@data.timer",
                  "jbod-scrub@data.service", env=os.environ | {"SYSTEMD_UNIT_PATH": f"{tmp_path}:"})
     assert "jbod" not in result.stdout + result.stderr
+
+
+def test_pool_metrics_service_writes_what_the_rules_read_or_nothing(rig):
+    server = rig.server("--pool", rig.folder / "pool")
+    env = os.environ | JBODCTL | {"JBOD_POOL": server.address}
+    run(BUILD / "jbodctl", "volume", "create", "db", "--size", "1M", env=env)
+    run(MONITORING / "pool-metrics", file := rig.folder / "pool.prom", env=env)
+    promtool("check", "metrics", input=file.read_text())
+    used = set(re.findall(r"jbod_(?:pool|volume)_\w+", RULES.read_text()))
+    assert used and used <= set(re.findall(r"^\w+", file.read_text(), re.M))
+    server.stop()
+    assert run(MONITORING / "pool-metrics", file, env=env, check=False).returncode == 4
+    assert file.read_text() == ""

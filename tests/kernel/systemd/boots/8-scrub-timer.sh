@@ -18,6 +18,10 @@ logged() {
   grep -E "$2" "$WORK/journal"
 }
 
+# The last boot's load ran on into the shutdown.
+wait_until mountpoint -q /srv/db
+churn verify /srv/db "$WORK/db"
+
 cat >/usr/local/bin/alert <<'END'
 #!/bin/sh
 cat /proc/self/oom_score_adj >"$STATE_DIRECTORY/score"
