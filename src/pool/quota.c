@@ -86,7 +86,7 @@ static uint64_t most_taken_by(const struct block_request *request)
 
 static bool try_to_charge(struct pool *pool, uint64_t cost)
 {
-    uint64_t charged = pool->quota.charged += cost;
+    uint64_t charged = atomic_fetch_add(&pool->quota.charged, cost) + cost;
     if (charged <= room_left(pool))
         return true;
     pool->quota.charged -= cost;
