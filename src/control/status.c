@@ -6,14 +6,8 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-static const char *const STATE_NAMES[] = {"clean", "resyncing", "degraded", "failed"};
 static const char *const OP_NAMES[COUNTED_OPS] = {"read", "write", "zero",
                                                   "trim", "flush", "extent"};
-
-const char *health_name(enum health health)
-{
-    return STATE_NAMES[health];
-}
 
 static void put_member(json_object *members, const struct member_report *row)
 {

@@ -7,7 +7,13 @@
 
 /* `snapshots` is optional. Returns NULL without memory. */
 json_object *status_of(struct stack *stack, struct block *snapshots);
-const char *health_name(enum health health);
+
+static inline const char *health_name(enum health health)
+{
+    static const char *const NAMES[] = {"clean", "resyncing", "degraded", "failed"};
+    return NAMES[health];
+}
+
 void status_put_scrub(json_object *object, const struct scrub_totals *totals);
 
 #endif

@@ -6,7 +6,7 @@
 
 /* The first member of a two-copy mirror in a RAID 10. */
 static const struct label SAMPLE_LABEL = {
-    .shape = {{{0xaa}}, LEVEL_RAID10, 3, 2, 65536, HEADER_SIZE},
+    .shape = {{{0xaa}}, LEVEL_RAID10, 3, 2, 65536, HEADER_SIZE, false},
     .mirror = 1,
     .data_size = 1 << 30,
     .region_size = 1 << 16,
@@ -14,8 +14,8 @@ static const struct label SAMPLE_LABEL = {
     .writer = 70,
     .events = 10,
     .roster_size = 2,
-    .roster = {{{{1}}, {{0}}, COPY_IN_SYNC, 70, 9, 70, "first:3333", false, 0},
-               {{{2}}, {{3}}, COPY_STALE, 50, 5, 60, "second:3333", false, 0}},
+    .roster = {{{{1}}, {{0}}, COPY_IN_SYNC, 70, 9, 70, "first:3333", false, 0, {{0}}, false},
+               {{{2}}, {{3}}, COPY_STALE, 50, 5, 60, "second:3333", false, 0, {{0}}, false}},
 };
 
 /* A volume with a witness, whose second copy is being replaced. */
