@@ -85,7 +85,8 @@ void model_opening(struct view *view)
 static void supersede_others(const struct view *owner, moment start)
 {
     for (struct view *view = model.views; view && !owner->split; view = view->next)
-        if (view != owner && view->opened < start && (!view->split || view->ended))
+        if (view != owner && view->base == owner->base && view->opened < start &&
+            (!view->split || view->ended))
             view->superseded = earlier_of(view->superseded, model_now());
 }
 
@@ -208,6 +209,7 @@ static uint32_t decode(size_t cell, const void *bytes)
 struct fact *model_change_begins(struct view *view, uint64_t offset, uint64_t length, void *bytes)
 {
     struct fact *change = new_fact(view, model_now());
+    offset += view->base;
     change->is_change = true;
     change->value = bytes ? ++model.writes : 0;
     TRACE("change #%u begins: %" PRIu64 "+%" PRIu64, change->value, offset, length);
@@ -341,6 +343,7 @@ void model_check_read(struct view *view, moment start, uint64_t offset, uint64_t
                       const void *bytes)
 {
     struct read read = {view, start, model_now()};
+    offset += view->base;
     /* A flush that is about to report a loss excuses this read already. */
     while (!view->retains && view->flushes_under_way)
         wait_for(view, NEVER);

@@ -14,6 +14,7 @@ typedef int64_t moment;
 
 /* One start of nbdkit: a writer or a reader. */
 struct view {
+    uint64_t base; /* Where its export lies among the cells. Each volume has a range of its own. */
     bool read_only, write_back;
     bool retains;          /* It promises to send again what a server loses. */
     bool flushes_at_start; /* What it reads of a predecessor's writes then lasts. */

@@ -2,7 +2,6 @@
 
 #include "os/scheduler.h"
 #include "os/trace.h"
-#include "steps.h"
 #include "util/numbers.h"
 
 #include <err.h>
@@ -12,50 +11,7 @@
 #include <sys/mman.h>
 #include <xxhash.h>
 
-enum { MAX_STEPS = 64 };
-
-static const struct {
-    const char *name, *words;
-} LINES[] = {
-    {"a link breaks", "; reconnecting"},
-    {"a link is made again", "is connected again"},
-    {"a server returns with other data", "refusing to use it"},
-    {"a lease expires", "has expired"},
-    {"a start is refused as busy", "stop that client first"},
-    {"a start lacks a member", "degraded=true"},
-    {"a start finds only stale members", "only stale members"},
-    {"a start finds diverged members", "have diverged"},
-    {"a diverged member is shut out", "has diverged from"},
-    {"a start follows a crash", "not stopped cleanly"},
-    {"copies are made equal", "equal again"},
-    {"a member is dropped", "is faulty"},
-    {"a resync by the bitmap", "the bitmap marks"},
-    {"a full rebuild", "a full rebuild"},
-    {"a resync is held up", "resync is held up"},
-    {"a member catches up", "is in sync"},
-    {"a spare takes over", "takes over"},
-    {"a replacement ends", "has replaced"},
-    {"a server is followed to another address", "has moved to"},
-    {"a start finds a member that was not named", "looking for it there"},
-    {"a full member is kept out", " is full"},
-    {"a spare does not answer", "a spare is unreachable"},
-    {"a member is removed", "is removed"},
-    {"a rebuild goes on after a restart", "its rebuild goes on"},
-    {"a restored member is noticed at a start", "snapshot, and is out of date"},
-    {"a restored member is noticed in service", "data: it was restored"},
-    {"a failed member stays out after a restart", "was failed by the operator"},
-    {"a member is salvaged", "warning: salvaging"},
-    {"a takeover fails", "cannot be labelled"},
-    {"a server loses unflushed writes", "the next flush will fail"},
-    {"a restart under a client is refused", "cannot resume"},
-    {"a server examines what a crash left", "were changing at a crash"},
-    {"a damaged header is found", "label or bitmap of"},
-    {"an export grows", "the export has grown"},
-    {"a growth is cut short", "growth that did not finish"},
-    {"a raw export becomes a mirror", "is now a mirror"},
-    {"write-back fails", "write-back failed"},
-    {"write-back data is lost at shutdown", "unwritten at shutdown"},
-};
+enum { MAX_TABLES = 8, MAX_STEPS = 64, MAX_PATHS = 64 };
 
 static const char *const EVENTS[] = {
     [EVENT_DEGRADED] = "event: degraded",     [EVENT_REBUILD_STARTED] = "event: rebuild started",
@@ -71,18 +27,24 @@ static const char *const TALLY_NAMES[] = {"requests that succeed",
                                           "lost blocks that a write cures",
                                           "reads of a snapshot that succeed",
                                           "reads of a snapshot that fail"};
-static const struct step *const TABLES[] = STEP_TABLES;
+static const struct family *family;
 
 static struct {
-    atomic_ulong lines[COUNT_OF(LINES)], events[COUNT_OF(EVENTS)];
-    atomic_ulong steps[COUNT_OF(TABLES)][MAX_STEPS], tallies[TALLIES];
+    atomic_ulong lines[MAX_PATHS], events[COUNT_OF(EVENTS)];
+    atomic_ulong steps[MAX_TABLES][MAX_STEPS], tallies[TALLIES], own[OWN_COUNTS];
 } * counts;
 
-void paths_init(void)
+void paths_init(const struct family *chosen)
 {
+    family = chosen;
     counts = mmap(NULL, sizeof *counts, PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
     if (counts == MAP_FAILED)
         err(EXIT_FAILURE, "cannot map memory");
+}
+
+atomic_ulong *paths_own_counts(void)
+{
+    return counts->own;
 }
 
 /* These come with every connection. */
@@ -100,24 +62,23 @@ void paths_log(const char *line)
     }
     TRACE("log: %s", line);
     scheduler_digest(XXH3_64bits(line, strlen(line)));
-    for (size_t i = 0; i < COUNT_OF(LINES); i++)
-        if (strstr(line, LINES[i].words))
+    for (size_t i = 0; family->paths[i].name; i++)
+        if (strstr(line, family->paths[i].words))
             counts->lines[i]++;
     reach(AT_LOG_LINE);
 }
 
 void paths_event(enum event event, const char *member)
 {
-
     TRACE("%s %s", EVENTS[event], member);
     counts->events[event]++;
 }
 
 void paths_step(const char *name)
 {
-    for (size_t table = 0; table < COUNT_OF(TABLES); table++)
-        for (size_t i = 0; TABLES[table][i].name; i++)
-            if (TABLES[table][i].name == name)
+    for (size_t table = 0; family->steps[table]; table++)
+        for (size_t i = 0; family->steps[table][i].name; i++)
+            if (family->steps[table][i].name == name)
                 counts->steps[table][i]++;
 }
 
@@ -126,7 +87,7 @@ void paths_count(enum tally tally)
     counts->tallies[tally]++;
 }
 
-static bool show(unsigned long count, const char *prefix, const char *name)
+bool paths_show(unsigned long count, const char *prefix, const char *name)
 {
     printf("%10lu  %s%s%s\n", count, prefix, name, count ? "" : "  <-- NEVER");
     return count;
@@ -135,14 +96,22 @@ static bool show(unsigned long count, const char *prefix, const char *name)
 bool paths_report(void)
 {
     bool all = true;
-    for (size_t table = 0; table < COUNT_OF(TABLES); table++)
-        for (size_t i = 0; TABLES[table][i].name; i++)
-            all &= show(counts->steps[table][i], "step: ", TABLES[table][i].name);
-    for (size_t i = 0; i < TALLIES; i++)
-        all &= show(counts->tallies[i], "", TALLY_NAMES[i]);
-    for (size_t i = 0; i < COUNT_OF(LINES); i++)
-        all &= show(counts->lines[i], "", LINES[i].name);
+    for (size_t table = 0; family->steps[table]; table++)
+        for (size_t i = 0; family->steps[table][i].name; i++)
+            all &= paths_show(counts->steps[table][i], "step: ", family->steps[table][i].name);
+    for (size_t i = 0; i <= TALLY_FAILED_REQUESTS; i++)
+        all &= paths_show(counts->tallies[i], "", TALLY_NAMES[i]);
+    for (size_t i = 0; family->paths[i].name; i++)
+        all &= paths_show(counts->lines[i], "", family->paths[i].name);
+    return (!family->report || family->report()) && all;
+}
+
+bool paths_report_events(void)
+{
+    bool all = true;
+    for (size_t i = TALLY_FAILED_REQUESTS + 1; i < TALLIES; i++)
+        all &= paths_show(counts->tallies[i], "", TALLY_NAMES[i]);
     for (size_t i = 0; i < COUNT_OF(EVENTS); i++)
-        all &= show(counts->events[i], "", EVENTS[i]);
+        all &= paths_show(counts->events[i], "", EVENTS[i]);
     return all;
 }

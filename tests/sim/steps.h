@@ -14,9 +14,4 @@ struct step {
 extern const struct step SERVER_STEPS[], DISK_STEPS[], WRITER_STEPS[], COMMAND_STEPS[],
     SNAPSHOT_STEPS[];
 
-#define STEP_TABLES                                                                                \
-    {                                                                                              \
-        SERVER_STEPS, DISK_STEPS, WRITER_STEPS, COMMAND_STEPS, SNAPSHOT_STEPS                      \
-    }
-
 #endif

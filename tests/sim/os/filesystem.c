@@ -6,19 +6,44 @@
 
 #include <string.h>
 
-static size_t place_of(const struct host *host, const char *path)
+static struct name *name_in(const struct host *host, uint64_t directory, const char *text,
+                            size_t length)
 {
-    size_t i = 0;
-    while (i < MAX_NAMES && host->names[i] && strcmp(host->names[i]->path, path) != 0)
-        i++;
-    if (i == MAX_NAMES || strlen(path) >= sizeof host->names[i]->path)
-        violation("no room for the name %s", path);
-    return i;
+    if (length >= NAME_SIZE)
+        violation("the name %s is too long", text);
+    for (size_t i = 0; i < MAX_NAMES && host->names[i]; i++) {
+        struct name *name = host->names[i];
+        if (name->directory == directory && !name->text[length] &&
+            !strncmp(name->text, text, length))
+            return name;
+    }
+    return NULL;
+}
+
+/* Gives the path's last part, and the directory that it is in; or NULL if there is none such. */
+static const char *walk(const struct host *host, const char *path, uint64_t *directory)
+{
+    *directory = 0;
+    path += *path == '/';
+    for (const char *slash; (slash = strchr(path, '/')); path = slash + 1) {
+        const struct name *name = name_in(host, *directory, path, (size_t)(slash - path));
+        if (!name || !name->inode || !name->inode->is_directory)
+            return NULL;
+        *directory = name->inode->identity;
+    }
+    return path;
+}
+
+static struct name *find_name(const struct host *host, const char *path)
+{
+    uint64_t directory;
+    const char *last = walk(host, path, &directory);
+    return last ? name_in(host, directory, last, strlen(last)) : NULL;
 }
 
 struct inode *filesystem_find(const struct host *host, const char *path)
 {
-    const struct name *name = host->names[place_of(host, path)];
+    const struct name *name = find_name(host, path);
     return name ? name->inode : NULL;
 }
 
@@ -30,33 +55,84 @@ unsigned filesystem_count_links(const struct host *host, const struct inode *ino
     return links;
 }
 
-void filesystem_link(struct host *host, const char *path, struct inode *inode)
+static struct name *vacant_name(struct host *host)
 {
-    struct name **name = &host->names[place_of(host, path)];
-    if (!*name) {
-        *name = world_alloc(sizeof **name);
-        snprintf((*name)->path, sizeof(*name)->path, "%s", path);
+    for (size_t i = 0; i < MAX_NAMES; i++) {
+        struct name *name = host->names[i];
+        if (!name)
+            return host->names[i] = world_alloc(sizeof *name);
+        if (!name->inode && !name->durable && !name->twin)
+            return name;
     }
-    (*name)->inode = inode;
+    violation("a host has more than %d names", MAX_NAMES);
 }
 
-void filesystem_sync_directory(struct host *host, const char *path)
+/* Makes the name's latest change last, or undoes it. */
+static void decide(struct name *name, bool lasts)
 {
-    size_t length = strcmp(path, "/") == 0 ? 0 : strlen(path);
-    for (size_t i = 0; i < MAX_NAMES && host->names[i]; i++) {
-        struct name *name = host->names[i];
-        if (strrchr(name->path, '/') == name->path + length && !strncmp(name->path, path, length))
-            name->durable = name->inode;
+    struct name *both[] = {name, name->twin};
+    for (size_t i = 0; i < 2 && both[i]; i++) {
+        both[i]->inode = both[i]->durable = lasts ? both[i]->inode : both[i]->durable;
+        both[i]->twin = NULL;
     }
+}
+
+bool filesystem_link(struct host *host, const char *path, struct inode *inode)
+{
+    uint64_t directory;
+    const char *last = walk(host, path, &directory);
+    if (!last)
+        return false;
+    struct name *name = name_in(host, directory, last, strlen(last));
+    if (!name) {
+        name = vacant_name(host);
+        name->directory = directory;
+        snprintf(name->text, sizeof name->text, "%s", last);
+    }
+    if (name->twin) /* A journal keeps the order of changes to one name. */
+        decide(name, true);
+    name->inode = inode;
+    return true;
+}
+
+bool filesystem_rename(struct host *host, const char *from, const char *to)
+{
+    struct name *old = find_name(host, from);
+    struct inode *inode = old->inode;
+    if (!filesystem_link(host, to, inode))
+        return false;
+    filesystem_link(host, from, NULL);
+    if (inode->is_directory) {
+        old->twin = find_name(host, to);
+        old->twin->twin = old;
+    }
+    return true;
+}
+
+const struct name *filesystem_list(const struct host *host, const struct inode *directory,
+                                   size_t *position)
+{
+    while (*position < MAX_NAMES && host->names[*position]) {
+        const struct name *name = host->names[(*position)++];
+        if (name->inode && name->directory == directory->identity)
+            return name;
+    }
+    return NULL;
+}
+
+void filesystem_sync_directory(struct host *host, const struct inode *directory)
+{
+    for (size_t i = 0; i < MAX_NAMES && host->names[i]; i++)
+        if (host->names[i]->directory == directory->identity)
+            decide(host->names[i], true);
 }
 
 static void settle(struct name *const *names, unsigned eighths)
 {
     for (size_t i = 0; i < MAX_NAMES && names[i]; i++) {
-        struct name *name = names[i];
-        name->inode = name->durable = below(8) < eighths ? name->inode : name->durable;
-        if (name->inode)
-            inode_lose_power(name->inode, eighths);
+        decide(names[i], below(8) < eighths);
+        if (names[i]->inode)
+            inode_lose_power(names[i]->inode, eighths);
     }
 }
 
@@ -105,6 +181,7 @@ struct backup *filesystem_back_up(const struct host *host)
         struct name *name = backup->names[count++] = world_alloc(sizeof *name);
         *name = *host->names[i];
         name->inode = name->durable = inode_copy(name->inode);
+        name->twin = NULL;
     }
     settle(backup->names, (unsigned)ONE_OF(0, 8));
     return backup;

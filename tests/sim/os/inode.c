@@ -23,7 +23,7 @@ struct page {
 struct inode *inode_new(void)
 {
     struct inode *inode = world_alloc(sizeof *inode);
-    inode->number = dice_roll() >> 16;
+    inode->identity = inode->number = dice_roll() >> 16;
     inode->born = inode->modified = now;
     return inode;
 }
@@ -31,8 +31,10 @@ struct inode *inode_new(void)
 struct inode *inode_copy(const struct inode *inode)
 {
     struct inode *copy = inode_new();
+    copy->identity = inode->identity;
     copy->is_directory = inode->is_directory;
     copy->is_image = inode->is_image;
+    copy->reserved = inode->reserved;
     copy->size = inode->size;
     copy->durable_size = inode->durable_size;
     copy->page_count = inode->page_count;
@@ -157,7 +159,7 @@ bool inode_has_data(const struct inode *inode, uint64_t offset)
 
 uint64_t inode_allocated_bytes(const struct inode *inode)
 {
-    uint64_t bytes = 0;
+    uint64_t bytes = inode->reserved;
     for (size_t i = 0; i < inode->page_count; i++)
         if (inode->pages[i] && inode->pages[i]->allocated)
             bytes += PAGE;

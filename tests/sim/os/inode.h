@@ -23,6 +23,7 @@ enum mischief {
 
 struct inode {
     uint64_t number, size, durable_size;
+    uint64_t identity; /* Unlike `number`, a copy has the same. */
     int64_t born, modified;
     bool is_directory;
     bool is_image; /* It holds a JBOD's bytes. */
@@ -31,6 +32,7 @@ struct inode {
     unsigned errors; /* Counts failed syncs, as Linux's errseq_t does. */
     const void *locker;
     int64_t attempts[MAX_WATCHED_PAGES];
+    uint64_t reserved; /* Room that it holds without having pages. */
     size_t page_count;
     struct page **pages;
 };

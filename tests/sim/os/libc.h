@@ -2,6 +2,8 @@
 #ifndef SIM_OS_LIBC_H
 #define SIM_OS_LIBC_H
 
+#include "util/id.h"
+
 #include <poll.h>
 #include <stddef.h>
 
@@ -9,5 +11,6 @@
 void *own_alloc(size_t size);
 void sim_free(void *bytes);
 int sim_poll(struct pollfd *waits, nfds_t count, int timeout_ms);
+int pid_that_drew(const struct id *id);
 
 #endif

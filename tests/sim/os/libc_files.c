@@ -2,9 +2,12 @@
 #include "dice.h"
 #include "filesystem.h"
 #include "heap.h"
+#include "label/label.h"
+#include "libc.h"
 #include "trace.h"
 #include "util/bytes.h"
 
+#include <dirent.h>
 #include <fcntl.h>
 #include <inttypes.h>
 #include <linux/fiemap.h>
@@ -60,8 +63,25 @@ static struct inode *look_up(const char *path)
     }
     struct inode *inode = inode_new();
     inode->is_directory = is_root;
+    inode->identity = 0;
     inode_write(inode, 0, sizeof host->boot, &host->boot);
     return inode;
+}
+
+static void note_operation(void)
+{
+    reach_on(self->process->host, AT_OPERATION);
+}
+
+/* Returns whether the disk has that much room. */
+static bool take_room(uint64_t size)
+{
+    struct disk_health *disk = &self->process->host->disk;
+    errno = ENOSPC;
+    if (disk->full && disk->freed < size)
+        return false;
+    disk->freed -= disk->full ? size : 0;
+    return true;
 }
 
 static struct inode *create(const char *path)
@@ -69,8 +89,8 @@ static struct inode *create(const char *path)
     struct inode *inode = inode_new();
     const char *suffix = strrchr(path, '.');
     inode->is_image = suffix && (!strcmp(suffix, ".raw") || !strcmp(suffix, ".header"));
-    filesystem_link(self->process->host, path, inode);
-    return inode;
+    errno = ENOENT;
+    return filesystem_link(self->process->host, path, inode) ? inode : NULL;
 }
 
 static void release(struct descriptor *descriptor)
@@ -93,12 +113,17 @@ int sim_open(const char *path, int flags, ...)
     struct open_file *file = world_alloc(sizeof *file + size);
     file->descriptor.release = release;
     file->inode = (flags & O_TMPFILE) == O_TMPFILE ? inode_new() : inode ? inode : create(path);
+    if (!file->inode)
+        return -1;
     file->flags = flags;
     file->errors_seen = file->inode->errors;
     memcpy(file->path, path, size);
     if (flags & O_TRUNC)
         inode_resize(file->inode, 0);
-    return descriptor_add(&file->descriptor);
+    int fd = descriptor_add(&file->descriptor);
+    if (!inode)
+        note_operation();
+    return fd;
 }
 
 int sim_mkostemp(char *pattern, int flags)
@@ -112,8 +137,52 @@ int sim_mkdir(const char *path, mode_t mode)
     (void)mode;
     if (look_up(path))
         return fail_with(EEXIST);
-    create(path)->is_directory = true;
+    struct inode *inode = take_room(PAGE) ? create(path) : NULL;
+    if (!inode)
+        return -1;
+    inode->is_directory = true;
+    note_operation();
     return 0;
+}
+
+struct listing {
+    const struct inode *directory;
+    size_t position;
+    struct dirent item;
+};
+
+struct listing *sim_opendir(const char *path)
+{
+    const struct inode *inode = look_up(path);
+    if (!inode || !inode->is_directory) {
+        errno = inode ? ENOTDIR : ENOENT;
+        return NULL;
+    }
+    struct listing *listing = own_alloc(sizeof *listing);
+    *listing = (struct listing){.directory = inode};
+    return listing;
+}
+
+struct dirent *sim_readdir(struct listing *listing)
+{
+    preempt();
+    const struct name *name =
+        filesystem_list(self->process->host, listing->directory, &listing->position);
+    if (!name)
+        return NULL;
+    memcpy(listing->item.d_name, name->text, sizeof name->text);
+    return &listing->item;
+}
+
+int sim_closedir(struct listing *listing)
+{
+    sim_free(listing);
+    return 0;
+}
+
+static bool is_empty(const struct inode *directory)
+{
+    return !filesystem_list(self->process->host, directory, &(size_t){0});
 }
 
 int sim_access(const char *path, int mode)
@@ -122,24 +191,46 @@ int sim_access(const char *path, int mode)
     return look_up(path) ? 0 : -1;
 }
 
+static int remove_name(const char *path, bool is_directory)
+{
+    struct host *host = self->process->host;
+    const struct inode *inode = look_up(path);
+    if (!inode)
+        return -1;
+    if (inode->is_directory != is_directory)
+        return fail_with(is_directory ? ENOTDIR : EISDIR);
+    if (is_directory && !is_empty(inode))
+        return fail_with(ENOTEMPTY);
+    filesystem_link(host, path, NULL);
+    host->disk.freed += host->disk.full ? inode_allocated_bytes(inode) : 0;
+    note_operation();
+    return 0;
+}
+
 int sim_unlink(const char *path)
 {
-    if (!look_up(path))
-        return -1;
-    filesystem_link(self->process->host, path, NULL);
-    return 0;
+    return remove_name(path, false);
+}
+
+int sim_rmdir(const char *path)
+{
+    return remove_name(path, true);
 }
 
 int sim_rename(const char *from, const char *to)
 {
     reach(AT_DISK_WRITE);
-    struct inode *inode = look_up(from);
-    if (!inode)
+    const struct inode *replaced = look_up(to);
+    if (!look_up(from))
         return -1;
     if (strcmp(from, to) == 0)
         return 0;
-    filesystem_link(self->process->host, to, inode);
-    return sim_unlink(from);
+    if (replaced && replaced->is_directory && !is_empty(replaced))
+        return fail_with(ENOTEMPTY);
+    if (!filesystem_rename(self->process->host, from, to))
+        return fail_with(ENOENT);
+    note_operation();
+    return 0;
 }
 
 int sim_fcntl(int fd, int command, ...)
@@ -164,15 +255,17 @@ static int describe(const struct inode *inode, struct stat *status)
     if (!inode)
         return -1;
     unsigned links = inode->is_directory ? 2 : filesystem_count_links(self->process->host, inode);
+    uint64_t excess = inode->is_image ? self->process->host->disk.excess : 0;
     struct timespec modified = {inode->modified / SECOND, inode->modified % SECOND * 1000};
-    *status = (struct stat){.st_ino = inode->number,
-                            .st_mode = inode->is_directory ? S_IFDIR : S_IFREG,
-                            .st_nlink = links,
-                            .st_blocks = (blkcnt_t)(inode_allocated_bytes(inode) / SECTOR),
-                            .st_size = (off_t)inode->size,
-                            .st_blksize = PAGE,
-                            .st_mtim = modified,
-                            .st_ctim = modified};
+    *status =
+        (struct stat){.st_ino = inode->number,
+                      .st_mode = inode->is_directory ? S_IFDIR : S_IFREG,
+                      .st_nlink = links,
+                      .st_blocks = (blkcnt_t)((inode_allocated_bytes(inode) + excess) / SECTOR),
+                      .st_size = (off_t)inode->size,
+                      .st_blksize = PAGE,
+                      .st_mtim = modified,
+                      .st_ctim = modified};
     return 0;
 }
 
@@ -223,7 +316,8 @@ int sim_fstatfs(int fd, struct statfs *status)
 
 static int describe_space(struct statvfs *status)
 {
-    fsblkcnt_t room = self->process->host->disk.full ? 0 : 1 << 20;
+    const struct disk_health *disk = &self->process->host->disk;
+    fsblkcnt_t room = disk->full ? disk->freed / PAGE : 1 << 20;
     *status = (struct statvfs){
         .f_bsize = PAGE, .f_frsize = PAGE, .f_blocks = 2 << 20, .f_bfree = room, .f_bavail = room};
     return 0;
@@ -303,11 +397,12 @@ static bool may_change(const struct open_file *file, const char *verb, off_t off
 
 static bool lacks_space(const struct open_file *file, uint64_t offset, uint64_t size)
 {
-    errno = ENOSPC;
+    uint64_t needed = 0;
+    if (!self->process->host->disk.full)
+        return false;
     for (uint64_t at = round_down(offset, PAGE); at < offset + size; at += PAGE)
-        if (self->process->host->disk.full && !inode_has_data(file->inode, at))
-            return true;
-    return false;
+        needed += inode_has_data(file->inode, at) ? 0 : PAGE;
+    return !take_room(needed);
 }
 
 /* The kernel must read a page to change a part of it. */
@@ -354,7 +449,7 @@ static int sync_range(struct open_file *file, uint64_t offset, uint64_t size)
         return -1;
     rest(any_scale(50, 2 * MS));
     if (file->inode->is_directory)
-        filesystem_sync_directory(self->process->host, file->path);
+        filesystem_sync_directory(self->process->host, file->inode);
     struct disk_health *disk = &self->process->host->disk;
     if (disk->next_sync_fails && inode_fail_sync(file->inode, offset, size)) {
         TRACE("a sync of %s fails, and drops its pages", file->path);
@@ -364,6 +459,7 @@ static int sync_range(struct open_file *file, uint64_t offset, uint64_t size)
     inode_sync(file->inode, offset, size);
     TRACE_DISK("synced %s", file->path);
     reach(AT_SYNC);
+    note_operation();
     if (one_in(4))
         rest(any_scale(50, 2 * MS));
     if (file->errors_seen == file->inode->errors)
@@ -392,6 +488,11 @@ ssize_t sim_pwritev2(int fd, const struct iovec *parts, int count, off_t offset,
     if ((flags & RWF_DSYNC || file->flags & O_DSYNC) &&
         sync_range(file, (uint64_t)offset, at - (uint64_t)offset))
         return -1;
+    note_operation();
+    if (file->inode->is_image && offset >= HEADER_PAGE && offset < BITMAP_OFFSET)
+        reach_on(self->process->host, AT_LABEL);
+    if (file->inode->is_image && offset >= HEADER_SIZE && offset < VOLUME_RECORDS_SIZE)
+        reach_on(self->process->host, AT_PROMISE);
     return (ssize_t)at - offset;
 }
 
@@ -425,6 +526,18 @@ int sim_fallocate(int fd, int mode, off_t offset, off_t size)
         inode_allocate(file->inode, (uint64_t)offset, (uint64_t)size,
                        !(mode & FALLOC_FL_KEEP_SIZE));
     reach(AT_DISK_WRITE);
+    note_operation();
+    return 0;
+}
+
+/* Only a pool's reserve is made this way, and nobody writes to that. */
+int sim_posix_fallocate(int fd, off_t offset, off_t size)
+{
+    const struct open_file *file = file_at(fd);
+    if (!may_change(file, "reserve", offset, (size_t)size) || !take_room((uint64_t)size))
+        return errno;
+    file->inode->reserved = (uint64_t)size;
+    inode_resize(file->inode, (uint64_t)(offset + size));
     return 0;
 }
 
@@ -434,6 +547,7 @@ int sim_ftruncate(int fd, off_t size)
     if (!may_change(file, "truncate", size, 0))
         return -1;
     inode_resize(file->inode, (uint64_t)size);
+    note_operation();
     return 0;
 }
 

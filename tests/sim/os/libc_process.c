@@ -77,7 +77,14 @@ int sim_munmap(void *bytes, size_t size)
 
 int sim_madvise(void *bytes, size_t size, int advice)
 {
-    (void)bytes, (void)size, (void)advice;
+    if (advice == MADV_DONTNEED)
+        memset(bytes, 0, size);
+    return 0;
+}
+
+int sim_malloc_trim(size_t kept)
+{
+    (void)kept;
     return 0;
 }
 
@@ -88,11 +95,21 @@ char *sim_strdup(const char *text)
     return copy ? memcpy(copy, text, size) : NULL;
 }
 
+/* An id ends with the pid of whoever drew it, which tells which command made a volume. */
 int sim_gnutls_rnd(int level, void *bytes, size_t size)
 {
     (void)level;
     dice_fill(bytes, size);
+    if (size == sizeof(struct id))
+        memcpy((char *)bytes + size - sizeof(int), &self->process->pid, sizeof(int));
     return 0;
+}
+
+int pid_that_drew(const struct id *id)
+{
+    int pid;
+    memcpy(&pid, id->bytes + sizeof *id - sizeof pid, sizeof pid);
+    return pid;
 }
 
 int sim_getpid(void)

@@ -232,5 +232,7 @@ ssize_t sim_sendmsg(int fd, const struct msghdr *message, int flags)
         if (part < size)
             break;
     }
+    if (self->process->is_command)
+        reach_on(socket->peer->process->host, AT_OPERATION);
     return (ssize_t)sent;
 }

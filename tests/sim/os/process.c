@@ -61,6 +61,14 @@ void processes_forget(void)
     }
 }
 
+struct host *milestone_host;
+
+void reach_on(struct host *host, enum milestone milestone)
+{
+    milestone_host = host;
+    reach(milestone);
+}
+
 int descriptor_add(struct descriptor *descriptor)
 {
     for (int fd = FIRST_DESCRIPTOR; fd < MAX_DESCRIPTORS; fd++) {

@@ -4,11 +4,13 @@
 
 #include "scheduler.h"
 
-enum { MAX_HOSTS = 16, MAX_NAMES = 128 };
+enum { MAX_HOSTS = 16, MAX_NAMES = 256 };
 
 struct disk_health {
     int64_t delay; /* For each call. */
     bool hung, full, failing;
+    uint64_t freed;  /* By removing files while it is full. That much can be used again. */
+    uint64_t excess; /* What each image seems to occupy beyond its pages. */
     bool next_sync_fails, sync_has_failed;
     const void *spared; /* A thread for which it does not fail. */
 };
@@ -35,6 +37,10 @@ void process_kill(struct process *process);
 void process_exit(void);
 /* Ends every process without a trace, after a schedule. */
 void processes_forget(void);
+
+/* AT_OPERATION and the others that concern a server: `host` is where a fault would matter. */
+void reach_on(struct host *host, enum milestone milestone);
+extern struct host *milestone_host;
 
 int descriptor_add(struct descriptor *descriptor);
 /* A number that is not open is a violation, since another thread could have reused it. */

@@ -230,13 +230,21 @@ void reach(enum milestone milestone)
     rest(1);
 }
 
-void await_milestone(enum milestone milestone, unsigned count, int64_t deadline)
+unsigned await_milestone(enum milestone milestone, unsigned count, int64_t deadline)
 {
     state.watcher = self;
     state.watched = NULL;
     state.countdowns[milestone] = count;
     wait_for(NULL, deadline);
+    unsigned left = state.countdowns[milestone];
     state.countdowns[milestone] = 0;
+    return left;
+}
+
+void abandon_milestone(enum milestone milestone)
+{
+    if (state.countdowns[milestone])
+        set_due(state.watcher, now);
 }
 
 void delay_milestone_thread(int64_t time)

@@ -21,6 +21,7 @@ struct process {
     void *program; /* For whoever started it. */
     bool alive, paused, terminating;
     bool only_reads;          /* No server may change an image on its behalf. */
+    bool is_command;          /* What it sends counts for AT_OPERATION. */
     unsigned allocation_odds; /* Unless 0, one in so many fails. */
     int64_t paused_at;
     int64_t time_asleep; /* Suspended, which CLOCK_MONOTONIC does not count. */
@@ -42,7 +43,17 @@ struct thread {
 };
 
 /* Points at which a fault can be made to strike. */
-enum milestone { AT_ANY_STEP, AT_DISK_WRITE, AT_SYNC, AT_LOG_LINE, MILESTONES };
+enum milestone {
+    AT_ANY_STEP,
+    AT_DISK_WRITE,
+    AT_SYNC,
+    AT_LOG_LINE,
+    AT_OPERATION, /* A command has sent something, or a file or a name has changed or been synced.
+                   */
+    AT_LABEL,     /* A server has stored one, */
+    AT_PROMISE,   /* or one of these. */
+    MILESTONES
+};
 
 extern struct thread *self;
 extern int64_t now;
@@ -69,8 +80,11 @@ void rest(int64_t duration);
 /* Other threads may run here. */
 void preempt(void);
 void reach(enum milestone milestone);
-/* Returns right when another thread reaches the `count`-th such milestone, or at the deadline. */
-void await_milestone(enum milestone milestone, unsigned count, int64_t deadline);
+/* Returns right when another thread reaches the `count`-th such milestone, or at the deadline.
+ * The result is how many were still to come. */
+unsigned await_milestone(enum milestone milestone, unsigned count, int64_t deadline);
+/* Ends that wait, if there is one. */
+void abandon_milestone(enum milestone milestone);
 
 /* That thread, if there was one, then stays where it is until `time`. */
 void delay_milestone_thread(int64_t time);

@@ -1,0 +1,29 @@
+/* nbdkit processes with volume=NAME. ../nbdkit.h stops them and gives them orders. */
+#ifndef SIM_POOL_HOLDER_H
+#define SIM_POOL_HOLDER_H
+
+#include "../nbdkit.h"
+#include "servers.h"
+
+#define EACH_HOLDER(each)                                                                          \
+    for (struct nbdkit **slot_ = cluster.nbdkits, *(each); slot_ < cluster.nbdkits + NBDKIT_HOSTS; \
+         slot_++)                                                                                  \
+        if (is_alive((each) = *slot_))
+
+/* On a free host; gives NULL if there is none. One that `stands_by` has wait=forever. */
+struct nbdkit *holder_start(const char *name, bool stands_by);
+/* One that serves and does not know of a successor, or NULL. */
+struct nbdkit *any_holder(void);
+void holder_kill(struct nbdkit *holder);
+/* In good order. */
+void holder_stop(struct nbdkit *holder);
+
+/* Reads the whole volume, which the model checks, and then writes and flushes. */
+int holder_check(struct nbdkit *holder, struct error *err);
+/* A holder that has lost unflushed writes is failed until a flush has reported that. */
+void holder_report_losses(struct nbdkit *holder);
+/* Whether no copy is in service but the one on that server. */
+bool holder_relies_on(struct nbdkit *holder, struct sim_server *server);
+bool holder_is_clean(struct nbdkit *holder);
+
+#endif
