@@ -74,7 +74,8 @@ enum {
     BLOCK_GIVES_SUMS = 32,        /* It answers BLOCK_SUMS. */
     BLOCK_SUMMED = 64,            /* It stores sums, and verifies every read against them. */
     BLOCK_TELLS_ALLOCATION = 128, /* It answers BLOCK_EXTENT with `by_allocation`. */
-    BLOCK_ALL_TRAITS = 255,
+    BLOCK_ANSWERS = 256, /* It is LIVE, or would be once a flush has reported what it lost. */
+    BLOCK_ALL_TRAITS = 511,
 };
 
 struct block;

@@ -23,7 +23,7 @@ static int await_majority(struct mirror *mirror, int64_t began_at, struct error 
     while (!rc && mirror->needs_majority && mirror->trusted_until <= began_at) {
         pthread_mutex_lock(&mirror->lock);
         mirror_publish_traits(mirror);
-        if (mirror->minority_since || !(mirror->traits & BLOCK_LIVE))
+        if (mirror->minority_since || !(mirror->traits & BLOCK_ANSWERS))
             rc = mirror_fail_for_minority(mirror, err);
         pthread_mutex_unlock(&mirror->lock);
         if (!rc && mirror->trusted_until <= began_at)

@@ -34,7 +34,7 @@ unsigned mirror_live_members(struct mirror *mirror)
     ASSERT_LOCKED(&mirror->lock);
     unsigned live = 0;
     EACH_COPY (copy, mirror)
-        if ((copy->role != ROLE_ABSENT || copy->is_seated) && block_has(copy->disk, BLOCK_LIVE))
+        if ((copy->role != ROLE_ABSENT || copy->is_seated) && block_has(copy->disk, BLOCK_ANSWERS))
             live |= copy_bit(mirror, copy);
     return live;
 }

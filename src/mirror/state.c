@@ -120,16 +120,16 @@ void mirror_publish_traits(struct mirror *mirror)
 {
     ASSERT_LOCKED(&mirror->lock);
     unsigned changes = mirror->options.writer->changes;
-    unsigned shared = BLOCK_ALL_TRAITS & ~(unsigned)BLOCK_LIVE, live = 0;
+    unsigned shared = BLOCK_ALL_TRAITS & ~(unsigned)(BLOCK_LIVE | BLOCK_ANSWERS), live = 0;
     int64_t trusted_until = 0;
     EACH_COPY (copy, mirror) {
         if (copy->role < ROLE_RESYNCING)
             continue;
         unsigned traits = block_traits(copy->disk);
         shared &= traits;
+        live |= copy->role == ROLE_ACTIVE ? traits & (BLOCK_LIVE | BLOCK_ANSWERS) : 0;
         if (copy->role != ROLE_ACTIVE || !(traits & BLOCK_LIVE))
             continue;
-        live = BLOCK_LIVE;
         /* A successor must take every active copy, so the longest trust period keeps it out. */
         int64_t until = block_trusted_until(copy->disk);
         if (until > trusted_until)

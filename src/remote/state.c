@@ -15,6 +15,8 @@ void remote_publish_traits(struct remote *remote)
     unsigned traits = remote->link ? link_traits(&remote->link->block) : remote->traits;
     if (remote->state != REMOTE_UP || remote->loss.unreported)
         traits &= ~(unsigned)BLOCK_LIVE;
+    traits =
+        remote->state == REMOTE_UP ? traits | BLOCK_ANSWERS : traits & ~(unsigned)BLOCK_ANSWERS;
     if (writer->read_only)
         traits &= ~(unsigned)BLOCK_WRITABLE;
     remote->traits = traits;
