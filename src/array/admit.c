@@ -155,6 +155,7 @@ static int readmit_labelled(struct array *array, struct member *member, const st
         return err->code;
     struct arrival arrival = {.survey = survey,
                               .member = survey->label.member,
+                              .has_forgotten = lineage != LINEAGE_KNOWN,
                               .rebuild = lineage != LINEAGE_KNOWN || member->distrusted ||
                                          remote_is_modified(member->remote) ||
                                          survey->label.region_size != current.region_size};

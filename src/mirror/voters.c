@@ -30,8 +30,8 @@ int mirror_prepare_header(struct mirror *mirror, const struct arrival *arrival, 
 {
     ASSERT_LOCKED(&mirror->membership);
     bool is_volume = mirror->label.shape.is_volume;
-    bool may_have_forgotten =
-        !arrival->survey || arrival->rebuild || arrival->survey->promise.term > mirror->label.term;
+    bool may_have_forgotten = !arrival->survey || arrival->has_forgotten ||
+                              arrival->survey->promise.term > mirror->label.term;
     if (mirror->needs_majority && may_have_forgotten && mirror_commit(mirror, err)) /* Rule 10. */
         return FAIL_WITHIN(err, "%s cannot join yet", arrival->address);
     if (!arrival->survey)
