@@ -146,8 +146,8 @@ int files_open(struct pool *pool, struct error *err)
     return rc ? rc : file_sync_parent(path.text, err);
 }
 
-/* A member is made under its id and a suffix, and renamed when it is whole. */
-static bool is_draft(const char *name)
+/* A member or a record is made under its id and a suffix, and renamed when it is whole. */
+static bool is_draft(const char *folder, const char *name)
 {
     char start[ID_TEXT_SIZE];
     struct id unused;
@@ -155,6 +155,8 @@ static bool is_draft(const char *name)
     if (!id_parse(start, &unused))
         return false;
     const char *suffix = name + strlen(start);
+    if (strcmp(folder, "catalog") == 0) /* file_publish chooses this one. */
+        return *suffix == '.' && strlen(suffix) == strlen(".XXXXXX");
     return strcmp(suffix, DRAFT_SUFFIX) == 0;
 }
 
@@ -171,7 +173,7 @@ int files_each(struct pool *pool, const char *folder,
         struct id volume;
         if (id_parse(item->d_name, &volume))
             rc = visit(pool, &volume, err);
-        else if (is_draft(item->d_name))
+        else if (is_draft(folder, item->d_name))
             files_remove_directory(file_path_of("%s/%s", path.text, item->d_name).text);
     }
     if (!rc && errno)

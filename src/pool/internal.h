@@ -103,7 +103,7 @@ struct file_path pool_path(const struct pool *pool, const char *folder, const st
 /* Creates or checks the directory, locks it, and sets the pool's id. */
 int files_open(struct pool *pool, struct error *err);
 /* Calls `visit` for each name in the folder that is an id. It is for the start, and removes the
- * members that a crash left half made. */
+ * members and records that a crash left half made. */
 int files_each(struct pool *pool, const char *folder,
                int (*visit)(struct pool *pool, const struct id *volume, struct error *err),
                struct error *err);
