@@ -84,9 +84,19 @@ static enum lineage judge_voter(const struct label *newest, const struct label *
     return other->events < entry->seen_events ? LINEAGE_RESTORED : LINEAGE_KNOWN;
 }
 
+/* Whether `other` is a voter that was removed before the rule was lifted. A majority agreed to
+ * that, so it is judged by the rule too. A salvaged copy has a new id, and is not in its roster. */
+static bool has_left_under_the_rule(const struct label *newest, const struct label *other)
+{
+    bool knows_a_member = false;
+    for (size_t i = 0; i < newest->roster_size; i++)
+        knows_a_member |= label_find(other, &newest->roster[i].member) != NULL;
+    return knows_a_member && !label_find(newest, &other->member) && other->term <= newest->term;
+}
+
 enum lineage lineage_judge(const struct label *newest, const struct label *other)
 {
-    if (newest->needs_majority && other->needs_majority)
+    if (other->needs_majority && (newest->needs_majority || has_left_under_the_rule(newest, other)))
         return judge_voter(newest, other);
     bool may_have_own_writes =
         label_is_in_sync(other) && !is_in_history(newest, other->writer, other->events);
