@@ -10,7 +10,7 @@ static int seize(struct census *census, struct volume *volume, struct error *err
 {
     if (volume_await_vacancy(census, volume, err))
         return err->code;
-    unsigned seized_peers = 0, voters = 0, seized = 0;
+    unsigned seized_peers = 0, voters = 0, current = 0, seized = 0;
     EACH_PEER(peer, census)
     {
         if (!sighting_of(census, volume, peer)->is_known)
@@ -25,10 +25,14 @@ static int seize(struct census *census, struct volume *volume, struct error *err
         const struct peer *peer = census_peer_of(census, volume, &outline->members[i]);
         const struct sighting *sighting = peer ? sighting_of(census, volume, peer) : NULL;
         voters |= (unsigned)outline->members[i].votes << i;
+        current |= (unsigned)(outline->members[i].state == COPY_IN_SYNC) << i;
         if (sighting && (seized_peers & peer_bit(census, peer) || !sighting->has_member))
             seized |= 1U << i;
     }
-    if (outline->needs_majority ? is_majority(voters, seized) : seized || !outline->count)
+    /* Without that rule, a holder may have gone on with any one copy that is in sync. After a stop
+     * in good order, though, the next would have needed them all. */
+    bool has_enough = !(current & ~seized) || (outline->is_closed && current & seized);
+    if (outline->needs_majority ? is_majority(voters, seized) : has_enough)
         return 0;
     return FAIL(err, ENXIO,
                 "too few of its servers answer to tell whether it is attached; bring them back");
