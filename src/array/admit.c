@@ -33,9 +33,10 @@ static int join_as(struct array *array, struct member *member, struct mirror *mi
     arrival.address = member->address.text;
     arrival.is_current = member_current_flag(array, member);
     int rc = (as_witness ? mirror_admit_witness : mirror_join)(mirror, &arrival, err);
-    if (rc && as_witness && mirror_uses(mirror, member->remote)) /* It has its seat even so. */
+    bool may_be_seated = as_witness || rc == EINPROGRESS;
+    if (rc && may_be_seated && mirror_uses(mirror, member->remote))
         member_place(array, member, mirror, &arrival.member);
-    if (rc && as_witness)
+    if (rc && may_be_seated)
         return rc;
     if (rc) {
         /* A request may have picked the disk up during the attempt. */

@@ -341,6 +341,9 @@ int mirror_flush_quietly(struct mirror *mirror);
 void mirror_clear_bits(struct mirror *mirror, bool all);
 
 /* voters.c. The caller holds `membership`. */
+/* A copy cannot join while the writer lacks a majority even with it, or has a loss to report. So it
+ * gets a seat until that is over. Returns whether it has. */
+bool mirror_seat_if_needed(struct mirror *mirror, const struct arrival *arrival);
 /* Readies the header of a disk that is about to join. */
 int mirror_prepare_header(struct mirror *mirror, const struct arrival *arrival, struct error *err);
 /* Takes the next step, if any, towards a vote for every member that is ready. */

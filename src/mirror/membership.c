@@ -136,6 +136,8 @@ int mirror_join(struct mirror *mirror, const struct arrival *arrival, struct err
 {
     pthread_mutex_lock(&mirror->membership);
     int rc = join(mirror, arrival, err);
+    if (rc == ENOTCONN && mirror_seat_if_needed(mirror, arrival))
+        rc = err->code = EINPROGRESS;
     pthread_mutex_unlock(&mirror->membership);
     return rc;
 }
@@ -246,6 +248,8 @@ void mirror_promote(struct mirror *mirror)
 {
     if (pthread_mutex_trylock(&mirror->membership)) /* A join may be waiting for a hung disk. */
         return;
+    if (!mirror->minority_since)
+        mirror_unseat_copies(mirror); /* They can join now. */
     EACH_COPY (copy, mirror) {
         if (has_caught_up(mirror, copy))
             promote(mirror, copy);

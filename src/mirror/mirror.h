@@ -98,7 +98,8 @@ void mirror_begin(struct mirror *mirror);
 int mirror_take_over(struct mirror *mirror, bool may_drop, struct error *err);
 struct block *mirror_block(struct mirror *mirror);
 
-/* These three change the roster. When one returns 0, the change is in the labels. */
+/* These three change the roster. When one returns 0, the change is in the labels. A join
+ * fails with EINPROGRESS if the copy has only got a seat, to vote from until it can join. */
 int mirror_join(struct mirror *mirror, const struct arrival *arrival, struct error *err);
 int mirror_fail(struct mirror *mirror, const struct id *member, struct error *err);
 int mirror_remove(struct mirror *mirror, const struct id *member, struct error *err);

@@ -16,6 +16,9 @@ static void check_copies(struct mirror *mirror)
 {
     bool troubled = false;
     pthread_mutex_lock(&mirror->lock);
+    EACH_COPY (copy, mirror) /* The monitor looks after a copy only while it has no seat. */
+        if (copy->is_seated && !copy_is_witness(copy) && !block_has(copy->disk, BLOCK_LIVE))
+            copy->is_seated = false;
     mirror_publish_traits(mirror);
     EACH_COPY (copy, mirror)
         troubled |= copy->role >= ROLE_RESYNCING && !block_has(copy->disk, BLOCK_LIVE);

@@ -7,6 +7,12 @@
 
 #include "mirror/internal.h"
 
+static bool may_have_forgotten(const struct mirror *mirror, const struct arrival *arrival)
+{
+    return !arrival->survey || arrival->has_forgotten ||
+           arrival->survey->promise.term > mirror->label.term;
+}
+
 void mirror_seat(struct mirror *mirror, const struct arrival *arrival)
 {
     pthread_mutex_lock(&mirror->lock);
@@ -15,6 +21,26 @@ void mirror_seat(struct mirror *mirror, const struct arrival *arrival)
     copy->is_seated = true;
     mirror_publish_traits(mirror);
     pthread_mutex_unlock(&mirror->lock);
+}
+
+bool mirror_seat_if_needed(struct mirror *mirror, const struct arrival *arrival)
+{
+    if (!arrival->survey || may_have_forgotten(mirror, arrival) ||
+        !block_has(arrival->disk, BLOCK_LIVE))
+        return false;
+    pthread_mutex_lock(&mirror->lock);
+    struct copy *copy = mirror_find(mirror, &arrival->member);
+    bool is_needed = mirror->minority_since && copy && copy->entry.votes &&
+                     copy->role == ROLE_ABSENT && !copy->is_seated && !copy->users;
+    if (is_needed && arrival->rebuild) {
+        copy->entry.state = COPY_EMPTY;
+        copy->entry.rebuilt = 0;
+        mirror_roster_changed(mirror);
+    }
+    pthread_mutex_unlock(&mirror->lock);
+    if (is_needed)
+        mirror_seat(mirror, arrival);
+    return is_needed;
 }
 
 void mirror_unseat_copies(struct mirror *mirror)
@@ -30,9 +56,8 @@ int mirror_prepare_header(struct mirror *mirror, const struct arrival *arrival, 
 {
     ASSERT_LOCKED(&mirror->membership);
     bool is_volume = mirror->label.shape.is_volume;
-    bool may_have_forgotten = !arrival->survey || arrival->has_forgotten ||
-                              arrival->survey->promise.term > mirror->label.term;
-    if (mirror->needs_majority && may_have_forgotten && mirror_commit(mirror, err)) /* Rule 10. */
+    if (mirror->needs_majority && may_have_forgotten(mirror, arrival) &&
+        mirror_commit(mirror, err)) /* Rule 10. */
         return FAIL_WITHIN(err, "%s cannot join yet", arrival->address);
     if (!arrival->survey)
         return header_format(arrival->disk, err) ? err->code
