@@ -1,7 +1,6 @@
 #include "util/id.h"
 
 #include <gnutls/crypto.h>
-#include <stdio.h>
 #include <stdlib.h>
 #include <unistd.h>
 #include <xxhash.h>
@@ -38,9 +37,12 @@ struct id id_derive(const void *bytes, size_t size)
 
 struct id_text id_format(const struct id *id)
 {
-    struct id_text out;
-    for (size_t i = 0; i < ID_SIZE; i++)
-        snprintf(out.text + 2 * i, 3, "%02x", id->bytes[i]);
+    static const char DIGITS[] = "0123456789abcdef";
+    struct id_text out = {""};
+    for (size_t i = 0; i < ID_SIZE; i++) {
+        out.text[2 * i] = DIGITS[id->bytes[i] >> 4];
+        out.text[2 * i + 1] = DIGITS[id->bytes[i] & 15];
+    }
     return out;
 }
 
