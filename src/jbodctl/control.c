@@ -93,9 +93,14 @@ static void enlarge_device(const char *device)
            size_format(record.size).text);
 }
 
+/* The growth has succeeded, even if nbdkit has died since and cannot be asked. */
 static void warn_of_spares(const struct invocation *invocation)
 {
-    json_object *status = ask_status(invocation);
+    struct control_request request = {.command = CONTROL_STATUS};
+    json_object *status;
+    struct error ignored;
+    if (try_asking(invocation, &request, &status, &ignored))
+        return;
     json_object *members = json_field(status, "members", json_type_array);
     for (size_t i = 0; i < json_length(members); i++) {
         json_object *member = json_object_array_get_idx(members, i);
