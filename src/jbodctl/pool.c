@@ -206,9 +206,9 @@ int command_volume_list(const struct invocation *invocation)
     json_object *volumes = require(report_volumes(census), EXIT_FAILURE);
     (invocation->json ? print_json : print_volume_table)(volumes);
     fflush(stdout);
-    EACH_PEER(peer, census)
-    if (!peer->link && !peer->same_as)
-        log_line(print_warning, "a server is down: %s", peer->failure.text);
+    EACH_PEER (peer, census)
+        if (!peer->link && !peer->same_as)
+            log_line(print_warning, "a server is down: %s", peer->failure.text);
     json_object_put(volumes);
     census_close(census);
     return EXIT_SUCCESS;

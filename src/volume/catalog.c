@@ -32,27 +32,27 @@ static int lock_on(struct census *census, struct peer *peer, const char *name, i
 static struct peer *next_by_id(struct census *census, const struct peer *last)
 {
     struct peer *next = NULL;
-    EACH_PEER(peer, census)
-    if (peer->link && (!last || memcmp(&peer->id, &last->id, ID_SIZE) > 0) &&
-        (!next || memcmp(&peer->id, &next->id, ID_SIZE) < 0))
-        next = peer;
+    EACH_PEER (peer, census)
+        if (peer->link && (!last || memcmp(&peer->id, &last->id, ID_SIZE) > 0) &&
+            (!next || memcmp(&peer->id, &next->id, ID_SIZE) < 0))
+            next = peer;
     return next;
 }
 
 static int check_majority(struct census *census, unsigned peers, struct error *err)
 {
     unsigned listed = 0;
-    EACH_PEER(peer, census)
-    listed |= peer->is_listed ? peer_bit(census, peer) : 0;
+    EACH_PEER (peer, census)
+        listed |= peer->is_listed ? peer_bit(census, peer) : 0;
     if (is_majority(listed, peers))
         return 0;
     error_set(err, ENOTCONN,
               "too few servers: a name needs over half of the pool's %d, and has %d; bring the "
               "others back, or take those that are gone for good off the list",
               __builtin_popcount(listed), __builtin_popcount(listed & peers));
-    EACH_PEER(peer, census)
-    if (peer->is_listed && !peer->link)
-        return FAIL(err, ENOTCONN, "%s (%s)", err->text, peer->failure.text);
+    EACH_PEER (peer, census)
+        if (peer->is_listed && !peer->link)
+            return FAIL(err, ENOTCONN, "%s (%s)", err->text, peer->failure.text);
     return ENOTCONN;
 }
 
@@ -75,8 +75,7 @@ int catalog_lock(struct census *census, const char *name, bool needs_majority, s
 void catalog_unlock(struct census *census)
 {
     struct error ignored; /* A connection that has ended holds nothing. */
-    EACH_PEER(peer, census)
-    {
+    EACH_PEER (peer, census) {
         peer_call(peer, pool_request("unlock", NULL), NULL, &ignored);
         peer->is_locked = false;
     }
@@ -147,8 +146,7 @@ int catalog_publish(struct census *census, struct volume *volume, bool needs_maj
     struct id name = id_derive(volume->name, strlen(volume->name));
     struct id roster = roster_digest(&volume->outline);
     bool is_tied = false; /* A server takes a name only with a higher revision than its own. */
-    EACH_PEER(peer, census)
-    {
+    EACH_PEER (peer, census) {
         const struct sighting *sighting = sighting_of(census, volume, peer);
         is_tied |= sighting->is_known && sighting->revision == volume->revision &&
                    !id_equal(&sighting->name_digest, &name);
@@ -157,8 +155,7 @@ int catalog_publish(struct census *census, struct volume *volume, bool needs_maj
 
     struct round round = {.census = census, .volume = volume};
     unsigned locked = 0;
-    EACH_PEER(peer, census)
-    {
+    EACH_PEER (peer, census) {
         const struct sighting *sighting = sighting_of(census, volume, peer);
         bool has_label = !id_is_none(&sighting->member);
         bool is_behind = sighting->revision < volume->revision ||

@@ -201,8 +201,7 @@ static int inquire(struct census *census, const char *name, size_t first_peer, s
     struct inquiry inquiry = {.census = census, .name = name, .first_peer = first_peer};
     workers_run(census->workers, census->peer_count, ask_peer, &inquiry);
     int rc = 0;
-    EACH_PEER(peer, census)
-    {
+    EACH_PEER (peer, census) {
         json_object *pages = inquiry.pages[peer - census->peers];
         const struct error *failure = &inquiry.failures[peer - census->peers];
         if (!rc && failure->code && peer->link) /* One that is lost merely counts as down. */
@@ -266,10 +265,10 @@ static int refuse_unknown_name(struct census *census, const char *name, struct e
               "the pool has no volume %s%s; 'jbodctl volume list' shows those that it has, and "
               "'jbodctl volume create' makes one",
               name, census->target.psk ? " that this key may see" : "");
-    EACH_PEER(peer, census)
-    if (peer->is_listed && !peer->link)
-        return FAIL(err, ENOENT, "%s (not every server answers: %s)", err->text,
-                    peer->failure.text);
+    EACH_PEER (peer, census)
+        if (peer->is_listed && !peer->link)
+            return FAIL(err, ENOENT, "%s (not every server answers: %s)", err->text,
+                        peer->failure.text);
     return ENOENT;
 }
 
@@ -297,8 +296,7 @@ struct peer *census_peer_of(struct census *census, struct volume *volume,
                             const struct outline_member *member)
 {
     struct peer *own = census_peer(census, &member->server), *in_its_place = NULL;
-    EACH_PEER(peer, census)
-    {
+    EACH_PEER (peer, census) {
         if (peer->link && id_equal(&sighting_of(census, volume, peer)->member, &member->member))
             return peer;
         if (peer->link && strcmp(peer->address.text, member->address) == 0 && peer->is_listed &&
@@ -317,8 +315,7 @@ bool census_is_superseded(struct census *census, struct volume *volume, const st
 struct peer *census_peer_with_holder(struct census *census, struct volume *volume)
 {
     struct peer *best = NULL;
-    EACH_PEER(peer, census)
-    {
+    EACH_PEER (peer, census) {
         const struct sighting *sighting = sighting_of(census, volume, peer);
         if (peer->link && *sighting->holder && !census_is_superseded(census, volume, peer) &&
             (!best || sighting->silent_ms < sighting_of(census, volume, best)->silent_ms))

@@ -4,8 +4,7 @@ enum { POLL_MS = 100, MAX_HOLDERS = 5 };
 
 bool volume_awaits_holder(struct census *census, struct volume *volume)
 {
-    EACH_PEER(peer, census)
-    {
+    EACH_PEER (peer, census) {
         const struct sighting *sighting = sighting_of(census, volume, peer);
         if (peer->link && sighting->has_member && !volume->outline.is_closed &&
             sighting->silent_ms < peer->lease_ms)
@@ -17,8 +16,8 @@ bool volume_awaits_holder(struct census *census, struct volume *volume)
 int64_t census_patience_ms(struct census *census)
 {
     int64_t lease_ms = 0;
-    EACH_PEER(peer, census)
-    lease_ms = peer->lease_ms > lease_ms ? peer->lease_ms : lease_ms;
+    EACH_PEER (peer, census)
+        lease_ms = peer->lease_ms > lease_ms ? peer->lease_ms : lease_ms;
     return 2 * lease_ms + census->target.timeout_ms;
 }
 

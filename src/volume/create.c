@@ -37,8 +37,8 @@ static void add_member(struct creation *creation, struct peer *peer, enum copy_s
 static uint32_t default_copies(struct census *census)
 {
     unsigned for_data = 0;
-    EACH_PEER(peer, census)
-    for_data += peer->is_listed && !peer->is_witness;
+    EACH_PEER (peer, census)
+        for_data += peer->is_listed && !peer->is_witness;
     return for_data > 1 ? 2 : 1;
 }
 

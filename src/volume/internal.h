@@ -15,8 +15,8 @@ static inline unsigned peer_bit(const struct census *census, const struct peer *
 static inline unsigned census_answering(struct census *census)
 {
     unsigned peers = 0;
-    EACH_PEER(peer, census)
-    peers |= peer->link ? peer_bit(census, peer) : 0;
+    EACH_PEER (peer, census)
+        peers |= peer->link ? peer_bit(census, peer) : 0;
     return peers;
 }
 

@@ -48,10 +48,10 @@ static int read_lineup(struct channel *channel, json_object *status, struct line
 /* The holder tries such a member again by itself, within moments. */
 static bool awaits_return(struct channel *channel, struct lineup *lineup)
 {
-    EACH_PLACE(place, lineup)
-    if (place->role != PLACE_UNUSED && !place->is_active && place->peer &&
-        sighting_of(channel->census, channel->volume, place->peer)->has_member)
-        return true;
+    EACH_PLACE (place, lineup)
+        if (place->role != PLACE_UNUSED && !place->is_active && place->peer &&
+            sighting_of(channel->census, channel->volume, place->peer)->has_member)
+            return true;
     return false;
 }
 

@@ -44,9 +44,9 @@ static unsigned taken_peers(struct mender *mender)
 {
     const struct peer *leaving = census_peer(mender->census, &mender->mending->leaving);
     unsigned taken = leaving ? peer_bit(mender->census, leaving) : 0;
-    EACH_PLACE(place, &mender->lineup)
-    if (place->peer && place->role != PLACE_UNUSED)
-        taken |= peer_bit(mender->census, place->peer);
+    EACH_PLACE (place, &mender->lineup)
+        if (place->peer && place->role != PLACE_UNUSED)
+            taken |= peer_bit(mender->census, place->peer);
     return taken;
 }
 
@@ -54,16 +54,16 @@ static unsigned taken_peers(struct mender *mender)
 static uint32_t count_of(struct lineup *lineup, unsigned role)
 {
     uint32_t count = 0;
-    EACH_PLACE(place, lineup)
-    count += place->role == role && !place->is_replacing;
+    EACH_PLACE (place, lineup)
+        count += place->role == role && !place->is_replacing;
     return count;
 }
 
 static struct place *find_witness(struct lineup *lineup)
 {
-    EACH_PLACE(place, lineup)
-    if (place->role == PLACE_WITNESS)
-        return place;
+    EACH_PLACE (place, lineup)
+        if (place->role == PLACE_WITNESS)
+            return place;
     return NULL;
 }
 
@@ -121,8 +121,7 @@ static int remove_member(struct mender *mender, const struct place *place, struc
 
 static int forget(struct mender *mender, struct error *err)
 {
-    EACH_PLACE(place, &mender->lineup)
-    {
+    EACH_PLACE (place, &mender->lineup) {
         if (place->role != PLACE_UNUSED)
             continue;
         if (strstr(place->trouble.text, "has diverged") && !mender->mending->force)
@@ -137,8 +136,8 @@ static int forget(struct mender *mender, struct error *err)
 static int evacuate(struct mender *mender, struct error *err)
 {
     struct place *old = NULL, *witness = find_witness(&mender->lineup);
-    EACH_PLACE(place, &mender->lineup)
-    old = is_leaving(mender, place) ? place : old;
+    EACH_PLACE (place, &mender->lineup)
+        old = is_leaving(mender, place) ? place : old;
     if (!old)
         return NOTHING_TO_DO;
     if (old->is_replacing) /* It was itself on its way in, so the member before it goes on. */
@@ -148,8 +147,7 @@ static int evacuate(struct mender *mender, struct error *err)
     struct peer *peer = mender->mending->arriving;
     unsigned taken = taken_peers(mender);
     bool is_vacant = !(taken & peer_bit(census, peer));
-    EACH_PLACE(place, &mender->lineup)
-    {
+    EACH_PLACE (place, &mender->lineup) {
         if (!place->is_replacing) /* One that is has dropped out, or it would have finished. */
             continue;
         bool is_hopeless = !place->peer || mender->revived & peer_bit(census, place->peer);
@@ -196,8 +194,7 @@ static int revive_one(struct mender *mender, const struct place *place, struct e
 /* One member that stays out must not keep the other steps from being taken. */
 static int revive(struct mender *mender, struct error *err)
 {
-    EACH_PLACE(place, &mender->lineup)
-    {
+    EACH_PLACE (place, &mender->lineup) {
         if (place->is_active || !place->peer || is_leaving(mender, place) ||
             mender->revived & peer_bit(mender->census, place->peer))
             continue;
@@ -213,8 +210,7 @@ static int revive(struct mender *mender, struct error *err)
 static const struct place *choose_surplus_copy(struct lineup *lineup)
 {
     const struct place *chosen = NULL;
-    EACH_PLACE(place, lineup)
-    {
+    EACH_PLACE (place, lineup) {
         if (place->role == PLACE_COPY && (!place->is_active || !place->peer))
             return place;
         if (place->role == PLACE_COPY && (!chosen || place->peer->free < chosen->peer->free))
@@ -240,9 +236,9 @@ static int count_copies(struct mender *mender, struct error *err)
     }
     if (copies == lineup->copies)
         return NOTHING_TO_DO;
-    EACH_PLACE(place, lineup) /* A new copy would take the place of such a one. */
-    if (place->role == PLACE_COPY && !place->is_active)
-        return NOTHING_TO_DO;
+    EACH_PLACE (place, lineup) /* A new copy would take the place of such a one. */
+        if (place->role == PLACE_COPY && !place->is_active)
+            return NOTHING_TO_DO;
     struct peer *peer = place_copy(mender->census, taken_peers(mender));
     if (can_become_copy(witness) && (!peer || lineup->copies > 2))
         return make_witness_a_copy(mender, witness, NULL, err);
@@ -269,15 +265,13 @@ static int sweep(struct mender *mender, struct error *err)
     unsigned members = 0, witnesses = 0;
     if (!mender->lineup.is_clean)
         return NOTHING_TO_DO;
-    EACH_PLACE(place, &mender->lineup)
-    {
+    EACH_PLACE (place, &mender->lineup) {
         if (!place->peer) /* One of the JBODs that we see might be this member after all. */
             return NOTHING_TO_DO;
         members |= peer_bit(census, place->peer);
         witnesses |= place->role == PLACE_WITNESS ? peer_bit(census, place->peer) : 0;
     }
-    EACH_PEER(peer, census)
-    {
+    EACH_PEER (peer, census) {
         const struct sighting *sighting = sighting_of(census, mender->volume, peer);
         if (!peer->link || !sighting->has_member)
             continue;
@@ -306,8 +300,7 @@ static int take_step(struct mender *mender, struct error *err)
 
 static int check_is_whole(struct mender *mender, struct error *err)
 {
-    EACH_PLACE(place, &mender->lineup)
-    {
+    EACH_PLACE (place, &mender->lineup) {
         if (place->is_active && !is_leaving(mender, place))
             continue;
         if (mender->obstacle.code)

@@ -11,8 +11,7 @@ static int seize(struct census *census, struct volume *volume, struct error *err
     if (volume_await_vacancy(census, volume, err))
         return err->code;
     unsigned seized_peers = 0, voters = 0, current = 0, seized = 0;
-    EACH_PEER(peer, census)
-    {
+    EACH_PEER (peer, census) {
         if (!sighting_of(census, volume, peer)->is_known)
             continue;
         int rc = peer_call(peer, pool_request("seize", &volume->id), NULL, err);
@@ -51,11 +50,12 @@ static int delete_by_name(struct census *census, const char *name, bool force, s
     if (catalog_delete(census, volume, census_answering(census), err))
         return err->code;
     log_line(census->observer.note, "deleted volume %s", name);
-    EACH_PEER(peer, census)
-    if (!peer->link && !peer->same_as)
-        log_line(census->observer.note,
-                 "%s did not answer; when it is back, 'jbodctl pool repair' frees any room there",
-                 peer->address.text);
+    EACH_PEER (peer, census)
+        if (!peer->link && !peer->same_as)
+            log_line(
+                census->observer.note,
+                "%s did not answer; when it is back, 'jbodctl pool repair' frees any room there",
+                peer->address.text);
     return 0;
 }
 

@@ -66,8 +66,7 @@ static void list_members(struct census *census, struct volume *volume,
     /* Without a majority to vouch for the roster, a member that it lacks may have diverged, and
      * assembly must see that. With no roster at all, assembly says what is wrong with the labels.
      */
-    EACH_PEER(peer, census)
-    {
+    EACH_PEER (peer, census) {
         const struct sighting *sighting = sighting_of(census, volume, peer);
         if (peer->link && sighting->has_member && !census_is_superseded(census, volume, peer) &&
             (!outline->count || (!outline->needs_majority && !id_is_none(&sighting->member))))
@@ -82,9 +81,9 @@ static int refuse_memberless(struct census *census, const struct stack_options *
     for (size_t i = 0; i < options->expected.count; i++)
         error_set(err, ENXIO, "%s%s %s", err->text, i ? "," : "; they were at",
                   options->expected.items[i].text);
-    EACH_PEER(peer, census)
-    if (!peer->link && !peer->same_as)
-        return FAIL(err, ENXIO, "%s (%s)", err->text, peer->failure.text);
+    EACH_PEER (peer, census)
+        if (!peer->link && !peer->same_as)
+            return FAIL(err, ENXIO, "%s (%s)", err->text, peer->failure.text);
     return ENXIO;
 }
 
@@ -92,9 +91,9 @@ static int refuse_memberless(struct census *census, const struct stack_options *
 static void tell_superseded(struct census *census, struct volume *volume)
 {
     struct error ignored; /* This key may not be an admin's. */
-    EACH_PEER(peer, census)
-    if (census_is_superseded(census, volume, peer))
-        peer_record(peer, volume, &ignored);
+    EACH_PEER (peer, census)
+        if (census_is_superseded(census, volume, peer))
+            peer_record(peer, volume, &ignored);
 }
 
 int volume_open(struct census *census, struct volume *volume, struct stack_options *options,
@@ -117,9 +116,9 @@ static int find_and_open(struct census *census, const char *name, struct stack_o
 {
     struct volume *volume;
     int rc = census_find(census, name, &volume, err);
-    EACH_PEER(peer, census)
-    if (rc == ENOENT && peer->is_listed && !peer->link) /* That server may have it. */
-        rc = err->code = ENXIO;
+    EACH_PEER (peer, census)
+        if (rc == ENOENT && peer->is_listed && !peer->link) /* That server may have it. */
+            rc = err->code = ENXIO;
     if (rc)
         return rc;
     /* Without a majority of voters, only the servers left out could show that it is deleted, or

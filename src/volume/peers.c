@@ -124,15 +124,15 @@ void census_greet_new(struct census *census)
 {
     workers_run(census->workers, census->peer_count, greet_if_new,
                 &(struct greeting_round){.census = census});
-    EACH_PEER(peer, census)
-    find_duplicate(census, peer);
+    EACH_PEER (peer, census)
+        find_duplicate(census, peer);
 }
 
 static struct peer *peer_at(struct census *census, const struct address *address)
 {
-    EACH_PEER(peer, census)
-    if (strcmp(peer->address.text, address->text) == 0)
-        return peer;
+    EACH_PEER (peer, census)
+        if (strcmp(peer->address.text, address->text) == 0)
+            return peer;
     return NULL;
 }
 
@@ -152,9 +152,9 @@ struct peer *census_meet(struct census *census, const struct address *address)
 
 struct peer *census_peer(struct census *census, const struct id *server)
 {
-    EACH_PEER(peer, census)
-    if (peer->link && id_equal(&peer->id, server))
-        return peer;
+    EACH_PEER (peer, census)
+        if (peer->link && id_equal(&peer->id, server))
+            return peer;
     return NULL;
 }
 
@@ -182,9 +182,9 @@ int census_check_stopping(const struct census *census, struct error *err)
 static int check_some_answer(struct census *census, struct error *err)
 {
     const struct error *first = &census->peers[0].failure;
-    EACH_PEER(peer, census)
-    if (peer->link)
-        return 0;
+    EACH_PEER (peer, census)
+        if (peer->link)
+            return 0;
     if (census->peer_count == 1)
         return FAIL(err, first->code, "%s", first->text);
     return FAIL(err, first->code, "none of the pool's %zu servers answers (%s)", census->peer_count,
@@ -207,8 +207,8 @@ static int open_census(const struct target *target, const struct address_list *s
     census->workers = workers_new(); /* Without it, the servers are asked in turn. */
     for (size_t i = 0; i < servers->count; i++)
         census_note_address(census, &servers->items[i]);
-    EACH_PEER(peer, census)
-    peer->is_listed = true;
+    EACH_PEER (peer, census)
+        peer->is_listed = true;
     census_greet_new(census);
     int rc = check_some_answer(census, err);
     if (rc)
@@ -234,8 +234,8 @@ void census_close(struct census *census)
 {
     if (!census)
         return;
-    EACH_PEER(peer, census)
-    pool_link_close(peer->link);
+    EACH_PEER (peer, census)
+        pool_link_close(peer->link);
     for (size_t i = 0; i < census->count; i++)
         free(census->volumes[i]);
     workers_free(census->workers);

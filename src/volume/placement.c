@@ -22,21 +22,21 @@ static int64_t unpromised(const struct peer *peer)
 struct peer *place_copy(struct census *census, unsigned taken)
 {
     struct peer *best = NULL;
-    EACH_PEER(peer, census)
-    if (peer->is_listed && !(taken & peer_bit(census, peer)) && can_take_copy(peer) &&
-        (!best || unpromised(peer) > unpromised(best)))
-        best = peer;
+    EACH_PEER (peer, census)
+        if (peer->is_listed && !(taken & peer_bit(census, peer)) && can_take_copy(peer) &&
+            (!best || unpromised(peer) > unpromised(best)))
+            best = peer;
     return best;
 }
 
 struct peer *place_witness(struct census *census, unsigned taken)
 {
     struct peer *best = NULL;
-    EACH_PEER(peer, census)
-    if (peer->is_listed && !(taken & peer_bit(census, peer)) && can_take_witness(peer) &&
-        (!best ||
-         (peer->is_witness != best->is_witness ? peer->is_witness : peer->members < best->members)))
-        best = peer;
+    EACH_PEER (peer, census)
+        if (peer->is_listed && !(taken & peer_bit(census, peer)) && can_take_witness(peer) &&
+            (!best || (peer->is_witness != best->is_witness ? peer->is_witness
+                                                            : peer->members < best->members)))
+            best = peer;
     return best;
 }
 
@@ -45,8 +45,7 @@ int refuse_too_few_servers(struct census *census, uint32_t copies, uint32_t poss
 {
     error_set(err, ENOSPC, "too few servers: %u cop%s asked for, and only %u can take one", copies,
               copies == 1 ? "y is" : "ies are", possible);
-    EACH_PEER(peer, census)
-    {
+    EACH_PEER (peer, census) {
         if (!peer->is_listed || can_take_copy(peer))
             continue;
         if (!peer->link)

@@ -49,9 +49,9 @@ static int ask_to_let_go(struct census *census, struct volume *volume, struct pe
 /* A standby may take over at once, so it is only this holder that must have gone. */
 static bool is_held_by(struct census *census, struct volume *volume, const char *holder)
 {
-    EACH_PEER(peer, census)
-    if (strcmp(sighting_of(census, volume, peer)->holder, holder) == 0)
-        return true;
+    EACH_PEER (peer, census)
+        if (strcmp(sighting_of(census, volume, peer)->holder, holder) == 0)
+            return true;
     return false;
 }
 
@@ -72,10 +72,10 @@ static int await_departure(struct census *census, struct volume *volume, const c
 static int depose(struct census *census, struct volume *volume, const char *holder,
                   struct error *err)
 {
-    EACH_PEER(peer, census)
-    if (*holder && strcmp(sighting_of(census, volume, peer)->holder, holder) == 0 &&
-        peer_call(peer, pool_request("expel", &volume->id), NULL, err) && err->code != ENOTCONN)
-        return err->code;
+    EACH_PEER (peer, census)
+        if (*holder && strcmp(sighting_of(census, volume, peer)->holder, holder) == 0 &&
+            peer_call(peer, pool_request("expel", &volume->id), NULL, err) && err->code != ENOTCONN)
+            return err->code;
     struct channel channel = {.census = census, .volume = volume, .is_impatient = true};
     int rc = channel_ask(&channel, &(struct control_request){.command = CONTROL_STATUS}, NULL, err);
     channel_close(&channel);

@@ -144,8 +144,7 @@ json_object *report_pool(struct census *census)
         count++;
     }
     json_object *report = json_object_new_object(), *servers = json_object_new_array();
-    EACH_PEER(peer, census)
-    {
+    EACH_PEER (peer, census) {
         if (!peer->same_as)
             put_server(peer, servers);
         if (peer->is_listed && (!peer->link || is_nearly_full(peer)) && worst < HEALTH_DEGRADED)

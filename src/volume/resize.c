@@ -8,8 +8,7 @@
 
 static int check_copies_are_active(struct lineup *lineup, struct error *err)
 {
-    EACH_PLACE(place, lineup)
-    {
+    EACH_PLACE (place, lineup) {
         if (place->role == PLACE_COPY && !place->is_active)
             return FAIL(err, EBUSY,
                         "every copy must be in service, and %s; run 'jbodctl pool repair' first",
@@ -34,9 +33,9 @@ static int grow(struct channel *channel, struct lineup *lineup, uint64_t size, s
         return 0;
     if (check_copies_are_active(lineup, err))
         return err->code;
-    EACH_PLACE(place, lineup)
-    if (place->role == PLACE_COPY && member_make(place->peer, volume, size, err))
-        return err->code;
+    EACH_PLACE (place, lineup)
+        if (place->role == PLACE_COPY && member_make(place->peer, volume, size, err))
+            return err->code;
     json_object *result;
     int rc =
         channel_ask(channel, &(struct control_request){CONTROL_GROW, .size = size}, &result, err);

@@ -57,9 +57,9 @@ static int conclude(const struct tour *tour, const char *verb, struct error *err
 static unsigned peers_that_know(struct census *census, struct volume *volume)
 {
     unsigned peers = 0;
-    EACH_PEER(peer, census)
-    if (peer->link && sighting_of(census, volume, peer)->is_known)
-        peers |= peer_bit(census, peer);
+    EACH_PEER (peer, census)
+        if (peer->link && sighting_of(census, volume, peer)->is_known)
+            peers |= peer_bit(census, peer);
     return peers;
 }
 
@@ -69,9 +69,9 @@ static int delete_if_abandoned(struct census *census, struct volume *draft, stru
 {
     if (catalog_lock(census, draft->name, false, err) || census_refresh(census, draft, err))
         return err->code;
-    EACH_PEER(peer, census)
-    if (!peer->link && !peer->same_as)
-        return 0;
+    EACH_PEER (peer, census)
+        if (!peer->link && !peer->same_as)
+            return 0;
     if (draft->revision != REVISION_DRAFT || (draft->outline.count && draft->outline.term))
         return 0;
     return catalog_delete(census, draft, peers_that_know(census, draft), err);
@@ -94,9 +94,9 @@ static bool needs_mending(struct census *census, struct volume *volume)
         else
             copies++;
     }
-    EACH_PEER(peer, census)
-    is_needed |=
-        sighting_of(census, volume, peer)->has_member && !(members & peer_bit(census, peer));
+    EACH_PEER (peer, census)
+        is_needed |=
+            sighting_of(census, volume, peer)->has_member && !(members & peer_bit(census, peer));
     return is_needed || copies != outline->copies ||
            (outline->count == 2 && place_witness(census, members));
 }
@@ -210,9 +210,9 @@ static struct id find_dead_server(struct census *census, const struct address *o
     if (id_parse(old->host, &server))
         return server;
     server = server_last_seen_at(census, old);
-    EACH_PEER(peer, census)
-    if (id_is_none(&server) && !peer->link && tcp_same_endpoint(&peer->address, old))
-        server = server_last_seen_at(census, &peer->address);
+    EACH_PEER (peer, census)
+        if (id_is_none(&server) && !peer->link && tcp_same_endpoint(&peer->address, old))
+            server = server_last_seen_at(census, &peer->address);
     return server;
 }
 

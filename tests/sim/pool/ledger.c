@@ -182,8 +182,8 @@ static const struct volume *find_listed(const struct census *census, const struc
 void ledger_check(struct census *census)
 {
     unsigned answering = 0;
-    EACH_PEER(peer, census)
-    answering += peer->link != NULL;
+    EACH_PEER (peer, census)
+        answering += peer->link != NULL;
     for (unsigned i = 0; i < ledger.count && 2 * answering > site.count; i++) {
         const struct account *account = &ledger.accounts[i];
         const struct volume *volume = find_listed(census, account);
