@@ -8,6 +8,7 @@ import pytest
 import harness
 from arrays import create, fill
 from harness import BUILD, MIB, SOURCE, error_of, run
+from pools import make_pool
 
 pytestmark = pytest.mark.plain
 RELEASE = "2037051"
@@ -128,3 +129,10 @@ def test_released_server_of_the_same_size_is_refused_with_the_reason(rig, releas
         refusal = export.ctl("add", old.address, check=False).stderr
         assert "a label of 16 KiB" in refusal and "an older jbod_server" in refusal
         export.ctl("add", rig.durable_server().address)
+
+
+def test_a_pool_server_refuses_the_released_plugin(rig, release, use):
+    pool = make_pool(rig, 1)
+    pool.create("db")
+    use(release)
+    assert "this is a pool server" in rig.refusal(*pool.servers)

@@ -1,9 +1,11 @@
 """Growing a volume and changing its copies, whoever holds it."""
 
+import shlex
+
 import pytest
 
 from arrays import BLOCK, fill
-from harness import GIB, MIB, TIB, wait_for
+from harness import BUILD, GIB, MIB, PLUGIN, TIB, run, wait_for
 from pools import Pool, make_pool, pool_server, read, room_taken, write_error
 
 pytestmark = pytest.mark.concurrent
@@ -131,3 +133,13 @@ def test_commands_reach_a_holder_that_knows_the_servers_by_other_addresses(rig):
         assert export.connect().get_size() == GIB
         export.stop()
     Pool(rig, pool.servers).expect("db", data)
+
+
+@pytest.mark.plain
+def test_commands_reach_an_nbdkit_that_has_forked(rig):
+    pool = make_pool(rig)
+    pool.create("db")
+    grow = shlex.join([str(BUILD / "jbodctl"), *pool.options, "volume", "grow", "db", "--size=1G"])
+    size = run("nbdkit", "-U", "-", PLUGIN, *pool.parameters("db"),
+               "--run", f'{grow} >&2 && nbdinfo --size "$uri"').stdout
+    assert int(size) == GIB and pool.volumes()["db"]["holder"] is None

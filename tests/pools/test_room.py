@@ -128,3 +128,14 @@ def test_replace_onto_a_server_that_is_too_small_keeps_the_old_copy(rig):
     large = pool_server(rig)
     pool.ctl("pool", "replace", pool.servers[0].address, large.address)
     Pool(rig, [*pool.servers, small, large]).expect_whole("db", data, copies=1, witnesses=0)
+
+
+@long
+def test_a_write_back_cache_reports_a_full_pool_at_the_flush_and_trim_still_works(rig):
+    pool = make_pool(rig, 1, "--capacity", "16M")
+    export = pool.open_new("db", "cache-mode=writeback")
+    taken = write_until_full(export)
+    export.nbd.trim(8 * MIB, 0)
+    wait_for(lambda: not write_error(export, 24 * MIB, NOISE), "writes to resume")
+    export.stop()
+    pool.expect("db", bytes(8 * MIB) + taken[8 * MIB:])

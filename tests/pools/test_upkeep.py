@@ -1,13 +1,15 @@
 """pool replace, repair and scrub."""
 
 import os
+import re
+import shlex
 import signal
 import threading
 
 import pytest
 
 from arrays import BLOCK, fill
-from harness import MIB, wait_for
+from harness import BUILD, MIB, run, wait_for
 from model import check_model
 from pools import Pool, make_pool, pool_server, read, room_taken, write_error
 from shims import Shims
@@ -259,3 +261,13 @@ def test_scrub_does_not_pass_a_volume_with_a_copy_away(rig):
     filled(pool, "db")
     pool.members("db", "copy")[0].kill()
     assert "not every copy was checked" in pool.refusal("pool", "scrub")
+
+
+@long
+def test_a_terminal_is_shown_the_progress(rig):
+    pool = make_pool(rig, 1)
+    fill(pool.open_new("db", "resync-rate=4M", size="8M"), 8 * MIB)
+    words = [BUILD / "jbodctl", *pool.options, "pool", "replace", pool.servers[0].address,
+             pool_server(rig).address]
+    shown = run("script", "-qec", shlex.join(map(str, words)), "/dev/null", input="").stdout
+    assert len(set(re.findall(r"resyncing db.*?(\d+)%", shown))) > 1, shown

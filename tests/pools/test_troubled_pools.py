@@ -1,0 +1,170 @@
+"""Commands that meet hung servers, paused holders, lost files, each other, and bad luck."""
+
+import random
+import shutil
+
+import pytest
+
+from arrays import BLOCK, fill
+from harness import GIB, MIB
+from pools import Pool, make_pool, pool_server, read, reinstall, write_error
+from stores import overwrite
+
+pytestmark = [pytest.mark.concurrent, pytest.mark.long]
+
+
+def test_a_hung_server_costs_commands_only_a_timeout(rig):
+    pool = make_pool(rig, 4)
+    hung = pool.servers[0]
+    pool.create("old", on=[hung], copies=2)
+    hung.hang()
+    pool.ctl("volume", "create", "new", "--size=1M", "--timeout=1")
+    pool.ctl("volume", "rename", "old", "db", "--timeout=1")
+    export = pool.open("db", "timeout=1")
+    data = fill(export, MIB)
+    assert hung.address in pool.ctl("volume", "list", "--timeout=1").stderr
+    hung.resume()
+    pool.ctl("pool", "repair")
+    pool.expect_whole("db", data, copies=2, witnesses=1)
+    pool.expect_whole("new", bytes(MIB), copies=2, witnesses=1)
+
+
+@pytest.mark.parametrize("fate", ["hang", "kill"])
+@pytest.mark.parametrize("command", ["set", "rename", "scrub", "replace"])
+def test_commands_wait_out_a_holder_that_has_died(rig, command, fate):
+    pool = make_pool(rig, 4)
+    export = pool.open_new("db", "reconnect=1")
+    data = fill(export, MIB)
+    old = pool.members("db", "copy")[0]
+    vacant, = set(pool.servers) - {*pool.members("db", "copy"), *pool.members("db", "witness")}
+    getattr(export, fate)()
+    pool.ctl(*{"set": ["volume", "set", "db", "--copies=3"],
+               "rename": ["volume", "rename", "db", "new"],
+               "scrub": ["pool", "scrub"],
+               "replace": ["pool", "replace", old.address, vacant.address]}[command])
+    name = "new" if command == "rename" else "db"
+    pool.expect(name, data)
+    if fate == "hang":
+        export.resume()
+        assert write_error(export)
+    pool.expect_whole(name, data, *((3, 0) if command == "set" else (2, 1)))
+
+
+def test_a_paused_holder_of_a_deleted_volume_does_not_write_to_the_next_of_that_name(rig):
+    pool = make_pool(rig)
+    old = pool.open_new("db", "reconnect=1")
+    fill(old, MIB), old.hang()
+    pool.ctl("volume", "delete", "db"), pool.create("db")
+    old.resume()
+    assert write_error(old)
+    pool.expect("db", bytes(MIB))
+
+
+@pytest.mark.parametrize("attached", [True, False])
+@pytest.mark.parametrize("servers", [2, 3])
+def test_a_reinstalled_server_may_replace_itself(rig, servers, attached):
+    pool = make_pool(rig, servers)
+    export = pool.open_new("db")
+    data = fill(export, MIB)
+    if not attached:
+        export.stop()
+    server = reinstall(pool.members("db", "copy")[0])
+    pool.ctl("pool", "replace", server.address, server.address)
+    pool.expect_whole("db", data, copies=2, witnesses=servers - 2)
+
+
+@pytest.mark.parametrize("attached", [True, False])
+@pytest.mark.parametrize("servers, loss", [
+    (3, "folder"), (2, "folder"), (3, "disk00.raw"), (3, "jbod.json"), (3, "labels"),
+    (3, "witness's labels")])
+def test_repair_mends_a_member_whose_files_are_lost(rig, servers, loss, attached):
+    pool = make_pool(rig, servers)
+    export = pool.open_new("db")
+    data = fill(export, MIB)
+    if not attached:
+        export.stop()
+    server = pool.members("db", "witness" if "witness" in loss else "copy")[0]
+    folder = pool.member_dir("db", server)
+    server.stop()
+    if "labels" in loss:
+        overwrite(folder / "disk00.raw", BLOCK, b"rot!" * 2048)
+    else:
+        shutil.rmtree(folder) if loss == "folder" else (folder / loss).unlink()
+    server.start()
+    first = pool.ctl("pool", "repair", check=False)
+    if first.returncode:  # It erases nothing unasked, and says how to ask.
+        assert "--force" in first.stderr and loss != "folder", first.stderr
+        pool.ctl("pool", "repair", "--force")
+    pool.expect_whole("db", data, copies=2, witnesses=servers - 2)
+
+
+def test_every_server_may_be_replaced_in_turn(rig):
+    pool = make_pool(rig)
+    export = pool.open_new("db")
+    pool.create("idle", copies=1)
+    for seed in range(3):
+        data = fill(export, MIB, seed)
+        old, new = pool.servers[0], pool_server(rig)
+        pool.ctl("pool", "replace", old.address, new.address)
+        old.kill()
+        pool.servers = [*pool.servers[1:], new]
+    assert pool.status()["exit"] == 0
+    pool.expect_whole("db", data, copies=2, witnesses=1)
+    pool.expect_whole("idle", bytes(MIB), copies=1, witnesses=0)
+
+
+def test_commands_that_run_at_once_take_turns(rig):
+    pool = make_pool(rig)
+    export = pool.open_new("db")
+    data = fill(export, 8 * MIB)
+    export.stop()
+    old, new = pool.members("db", "copy")[0], pool_server(rig)
+    pool.servers.append(new)
+    commands = [pool.begin(*words) for words in (
+        ["pool", "replace", old.address, new.address], ["pool", "repair"], ["pool", "scrub"],
+        ["volume", "grow", "db", "--size=1G"], ["pool", "replace", old.address, new.address])]
+    for command in commands:
+        assert command.process.wait(120) == 0, command.log
+    assert pool.volumes()["db"]["size"] == GIB and old not in pool.members("db", "copy")
+    pool.expect_whole("db", data, copies=2, witnesses=1)
+
+
+def test_a_read_only_holder_is_named_as_the_obstacle(rig):
+    pool = make_pool(rig)
+    pool.create("db")
+    export = pool.open("db", options=["-r"])
+    for words in ["grow", "db", "--size=1G"], ["set", "db", "--copies=3"]:
+        assert "read-only" in pool.refusal("volume", *words)
+    export.stop()
+    pool.ctl("pool", "repair")
+    pool.expect_whole("db", bytes(MIB), copies=2, witnesses=1)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_no_flushed_write_is_lost_whatever_dies_during_whichever_command(rig, seed):
+    dice = random.Random(seed)
+    pool = make_pool(rig, 4)
+    export = pool.open_new("db", size="8M")
+    data = bytearray(fill(export, 8 * MIB))
+    for turn in range(6):
+        victim, other = dice.sample(pool.servers, 2)
+        command = pool.begin(*dice.choice([
+            ["volume", "set", "db", "--copies=2"], ["volume", "set", "db", "--copies=3"],
+            ["volume", "grow", "db", f"--size={turn + 1}G"], ["pool", "scrub", "--repair"],
+            ["pool", "replace", victim.address, other.address],
+            ["pool", "replace", other.address, victim.address]]))
+        for _ in range(dice.randrange(200)):
+            at = dice.randrange(len(data) // BLOCK) * BLOCK
+            data[at:at + BLOCK] = dice.randbytes(BLOCK)
+            assert not write_error(export, at, data[at:at + BLOCK])
+        for process in dice.sample([victim, export, command], dice.randint(1, 3)):
+            process.kill()
+        if not victim.running:
+            victim.start()
+        command.process.wait(120)
+        if not export.running:
+            export = Pool(rig, dice.sample(pool.servers, 4)).open("db", "wait=60")
+        assert read(export, len(data)) == data
+        pool.ctl("pool", "repair")
+        copies = pool.volumes()["db"]["copies"]
+        pool.expect_whole("db", data, copies, witnesses=3 - copies)
