@@ -82,7 +82,7 @@ static int put_row(const struct pool_request *request, struct row *row, json_obj
                         row->heard_at ? (uint64_t)(now_ms() - row->heard_at) : INT32_MAX);
         if (*row->holder.who.name)
             json_put_text(member, "holder", row->holder.who.name);
-        if (!rc) {
+        if (!rc && row->size) { /* Without its description it cannot be opened. */
             json_put_id(member, "id", &label.member);
             json_put_number(member, "term", label.term);
         }

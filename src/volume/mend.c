@@ -199,8 +199,14 @@ static int revive(struct mender *mender, struct error *err)
             mender->revived & peer_bit(mender->census, place->peer))
             continue;
         mender->revived |= peer_bit(mender->census, place->peer);
-        if (revive_one(mender, place, err))
-            mender->obstacle = *err;
+        const struct sighting *sighting = sighting_of(mender->census, mender->volume, place->peer);
+        bool is_unusable = sighting->has_member && id_is_none(&sighting->member);
+        if (!revive_one(mender, place, err))
+            return 0;
+        if (is_unusable && !strstr(err->text, "--force"))
+            error_set(err, err->code, "%s; 'jbodctl pool repair --force' erases that member",
+                      err->text);
+        mender->obstacle = *err;
         return 0;
     }
     return NOTHING_TO_DO;

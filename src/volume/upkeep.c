@@ -101,6 +101,19 @@ static bool needs_mending(struct census *census, struct volume *volume)
            (outline->count == 2 && place_witness(census, members));
 }
 
+/* Gives a member whose server is dead and being replaced, or answers and has lost it; or NULL. */
+static const struct outline_member *find_lost_member(const struct tour *tour, struct volume *volume)
+{
+    for (size_t i = 0; i < volume->outline.count; i++) {
+        const struct outline_member *member = &volume->outline.members[i];
+        const struct peer *peer = census_peer_of(tour->census, volume, member);
+        if (peer ? id_is_none(&sighting_of(tour->census, volume, peer)->member)
+                 : id_equal(&member->server, &tour->mending.leaving))
+            return member;
+    }
+    return NULL;
+}
+
 /* A volume without a majority rule cannot start while a copy that was in sync is away, since that
  * copy may have gone on alone. It cannot have if the last writer stopped in good order: the next
  * would have needed both. */
@@ -108,10 +121,9 @@ static int allow_start_without_leaver(const struct tour *tour, struct channel *c
                                       struct error *err)
 {
     const struct outline *outline = &channel->volume->outline;
-    const struct outline_member *leaver = outline_member_on(outline, &tour->mending.leaving);
+    const struct outline_member *leaver = find_lost_member(tour, channel->volume);
     if (!leaver || outline->needs_majority || outline->count == 1 ||
-        leaver->state != COPY_IN_SYNC || census_peer_of(tour->census, channel->volume, leaver) ||
-        census_peer_with_holder(tour->census, channel->volume))
+        leaver->state != COPY_IN_SYNC || census_peer_with_holder(tour->census, channel->volume))
         return 0;
     for (size_t i = 0; i < outline->count; i++)
         if (&outline->members[i] != leaver &&
@@ -122,7 +134,7 @@ static int allow_start_without_leaver(const struct tour *tour, struct channel *c
         return 0;
     return FAIL(err, ENXIO,
                 "it has no witness and was not detached in good order, so its copy on %s may have "
-                "writes that the other lacks; if that server is gone for good, give --force",
+                "writes that the other lacks; if that copy is gone for good, give --force",
                 leaver->address);
 }
 
