@@ -75,7 +75,7 @@ def test_a_reinstalled_server_may_replace_itself(rig, servers, attached):
 
 @pytest.mark.parametrize("attached", [True, False])
 @pytest.mark.parametrize("servers, loss", [
-    (3, "folder"), (2, "folder"), (3, "disk00.raw"), (3, "jbod.json"), (3, "labels"),
+    (3, "folder"), (2, "folder"), (3, "disk00.raw"), (3, "jbod.json"), (3, "labels"), (2, "labels"),
     (3, "witness's labels")])
 def test_repair_mends_a_member_whose_files_are_lost(rig, servers, loss, attached):
     pool = make_pool(rig, servers)
@@ -91,11 +91,35 @@ def test_repair_mends_a_member_whose_files_are_lost(rig, servers, loss, attached
     else:
         shutil.rmtree(folder) if loss == "folder" else (folder / loss).unlink()
     server.start()
+    assert pool.volumes()["db"]["state"] == "degraded"
     first = pool.ctl("pool", "repair", check=False)
     if first.returncode:  # It erases nothing unasked, and says how to ask.
         assert "--force" in first.stderr and loss != "folder", first.stderr
         pool.ctl("pool", "repair", "--force")
     pool.expect_whole("db", data, copies=2, witnesses=servers - 2)
+
+
+def test_without_a_witness_a_crashed_volume_gives_up_a_lost_copy_only_by_force(rig):
+    pool = make_pool(rig, 2)
+    export = pool.open_new("db")
+    data = fill(export, MIB)
+    export.kill(), reinstall(pool.servers[0])
+    assert "--force" in pool.refusal("pool", "repair")
+    pool.ctl("pool", "repair", "--force")
+    pool.expect_whole("db", data, copies=2, witnesses=0)
+
+
+def test_even_force_erases_no_only_copy(rig):
+    pool = make_pool(rig, 1)
+    export = pool.open_new("db")
+    data = fill(export, MIB)
+    server, description = pool.servers[0], pool.member_dir("db", pool.servers[0]) / "jbod.json"
+    export.stop(), server.stop()
+    aside = description.rename(rig.folder / "aside")
+    server.start()
+    assert "jbod.json" in pool.refusal("pool", "repair", "--force")
+    server.stop(), aside.rename(description), server.start()
+    pool.expect("db", data)
 
 
 def test_every_server_may_be_replaced_in_turn(rig):
@@ -134,7 +158,7 @@ def test_a_read_only_holder_is_named_as_the_obstacle(rig):
     pool.create("db")
     export = pool.open("db", options=["-r"])
     for words in ["grow", "db", "--size=1G"], ["set", "db", "--copies=3"]:
-        assert "read-only" in pool.refusal("volume", *words)
+        assert "started with -r" in pool.refusal("volume", *words)
     export.stop()
     pool.ctl("pool", "repair")
     pool.expect_whole("db", bytes(MIB), copies=2, witnesses=1)
