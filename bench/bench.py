@@ -2,35 +2,49 @@
 
 import argparse
 import sys
+import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import costs
+import outages
+import pool_costs
 import speed
-from report import Comparison, Figure, chart, tables
+import traffic
+import volume_speed
+from report import Row, chart, tables
 from stage import enter_private_network, staged
 from work import Bench
 
-PARTS: list[Callable[[Bench], Iterator[Comparison | Figure]]] = [
+PARTS: list[Callable[[Bench], Iterator[Row]]] = [
     speed.near, speed.mirror, speed.far, speed.tls, speed.sums, speed.cached, speed.vendor,
     costs.failover, costs.resync, costs.rebuild, costs.memory]
+POOL_PARTS: list[Callable[[Bench], Iterator[Row]]] = [
+    volume_speed.one_copy, volume_speed.two_copies, volume_speed.rebuilding, volume_speed.upkeep,
+    traffic.messages, pool_costs.sixteen, pool_costs.idle, pool_costs.many, pool_costs.create,
+    outages.takeover, outages.hang, outages.pause]
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in PARTS}
+    parts = {part.__name__: part for part in PARTS + POOL_PARTS}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
+    parser.add_argument("--only", nargs="+", choices=[*parts, "pools"], default=list(parts),
+                        help="pools stands for one_copy and all after it")
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--seconds", type=float, default=1.5, help="length of one fio run")
     parser.add_argument("--chart", type=Path, help="write an SVG chart here")
     arguments = parser.parse_args()
     enter_private_network()
-    results: list[Comparison | Figure] = []
-    for name in arguments.only:
+    results: list[Row] = []
+    chosen = [part for name in arguments.only
+              for part in (POOL_PARTS if name == "pools" else [parts[name]])]
+    for part in chosen:
+        began = time.monotonic()
         with staged() as stage:
-            for row in parts[name](Bench(stage, arguments.rounds, arguments.seconds)):
+            for row in part(Bench(stage, arguments.rounds, arguments.seconds)):
                 print(row, file=sys.stderr)
                 results.append(row)
+        print(f"{part.__name__} took {time.monotonic() - began:.0f} s", file=sys.stderr)
     print(tables(results))
     if arguments.chart:
         arguments.chart.write_text(chart(results))

@@ -1,13 +1,12 @@
 """What failures and repairs cost, and memory."""
 
 import signal
-import subprocess
 import sys
 import time
 from collections.abc import Iterator
 
 from report import Comparison, Figure, Sample
-from stage import BUILD, MIB, Service, fio, fio_command, fio_result, output_of, wait_for
+from stage import MIB, finish_fio, fio, start_fio, wait_for
 from work import RANDOM_READ, RANDOM_WRITE, Bench, Work, filled
 
 Rows = Iterator[Comparison | Figure]
@@ -16,27 +15,21 @@ Rows = Iterator[Comparison | Figure]
 def failover(bench: Bench) -> Rows:
     for what, fault, seconds in ("is killed", signal.SIGKILL, 2), ("hangs", signal.SIGSTOP, 8):
         export = filled(bench.stage.mirror())
-        command = fio_command(export, "--rw=randrw", "--iodepth=16", "--size=512M", "--time_based",
-                              f"--runtime={seconds}")
-        with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as load:
-            time.sleep(1.2)
-            export.behind[0].process.send_signal(fault)
-            result = fio_result(load.communicate()[0])
-        if load.returncode or export.status()["state"] != "degraded":
+        load = start_fio(export, "--rw=randrw", "--iodepth=16", "--size=512M", "--time_based",
+                         f"--runtime={seconds}")
+        time.sleep(1.2)
+        export.behind[0].process.send_signal(fault)
+        result = finish_fio(load)
+        if export.status()["state"] != "degraded":
             sys.exit(f"the mirror did not carry on when a member {what}")
         longest = max(result[direction]["lat_ns"]["max"] for direction in ("read", "write"))
         yield Figure(f"longest request when a mirror's member {what}", "ms", longest / 1e6)
 
 
-def control(export: Service, *words: str) -> None:
-    output_of(BUILD / "jbodctl", f"--control={export.control}", *words)
-
-
 def resync(bench: Bench) -> Rows:
     export = filled(bench.stage.mirror(), "100%")
     servers = export.behind
-    export.process.terminate()  # A clean stop empties the bitmap.
-    export.process.wait()
+    export.stop()  # A clean stop empties the bitmap.
     export = bench.stage.plugin(servers)
     servers[1].process.kill()
     fio(export, "--rw=write:1020k", "--bs=4k", "--size=1023M", "--number_ios=1000")
@@ -54,16 +47,16 @@ def rebuild(bench: Bench) -> Rows:
 
     def replace_last() -> None:
         old, export.behind[1] = export.behind[1], stage.server()
-        control(export, "fail", old.address)
-        control(export, "remove", old.address)
+        export.order("fail", old.address)
+        export.order("remove", old.address)
         stage.discard(old)
-        control(export, "add", export.behind[1].address)
+        export.order("add", export.behind[1].address)
 
     def while_rebuilding(work: Work) -> Sample:
         sample = work.run(export, bench.seconds, replace_last)
         if export.status()["state"] != "resyncing":
             sys.exit("the rebuild ended before the work did")
-        control(export, "wait")
+        export.order("wait")
         return sample
 
     for work in RANDOM_READ, RANDOM_WRITE:
@@ -73,7 +66,7 @@ def rebuild(bench: Bench) -> Rows:
     export.warm()
     replace_last()
     began = time.monotonic()
-    control(export, "wait")
+    export.order("wait")
     yield Figure("rebuild of a full 1 GiB mirror with no users", "MiB/s",
                  1023 / (time.monotonic() - began))
 

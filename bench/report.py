@@ -1,6 +1,7 @@
 """Results as a Markdown table and an SVG chart."""
 
 import statistics
+from collections.abc import Callable
 from dataclasses import dataclass
 from html import escape
 
@@ -63,16 +64,39 @@ class Figure:
         return f"| {self.what} | {self.measured:,.1f} {self.unit} |"
 
 
-def tables(results: list[Comparison | Figure]) -> str:
-    comparisons = ["| work | ours | best peer | its figure | ratio | limit | CPU µs, ours / its |",
-                   "|---" * 7 + "|"]
-    figures = ["| what | measured |", "|---" * 2 + "|"]
-    for row in results:
-        (figures if isinstance(row, Figure) else comparisons).append(str(row))
-    return "\n\n".join("\n".join(table) for table in (comparisons, figures) if len(table) > 2)
+@dataclass
+class Repeated:
+    """A figure that was measured several times, beside its target."""
+
+    what: str
+    unit: str
+    values: list[float]
+    target: str = ""
+    digits: int = 2
+
+    def __str__(self) -> str:
+        low, median, high = (f"{pick(self.values):,.{self.digits}f}" for pick in PICKS)
+        spread = f"{low} to {high}" if len(self.values) > 1 else ""
+        return f"| {self.what} | {f'{median} {self.unit}'.strip()} | {spread} | {self.target} |"
 
 
-def chart(results: list[Comparison | Figure]) -> str:
+Row = Comparison | Figure | Repeated
+PICKS: list[Callable[[list[float]], float]] = [min, statistics.median, max]
+HEADINGS = {Comparison: "work | ours | best peer | its figure | ratio | limit | CPU µs, ours / its",
+            Figure: "what | measured",
+            Repeated: "what | median | range | target"}
+
+
+def tables(results: list[Row]) -> str:
+    texts = []
+    for kind, heading in HEADINGS.items():
+        if rows := [str(row) for row in results if isinstance(row, kind)]:
+            rule = "|---" * (heading.count("|") + 1) + "|"
+            texts.append("\n".join([f"| {heading} |", rule, *rows]))
+    return "\n\n".join(texts)
+
+
+def chart(results: list[Row]) -> str:
     """One bar for each comparison with another NBD server."""
     rows = [row for row in results
             if isinstance(row, Comparison) and row.peer.startswith(("nbdkit", "qemu"))]

@@ -12,6 +12,12 @@ from work import KIB, RANDOM_READ, RANDOM_WRITE, STREAM_READ, STREAM_WRITE, Benc
 
 Rows = Iterator[Comparison]
 OFTEN_FLUSHED = replace(RANDOM_WRITE, flush_every=16)
+NEAR_WORK = (RANDOM_READ, replace(RANDOM_READ, depth=1), RANDOM_WRITE, STREAM_READ, STREAM_WRITE,
+             replace(RANDOM_WRITE, depth=1, flush_every=1), OFTEN_FLUSHED)
+FAR_WORK = (replace(RANDOM_READ, depth=128), Work("read", 16 * MIB, 1), Work("write", 16 * MIB, 1))
+CACHED_WORK = [replace(work, flush_every=0, span="256M") for work in (RANDOM_READ, RANDOM_WRITE)]
+SCATTERED_WRITE = replace(RANDOM_WRITE, span="1023G")
+LARGE_CACHE = ("cache-size=512M", "cache-mode=writeback")
 MANY_THREADS = ("-t", "128")
 
 
@@ -20,8 +26,7 @@ def near(bench: Bench) -> Rows:
     ours = filled(stage.plugin([stage.server()]))
     file = filled(stage.nbdkit_file())
     peers = {"nbdkit nbd": stage.nbdkit_nbd(file), "qemu": stage.qemu(file)}
-    for work in (RANDOM_READ, replace(RANDOM_READ, depth=1), RANDOM_WRITE, STREAM_READ,
-                 STREAM_WRITE, replace(RANDOM_WRITE, depth=1, flush_every=1), OFTEN_FLUSHED):
+    for work in NEAR_WORK:
         yield bench.compare("", work, ours, peers, file)
     uncached = filled(stage.plugin([stage.server()], "cache-size=0"))
     yield bench.compare("", STREAM_READ, ours, {"ours, cache-size=0": uncached})
@@ -34,7 +39,7 @@ def mirror(bench: Bench) -> Rows:
     for work in RANDOM_WRITE, OFTEN_FLUSHED:
         yield bench.compare("mirror: ", work, ours, peers)
     peers = {"qemu quorum": stage.qemu(stage.nbdkit_file(size="1T"), stage.nbdkit_file(size="1T"))}
-    yield bench.compare("1 TiB mirror, all over it: ", replace(RANDOM_WRITE, span="1023G"),
+    yield bench.compare("1 TiB mirror, all over it: ", SCATTERED_WRITE,
                         stage.mirror(disk_size="64G"), peers)
 
 
@@ -43,8 +48,7 @@ def far(bench: Bench) -> Rows:
     ours = filled(stage.plugin([stage.far(stage.server())], options=MANY_THREADS))
     file = stage.far(filled(stage.nbdkit_file(*MANY_THREADS)))
     peers = {"nbdkit nbd": stage.nbdkit_nbd(file, *MANY_THREADS), "qemu": stage.qemu(file)}
-    for work in (replace(RANDOM_READ, depth=128), Work("read", 16 * MIB, 1),
-                 Work("write", 16 * MIB, 1)):
+    for work in FAR_WORK:
         yield bench.compare("2 ms away: ", work, ours, peers, file)
     disk = stage.far(filled(stage.nbdkit_file(*MANY_THREADS)))
     on_disk = filled(stage.plugin([stage.server_on(disk)], options=MANY_THREADS))
@@ -69,7 +73,7 @@ def sums(bench: Bench) -> Rows:
 
 def cached(bench: Bench) -> Rows:
     stage = bench.stage
-    ours = filled(stage.plugin([stage.server()], "cache-size=512M", "cache-mode=writeback"), "256M")
+    ours = filled(stage.plugin([stage.server()], *LARGE_CACHE), "256M")
     settings = ("cache=writeback", "cache-on-read=true", "cache-min-block-size=4K")
     peers = {"nbdkit memory": stage.nbdkit("memory", "1G"),
              "nbdkit cache filter": stage.nbdkit_nbd(stage.nbdkit_file(), "--filter=cache",
@@ -77,9 +81,8 @@ def cached(bench: Bench) -> Rows:
     limit = stage.nbdkit("null", "1G")
     for peer in peers.values():
         filled(peer, "256M")
-    for work in RANDOM_READ, RANDOM_WRITE:
-        yield bench.compare("cached: ", replace(work, flush_every=0, span="256M"), ours, peers,
-                            limit)
+    for work in CACHED_WORK:
+        yield bench.compare("cached: ", work, ours, peers, limit)
 
 
 def vendor(bench: Bench) -> Rows:
@@ -99,8 +102,7 @@ def vendor(bench: Bench) -> Rows:
     def through_nbd(work: Work) -> Sample:
         export = stage.plugin([server], "cache-size=0")  # The server takes one client.
         sample = work.run(export, bench.seconds)
-        export.process.terminate()
-        export.process.wait()
+        export.stop()
         return sample
 
     for work in (Work(pattern, 256 * KIB, 4, 0, "1M") for pattern in ("read", "write")):

@@ -16,6 +16,8 @@ from typing import Any
 SOURCE = Path(__file__).resolve().parent.parent
 BUILD = Path(os.environ.get("JBOD_BUILD", SOURCE)).resolve()
 MIB = 1 << 20
+# The default clock would first be calibrated, for a third of a second.
+FIO = ("fio", "--clocksource=clock_gettime", "--output-format=json")
 
 
 def enter_private_network() -> None:
@@ -42,11 +44,14 @@ def wait_for(condition: Callable[[], object], what: str) -> None:
 
 
 def read_data_of(path: Path) -> None:
-    buffer = bytearray(MIB)
-    with open(path, "rb", buffering=0) as file, contextlib.suppress(OSError):  # No more data.
-        while True:
-            file.seek(file.tell(), os.SEEK_DATA)
-            file.readinto(buffer)
+    """Sending it to /dev/null brings it into the page cache without copying it."""
+    with open(path, "rb", buffering=0) as file, open(os.devnull, "wb") as sink:
+        with contextlib.suppress(OSError):  # No more data.
+            at = 0
+            while True:
+                at = file.seek(at, os.SEEK_DATA)
+                length = file.seek(at, os.SEEK_HOLE) - at
+                at += os.sendfile(sink.fileno(), file.fileno(), at, length) or length
 
 
 @dataclass
@@ -75,18 +80,32 @@ class Service:
         """Reads the storage again, since some machines evict idle pages within seconds."""
         for service in self.everything():
             place = service.storage
-            for path in [] if not place else place.iterdir() if place.is_dir() else [place]:
-                if path.stat().st_size <= 2048 * MIB:
-                    read_data_of(path)
+            for path in [] if not place else place.rglob("*") if place.is_dir() else [place]:
+                with contextlib.suppress(FileNotFoundError):  # A pool may be emptying its trash.
+                    if path.is_file() and path.stat().st_size <= 2048 * MIB:
+                        read_data_of(path)
 
     def status(self) -> Any:
         asked = subprocess.run([BUILD / "jbodctl", f"--control={self.control}", "status", "--json"],
                                stdout=subprocess.PIPE)
         return json.loads(asked.stdout)
 
+    def order(self, *words: str) -> None:
+        output_of(BUILD / "jbodctl", f"--control={self.control}", *words)
+
     def kibibytes(self, name: str) -> int:
         lines = Path(f"/proc/{self.process.pid}/status").read_text().splitlines()
         return next(int(line.split()[1]) for line in lines if line.startswith(name))
+
+    def switches(self) -> int:
+        """Context switches of both kinds, over all threads."""
+        return sum(int(line.split()[1])
+                   for status in Path(f"/proc/{self.process.pid}/task").glob("*/status")
+                   for line in status.read_text().splitlines() if "ctxt_switches" in line)
+
+    def stop(self) -> None:
+        self.process.terminate()
+        self.process.wait()
 
     def descriptors(self) -> int:
         return len(os.listdir(f"/proc/{self.process.pid}/fd"))
@@ -198,19 +217,46 @@ def staged() -> Iterator[Stage]:
         stage = Stage(Path(folder))
         try:
             yield stage
+        except (Exception, SystemExit):
+            subprocess.run(["tail", "-n", "20", stage.folder / "log"], stdout=sys.stderr)
+            raise
         finally:
             for service in reversed(stage.services):
                 service.process.kill()
                 service.process.wait()
 
 
+def fio_job(export: Service) -> list[str]:
+    return ["--name=job", "--ioengine=nbd", f"--uri=nbd://{export.address}"]
+
+
 def fio_command(export: Service, *options: str) -> list[str]:
-    return ["fio", "--name=job", "--ioengine=nbd", f"--uri=nbd://{export.address}",
-            "--output-format=json", *options]
+    return [*FIO, *fio_job(export), *options]
+
+
+def fio_results(output: str) -> Any:
+    return json.loads(output[output.index("{"):])["jobs"]
 
 
 def fio_result(output: str) -> Any:
-    return json.loads(output[output.index("{"):])["jobs"][0]
+    return fio_results(output)[0]
+
+
+def fio_together(exports: list[Service], *options: str) -> Any:
+    """One job for each export. They start at the same moment."""
+    jobs = [word for export in exports for word in (*fio_job(export), *options)]
+    return fio_results(output_of(*FIO, *jobs))
+
+
+def start_fio(export: Service, *options: str) -> subprocess.Popen[str]:
+    return subprocess.Popen(fio_command(export, *options), stdout=subprocess.PIPE, text=True)
+
+
+def finish_fio(load: subprocess.Popen[str]) -> Any:
+    output = load.communicate()[0]
+    if load.returncode:
+        sys.exit(f"fio failed: {output[:500]}")
+    return fio_result(output)
 
 
 def fio(export: Service, *options: str) -> Any:

@@ -63,6 +63,11 @@ class Bench:
     rounds: int
     seconds: float
 
+    @property
+    def repeats(self) -> int:
+        """For what takes seconds each time, and varies little."""
+        return (self.rounds + 1) // 2
+
     def interleave(self, contenders: dict[str, Callable[[], Sample]]) -> dict[str, list[Sample]]:
         """The order turns round each time, so that drift favours nobody."""
         samples: dict[str, list[Sample]] = {name: [] for name in contenders}

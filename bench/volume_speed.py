@@ -1,0 +1,160 @@
+"""A volume's rates of work, beside those of a plain JBOD or mirror."""
+
+import contextlib
+import select
+import signal
+import subprocess
+import sys
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+
+from client import Client
+from pool import Pool, pool_server
+from report import Comparison, Sample
+from speed import (CACHED_WORK, FAR_WORK, LARGE_CACHE, MANY_THREADS, NEAR_WORK, OFTEN_FLUSHED,
+                   SCATTERED_WRITE)
+from stage import Service, wait_for
+from work import RANDOM_READ, RANDOM_WRITE, STREAM_READ, STREAM_WRITE, Bench, Work, filled
+
+Rows = Iterator[Comparison]
+JBOD, MIRROR = "plain JBOD", "plain mirror"
+
+
+def brief(bench: Bench) -> Bench:
+    """The two contenders differ little, so they should take turns faster than the machine
+    drifts."""
+    return replace(bench, seconds=bench.seconds / 3)
+
+
+def beside(bench: Bench, title: str, works: Sequence[Work], volume: Service, peer: str,
+           plain: Service) -> Rows:
+    """Ends both afterwards, so that they take nothing from the next pair."""
+    if works[0] != SCATTERED_WRITE:
+        filled(volume, works[0].span)
+        filled(plain, works[0].span)
+    for work in works:
+        yield brief(bench).compare(title, work, volume, {peer: plain})
+    for service in *volume.everything(), *plain.everything():
+        bench.stage.discard(service)
+
+
+def one_copy(bench: Bench) -> Rows:
+    stage = bench.stage
+    for title, works, parameters in (("", NEAR_WORK, ()),
+                                     (", `cache-size=0`", [STREAM_READ], ("cache-size=0",)),
+                                     (", cached", CACHED_WORK, LARGE_CACHE)):
+        yield from beside(bench, f"one copy{title}: ", works, Pool.of(stage, 1).volume(*parameters),
+                          JBOD, stage.plugin([stage.server()], *parameters))
+    far = Pool(stage, [stage.far(pool_server(stage))])
+    yield from beside(bench, "one copy, 2 ms away: ", FAR_WORK, far.volume(options=MANY_THREADS),
+                      JBOD, stage.plugin([stage.far(stage.server())], options=MANY_THREADS))
+    keys = stage.key_file()
+    secure = Pool(stage, [pool_server(stage, "--psk", keys)], ("--psk", keys))
+    yield from beside(bench, "one copy, TLS: ", [STREAM_READ, RANDOM_READ],
+                      secure.volume(f"psk={keys}"),
+                      JBOD, stage.plugin([stage.server("--psk", keys)], f"psk={keys}"))
+
+
+def two_copies(bench: Bench) -> Rows:
+    stage = bench.stage
+    yield from beside(bench, "two copies: ",
+                      [RANDOM_READ, RANDOM_WRITE, OFTEN_FLUSHED, STREAM_READ, STREAM_WRITE],
+                      Pool.of(stage, 3).volume(), MIRROR, stage.mirror())
+    yield from beside(bench, "two copies, 1 TiB, all over it: ", [SCATTERED_WRITE],
+                      Pool.of(stage, 3).volume(size="1T"), MIRROR, stage.mirror(disk_size="64G"))
+
+
+@contextlib.contextmanager
+def running(command: list[object]) -> Iterator[subprocess.Popen[bytes]]:
+    """Interrupts the command at the end."""
+    with subprocess.Popen([str(word) for word in command], stdout=subprocess.PIPE,
+                          stderr=subprocess.DEVNULL) as process:
+        try:
+            yield process
+        finally:
+            process.send_signal(signal.SIGINT)
+            process.wait()
+
+
+def rebuilding(bench: Bench) -> Rows:
+    """Between its turns, each contender is without its second copy."""
+    stage, bench = bench.stage, brief(bench)
+    pool = Pool.of(stage, 3)
+    volume, mirror = filled(pool.volume(), "100%"), filled(stage.mirror(), "100%")
+
+    def drop_copy(export: Service) -> None:
+        export.order("fail", export.behind[1].address)
+        export.order("remove", export.behind[1].address)
+
+    def turn(export: Service, work: Work) -> Sample:
+        with contextlib.ExitStack() as stack:
+            def begin() -> None:
+                if export is volume:
+                    stack.enter_context(running(pool.command("pool", "repair")))
+                else:
+                    mirror.order("add", mirror.behind[1].address)
+                wait_for(lambda: export.status()["state"] == "resyncing", "the rebuild")
+
+            if export is mirror:
+                stage.discard(mirror.behind[1])
+                mirror.behind[1] = stage.server()
+            sample = work.run(export, bench.seconds, begin)
+            if export.status()["state"] != "resyncing":
+                sys.exit("the rebuild ended before the work did")
+        drop_copy(export)
+        return sample
+
+    drop_copy(volume)
+    drop_copy(mirror)
+    for work in RANDOM_READ, RANDOM_WRITE:
+        samples = bench.interleave({"ours": partial(turn, volume, work),
+                                    MIRROR: partial(turn, mirror, work)})
+        yield Comparison(f"two copies, during a rebuild: {work}", work.unit, samples.pop("ours"),
+                         [], samples)
+
+
+def upkeep(bench: Bench) -> Rows:
+    """The users' volume shares one server with the other, whose second copy moves between two
+    more. Each command is interrupted after the users' turn, and goes on in the next."""
+    stage, seconds = bench.stage, bench.seconds * 2 / 3
+    home, ends = Pool.of(stage, 3), Pool.of(stage, 2).servers
+    users = filled(home.volume(name="users"))
+    away = Pool(stage, [home.servers[0], ends[0], home.servers[2]])
+    other = filled(away.volume(name="other", size="1G"), "100%")
+    other.stop()
+    pool = Pool(stage, home.servers + ends)
+
+    def attempt(words: list[str], work: Work) -> Sample | None:
+        """Gives nothing if the command was done with the other volume too soon."""
+        with contextlib.ExitStack() as stack:
+            started: list[subprocess.Popen[bytes]] = []
+
+            def begin() -> None:
+                with contextlib.closing(Client(users)) as client:
+                    client.write(0)  # The users are already at work when the command starts.
+                started.append(stack.enter_context(running(pool.command("pool", *words))))
+
+            ends[0].warm()
+            sample = work.run(users, seconds, begin)
+            # A scrub takes the volumes by name, and prints a line as it leaves each.
+            has_left = words == ["scrub"] and select.select([started[0].stdout], [], [], 0)[0]
+            is_valid = started[0].poll() is None and not has_left
+        if words != ["scrub"] and started[0].returncode == 0:
+            ends.reverse()
+        return sample if is_valid else None
+
+    def during(command: str, work: Work) -> Sample:
+        for _ in range(3):
+            operands = [end.address for end in ends] if command == "replace" else []
+            if sample := attempt([command, *operands], work):
+                return sample
+        sys.exit(f"pool {command} ended before the work did")
+
+    for command in "scrub", "replace":
+        for work in RANDOM_READ, RANDOM_WRITE:
+            samples = replace(bench, rounds=bench.repeats).interleave(
+                {"ours": partial(during, command, work),
+                 "ours, undisturbed": partial(work.run, users, seconds)})
+            yield Comparison(f"during `pool {command}` of another volume: {work}", work.unit,
+                             samples.pop("ours"), [], samples)
