@@ -16,7 +16,8 @@ static struct member_report *add_row(struct array_report *report, const char *ad
     if (row->is_open)
         remote_report(member->remote, &row->remote);
     const char *detail = "";
-    if (row->is_open && (row->remote.state != REMOTE_UP || row->remote.is_full))
+    if (row->is_open &&
+        (row->remote.state != REMOTE_UP || row->remote.is_full || row->remote.has_lost_writes))
         detail = row->remote.why.text;
     else if (member && member->complaint.code)
         detail = member->complaint.text;

@@ -223,7 +223,7 @@ void raw_report(struct raw *raw, struct array_report *report)
     bool up = row->remote.state == REMOTE_UP;
     report->count = 1;
     report->is_recovering = row->remote.state == REMOTE_DOWN;
-    report->state = up ? HEALTH_CLEAN : HEALTH_FAILED;
+    report->state = up && !row->remote.has_lost_writes ? HEALTH_CLEAN : HEALTH_FAILED;
     if (up)
         row->state = "active";
     else if (raw->options.remote.writer->deposed)
@@ -232,7 +232,8 @@ void raw_report(struct raw *raw, struct array_report *report)
         row->state = row->remote.state == REMOTE_REFUSED ? "faulty" : "unreachable";
     snprintf(row->address, sizeof row->address, "%s", address_of(raw));
     snprintf(row->detail, sizeof row->detail, "%s",
-             up && !row->remote.is_full ? "" : row->remote.why.text);
+             up && !row->remote.is_full && !row->remote.has_lost_writes ? ""
+                                                                        : row->remote.why.text);
 }
 
 int raw_scrub(struct raw *raw, const struct scrub_request *request, struct scrub_totals *totals,

@@ -13,6 +13,7 @@
  *                                     |      ^
  *                                     '------' an internal flush fails too, and changes nothing
  *
+ * A flush that only frees room in the backlog does not fail, so that writes can go on.
  * While a loss is unreported the remote is not BLOCK_LIVE, and reads of the range fail, since
  * they could return older data than was acknowledged. Afterwards reads show what the disk has.
  * One flush fails here; export/device.c turns that into one for each NBD connection. */

@@ -287,11 +287,16 @@ void remote_report(struct block *block, struct remote_report *report)
         report->space = remote->room.space;
         report->is_low_on_space = remote->room.is_low;
         report->is_full = remote->room.is_full;
+        report->has_lost_writes = remote->loss.unreported;
     }
     if (report->is_full) {
         error_set(&report->why, ENOSPC,
                   "its disk is full; it takes writes again once there is room");
     }
+    if (report->has_lost_writes)
+        error_set(&report->why, EREMOTEIO,
+                  "it restarted and may have lost writes; their range cannot be read until a "
+                  "client's flush has failed to say so");
     pthread_mutex_unlock(&remote->lock);
     if (writer_check(remote->options.writer, &report->why))
         report->state = REMOTE_REFUSED;

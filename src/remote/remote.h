@@ -40,7 +40,8 @@ struct remote_report {
     uint64_t errors, reconnections;
     struct jbod_space space;
     bool is_low_on_space, is_full;
-    struct error why; /* Why it is not up, or that it is full. */
+    bool has_lost_writes; /* And no client's flush has failed for that yet. */
+    struct error why;     /* Why it is not up, or else one of those two. */
 };
 
 /* Claims or mounts the JBOD. No thread runs until remote_start, so a fork may come between.

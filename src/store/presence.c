@@ -128,6 +128,16 @@ static bool follow_directory(struct store *store)
     return true;
 }
 
+/* The next start would take such a copy for this JBOD, and serve old data without an error. */
+static bool copy_has_taken_name(const struct store *store)
+{
+    struct description found;
+    struct error ignored;
+    return store->presence.directory_is_renamed &&
+           !description_load(store->description_path.text, false, &found, &ignored) &&
+           id_equal(&found.identity, &store->description.identity);
+}
+
 struct misplaced {
     const char *path, *fate; /* Of the first. */
     unsigned count;
@@ -161,6 +171,9 @@ int presence_check(struct store *store, const struct store_files *list, struct e
         misplaced = find_misplaced(store, list);
     if (store->presence.truncation.code)
         return FAIL(err, ESTALE, "%s", store->presence.truncation.text);
+    if (copy_has_taken_name(store))
+        return FAIL(err, ESTALE, "directory %s was replaced by a copy under the running server",
+                    store->dir_path.text);
     if (!misplaced.count)
         return 0;
     return FAIL(err, ESTALE, "%s was %s under the running server%s", misplaced.path, misplaced.fate,

@@ -8,6 +8,7 @@
  *     a file is renamed away           refused until it is back
  *     a file is truncated              refused until the next start, since data has been lost
  *     the whole --dir is renamed       served, with a warning, since all is still together
+ *     and a copy takes its name        refused until the copy has gone
  *
  * The description is judged by what it says, so a copy of it will do. */
 #ifndef JBOD_STORE_PRESENCE_H

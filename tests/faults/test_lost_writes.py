@@ -96,8 +96,11 @@ def test_reads_fail_until_a_flush_has_and_then_show_the_disk(rig, level):
     engine.lose_power(server)
     export.wait_for_log("is connected again")
     assert error_of(export.nbd.pread, 1, 0) == "EIO"
+    status = export.status()
+    assert status["state"] == "failed" and "may have lost writes" in status["members"][0]["detail"]
     assert [error_of(export.nbd.flush) for _ in range(2)] == ["EIO", None]
     assert export.nbd.pread(1, 0) == b"\0"
+    assert export.status()["state"] == "clean"
 
 
 def test_loss_in_one_part_outlasts_a_flush_that_waits_for_another(rig):

@@ -129,6 +129,18 @@ def test_a_renamed_directory_is_served_on_and_its_old_name_is_left_alone(rig):
     assert "under the running server" not in other.log
 
 
+def test_a_copy_in_the_place_of_the_directory_stops_writes_that_the_next_start_would_lack(rig):
+    server = rig.durable_server()
+    with holder_of(server) as peer:
+        moved = server.dir.rename(rig.folder / "moved")
+        shutil.copytree(moved, server.dir)
+        server.wait_for_log("was replaced by a copy")
+        assert peer.call(WRITE, payload=b"lost", flags=FUA).error == "ESTALE"
+        shutil.rmtree(server.dir)
+        server.wait_for_log("in place again")
+        assert not peer.call(WRITE, payload=b"safe", flags=FUA).error
+
+
 def test_a_copy_of_the_description_ends_a_refusal_but_a_regrown_disk_does_not(rig):
     server = rig.durable_server()
     description, disk = server.dir / "jbod.json", server.dir / "disk00.raw"
