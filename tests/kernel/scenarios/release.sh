@@ -63,9 +63,10 @@ mount -t ext4 /dev/jbod/db /mnt
 verify small files
 umount /mnt
 
-echo "A standby gets what is released"
+echo "A standby gets what is released, and not what is restarted"
 start standby jbodctl attach --name next volume=db wait=forever timeout=60
 wait_until is_standing_by
+quietly jbodctl restart /dev/jbod/db
 [[ $(release) == *'has let go'* ]]
 wait_until has_ended "${PIDS[standby]}"
 stop standby

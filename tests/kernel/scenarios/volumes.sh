@@ -33,7 +33,7 @@ while [ "\$1" != --dump-plugin ] && [ -e $WORK/hold ]; do sleep 0.1; done
 exec /bin/nbdkit "\$@"
 END
 chmod +x "$WORK/bin/nbdkit"
-[[ -z ${JBOD_LONG-} ]] || PATH=$WORK/bin:$PATH
+PATH=$WORK/bin:$PATH
 
 for name in a b c d; do
   start_server "$name" --pool "$WORK/$name" --lease 60
@@ -69,28 +69,26 @@ quietly jbodctl restart /dev/jbod/web-1.x
 await_loads
 ctl pool status
 
-if [[ ${JBOD_LONG-} ]]; then
-  echo "A command does not take the volume while nbdkit restarts"
-  nbdkit=$(</run/jbod/attach@db/nbdkit.pid)
-  touch "$WORK/hold"
-  start restart jbodctl restart /dev/jbod/db
-  wait_until has_ended "$nbdkit"
-  start grow jbodctl --timeout 60 volume grow db --size 64M
-  wait_until is_up grow grep -q "waiting for its last holder's lease" "$WORK/grow.log"
-  rm "$WORK/hold"
-  for name in restart grow; do
-    wait_until has_ended "${PIDS[$name]}"
-    stop "$name"
-  done
-  wait_until has_bytes db $((64 << 20))
-  await_loads
+echo "A command does not take the volume while nbdkit restarts"
+nbdkit=$(</run/jbod/attach@db/nbdkit.pid)
+touch "$WORK/hold"
+start restart jbodctl restart /dev/jbod/db
+wait_until has_ended "$nbdkit"
+start grow jbodctl --timeout 60 volume grow db --size 64M
+wait_until is_up grow grep -q "waiting for its last holder's lease" "$WORK/grow.log"
+rm "$WORK/hold"
+for name in restart grow; do
+  wait_until has_ended "${PIDS[$name]}"
+  stop "$name"
+done
+wait_until has_bytes db $((64 << 20))
+await_loads
 
-  echo "The moved copies are enough"
-  crash a
-  await_loads
-  start_server a --pool "$WORK/a" --lease 60
-  ctl pool repair
-fi
+echo "The moved copies are enough"
+crash a
+await_loads
+start_server a --pool "$WORK/a" --lease 60
+ctl pool repair
 
 for name in "${!FOLDERS[@]}"; do
   stop "$name"
@@ -102,10 +100,12 @@ for name in web-1.x db; do
   churn verify "${FOLDERS[$name]}" "$WORK/$name"
   umount "${FOLDERS[$name]}"
   check_ext4 "/dev/jbod/$name"
-  jbodctl detach "/dev/jbod/$name"
 done
+check_idle_cost db
+jbodctl detach /dev/jbod/db
+jbodctl detach /dev/jbod/web-1.x
 nothing_is_attached
 
 echo "After a detach, a command has no lease to wait for"
-[[ $(jbodctl --timeout 60 volume grow db --size 80M) != *waiting* ]]
+[[ $(jbodctl --timeout 60 volume grow db --size 80M 2>&1) != *waiting* ]]
 check_kernel_log
