@@ -218,7 +218,7 @@ int growth_decode(const uint8_t bytes[LABEL_SIZE], struct label *label, struct e
     return is_possible ? 0 : FAIL(err, EINVAL, "its label describes an impossible array");
 }
 
-enum { NEEDS_MAJORITY = 1, IS_CLOSED = 2 };
+enum { NEEDS_MAJORITY = 1, IS_CLOSED = 2, IS_RESTARTING = 4 };
 
 void votes_encode(const struct label *label, uint8_t bytes[LABEL_SIZE])
 {
@@ -228,7 +228,8 @@ void votes_encode(const struct label *label, uint8_t bytes[LABEL_SIZE])
     put_number(&at, 4, 0); /* Features that a reader must know. This release has none. */
     put_number(&at, 8, label->term);
     put_number(&at, 1,
-               (label->needs_majority ? NEEDS_MAJORITY : 0) | (label->is_closed ? IS_CLOSED : 0));
+               (label->needs_majority ? NEEDS_MAJORITY : 0) | (label->is_closed ? IS_CLOSED : 0) |
+                   (label->is_restarting ? IS_RESTARTING : 0));
     for (size_t i = 0; i < label->roster_size; i++) {
         put_bytes(&at, ID_SIZE, &label->roster[i].server);
         put_number(&at, 1, label->roster[i].votes);
@@ -250,6 +251,7 @@ int votes_decode(const uint8_t bytes[LABEL_SIZE], struct label *label, struct er
     uint64_t flags = get_number(&at, 1);
     label->needs_majority = flags & NEEDS_MAJORITY;
     label->is_closed = flags & IS_CLOSED;
+    label->is_restarting = flags & IS_RESTARTING;
     for (size_t i = 0; i < label->roster_size; i++) {
         get_bytes(&at, ID_SIZE, &label->roster[i].server);
         label->roster[i].votes = get_number(&at, 1);

@@ -89,6 +89,7 @@ struct label {
     uint64_t term;       /* Each writer takes a higher one than any before it. */
     bool needs_majority; /* Otherwise the rules of a plain mirror hold. */
     bool is_closed;      /* Its writer stopped in good order, and wrote nothing afterwards. */
+    bool is_restarting;  /* Its writer stopped so that another could serve the same NBD client. */
 };
 
 const char *level_name(enum array_level level);

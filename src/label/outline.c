@@ -15,6 +15,7 @@ void outline_of_label(const struct label *label, struct outline *outline)
                                 .copies = label->shape.copies,
                                 .needs_majority = label->needs_majority,
                                 .is_closed = label->is_closed,
+                                .is_restarting = label->is_restarting,
                                 .count = label->roster_size};
     for (size_t i = 0; i < outline->count; i++) {
         const struct roster_entry *entry = &label->roster[i];
@@ -37,6 +38,7 @@ json_object *outline_format(const struct outline *outline)
     json_put_number(object, "copies", outline->copies);
     json_put_flag(object, "majority", outline->needs_majority);
     json_put_flag(object, "closed", outline->is_closed);
+    json_put_flag(object, "restarting", outline->is_restarting);
     json_object *members = json_put(object, "members", json_object_new_array());
     for (size_t i = 0; i < outline->count; i++) {
         const struct outline_member *member = &outline->members[i];
@@ -78,7 +80,8 @@ void outline_parse(json_object *object, struct outline *outline)
                          .size = json_number(object, "size"),
                          .copies = (uint32_t)min_u64(json_number(object, "copies"), MAX_COPIES),
                          .needs_majority = json_flag(object, "majority"),
-                         .is_closed = json_flag(object, "closed")};
+                         .is_closed = json_flag(object, "closed"),
+                         .is_restarting = json_flag(object, "restarting")};
     bool is_sound = count <= MAX_COPIES && outline->copies && outline->size <= INT64_MAX;
     for (size_t i = 0; is_sound && i < count; i++)
         is_sound = parse_member(json_object_array_get_idx(members, i), &outline->members[i]);

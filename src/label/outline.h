@@ -19,7 +19,7 @@ struct outline_member {
 struct outline {
     uint64_t term, events, size;
     uint32_t copies;
-    bool needs_majority, is_closed;
+    bool needs_majority, is_closed, is_restarting;
     size_t count; /* 0 if there is no outline. */
     struct outline_member members[MAX_COPIES];
 };

@@ -50,7 +50,7 @@ int mirror_open(const struct label *newest, const struct mirror_options *options
     mirror->label = *newest;
     lineage_begin_writer(&mirror->label, options->writer->name);
     mirror->first_events = newest->events;
-    mirror->label.is_closed = false;
+    mirror->label.is_closed = mirror->label.is_restarting = false;
     mirror->roster_version = mirror->votes_version = 1;
     mirror->upkeep.cleared_at = now_ms();
     for (size_t i = 0; i < newest->roster_size; i++) {

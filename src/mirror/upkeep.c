@@ -135,11 +135,11 @@ void mirror_finish(struct mirror *mirror)
     if (mirror->needs_label_refresh)
         mirror_refresh_labels(mirror, &ignored);
     mirror_record(mirror, &ignored);
-    /* Commands take a closed volume at once, which would depose the successor. */
-    if (mirror->label.shape.is_volume && block_has(&mirror->block, BLOCK_WRITABLE) &&
-        !mirror->options.writer->expects_successor) {
+    if (mirror->label.shape.is_volume && block_has(&mirror->block, BLOCK_WRITABLE)) {
         pthread_mutex_lock(&mirror->lock);
-        mirror->label.is_closed = true;
+        /* Commands and standbys take a closed volume at once, which would depose a successor. */
+        mirror->label.is_restarting = mirror->options.writer->expects_successor;
+        mirror->label.is_closed = !mirror->label.is_restarting;
         pthread_mutex_unlock(&mirror->lock);
         mirror_commit(mirror, &ignored);
         mirror_tend_witnesses(mirror);

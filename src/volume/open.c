@@ -20,7 +20,8 @@ static int check_not_held(struct census *census, struct volume *volume, struct e
 
 /* A holder whose servers have restarted, or whose network has faltered, tries again at least every
  * half second. A standby would take the volume from it half of the time, so it hangs back for
- * longer than that. This costs no time after a real death, since the grace lasts longer still. */
+ * longer than that. This costs no time after a real death, since the grace lasts longer still.
+ * A holder that has announced a restart gets the whole lease. */
 static int give_holder_a_head_start(struct census *census, struct volume *volume, struct error *err)
 {
     enum { HEAD_START_MS = 800 };
@@ -30,8 +31,10 @@ static int give_holder_a_head_start(struct census *census, struct volume *volume
         const struct peer *peer = census_peer_of(census, volume, &outline->members[i]);
         const struct sighting *sighting = peer ? sighting_of(census, volume, peer) : NULL;
         voters |= (unsigned)outline->members[i].votes << i;
-        if (sighting && sighting->has_member && !*sighting->holder)
-            *(sighting->silent_ms < HEAD_START_MS ? &recent : &quiet) |= 1U << i;
+        if (!sighting || !sighting->has_member || *sighting->holder)
+            continue;
+        int64_t head_start_ms = outline->is_restarting ? peer->lease_ms : HEAD_START_MS;
+        *(sighting->silent_ms < head_start_ms ? &recent : &quiet) |= 1U << i;
     }
     if (outline->is_closed || !recent || (outline->needs_majority && is_majority(voters, quiet)))
         return 0;

@@ -90,6 +90,7 @@ static int label_as_only_copy(struct block *disk, const struct volume *volume,
     label->events = max_u64(label->events, volume->outline.events);
     label->needs_majority = false;
     label->is_closed = true;
+    label->is_restarting = false;
     label->roster_size = 0;
     memset(label->ancestors, 0, sizeof label->ancestors);
     struct roster_entry *entry = create_roster_entry(label, peer->address.text);

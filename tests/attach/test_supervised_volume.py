@@ -4,10 +4,11 @@ import json
 import socket
 import subprocess
 import threading
+import time
 
 import pytest
 
-from harness import BUILD, MIB, error_of, jbodctl
+from harness import BUILD, MIB, PLUGIN, error_of, jbodctl, wait_for
 
 
 class Supervisor:
@@ -85,6 +86,19 @@ def test_command_leaves_a_volume_to_the_next_nbdkit(rig, pool):
         export.start()
         assert command.wait(30) == 0
     assert (export.nbd.pread(6, 0), export.nbd.get_size()) == (b"before", 9 * MIB)
+
+
+def test_standby_leaves_a_volume_to_the_next_nbdkit_but_not_after_its_crash(rig, pool):
+    export = hold(rig, pool, f"handover={rig.folder / 'handover'}")
+    standby = rig.unstarted_export()
+    standby.launch(["nbdkit", "--exit-with-parent", "-U", standby.socket, PLUGIN, f"pool={pool}",
+                    "volume=db", "wait=forever"], lambda: "standing by" in standby.log)
+    export.stop()
+    time.sleep(2)
+    export.start().nbd.pwrite(b"resumed", 0)
+    assert not standby.socket.exists()
+    export.kill()
+    wait_for(standby.socket.is_socket, "the standby's socket")
 
 
 def test_command_does_not_wait_after_the_last_nbdkit(rig, pool):
