@@ -122,25 +122,27 @@ void mirror_publish_traits(struct mirror *mirror)
     unsigned changes = mirror->options.writer->changes;
     unsigned shared = BLOCK_ALL_TRAITS & ~(unsigned)(BLOCK_LIVE | BLOCK_ANSWERS), live = 0;
     int64_t trusted_until = 0;
+    bool needs_majority = mirror->label.needs_majority;
     EACH_COPY (copy, mirror) {
         if (copy->role < ROLE_RESYNCING)
             continue;
         unsigned traits = block_traits(copy->disk);
         shared &= traits;
         live |= copy->role == ROLE_ACTIVE ? traits & (BLOCK_LIVE | BLOCK_ANSWERS) : 0;
-        if (copy->role != ROLE_ACTIVE || !(traits & BLOCK_LIVE))
+        if (copy->role != ROLE_ACTIVE || !(traits & (needs_majority ? BLOCK_ANSWERS : BLOCK_LIVE)))
             continue;
         /* A successor must take every active copy, so the longest trust period keeps it out. */
         int64_t until = block_trusted_until(copy->disk);
         if (until > trusted_until)
             trusted_until = until;
     }
-    bool needs_majority = mirror->label.needs_majority;
     if (!needs_majority || is_majority(mirror_voters(mirror), mirror_live_members(mirror)))
         mirror->minority_since = 0;
     else if (!mirror->minority_since)
         mirror->minority_since = now_ms();
-    mirror->trusted_until = needs_majority && live ? mirror_majority_trust(mirror) : trusted_until;
+    /* Both must hold. Until a label has the rule, a successor needs only the active copies. */
+    int64_t by_majority = needs_majority ? mirror_majority_trust(mirror) : trusted_until;
+    mirror->trusted_until = by_majority < trusted_until ? by_majority : trusted_until;
     mirror->needs_majority = needs_majority;
     if (mirror->label.shape.is_volume)
         mirror->options.writer->needs_majority = needs_majority;
