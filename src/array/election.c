@@ -5,7 +5,8 @@
  *     promise   have them store a term that is higher than any they know
  *     seat      let those that are not active vote on this writer's first labels
  *
- * A volume with fewer than three voters takes the same steps, but needs no majority for them. */
+ * A volume with fewer than three voters takes the same steps. In place of a majority it needs every
+ * copy that is in sync. */
 
 #include "array/assembly.h"
 #include "label/lineage.h"
@@ -111,6 +112,17 @@ int election_promise(struct assembly *assembly, struct error *err)
     workers_run(assembly->array->options.workers, assembly->count, ask_for_promise, &canvass);
     if (label.needs_majority && !is_majority(voters_of(&label), canvass.promised))
         return refuse_minority(assembly, &label, canvass.promised, err);
+    if (label.needs_majority || assembly->array->options.degraded)
+        return 0;
+    /* Otherwise an earlier writer could take up the majority rule on the copy that did not promise,
+     * and this one's label on another copy would outrank its own. */
+    for (size_t i = 0; i < assembly->count; i++)
+        if (assembly->findings[i].standing != STANDING_NONE &&
+            bit_of(assembly, i, &label) & ~canvass.promised)
+            return FAIL(err, EIO,
+                        "member %s is in sync but cannot store the new term; mend it, or start "
+                        "with degraded=true",
+                        address_of(assembly, i));
     return 0;
 }
 
