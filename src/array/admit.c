@@ -21,10 +21,44 @@ static int make_room_for_header(struct array *array, struct member *member, stru
     return rc ? rc : member_survey(array, member, &unused, err);
 }
 
+/* The room that a copy in sync takes, or UINT64_MAX if no server says. */
+static uint64_t room_of_data(struct array *array, struct mirror *mirror)
+{
+    struct mirror_report copies;
+    uint64_t least = UINT64_MAX;
+    mirror_report(mirror, &copies);
+    for (const struct member *member = array->members; member < array->members + MAX_JBODS;
+         member++) {
+        struct remote_report report;
+        if (!member->used || member->mirror != mirror || !member->remote)
+            continue;
+        remote_report(member->remote, &report);
+        for (size_t i = 0; i < copies.count; i++)
+            if (id_equal(&copies.copies[i].entry.member, &member->id) &&
+                copies.copies[i].role == ROLE_ACTIVE && report.space.knows_free)
+                least = min_u64(least, report.space.used_bytes);
+    }
+    return least;
+}
+
+/* A full member may return if the others have been trimmed to less than it holds. */
+static int check_room(struct array *array, struct member *member, struct mirror *mirror,
+                      struct arrival *arrival, struct error *err)
+{
+    struct remote_report own;
+    remote_report(member->remote, &own);
+    uint64_t needed = room_of_data(array, mirror);
+    bool is_known = arrival->survey && own.space.knows_free && needed != UINT64_MAX;
+    /* These figures are some seconds old, and a pool's room is shared, so it is never relied on. */
+    arrival->is_cramped =
+        (arrival->survey && array->shape.is_volume) || (is_known && own.space.free_bytes < needed);
+    return remote_check_room(member->remote, is_known && needed + MIB <= own.space.used_bytes, err);
+}
+
 static int join_as(struct array *array, struct member *member, struct mirror *mirror,
                    struct arrival arrival, bool as_witness, struct error *err)
 {
-    if (!as_witness && remote_check_room(member->remote, err))
+    if (!as_witness && check_room(array, member, mirror, &arrival, err))
         return err->code;
     if (!as_witness && !arrival.survey && make_room_for_header(array, member, mirror, err))
         return err->code;

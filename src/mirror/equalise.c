@@ -36,8 +36,7 @@ static void choose_targets(struct equalising *job, uint64_t offset, uint64_t len
     pthread_mutex_unlock(&mirror->lock);
 }
 
-/* Returns the length of the hole that every active copy has at the start, if any. */
-static uint64_t find_hole(struct comparison *comparison, uint64_t length)
+uint64_t comparison_find_hole(struct comparison *comparison, uint64_t length, uint64_t *data)
 {
     struct fanout *fanout = &comparison->fanout;
     struct block_extent extents[MAX_COPIES] = {0};
@@ -50,9 +49,14 @@ static uint64_t find_hole(struct comparison *comparison, uint64_t length)
     fanout_choose(fanout, comparison_active(comparison));
     fanout_send(fanout);
     unsigned active = comparison_active(comparison);
-    for (size_t i = 0; i < fanout->count; i++)
-        if (active >> i & 1)
-            length = extents[i].hole ? min_u64(length, extents[i].length) : 0;
+    *data = active ? SUM_BLOCK : length;
+    for (size_t i = 0; i < fanout->count; i++) {
+        if (!(active >> i & 1))
+            continue;
+        length = extents[i].hole ? min_u64(length, extents[i].length) : 0;
+        if (!extents[i].hole)
+            *data = max_u64(*data, round_up(extents[i].length, SUM_BLOCK));
+    }
     return active ? round_down(length, SUM_BLOCK) : 0;
 }
 
@@ -190,7 +194,7 @@ int mirror_equalise(struct mirror *mirror, uint64_t offset, uint64_t *length, ui
     if (!comparison)
         return FAIL_MEMORY(err);
     int rc = 0;
-    uint64_t hole = find_hole(comparison, *length);
+    uint64_t data, hole = comparison_find_hole(comparison, *length, &data);
     *length = hole ? hole : comparison->length;
     choose_targets(&job, offset, *length);
     if (hole) {

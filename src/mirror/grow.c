@@ -2,6 +2,18 @@
  * need larger regions, which changes what each stored bit means. */
 #include "mirror/internal.h"
 
+/* A trim takes a request for each GiB, which would make a volume's new petabyte cost minutes. */
+static bool is_hole_everywhere(struct fanout *fanout, uint64_t offset, uint64_t length)
+{
+    struct block_extent extent;
+    struct block_request request = {
+        .op = BLOCK_EXTENT, .offset = offset, .length = length, .inspection.extent = &extent};
+    EACH_LEG (leg, fanout)
+        if (leg_submit(fanout, leg, &request) || !extent.hole || extent.length < length)
+            return false;
+    return true;
+}
+
 int mirror_prepare_space(struct mirror *mirror, uint64_t offset, uint64_t end, struct error *err)
 {
     struct fanout fanout;
@@ -10,8 +22,9 @@ int mirror_prepare_space(struct mirror *mirror, uint64_t offset, uint64_t end, s
     fanout_gather_locked(&fanout, mirror, ROLE_ACTIVE);
     pthread_mutex_unlock(&mirror->lock);
     if (is_clean) {
-        fanout_submit(&fanout, &(struct block_request){
-                                   .op = BLOCK_TRIM, .offset = offset, .length = end - offset});
+        struct block_request trim = {.op = BLOCK_TRIM, .offset = offset, .length = end - offset};
+        if (!mirror->label.shape.is_volume || !is_hole_everywhere(&fanout, offset, trim.length))
+            fanout_submit(&fanout, &trim);
         fanout_submit(&fanout, &INTERNAL_FLUSH);
     }
     int rc = is_clean ? 0 : FAIL(err, EBUSY, "only a clean array can grow; see status");

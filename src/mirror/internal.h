@@ -69,6 +69,7 @@ struct upkeep {
     uint64_t stuck_end; /* Where the last step that met an unreadable block ended. */
     bool pass_is_stuck, is_held_up;
     int64_t retry_at;
+    struct block_range unfreed; /* What mirror_free_room has yet to go through. */
 };
 
 struct mirror {
@@ -105,6 +106,7 @@ struct mirror {
     uint16_t changes_under_way[MAX_REGIONS];
     struct regions unequal; /* Active copies may differ here, after a crash or a failed write. */
     atomic_bool has_unequal;
+    bool has_cramped_arrival; /* And mirror_free_room has yet to hear of it. */
     /* Here one copy would serve bytes that another copy's sum has shown to be wrong. */
     struct regions disputed;
     atomic_bool has_disputed;
@@ -330,6 +332,13 @@ void comparison_reserve_zeros(struct comparison *comparison, unsigned targets);
  * without sums has no way to record as lost. */
 int mirror_equalise(struct mirror *mirror, uint64_t offset, uint64_t *length, uint64_t *copied,
                     struct error *err);
+/* Returns the length of the hole that every active copy has at the start. If there is none, `*data`
+ * says for how long there is none. */
+uint64_t comparison_find_hole(struct comparison *comparison, uint64_t length, uint64_t *data);
+
+/* room.c */
+/* Takes one step of trimming the copies that are behind. Returns false if there is none to take. */
+bool mirror_free_room(struct mirror *mirror);
 
 /* io.c */
 int mirror_submit(struct block *block, const struct block_request *request, struct error *err);

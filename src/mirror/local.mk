@@ -3,6 +3,6 @@ libcore_la_SOURCES += \
 	src/mirror/fanout.c src/mirror/grow.c src/mirror/heal.c src/mirror/internal.h \
 	src/mirror/io.c src/mirror/majority.c src/mirror/membership.c src/mirror/mirror.c \
 	src/mirror/mirror.h src/mirror/reader.c src/mirror/record.c src/mirror/reserve.c \
-	src/mirror/resync.c src/mirror/scrub.c src/mirror/seat.c src/mirror/state.c \
-	src/mirror/sweep.c src/mirror/upkeep.c src/mirror/verify.c src/mirror/verify.h \
-	src/mirror/voters.c
+	src/mirror/resync.c src/mirror/room.c src/mirror/scrub.c src/mirror/seat.c \
+	src/mirror/state.c src/mirror/sweep.c src/mirror/upkeep.c src/mirror/verify.c \
+	src/mirror/verify.h src/mirror/voters.c

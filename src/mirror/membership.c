@@ -126,6 +126,7 @@ static int join(struct mirror *mirror, const struct arrival *arrival, struct err
         copy->listed = !is_new;
         mirror_roster_changed(mirror);
     } else {
+        mirror->has_cramped_arrival |= arrival->is_cramped;
         start_resync(mirror, copy);
     }
     pthread_mutex_unlock(&mirror->lock);

@@ -34,6 +34,7 @@ struct arrival {
     struct id member;            /* Its id in the roster. An id that is not listed is added. */
     struct id replaces;          /* A member that is to leave once this one is in sync, or zeros. */
     bool rebuild;                /* The disk may lack more than the regions in the bitmap. */
+    bool is_cramped;             /* Its server may lack room until its old data is trimmed. */
     bool has_forgotten;          /* Its label is not the one that the roster remembers. */
     /* Optional: a flag that the mirror keeps true exactly while this copy is active. */
     atomic_bool *is_current;

@@ -94,6 +94,8 @@ bool mirror_resync(struct mirror *mirror, uint64_t *copied)
     if (now_ms() < upkeep->retry_at || !block_has(&mirror->block, BLOCK_LIVE | BLOCK_WRITABLE) ||
         mirror_record(mirror, &err))
         return false;
+    if (mirror_free_room(mirror))
+        return true;
     pthread_mutex_lock(&mirror->lock);
     bool has_work =
         (upkeep->offset < upkeep->end && upkeep->work_version == mirror->work_version) ||

@@ -83,8 +83,9 @@ int remote_move(struct block *remote, const struct address *address, struct erro
 /* Where it is now. The result stays valid until the remote is closed. */
 const struct address *remote_address(struct block *remote);
 /* Fails with ENOSPC if the server has refused a change for lack of room, and still would. Nobody
- * else may be changing the JBOD. */
-int remote_check_room(struct block *remote, struct error *err);
+ * else may be changing the JBOD. With `will_shrink` the caller is about to free room, and the
+ * refusal is forgotten. */
+int remote_check_room(struct block *remote, bool will_shrink, struct error *err);
 /* The bytes that a server keeps for its clients; see link/extension.h. */
 int remote_read_note(struct block *remote, uint8_t note[EXT_NOTE_SIZE], struct error *err);
 int remote_write_note(struct block *remote, const uint8_t note[EXT_NOTE_SIZE], struct error *err);

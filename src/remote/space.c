@@ -47,10 +47,11 @@ static int rewrite(struct block *block, struct block_range range, struct error *
     return rc;
 }
 
-int remote_check_room(struct block *block, struct error *err)
+int remote_check_room(struct block *block, bool will_shrink, struct error *err)
 {
     struct remote *remote = (struct remote *)block;
     pthread_mutex_lock(&remote->lock);
+    remote->room.is_full &= !will_shrink;
     struct room room = remote->room;
     remote->room.is_checking = room.is_full;
     pthread_mutex_unlock(&remote->lock);
