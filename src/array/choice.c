@@ -130,7 +130,12 @@ static int choose_newest(struct assembly *assembly, uint32_t mirror, const struc
                   address_of(assembly, rival));
         return handover_refuse(err);
     }
-    if (!(*newest = find_source(assembly, mirror)))
+    if (!(*newest = find_source(assembly, mirror)) && assembly->array->shape.is_volume)
+        return FAIL(err, EEXIST,
+                    "%s and %s have diverged: each may hold writes that the other lacks; keep one "
+                    "with 'jbodctl volume recover NAME --from SERVER'",
+                    address_of(assembly, best), address_of(assembly, rival));
+    if (!*newest)
         return FAIL(err, EEXIST,
                     "%s and %s have diverged: each may hold writes that the other lacks; keep one "
                     "and rebuild the other by adding source=%s or source=%s",

@@ -55,6 +55,7 @@ static int refuse_minority(const struct assembly *assembly, const struct label *
         if (absent >> i & 1)
             error_set(err, ENXIO, "%s%s %s", err->text, named++ ? " or" : "",
                       newest->roster[i].address);
+    error_set(err, ENXIO, "%s, or as a last resort run 'jbodctl volume recover'", err->text);
     for (size_t i = 0; i < assembly->count; i++)
         if (assembly->findings[i].failure.code)
             return FAIL(err, ENXIO, "%s (%s)", err->text, assembly->findings[i].failure.text);

@@ -24,6 +24,7 @@ void outline_of_label(const struct label *label, struct outline *outline)
                                                       entry->state,
                                                       entry->votes,
                                                       !id_is_none(&entry->replaces),
+                                                      entry->seen_events,
                                                       ""};
         memcpy(outline->members[i].address, entry->address, LABEL_ADDRESS_SIZE);
     }
@@ -48,6 +49,7 @@ json_object *outline_format(const struct outline *outline)
         json_put_text(row, "address", member->address);
         json_put_text(row, "state", STATE_NAMES[member->state]);
         json_put_flag(row, "votes", member->votes);
+        json_put_number(row, "seen", member->seen_events);
         if (member->is_replacing)
             json_put_flag(row, "replacing", true);
     }
@@ -61,7 +63,8 @@ static bool parse_member(json_object *row, struct outline_member *member)
     *member = (struct outline_member){.member = json_id(row, "member"),
                                       .server = json_id(row, "server"),
                                       .votes = json_flag(row, "votes"),
-                                      .is_replacing = json_flag(row, "replacing")};
+                                      .is_replacing = json_flag(row, "replacing"),
+                                      .seen_events = json_number(row, "seen")};
     put_text(&end, sizeof padded, json_text(row, "address"));
     get_text(&start, sizeof padded, member->address); /* That makes it printable. */
     for (member->state = COPY_IN_SYNC; member->state <= COPY_WITNESS; member->state++)

@@ -12,7 +12,8 @@ struct outline_member {
     struct id member, server;
     enum copy_state state;
     bool votes;
-    bool is_replacing; /* Another member leaves once this one has caught up. */
+    bool is_replacing;    /* Another member leaves once this one has caught up. */
+    uint64_t seen_events; /* Its own label has at least this count, unless it was restored. */
     char address[LABEL_ADDRESS_SIZE];
 };
 

@@ -85,6 +85,7 @@ static int put_row(const struct pool_request *request, struct row *row, json_obj
         if (!rc && row->size) { /* Without its description it cannot be opened. */
             json_put_id(member, "id", &label.member);
             json_put_number(member, "term", label.term);
+            json_put_number(member, "events", label.events);
         }
     }
     if (!rc && (!row->record.hint.count || era_of(label.term) >= era_of(row->record.hint.term)))

@@ -71,11 +71,26 @@ static void take_member(struct sighting *sighting, json_object *member)
     sighting->has_member = member;
     sighting->member = json_id(member, "id");
     sighting->term = json_number(member, "term");
+    sighting->events = json_number(member, "events");
     sighting->size = json_number(member, "size");
     sighting->used = min_u64(json_number(member, "used"), INT64_MAX);
     sighting->silent_ms = (int64_t)min_u64(json_number(member, "silent_ms"), INT32_MAX);
     put_text(&end, sizeof padded, json_text(member, "holder"));
     get_text(&start, sizeof padded, sighting->holder); /* That makes it printable. */
+}
+
+static void take_partners(struct sighting *sighting, const struct outline *outline)
+{
+    size_t count = 0;
+    bool is_among_them = false;
+    for (size_t i = 0; i < outline->count && count < COUNT_OF(sighting->partners); i++) {
+        if (outline->needs_majority || outline->members[i].state != COPY_IN_SYNC)
+            continue;
+        sighting->partners[count++] = outline->members[i].member;
+        is_among_them |= id_equal(&outline->members[i].member, &sighting->member);
+    }
+    if (!is_among_them)
+        memset(sighting->partners, 0, sizeof sighting->partners);
 }
 
 static int take_row(struct census *census, const struct peer *peer, json_object *row,
@@ -98,6 +113,7 @@ static int take_row(struct census *census, const struct peer *peer, json_object 
                                   .roster_digest = roster_digest(&outline),
                                   .revision = min_u64(json_number(row, "revision"), INT64_MAX - 1)};
     take_member(sighting, json_field(row, "member", json_type_object));
+    take_partners(sighting, &outline);
 
     /* Two renames that were each cut short can leave one revision with two names. */
     if (sighting->revision != volume->revision ? sighting->revision > volume->revision

@@ -42,8 +42,10 @@ struct sighting {
     uint64_t revision;
 
     bool has_member;
-    struct id member; /* From that member's label; none if it has none. */
-    uint64_t term;    /* Likewise. */
+    struct id member;      /* From that member's label; none if it has none. */
+    uint64_t term, events; /* Likewise. */
+    /* The copies that took its writes, if that label has it in sync and needs no majority. */
+    struct id partners[MAX_VOLUME_COPIES + 1];
     uint64_t size, used;
     int64_t silent_ms; /* Since any holder was last heard, or hung up. */
     char holder[EXT_NAME_SIZE];

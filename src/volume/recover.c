@@ -52,9 +52,13 @@ static void tell_what_may_be_lost(struct census *census, struct volume *volume,
     else if (entry->state == COPY_EMPTY)
         log_line(note, "The copy on %s was never fully built. Any of the data may be lost.",
                  address);
+    else if (sighting_of(census, volume, peer)->events < entry->seen_events)
+        log_line(note, "The copy on %s was restored from a backup. Every write since then is lost.",
+                 address);
     else if (entry->state == COPY_STALE)
         log_line(note,
-                 "The copy on %s is stale. The writes since it dropped out are lost, and a resync "
+                 "The copy on %s is stale or has diverged. The others' writes since it dropped out "
+                 "are lost, and a resync "
                  "may have left old and new data mixed.",
                  address);
     else

@@ -2,13 +2,44 @@
 
 #include "control/status.h"
 
-enum condition { ACTIVE, RESYNCING, STALE, FAULTY, FULL, MISSING, UNREACHABLE };
-static const char *const CONDITION_NAMES[] = {"active", "resyncing", "stale",      "faulty",
-                                              "full",   "missing",   "unreachable"};
+/* From FAULTY on, a member can neither vote nor serve. */
+enum condition { ACTIVE, RESYNCING, STALE, FULL, FAULTY, RESTORED, DIVERGED, MISSING, UNREACHABLE };
+static const char *const CONDITION_NAMES[] = {"active",   "resyncing", "stale",
+                                              "full",     "faulty",    "restored",
+                                              "diverged", "missing",   "unreachable"};
 
 static bool is_nearly_full(const struct peer *peer)
 {
     return peer->free < MIB;
+}
+
+/* Whether the server's copy took writes together with none of the copies that are now in sync, and
+ * the newest label has seen none of its partners since. */
+static bool has_diverged(struct census *census, struct volume *volume, const struct peer *peer)
+{
+    const struct sighting *sighting = sighting_of(census, volume, peer);
+    if (!peer->link || id_is_none(&sighting->partners[0]) || volume->outline.needs_majority ||
+        census_is_superseded(census, volume, peer))
+        return false;
+    /* The partners of a former member may all have been replaced since, in good order. */
+    if (!outline_member_on(&volume->outline, &peer->id) && !id_is_none(&sighting->partners[1]))
+        return false;
+    for (size_t i = 0; i < volume->outline.count; i++) {
+        const struct outline_member *member = &volume->outline.members[i];
+        for (size_t j = 0; j < COUNT_OF(sighting->partners); j++)
+            if (id_equal(&member->member, &sighting->partners[j]) &&
+                (member->state == COPY_IN_SYNC || member->seen_events >= sighting->events))
+                return false;
+    }
+    return true;
+}
+
+static bool any_has_diverged(struct census *census, struct volume *volume)
+{
+    EACH_PEER (peer, census)
+        if (has_diverged(census, volume, peer))
+            return true;
+    return false;
 }
 
 static enum condition condition_of(struct census *census, struct volume *volume,
@@ -21,6 +52,11 @@ static enum condition condition_of(struct census *census, struct volume *volume,
     if (!id_equal(&sighting->member, &member->member))
         return MISSING;
     bool is_attached = census_peer_with_holder(census, volume);
+    if (has_diverged(census, volume, peer))
+        return DIVERGED;
+    /* Under a holder, the labels change while the servers are being asked. */
+    if (!is_attached && sighting->events < member->seen_events)
+        return RESTORED;
     if (is_attached && !*sighting->holder) /* The holder cannot reach it. */
         return FAULTY;
     if (member->state == COPY_IN_SYNC || member->state == COPY_WITNESS)
@@ -37,8 +73,8 @@ enum health volume_health(struct census *census, struct volume *volume)
         const struct outline_member *member = &outline->members[i];
         enum condition condition = condition_of(census, volume, member);
         voters |= (unsigned)member->votes << i;
-        present |= (unsigned)(condition < MISSING) << i;
-        good_copies += condition < MISSING && member->state == COPY_IN_SYNC;
+        present |= (unsigned)(condition < FAULTY) << i;
+        good_copies += condition < FAULTY && member->state == COPY_IN_SYNC;
         copies += member->state != COPY_WITNESS;
         if (condition > RESYNCING)
             health = HEALTH_DEGRADED;
@@ -47,6 +83,8 @@ enum health volume_health(struct census *census, struct volume *volume)
             health = census_peer_with_holder(census, volume) ? HEALTH_RESYNCING : HEALTH_DEGRADED;
     }
     if (!good_copies || (outline->needs_majority && !is_majority(voters, present)))
+        return HEALTH_FAILED;
+    if (!census_peer_with_holder(census, volume) && any_has_diverged(census, volume))
         return HEALTH_FAILED;
     return copies < outline->copies ? HEALTH_DEGRADED : health;
 }

@@ -115,8 +115,8 @@ static const struct outline_member *find_lost_member(const struct tour *tour, st
 }
 
 /* A volume without a majority rule cannot start while a copy that was in sync is away, since that
- * copy may have gone on alone. It cannot have if the last writer stopped in good order: the next
- * would have needed both. */
+ * copy may have gone on alone. If the last writer stopped in good order, that can only be because
+ * an operator has overruled this since, so a warning is enough. */
 static int allow_start_without_leaver(const struct tour *tour, struct channel *channel,
                                       struct error *err)
 {
@@ -130,12 +130,30 @@ static int allow_start_without_leaver(const struct tour *tour, struct channel *c
             !census_peer_of(tour->census, channel->volume, &outline->members[i]))
             return 0; /* Assembly explains. */
     channel->degraded = outline->is_closed || tour->mending.force;
-    if (channel->degraded)
+    if (channel->degraded) {
+        log_line(tour->census->observer.warn,
+                 "%s: it has no witness; if it was attached with only its copy on %s, the writes "
+                 "of that time are lost",
+                 channel->volume->name, leaver->address);
         return 0;
+    }
     return FAIL(err, ENXIO,
                 "it has no witness and was not detached in good order, so its copy on %s may have "
                 "writes that the other lacks; if that copy is gone for good, give --force",
                 leaver->address);
+}
+
+/* Its holder may be alive, and trying the old address. Starting on the volume would depose it. */
+static int check_no_holder_is_left_behind(const struct tour *tour, struct volume *volume,
+                                          struct error *err)
+{
+    if (!tour->moved || tour->mending.force || volume->outline.is_closed ||
+        census_peer_with_holder(tour->census, volume))
+        return 0;
+    return FAIL(
+        err, EBUSY,
+        "it may still be attached by a holder that does not know the new address; on that "
+        "host run 'jbodctl --control SOCKET replace OLD NEW', or give --force if it is not");
 }
 
 static int mend_under_lock(struct tour *tour, struct volume *volume, struct error *err)
@@ -146,7 +164,8 @@ static int mend_under_lock(struct tour *tour, struct volume *volume, struct erro
     if (volume_check_admin(volume, err) || catalog_lock(census, volume->name, false, err) ||
         census_refresh(census, volume, err))
         rc = err->code;
-    if (!rc && !volume->is_deleted && !(rc = allow_start_without_leaver(tour, &channel, err)))
+    if (!rc && !volume->is_deleted && !(rc = check_no_holder_is_left_behind(tour, volume, err)) &&
+        !(rc = allow_start_without_leaver(tour, &channel, err)))
         rc = volume_mend(&channel, &tour->mending, err);
     tour->treated += !rc;
     return catalog_conclude(&channel, rc);
@@ -245,6 +264,19 @@ static int check_nothing_is_stranded(struct census *census, const struct address
     return 0;
 }
 
+/* A server says how many members it has, also to a key that may not see them all. */
+static bool hides_volumes(struct census *census)
+{
+    EACH_PEER (peer, census) {
+        uint64_t seen = 0;
+        for (size_t i = 0; i < census->count; i++)
+            seen += sighting_of(census, census->volumes[i], peer)->has_member;
+        if (census->target.psk && peer->link && peer->members > seen)
+            return true;
+    }
+    return false;
+}
+
 int pool_replace(struct census *census, const struct address *old, const struct address *address,
                  bool force, struct error *err)
 {
@@ -257,6 +289,7 @@ int pool_replace(struct census *census, const struct address *old, const struct 
     if (census_take(census, NULL, err))
         return err->code;
 
+    bool is_partial = hides_volumes(census);
     struct tour tour = {.census = census, .mending = {.arriving = arriving, .force = force}};
     struct id server = leaving && leaving->link ? leaving->id : find_dead_server(census, old);
     if (id_is_none(&server) && check_nothing_is_stranded(census, old, err))
@@ -267,6 +300,11 @@ int pool_replace(struct census *census, const struct address *old, const struct 
         tour.mending.leaving = server;
     if (visit_each(&tour, move_volume, err) || conclude(&tour, "could not be made whole", err))
         return err->code;
+    if (is_partial)
+        return FAIL(err, EPERM,
+                    "the pool has volumes that this key may not see, and %s may still have some; "
+                    "run this again with a key that is admin of them all",
+                    old->text);
     if (!tour.treated && !tour.moved) { /* It may be mistyped, and must not pass for emptied. */
         log_line(census->observer.note, "no volume has a member at %s, so nothing was moved",
                  old->text);

@@ -95,6 +95,7 @@ def test_an_admin_of_some_names_stays_within_them(rig):
         assert "the right 'admin'" in site.team.refusal("volume", *command)
     site.team.ctl("volume", "rename", "team-1", "team-2")
     site.team.ctl("pool", "repair"), site.team.ctl("pool", "scrub")
+    assert "may not see" in site.team.refusal("pool", "replace", *[site.server.address] * 2)
     site.team.ctl("volume", "delete", "team-2")
     assert list(site.ops.volumes()) == ["db"]
 
