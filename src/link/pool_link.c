@@ -92,11 +92,23 @@ json_object *pool_request(const char *operation, const struct id *volume)
     return request;
 }
 
-/* A request may wait for several syncs, on a disk that other volumes keep busy. */
-static int call(struct pool_link *link, const char *text, json_object **reply, struct error *err)
+/* Other requests may wait for several syncs, or read many labels, on a disk that is busy. These do
+ * not, so a server that dies while a standby asks about one volume holds it up for one timeout. */
+static bool is_quick(json_object *request)
+{
+    enum { FEW_VOLUMES = 8 };
+    const char *operation = json_text(request, "op");
+    size_t ids = json_length(json_field(request, "volumes", json_type_array));
+    if (strcmp(operation, "list") == 0)
+        return *json_text(request, "name") || (ids && ids <= FEW_VOLUMES);
+    return !strcmp(operation, "lock") || !strcmp(operation, "unlock");
+}
+
+static int call(struct pool_link *link, const char *text, int timeouts, json_object **reply,
+                struct error *err)
 {
     int refusal = 0;
-    link->lane.stream->deadline = now_ms() + SLOW_REQUEST_TIMEOUTS * link->timeout_ms;
+    link->lane.stream->deadline = now_ms() + timeouts * link->timeout_ms;
     if (!link->failure.code && exchange(link, text, reply, &refusal, err))
         error_set(&link->failure, ENOTCONN, "%s: %s", link->address.text, err->text);
     if (link->failure.code)
@@ -110,7 +122,8 @@ int pool_link_call(struct pool_link *link, json_object *request, json_object **r
     json_object *answer = NULL;
     const char *text =
         request ? json_object_to_json_string_ext(request, JSON_C_TO_STRING_PLAIN) : NULL;
-    int rc = text ? call(link, text, &answer, err) : FAIL_MEMORY(err);
+    int timeouts = is_quick(request) ? 1 : SLOW_REQUEST_TIMEOUTS;
+    int rc = text ? call(link, text, timeouts, &answer, err) : FAIL_MEMORY(err);
     json_object_put(request);
     if (reply)
         *reply = answer;
