@@ -253,7 +253,7 @@ static void admit_the_rest(struct assembly *assembly)
             member_complain(assembly->array, member, &finding->failure);
         else if (member->remote)
             member_review_spare(assembly->array, member);
-        if (finding->failure.code != EPERM)
+        if (finding->failure.code != EPERM && !member_is_in_use(member)) /* It may have a seat. */
             member_close(assembly->array, member);
     }
 }
