@@ -46,16 +46,18 @@ static void direct(uint64_t seed)
     if (!any_holder())
         violation("a new volume cannot be attached: %s", cluster.refusal.text);
     failover.volume = ledger.accounts->id;
+    if (one_in(4))
+        failover_back_up(); /* So early that it is soon noticeably old. */
 
     repertoire_choose(TABLES);
-    for (unsigned steps = 2 + below(5); steps; steps--) {
-        load_burst(1 + below(6));
+    for (unsigned steps = 1 + below(one_in(8) ? 8 : 3); steps; steps--) {
+        load_burst(1 + below(4));
         await_milestone((enum milestone)ONE_OF(AT_OPERATION, AT_LABEL, AT_PROMISE), 1 + below(6),
                         now + any_scale(10 * MS, 1500 * MS));
         repertoire_take_step();
     }
     load_burst(4);
-    rest(any_scale(10 * MS, 1500 * MS));
+    rest(any_scale(MS, 1500 * MS));
     TRACE("the audit begins");
     progress_await_service();
 }

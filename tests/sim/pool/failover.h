@@ -21,6 +21,7 @@ extern struct failover {
 
 /* failover_steps.c */
 extern const struct step FAILOVER_STEPS[];
+bool failover_back_up(void);
 
 /* progress.c */
 /* Ends the faults. Some holder must then serve, with no operator. */

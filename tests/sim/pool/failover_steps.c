@@ -68,9 +68,9 @@ static void let_a_standby_try(void)
 {
     struct nbdkit *standby = holder_start(FAILOVER_VOLUME, true);
     if (standby)
-        AWAIT(standby->serving, (cluster.plan.lease_ms + 3 * cluster.plan.timeout_ms) * MS);
+        AWAIT(standby->serving, (cluster.plan.lease_ms + 2 * cluster.plan.timeout_ms) * MS);
     load_burst(6);
-    rest(1100 * MS); /* The grace, which holds back its first write. */
+    rest(standby && standby->serving ? 1100 * MS : 50 * MS); /* The grace holds back its writes. */
 }
 
 /* The holder keeps the servers in `kept`, and every other client has the rest. */
@@ -121,7 +121,7 @@ static bool reach_a_minority(void)
     return true;
 }
 
-static bool back_up(void)
+bool failover_back_up(void)
 {
     struct sim_server *server = any_server();
     struct label label;
@@ -184,6 +184,10 @@ static bool blank(void)
 
 static bool restore(void)
 {
+    for (int rounds = 0; failover.backup && rounds < 3 && !is_backup_noticeable(); rounds++) {
+        load_burst(4); /* A second that has had writes ends with new labels. */
+        rest(1100 * MS);
+    }
     return failover.backup && is_backup_noticeable() && forget(failover.backed_up, failover.backup);
 }
 
@@ -254,7 +258,7 @@ const struct step FAILOVER_STEPS[] = {
     {"mend", 14, mend},
     {"split", 4, split},
     {"reach-a-minority", 3, reach_a_minority},
-    {"back-up", 6, back_up},
+    {"back-up", 2, failover_back_up},
     {"restore", 20, restore},
     {"blank", 2, blank},
     {"forget-a-successor", 1, forget_a_successor},

@@ -43,7 +43,9 @@ static void note_event(enum event event, const char *member)
 static int open_volume(struct holder_program *program, moment *began, struct error *err)
 {
     struct nbdkit *nbdkit = &program->nbdkit;
-    for (;; rest(100 * MS + below(100 * MS))) {
+    int64_t pause =
+        one_in(8) ? 100 * MS : 600 * MS; /* Its own is the first, but tries are costly. */
+    for (;; rest(pause + below((uint64_t)pause))) {
         *began = model_now();
         int rc =
             volume_open_by_name(&site.list, program->name, &nbdkit->options, &nbdkit->stack, err);

@@ -165,6 +165,35 @@ static bool swap_absence(void)
     return true;
 }
 
+/* The end of one command reaches a single server, which then misses the next. */
+static bool reach_one_server(void)
+{
+    const struct account *account = any_account();
+    struct sim_server *reached = any_server();
+    if (!account || site.count < 3)
+        return false;
+    mend_all();
+    while (detach())
+        continue;
+    struct job *first =
+        command_start(choose_command((enum verb)ONE_OF(CREATE, DELETE, RENAME), account));
+    await_step(1 + below(first->verb == CREATE ? SWEPT_STEPS : 24 * site.count));
+    fault_cut(first->process->host, ~server_bit(reached), REQUESTS);
+    rest(100 * MS);
+    if (one_in(2))
+        command_kill(first);
+    command_await(first);
+    EACH_SERVER (server) /* So that what the cut has held back is lost. */
+        fault_kill_server(server);
+    mend_all();
+    fault_kill_server(reached);
+    if (one_in(2))
+        command_await(command_start(choose_command((enum verb)ONE_OF(CREATE, RENAME), account)));
+    else if (holder_start(any_name_of(account), false))
+        rest(3 * SECOND);
+    return true;
+}
+
 static bool reach_capacity(void)
 {
     struct sim_server *server = any_server();
@@ -206,6 +235,7 @@ static const struct step STEPS[] = {
     {"attach", 12, attach},
     {"detach", 5, detach},
     {"swap-absence", 14, swap_absence},
+    {"reach-one-server", 12, reach_one_server},
     {"reach-capacity", 3, reach_capacity},
     {"restart-when-full", 2, restart_when_full},
     {"list", 5, list},

@@ -76,6 +76,8 @@ struct nbdkit *progress_await_clean(void)
         holder = progress_await_service();
     else if (failover.command)
         command_await(failover.command);
+    if (failover.forgetful) /* The holder seems clean until it has noticed. */
+        rest(cluster.plan.timeout_ms * MS + SECOND);
     for (int64_t deadline = now + RECOVERY_TIME; !becomes_clean(holder);) {
         rest(300 * MS);
         if (!(holder = await_service(deadline)))
@@ -101,7 +103,7 @@ void progress_survive_two_deaths(struct nbdkit *holder)
         fault_switch_off(holder->process->host);
     holder_kill(holder);
     /* Each try of a standby may wait for the silent server more than once. */
-    if (!await_service(now + (cluster.plan.lease_ms + 12 * cluster.plan.timeout_ms) * MS))
+    if (!await_service(now + (cluster.plan.lease_ms + 4 * cluster.plan.timeout_ms + 2000) * MS))
         violation("no progress: the holder and %s died, and no standby serves: %s",
                   server->process->name, cluster.refusal.text);
 }
