@@ -189,6 +189,7 @@ int catalog_delete(struct census *census, struct volume *volume, unsigned peers,
 {
     struct round round = {.census = census, .volume = volume, .asked = peers};
     int rc = run_round(&round, delete_on, err);
+    volume->tombstones |= round.done;
     volume->is_deleted |= round.done != 0;
     if (rc && round.done)
         log_line(census->observer.warn, "%s; 'jbodctl pool repair' finishes deleting %s there",

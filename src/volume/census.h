@@ -57,6 +57,7 @@ struct volume {
     uint64_t revision;
     enum right right; /* The least that any server gives. */
     bool is_deleted;
+    unsigned tombstones; /* Has bit i if this client has left one on peers[i]. */
     struct outline outline;
     unsigned round;                       /* In which it was last asked about. */
     struct sighting sightings[MAX_PEERS]; /* By peer. */

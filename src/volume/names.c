@@ -5,12 +5,32 @@
 
 #include <stdio.h>
 
+/* Whether no writer can do without all of the members on those `peers`. */
+static bool rules_out_holder(struct census *census, struct volume *volume, unsigned peers)
+{
+    const struct outline *outline = &volume->outline;
+    unsigned voters = 0, current = 0, barred = 0;
+    for (size_t i = 0; i < outline->count; i++) {
+        const struct peer *peer = census_peer_of(census, volume, &outline->members[i]);
+        voters |= (unsigned)outline->members[i].votes << i;
+        current |= (unsigned)(outline->members[i].state == COPY_IN_SYNC) << i;
+        if (peer &&
+            (peers & peer_bit(census, peer) || !sighting_of(census, volume, peer)->has_member))
+            barred |= 1U << i;
+    }
+    if (outline->needs_majority)
+        return is_majority(voters, barred);
+    /* Without that rule, a holder may have gone on with any one copy that is in sync. After a stop
+     * in good order, though, the next would have needed them all. */
+    return !(current & ~barred) || (outline->is_closed && current & barred);
+}
+
 /* ENXIO means that too few members answer to rule out a holder. */
 static int seize(struct census *census, struct volume *volume, struct error *err)
 {
     if (volume_await_vacancy(census, volume, err))
         return err->code;
-    unsigned seized_peers = 0, voters = 0, current = 0, seized = 0;
+    unsigned seized_peers = 0;
     EACH_PEER (peer, census) {
         if (!sighting_of(census, volume, peer)->is_known)
             continue;
@@ -19,19 +39,7 @@ static int seize(struct census *census, struct volume *volume, struct error *err
             return rc;
         seized_peers |= rc ? 0 : peer_bit(census, peer);
     }
-    const struct outline *outline = &volume->outline;
-    for (size_t i = 0; i < outline->count; i++) {
-        const struct peer *peer = census_peer_of(census, volume, &outline->members[i]);
-        const struct sighting *sighting = peer ? sighting_of(census, volume, peer) : NULL;
-        voters |= (unsigned)outline->members[i].votes << i;
-        current |= (unsigned)(outline->members[i].state == COPY_IN_SYNC) << i;
-        if (sighting && (seized_peers & peer_bit(census, peer) || !sighting->has_member))
-            seized |= 1U << i;
-    }
-    /* Without that rule, a holder may have gone on with any one copy that is in sync. After a stop
-     * in good order, though, the next would have needed them all. */
-    bool has_enough = !(current & ~seized) || (outline->is_closed && current & seized);
-    if (outline->needs_majority ? is_majority(voters, seized) : has_enough)
+    if (rules_out_holder(census, volume, seized_peers))
         return 0;
     return FAIL(err, ENXIO,
                 "too few of its servers answer to tell whether it is attached; bring them back");
@@ -49,6 +57,11 @@ static int delete_by_name(struct census *census, const char *name, bool force, s
         return FAIL_WITHIN(err, "cannot delete %s", name);
     if (catalog_delete(census, volume, census_answering(census), err))
         return err->code;
+    if (!force && !rules_out_holder(census, volume, volume->tombstones))
+        return FAIL(err, ENOTCONN,
+                    "too few of its servers have recorded that %s is deleted, so it could still be "
+                    "attached; run 'jbodctl pool repair' when they are back",
+                    name);
     log_line(census->observer.note, "deleted volume %s", name);
     EACH_PEER (peer, census)
         if (!peer->link && !peer->same_as)
