@@ -79,6 +79,21 @@ int volume_delete(struct census *census, const char *name, bool force, struct er
     return rc;
 }
 
+/* A rename that was cut short may have reached only servers that are now away. So a revision is
+ * used only once a majority has the one before it. None can then be more than one ahead of what a
+ * majority shows, and a name that is two ahead outranks them all. */
+static int publish_name(struct census *census, struct volume *volume, const char *name,
+                        struct error *err)
+{
+    int rc = catalog_publish(census, volume, true, err);
+    snprintf(volume->name, sizeof volume->name, "%s", name);
+    for (int round = 0; !rc && round < 2; round++) {
+        volume->revision = max_u64(volume->revision + 1, REVISION_FIRST + 1);
+        rc = catalog_publish(census, volume, true, err);
+    }
+    return rc;
+}
+
 static int give_name(struct census *census, const char *old, const char *name, struct error *err)
 {
     struct volume *volume;
@@ -96,9 +111,7 @@ static int give_name(struct census *census, const char *old, const char *name, s
         return FAIL_WITHIN(err, "cannot rename %s", old);
     if (!volume_exists(volume) || strcmp(volume->name, present) != 0)
         return FAIL(err, EBUSY, "another command has changed %s meanwhile", old);
-    snprintf(volume->name, sizeof volume->name, "%s", name);
-    volume->revision = max_u64(volume->revision + 1, REVISION_FIRST + 1);
-    if (catalog_publish(census, volume, true, err))
+    if (publish_name(census, volume, name, err))
         return FAIL(err, err->code,
                     "%s; the volume may have either name, and 'jbodctl volume list' shows which",
                     err->text);
