@@ -28,12 +28,14 @@ def test_a_seed_replays_the_same_events(sim):
         assert "the audit begins" in first and " log: " in first
 
 
-def test_a_schedule_depends_neither_on_earlier_ones_nor_on_tracing(sim):
-    in_turn = digests(sim, "--digests", "--count", 300)
-    assert len(set(in_turn.values())) == 300
-    assert digests(sim, "--digests", "--count", 300, "--jobs", 3) == in_turn
-    for seed in range(281, 301):
-        assert digests(sim, "--seed", seed) == {str(seed): in_turn[str(seed)]}
+@pytest.mark.parametrize("family, count", [("arrays", 300), ("pools", 100), ("failover", 100)])
+def test_a_schedule_depends_neither_on_earlier_ones_nor_on_tracing(sim, family, count):
+    chosen = ("--family", family)
+    in_turn = digests(sim, *chosen, "--digests", "--count", count)
+    assert len(set(in_turn.values())) == count
+    assert digests(sim, *chosen, "--digests", "--count", count, "--jobs", 3) == in_turn
+    for seed in range(count - 19, count + 1):
+        assert digests(sim, *chosen, "--seed", seed) == {str(seed): in_turn[str(seed)]}
 
 
 def test_paths_that_are_never_reached_fail_the_run(sim):
