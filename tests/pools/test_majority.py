@@ -226,3 +226,42 @@ def test_the_majority_moves_with_a_replaced_voter(rig):
     data = fill(export, MIB, 1)
     export.kill(), first[1].kill(), first[0].start(), first[2].start()
     pool.expect("db", data, "wait=20")
+
+
+def test_no_read_waits_for_a_copy_that_hangs(rig):
+    """Its timeout is so long that it is not dropped within the test's own."""
+    pool = make_pool(rig, lease=10)
+    export = pool.open_new("db", "timeout=3600", "cache-size=0")
+    data = fill(export, MIB)
+    for seed, hung in enumerate(pool.members("db", "copy"), 1):
+        hung.hang()
+        assert read(export, MIB) == data
+        hung.resume()
+        data = fill(export, MIB, seed)
+    assert not any(row["dropouts"] for row in export.status()["members"])
+    pool.expect_whole("db", data, copies=2, witnesses=1)
+
+
+@long
+def test_a_copy_that_is_slow_for_a_moment_stays_in_service(rig):
+    pool = make_pool(rig, lease=10)
+    export = pool.open_new("db", "cache-size=0")
+    slow = voters(pool)[0]
+
+    def dropouts():
+        export.wait_for_state("clean")
+        return sum(row["dropouts"] for row in export.status()["members"])
+
+    def pause_briefly():
+        """Returns False if a busy host has made more of it than a moment."""
+        before, began = dropouts(), time.monotonic()
+        slow.hang()
+        waker = threading.Timer(0.2, slow.resume)
+        waker.start()
+        assert not write_error(export)
+        was_brief = time.monotonic() - began < 0.5
+        waker.join()
+        assert not was_brief or dropouts() == before
+        return was_brief
+    for _ in range(5):
+        wait_for(pause_briefly, "a write that the pause holds up for only a moment")
