@@ -69,13 +69,26 @@ static void let_a_standby_try(void)
     struct nbdkit *standby = holder_start(FAILOVER_VOLUME, true);
     if (standby)
         AWAIT(standby->serving, (cluster.plan.lease_ms + 2 * cluster.plan.timeout_ms) * MS);
-    load_burst(6);
-    rest(standby && standby->serving ? 1100 * MS : 50 * MS); /* The grace holds back its writes. */
+    holder_write(standby, 1500 * MS); /* The grace holds that back. */
+    load_burst(4);
+    rest(50 * MS);
+}
+
+/* The holder notices the death at once, while it still trusts the servers that it has lost. */
+static void restart_behind_cut(struct nbdkit *holder, unsigned kept, struct sim_server *server)
+{
+    fault_cut(holder->process->host, ~(kept | server_bit(server)), REQUESTS);
+    fault_kill_server(server);
+    holder_write(holder, 300 * MS);
+    mend_server(server);
 }
 
 /* The holder keeps the servers in `kept`, and every other client has the rest. */
-static void split_from(const struct nbdkit *holder, unsigned kept)
+static void split_from(struct nbdkit *holder, unsigned kept)
 {
+    struct sim_server *victim = any_server();
+    if (!(kept & server_bit(victim)) && !one_in(4))
+        restart_behind_cut(holder, kept, victim);
     bool is_clean_cut = one_in(2);
     for (unsigned slot = 0; slot < NBDKIT_HOSTS; slot++)
         if (nbdkit_host(slot) == holder->process->host)
@@ -89,9 +102,11 @@ static void split_from(const struct nbdkit *holder, unsigned kept)
 static bool split(void)
 {
     struct nbdkit *holder = any_holder();
-    if (holder)
-        split_from(holder, server_bit(any_server()));
-    return holder;
+    if (!holder)
+        return false;
+    holder_write(holder, 1500 * MS); /* So that its grace is over. */
+    split_from(holder, server_bit(any_server()));
+    return true;
 }
 
 /* Starts that die when one server has their promise or their label. That server is then away while
@@ -102,7 +117,7 @@ static bool reach_a_minority(void)
     mend_all();
     if (one_in(2))
         fault_kill_server(any_server());
-    for (unsigned starts = 1 + below(3); starts; starts--) {
+    for (unsigned starts = 1 + below(5); starts; starts--) {
         EACH_HOLDER (holder)
             holder_kill(holder);
         disturb();
@@ -188,7 +203,15 @@ static bool restore(void)
         load_burst(4); /* A second that has had writes ends with new labels. */
         rest(1100 * MS);
     }
-    return failover.backup && is_backup_noticeable() && forget(failover.backed_up, failover.backup);
+    if (!failover.backup || !is_backup_noticeable() || !forget(failover.backed_up, failover.backup))
+        return false;
+    if (one_in(2)) { /* A start then meets it before any holder has. */
+        EACH_HOLDER (holder)
+            holder_kill(holder);
+        fault_kill_server(any_server());
+        let_a_standby_try();
+    }
+    return true;
 }
 
 /* A voter helps a successor to start, forgets that, and meets the old holder again. */
@@ -209,18 +232,36 @@ static bool forget_a_successor(void)
     return true;
 }
 
-/* Lets the command run until one of its labels is stored, and perhaps splits the network there. */
+/* Whether the labels show a voter that is about to leave, or the newcomer ready for its vote. */
+static bool is_vote_about_to_change(const struct sim_server *newcomer)
+{
+    struct label label;
+    if (!disks_newest_label(&failover.volume, NULL, &label))
+        return false;
+    for (size_t i = 0; i < label.roster_size; i++)
+        if (label.roster[i].is_failed_by_operator)
+            return true;
+    const struct roster_entry *entry = newcomer ? roster_entry_on(&label, newcomer) : NULL;
+    return entry && (entry->state == COPY_IN_SYNC || entry->state == COPY_WITNESS);
+}
+
+/* Lets the command run until one of its labels is stored, and mostly splits the network there. */
 static bool change_voters(struct job command)
 {
     struct nbdkit *holder = any_holder();
     if (!holder || is_command_running())
         return false;
-    command.host = holder->process->host;
+    /* No cut affects the host after the last, so the command does not stall. */
+    command.host = one_in(4) ? holder->process->host : nbdkit_host(NBDKIT_HOSTS);
     failover.command = command_start(command);
-    await_milestone(AT_LABEL, 1 + below(command.verb == REPLACE ? 32 : 12), now + SECOND);
+    if (!one_in(3))
+        while (!await_milestone(AT_LABEL, 1, now + SECOND) && is_command_running() &&
+               !is_vote_about_to_change(command.arriving))
+            continue;
+    await_milestone(AT_LABEL, 1 + below(command.arriving ? 10 : 4), now + SECOND);
     if (!one_in(4))
         split_from(holder, server_bit(any_server()) |
-                               server_bit(command.arriving ? command.arriving : any_server()));
+                               (command.arriving ? server_bit(command.arriving) : 0));
     return true;
 }
 
@@ -238,7 +279,7 @@ static bool replace_voter(void)
 
 static bool set_copies(void)
 {
-    uint32_t copies = (uint32_t)(failover.forgetful ? ONE_OF(2, 3) : ONE_OF(1, 2, 3));
+    uint32_t copies = (uint32_t)(failover.forgetful ? ONE_OF(2, 3) : ONE_OF(1, 1, 2, 3));
     bool has_begun = change_voters((struct job){SET_COPIES, FAILOVER_VOLUME, .copies = copies});
     failover.may_have_one_copy |= has_begun && copies == 1;
     return has_begun;
@@ -263,7 +304,7 @@ const struct step FAILOVER_STEPS[] = {
     {"blank", 2, blank},
     {"forget-a-successor", 1, forget_a_successor},
     {"replace-voter", 6, replace_voter},
-    {"set-copies", 1, set_copies},
+    {"set-copies", 2, set_copies},
     {"kill-holder-and-server", 5, kill_holder_and_server},
     {0},
 };

@@ -184,6 +184,19 @@ static int use_everything(struct order *order)
     return load_flush(holder, &order->err);
 }
 
+static int write_a_page(struct order *order)
+{
+    return load_rewrite(order->nbdkit, (uint64_t)below(4) * PAGE, PAGE, &order->err);
+}
+
+void holder_write(struct nbdkit *holder, int64_t limit)
+{
+    if (!is_serving(holder))
+        return;
+    const struct order *order = nbdkit_order((struct order){.run = write_a_page, .nbdkit = holder});
+    AWAIT(order->done, limit);
+}
+
 static int flush(struct order *order)
 {
     return load_flush(order->nbdkit, &order->err);

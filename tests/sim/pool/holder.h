@@ -20,6 +20,8 @@ void holder_stop(struct nbdkit *holder);
 
 /* Reads the whole volume, which the model checks, and then writes and flushes. */
 int holder_check(struct nbdkit *holder, struct error *err);
+/* Has it make one durable write, if it serves, and waits for that for `limit` at most. */
+void holder_write(struct nbdkit *holder, int64_t limit);
 /* A holder that has lost unflushed writes is failed until a flush has reported that. */
 void holder_report_losses(struct nbdkit *holder);
 /* Whether no copy is in service but the one on that server. */
