@@ -122,6 +122,7 @@ static int choose_newest(struct assembly *assembly, uint32_t mirror, const struc
     }
     if (assembly->array->shape.is_volume)
         prefer_highest_term(assembly, newest, &best);
+    assert(*newest);
     size_t rival = find_diverged(assembly, *newest);
     if (rival == assembly->count)
         return check_sources_are_current(assembly, *newest, err);

@@ -5,4 +5,4 @@ libcore_la_SOURCES += \
 	src/volume/mailbox.h src/volume/mend.c src/volume/names.c src/volume/open.c \
 	src/volume/open.h src/volume/peers.c src/volume/placement.c src/volume/recover.c \
 	src/volume/release.c src/volume/report.c src/volume/report.h src/volume/resize.c \
-	src/volume/upkeep.c
+	src/volume/upkeep.c src/volume/vacancy.c src/volume/vacancy.h

@@ -1,80 +1,6 @@
 #include "volume/open.h"
 
-enum { HEAD_START_MS = 800 };
-
-/* A claim on one free member could keep a live holder from getting it back, so a volume that is
- * plainly held is left alone. */
-static int check_not_held(struct census *census, struct volume *volume, struct error *err)
-{
-    const struct outline *outline = &volume->outline;
-    const struct peer *informant = census_peer_with_holder(census, volume);
-    unsigned voters = 0, vacant = 0;
-    for (size_t i = 0; i < outline->count; i++) {
-        const struct peer *peer = census_peer_of(census, volume, &outline->members[i]);
-        voters |= (unsigned)outline->members[i].votes << i;
-        vacant |= (unsigned)(peer && !*sighting_of(census, volume, peer)->holder) << i;
-    }
-    if (!informant || (outline->needs_majority && is_majority(voters, vacant)))
-        return 0;
-    return FAIL(err, EBUSY, "it is attached by %s; detach it there first",
-                sighting_of(census, volume, informant)->holder);
-}
-
-/* A holder whose servers have restarted, or whose network has faltered, tries again at least every
- * half second. A standby would take the volume from it half of the time, so it hangs back for
- * longer than that. This costs no time after a real death, since the grace lasts longer still.
- * A holder that has announced a restart gets the whole lease. */
-static int give_holder_a_head_start(struct census *census, struct volume *volume, struct error *err)
-{
-    const struct outline *outline = &volume->outline;
-    unsigned voters = 0, quiet = 0, recent = 0;
-    for (size_t i = 0; i < outline->count; i++) {
-        const struct peer *peer = census_peer_of(census, volume, &outline->members[i]);
-        const struct sighting *sighting = peer ? sighting_of(census, volume, peer) : NULL;
-        voters |= (unsigned)outline->members[i].votes << i;
-        if (!sighting || !sighting->has_member || *sighting->holder)
-            continue;
-        int64_t head_start_ms = outline->is_restarting ? peer->lease_ms : HEAD_START_MS;
-        *(sighting->silent_ms < head_start_ms ? &recent : &quiet) |= 1U << i;
-    }
-    if (outline->is_closed || !recent || (outline->needs_majority && is_majority(voters, quiet)))
-        return 0;
-    return FAIL(err, EAGAIN, "its last holder may be reconnecting");
-}
-
-/* Gives a peer with a copy in sync, if a holder has every such copy that answers. */
-static struct peer *find_withheld_copy(struct census *census, struct volume *volume)
-{
-    struct peer *withheld = NULL;
-    for (size_t i = 0; i < volume->outline.count; i++) {
-        struct peer *peer = census_peer_of(census, volume, &volume->outline.members[i]);
-        if (!peer || volume->outline.members[i].state != COPY_IN_SYNC)
-            continue;
-        if (!*sighting_of(census, volume, peer)->holder)
-            return NULL;
-        withheld = peer;
-    }
-    return withheld;
-}
-
-/* A writer that has been cut off from the majority acknowledges nothing, yet keeps its claim on the
- * server that it still reaches. That is in the way if it has the only copy in sync. A writer that
- * is just starting looks the same for a moment, hence the second look. */
-static int expel_minority(struct census *census, struct volume *volume, struct error *err)
-{
-    if (!find_withheld_copy(census, volume))
-        return 0;
-    sleep_ms(HEAD_START_MS);
-    if (census_refresh(census, volume, err) || check_not_held(census, volume, err))
-        return err->code;
-    struct peer *peer = find_withheld_copy(census, volume);
-    if (!peer || !peer_call(peer, pool_request("expel", &volume->id), NULL, err))
-        return 0;
-    return FAIL(err, EBUSY,
-                "%s has lost its majority, but holds the only copy in sync; stop it, or have an "
-                "admin run 'jbodctl volume release --force'",
-                sighting_of(census, volume, peer)->holder);
-}
+#include "volume/vacancy.h"
 
 static void add_address(struct address_list *list, const struct address *address)
 {
@@ -138,9 +64,7 @@ int volume_open(struct census *census, struct volume *volume, struct stack_optio
                 struct stack **stack, struct error *err)
 {
     tell_superseded(census, volume);
-    if (check_not_held(census, volume, err) ||
-        (options->is_standby && give_holder_a_head_start(census, volume, err)) ||
-        expel_minority(census, volume, err))
+    if (vacancy_ensure(census, volume, options->is_standby, err))
         return err->code;
     options->target.volume = volume->id;
     options->read_only |= volume->right < RIGHT_WRITE;
