@@ -10,6 +10,7 @@
 #include "../paths.h"
 #include "../repertoire.h"
 #include "choices.h"
+#include "disks.h"
 #include "faults.h"
 #include "holder.h"
 #include "pool/pool.h"
@@ -63,7 +64,7 @@ static void strike_now(enum fault fault, struct job *command)
 
 static void maybe_strike(struct job *command)
 {
-    unsigned step = (unsigned)any_scale(8, SWEPT_STEPS);
+    unsigned step = (unsigned)any_scale(8, 400);
     if (!one_in(3) && await_step(step) == step)
         strike_now((enum fault)below(FAULTS), command);
 }
@@ -177,7 +178,7 @@ static bool reach_one_server(void)
         continue;
     struct job *first =
         command_start(choose_command((enum verb)ONE_OF(CREATE, DELETE, RENAME), account));
-    await_step(1 + below(first->verb == CREATE ? SWEPT_STEPS : 24 * site.count));
+    await_step(1 + below(first->verb == CREATE ? 60 * site.count : 30 * site.count));
     fault_cut(first->process->host, ~server_bit(reached), REQUESTS);
     rest(100 * MS);
     if (one_in(2))
@@ -276,6 +277,13 @@ static struct nbdkit *attach_and_write(const struct account *account)
     return holder;
 }
 
+static struct sim_server *any_server_with(const struct id *volume)
+{
+    struct sim_server *server = any_server();
+    struct label label;
+    return disks_read_label(server->host, volume, &label) ? server : any_server_with(volume);
+}
+
 /* Gives the volume that the swept command is for. */
 static const struct account *prepare(const struct strike *strike)
 {
@@ -293,7 +301,7 @@ static const struct account *prepare(const struct strike *strike)
     const struct account *account = any_account();
     struct nbdkit *holder = attach_and_write(account);
     if (strike->verb == REPAIR) { /* It needs something to do. */
-        fault_kill_server(any_server());
+        fault_kill_server(any_server_with(&account->id));
         load_burst(12);
         rest(100 * MS);
     }

@@ -22,7 +22,7 @@ enum fault {
 
 enum {
     SWEPT_VERBS = LIST,
-    SWEPT_STEPS = 384,
+    SWEPT_STEPS = 768,
     SWEEP_SEEDS = 2 * SWEPT_VERBS * SWEPT_FAULTS * SWEPT_STEPS
 };
 
