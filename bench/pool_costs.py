@@ -87,7 +87,7 @@ def many(bench: Bench) -> Rows:
     pool = Pool.of(bench.stage, 3)
     server, made = pool.servers[0], 0
     for count in 100, 1000:
-        with ThreadPoolExecutor(4) as threads:
+        with ThreadPoolExecutor(16) as threads:
             list(threads.map(pool.create, (f"v{number}" for number in range(made, count))))
         made = count
         starts, lists, sizes = [], [], []

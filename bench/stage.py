@@ -3,12 +3,12 @@
 import contextlib
 import json
 import os
-import shutil
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -52,6 +52,20 @@ def read_data_of(path: Path) -> None:
                 at = file.seek(at, os.SEEK_DATA)
                 length = file.seek(at, os.SEEK_HOLE) - at
                 at += os.sendfile(sink.fileno(), file.fileno(), at, length) or length
+
+
+def empty(folder: Path) -> None:
+    """Many at a time, since a filesystem that discards waits for the disk on each."""
+    def remove(path: Path) -> None:
+        if path.is_dir():
+            path.rmdir()
+        else:
+            path.unlink()
+
+    paths = list(folder.rglob("*"))
+    with ThreadPoolExecutor(32) as threads:
+        for depth in sorted({len(path.parts) for path in paths}, reverse=True):
+            list(threads.map(remove, [path for path in paths if len(path.parts) == depth]))
 
 
 @dataclass
@@ -152,7 +166,7 @@ class Stage:
         server.process.kill()
         server.process.wait()
         if server.storage:
-            shutil.rmtree(server.storage)
+            empty(server.storage)
 
     def far(self, service: Service) -> Service:
         """The same service, a round trip of 2 ms away."""
@@ -224,6 +238,7 @@ def staged() -> Iterator[Stage]:
             for service in reversed(stage.services):
                 service.process.kill()
                 service.process.wait()
+            empty(stage.folder)
 
 
 def fio_job(export: Service) -> list[str]:
