@@ -4,7 +4,7 @@ AM_CFLAGS = $(WARN_CFLAGS) $(PTHREAD_CFLAGS)
 
 EXTRA_DIST = .ci .clang-format .clang-tidy LICENSE README.md setup.cfg src/classic/libjbod.map \
 	docs scripts traces tests/install/classic_program.c tests/install/libc_program.c \
-	tests/formats tests/kernel tests/support/nbdkit.supp
+	tests/formats tests/kernel tests/model tests/support/nbdkit.supp
 CLEANFILES = jbod-plugin.so tester
 check_PROGRAMS =
 
@@ -56,6 +56,7 @@ include src/tester/local.mk
 include plugin/local.mk
 include bench/local.mk
 include packaging/local.mk
+include packaging/failover/local.mk
 include packaging/monitoring/local.mk
 include tests/sim/local.mk
 include tests/unit/local.mk

@@ -43,6 +43,12 @@ AC_ARG_WITH([udevrulesdir],
   [], [with_udevrulesdir='${prefix}/lib/udev/rules.d'])
 AS_CASE([$with_udevrulesdir], [yes|no], [AC_MSG_ERROR([--with-udevrulesdir needs a directory])])
 AC_SUBST([udevrulesdir], [$with_udevrulesdir])
+AC_ARG_WITH([ocfdir],
+  [AS_HELP_STRING([--with-ocfdir=DIR],
+    [OCF_ROOT, for the resource agent; Pacemaker's is /usr/lib/ocf @<:@PREFIX/lib/ocf@:>@])],
+  [], [with_ocfdir='${prefix}/lib/ocf'])
+AS_CASE([$with_ocfdir], [yes|no], [AC_MSG_ERROR([--with-ocfdir needs a directory])])
+AC_SUBST([ocfdir], [$with_ocfdir])
 AC_PATH_PROG([LDCONFIG], [ldconfig], [:], [$PATH:/sbin:/usr/sbin])
 
 AC_CONFIG_FILES([Makefile src/classic/libjbod.pc])
