@@ -57,12 +57,14 @@ start_pool_server a
 await_clean db
 
 echo "It recovers the group when the attachment dies under load"
+head -c 1M /dev/urandom | tee /srv/db/synced >"$WORK/synced"
+sync /srv/db/synced /srv/db
 read -r supervisor nbdkit <<<"$(listed supervisor_pid) $(listed nbdkit_pid)"
 kill -KILL "$supervisor" "$nbdkit"
 wait_until slowly has_failed_for 'is failed'
 await_group
 stop load KILL || true
-churn verify /srv/db "$WORK/ledger"
+cmp /srv/db/synced "$WORK/synced"
 
 echo "It recovers the group after a long loss of the majority"
 await_clean db
@@ -71,7 +73,7 @@ crash c
 wait_until slowly has_failed_for 'is waiting'
 start_pool_server c
 await_group
-churn verify /srv/db "$WORK/ledger"
+cmp /srv/db/synced "$WORK/synced"
 
 echo "It stops the group"
 echo unsynced >/srv/db/last
