@@ -340,6 +340,25 @@ static int judge_scrub(const struct tour *tour, const struct volume *volume, jso
     return 0;
 }
 
+/* A resync stands in a scrub's way. One follows a holder's crash, or another command, and ends by
+ * itself. */
+static int scrub_once_clean(const struct tour *tour, struct channel *channel, json_object **result,
+                            struct error *err)
+{
+    enum { MAX_TRIES = 3 };
+    struct control_request request = {CONTROL_SCRUB, .repair = tour->repair};
+    for (int tries = 1;; tries++) {
+        struct lineup lineup;
+        struct error ignored; /* The scrub's own outcome says more. */
+        int rc = channel_ask(channel, &request, result, err);
+        bool was_hindered = rc ? rc == EIO : json_number(*result, "unchecked_members") != 0;
+        if (!was_hindered || tries == MAX_TRIES || lineup_await(channel, NULL, &lineup, &ignored) ||
+            !lineup.is_clean)
+            return rc;
+        json_object_put(*result);
+    }
+}
+
 static int scrub_volume(struct tour *tour, struct volume *volume, struct error *err)
 {
     if (!volume_exists(volume))
@@ -347,9 +366,7 @@ static int scrub_volume(struct tour *tour, struct volume *volume, struct error *
     struct channel channel = {.census = tour->census, .volume = volume};
     json_object *result = NULL;
     int rc = volume_check_admin(volume, err);
-    if (!rc && !(rc = channel_ask(&channel,
-                                  &(struct control_request){CONTROL_SCRUB, .repair = tour->repair},
-                                  &result, err)))
+    if (!rc && !(rc = scrub_once_clean(tour, &channel, &result, err)))
         rc = judge_scrub(tour, volume, result, err);
     json_object_put(result);
     channel_close(&channel);
