@@ -24,5 +24,6 @@ verify small before after
 umount /mnt
 jbodctl detach /dev/jbod/db.1
 nothing_is_attached
-[[ $(jbodctl --timeout 60 volume set db.1 --copies 1 2>&1) == 'volume db.1 has 1 copy' ]]
+said=$(jbodctl --timeout 60 volume set db.1 --copies 1 2>&1)
+[[ $said == *'volume db.1 has 1 copy' && $said != *waiting* ]]
 check_kernel_log
