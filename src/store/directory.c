@@ -196,6 +196,11 @@ int directory_open(struct store *store, const struct store_options *options, str
     if (!access(file_path_of("%s/pool.json", dir).text, F_OK))
         return FAIL(err, EINVAL, "%s holds a pool; serve it with jbod_server --pool", dir);
     store->is_new = may_create && access(store->description_path.text, F_OK) && errno == ENOENT;
+    /* A server that was killed may have renamed a new description into place and not synced that.
+     * A power cut could then bring back the old one, beside checksums for the new. */
+    struct error ignored;
+    if (!store->is_new && !store->read_only)
+        file_sync_parent(store->description_path.text, &ignored);
     uint64_t disks;
     if ((store->is_new && create(store, dir, err)) || load_description(store, options, err) ||
         (options->stretch && description->disks == 1 && stretch_disk(store, options, err)) ||

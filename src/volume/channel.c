@@ -1,5 +1,7 @@
 #include "volume/channel.h"
 
+#include "volume/vacancy.h"
+
 enum { POLL_MS = 100, MAX_HOLDERS = 5 };
 
 bool volume_awaits_holder(struct census *census, struct volume *volume)
@@ -68,9 +70,10 @@ static int connect_to_volume(struct channel *channel, struct error *err)
             return err->code;
         if (!volume_exists(volume))
             return FAIL(err, ENOENT, "it has been deleted, or its servers no longer answer");
-        if ((channel->relay = census_peer_with_holder(census, volume)))
+        bool is_blocked = vacancy_is_blocked(census, volume);
+        if (!is_blocked && (channel->relay = census_peer_with_holder(census, volume)))
             return 0;
-        int rc = !channel->is_impatient && volume_awaits_holder(census, volume)
+        int rc = !channel->is_impatient && !is_blocked && volume_awaits_holder(census, volume)
                      ? FAIL(err, EBUSY, "some client keeps trying to attach it")
                      : hold_volume(channel, err);
         if (rc != EBUSY || now_ms() >= deadline)

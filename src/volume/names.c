@@ -9,15 +9,21 @@
 static bool rules_out_holder(struct census *census, struct volume *volume, unsigned peers)
 {
     const struct outline *outline = &volume->outline;
-    unsigned voters = 0, current = 0, barred = 0;
+    unsigned voters = 0, current = 0, barred = 0, blank = 0;
+    bool all_answer = true;
     for (size_t i = 0; i < outline->count; i++) {
         const struct peer *peer = census_peer_of(census, volume, &outline->members[i]);
         voters |= (unsigned)outline->members[i].votes << i;
         current |= (unsigned)(outline->members[i].state == COPY_IN_SYNC) << i;
-        if (peer &&
-            (peers & peer_bit(census, peer) || !sighting_of(census, volume, peer)->has_member))
+        all_answer &= peer != NULL;
+        if (peer && !sighting_of(census, volume, peer)->has_member)
+            blank |= 1U << i;
+        else if (peer && peers & peer_bit(census, peer))
             barred |= 1U << i;
     }
+    /* A member that is gone may have known a later roster, in which an absent one is enough. */
+    if (all_answer || !outline->needs_majority)
+        barred |= blank;
     if (outline->needs_majority)
         return is_majority(voters, barred);
     /* Without that rule, a holder may have gone on with any one copy that is in sync. After a stop

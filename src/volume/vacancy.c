@@ -68,6 +68,11 @@ static enum verdict judge(struct census *census, struct volume *volume)
     return can_start_with(&roll, ~0U) ? BLOCKED : HELD;
 }
 
+bool vacancy_is_blocked(struct census *census, struct volume *volume)
+{
+    return judge(census, volume) == BLOCKED;
+}
+
 /* A holder whose servers have restarted, or whose network has faltered, tries again at least every
  * half second. A standby would take the volume from it half of the time, so it hangs back for
  * longer than that. This costs no time after a real death, since the grace lasts longer still.

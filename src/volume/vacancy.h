@@ -8,5 +8,7 @@
 /* EBUSY means that the volume has a holder, and EAGAIN that its last one may be coming back. */
 int vacancy_ensure(struct census *census, struct volume *volume, bool is_standby,
                    struct error *err);
+/* Whether its holders are all in a minority, and vacancy_ensure would expel them. */
+bool vacancy_is_blocked(struct census *census, struct volume *volume);
 
 #endif
