@@ -5,6 +5,7 @@
 #include "../os/heap.h"
 #include "../os/trace.h"
 #include "../paths.h"
+#include "disks.h"
 #include "ledger.h"
 #include "volume/mailbox.h"
 #include "volume/open.h"
@@ -239,6 +240,20 @@ bool holder_relies_on(struct nbdkit *holder, struct sim_server *server)
             (!strcmp(row->state, "active") || !strcmp(row->state, "unreachable")) &&
             strcmp(row->address, server->address.text) != 0)
             return false;
+    return true;
+}
+
+bool holder_is_left_behind(struct nbdkit *holder)
+{
+    struct label newest;
+    if (!disks_newest_label(&holder->options.target.volume, NULL, &newest) ||
+        newest.writer == holder->stack->writer.name)
+        return false;
+    update_status(holder);
+    for (size_t i = 0; i < status.count; i++)
+        for (size_t j = 0; j < newest.roster_size; j++)
+            if (id_equal(&status.members[i].server, &newest.roster[j].server))
+                return false;
     return true;
 }
 

@@ -26,6 +26,9 @@ void holder_write(struct nbdkit *holder, int64_t limit);
 void holder_report_losses(struct nbdkit *holder);
 /* Whether no copy is in service but the one on that server. */
 bool holder_relies_on(struct nbdkit *holder, struct sim_server *server);
+/* Whether a successor has moved the volume off every server that this holder knows. It then cannot
+ * learn of that, and rightly fails. */
+bool holder_is_left_behind(struct nbdkit *holder);
 bool holder_is_clean(struct nbdkit *holder);
 
 #endif

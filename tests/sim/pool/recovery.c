@@ -50,7 +50,7 @@ void recovery_repair(void)
     if (!site.is_calm)
         await_quiet();
     EACH_HOLDER (holder)
-        if (holder->deposed || !holder->serving)
+        if (holder->deposed || !holder->serving || holder_is_left_behind(holder))
             holder_stop(holder);
     command_must_succeed((struct job){.verb = REPAIR});
     command_must_succeed((struct job){LIST, .inspect = check_all_clean});
