@@ -255,7 +255,10 @@ def test_units_are_hardened(units, unit):
 
 def test_services_page_shows_the_examples(stage):
     page = stage.file("services.md").read_text()
+    failover = stage.file("failover.md").read_text()
     for example in stage.file("examples").iterdir():
+        if f"$examples/{example.name}" in failover:  # That page's commands use the file itself.
+            continue
         for line in example.read_text().splitlines():
             assert line.startswith("#") or line in page, f"{example.name}: {line}"
 
