@@ -235,9 +235,12 @@ static int send_claim(struct extension_link *self, struct ext_info *info, struct
     int64_t sent_at = boot_clock_ms();
     int refusal = 0;
     int rc = lane_call(&self->control, request, payload, reply, sizeof reply, &refusal, err);
+    /* A pool's member can grow at any moment, also between the greeting and the claim. */
+    bool may_have_grown = !id_is_none(&self->link.opened.server);
+    uint64_t size = self->link.block.size;
     if (!rc && !refusal && !(rc = ext_info_decode(reply, info, err)) &&
-        (!info->session || info->size < self->link.block.size))
-        rc = FAIL(err, EPROTO, "it granted the claim with no session or a smaller size");
+        (!info->session || info->size < size || (info->size > size && !may_have_grown)))
+        rc = FAIL(err, EPROTO, "it granted the claim with no session or another size");
     if (!rc && !refusal)
         link_extend_trust(&self->link, sent_at);
     if (refusal == EBUSY)

@@ -6,6 +6,7 @@ import pytest
 
 from arrays import damage, durable_mirror
 from harness import MIB, SOURCE, error_of, jbodctl, wait_for
+from pools import make_pool
 from shims import Shims
 from test_alerts import Program
 
@@ -86,6 +87,9 @@ def test_writer_that_is_taken_over(rig):
 def test_alert_rules_use_only_metrics_that_exist(rig):
     export = rig.export(*durable_mirror(rig), f"snapshot-dir={rig.folder}")
     export.ctl("snapshot", "night")
-    printed = set(re.findall(r"^jbod_\w+", export.ctl("metrics").stdout, re.MULTILINE))
+    pool = make_pool(rig, 1)
+    pool.create("db")
+    metrics = export.ctl("metrics").stdout + pool.ctl("pool", "metrics").stdout
+    printed = set(re.findall(r"^jbod_\w+", metrics, re.MULTILINE))
     rules = (SOURCE / "packaging/monitoring/jbod.rules.yml").read_text()
     assert set(re.findall(r"jbod_\w+", rules)) - printed == set()
