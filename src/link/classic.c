@@ -207,7 +207,8 @@ int classic_link_open(const struct target *target, struct stream *stream, enum f
                       struct link **link, struct error *err)
 {
     static const struct link_ops OPS = {
-        {.submit = classic_submit, .traits = link_traits, .close = classic_close}, classic_watch};
+        {.submit = classic_submit, .traits = link_traits, .close = classic_close},
+        .watch = classic_watch};
     struct dialect dialect = {.framing = framing};
     stream->quick_ack = true;
     if (detect_dialect(stream, &dialect, err))

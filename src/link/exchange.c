@@ -30,7 +30,10 @@ void exchange_arm(struct link *link, struct lane *lane, const struct block_sched
 {
     const atomic_bool *dispensable = schedule->dispensable;
     static const atomic_bool NEVER = false;
-    link_arm(link, lane->stream, !link->info.session ? NULL : dispensable ? dispensable : &NEVER);
+    if (link->info.session)
+        link_arm_claimed(link, lane->stream, dispensable ? dispensable : &NEVER);
+    else
+        link_arm(link, lane->stream, NULL);
     if (schedule->is_hurried)
         lane->stream->cancel = &link->is_stalled;
 }

@@ -301,7 +301,8 @@ int extension_link_open(const struct target *target, struct stream *stream, stru
 {
     static const struct link_ops OPS = {
         {.submit = extension_submit, .traits = link_traits, .close = extension_close},
-        extension_watch};
+        extension_watch,
+        extension_link_beat};
     struct lane control = {.stream = stream, .tag = random_token()};
     uint8_t reply[EXT_INFO_SIZE];
     struct ext_info info;

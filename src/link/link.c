@@ -9,6 +9,7 @@ void link_init(struct link *link, const struct link_ops *ops, const struct targe
     link->target = target;
     link->fd = fd;
     link->trusted_until = &link->own_trusted_until;
+    pthread_mutex_init(&link->beating, NULL);
     pthread_mutex_init(&link->lock, NULL);
 }
 
@@ -52,6 +53,33 @@ void link_arm(struct link *link, struct stream *stream, const atomic_bool *impat
     stream->deadline = now_ms() + SLOW_REQUEST_TIMEOUTS * timeout;
     stream->patience_ms = timeout;
     stream->impatient = impatient;
+    stream->on_silence = NULL;
+}
+
+static void beat_unless_watched(void *argument)
+{
+    struct link *link = argument;
+    if (pthread_mutex_trylock(&link->beating))
+        return;
+    if (!link->is_watched)
+        ((const struct link_ops *)link->block.ops)->beat(link);
+    pthread_mutex_unlock(&link->beating);
+}
+
+void link_arm_claimed(struct link *link, struct stream *stream, const atomic_bool *impatient)
+{
+    link_arm(link, stream, impatient);
+    stream->on_silence = link->is_watched ? NULL : beat_unless_watched;
+    stream->silence_context = link;
+}
+
+void link_begin_watching(struct link *link)
+{
+    if (link->is_watched)
+        return;
+    pthread_mutex_lock(&link->beating);
+    link->is_watched = true;
+    pthread_mutex_unlock(&link->beating);
 }
 
 void link_extend_trust(struct link *link, int64_t sent_at)

@@ -13,6 +13,8 @@ struct link_ops {
     struct block_ops block;
     /* Waits a while for signs of trouble, and breaks the link if there are any. */
     void (*watch)(struct link *link);
+    /* Only on an extension link: sends one heartbeat, and breaks the link if that fails. */
+    void (*beat)(struct link *link);
 };
 
 struct link {
@@ -26,6 +28,10 @@ struct link {
     atomic_bool broken;
     /* Set while a heartbeat is overdue, and once the link is broken. Hurried reads give up then. */
     atomic_bool is_stalled;
+    /* No thread watches a link during a start or a reconnection. Until one does, a request that has
+     * to wait sends the heartbeats itself, under `beating`. */
+    atomic_bool is_watched;
+    pthread_mutex_t beating;
     /* These two are for the thread that watches the link. */
     bool is_in_demand;  /* What the next heartbeat is to tell a pool server. */
     bool is_expendable; /* A majority can go on without it, so it is watched closely. */
@@ -49,6 +55,10 @@ int link_check_hurried(struct link *link, bool is_hurried, struct error *err);
 
 /* Sets the stream's time limits for one request. See struct stream for `impatient`. */
 void link_arm(struct link *link, struct stream *stream, const atomic_bool *impatient);
+/* Like link_arm, for a lane under a claim, where the heartbeats judge the server. */
+void link_arm_claimed(struct link *link, struct stream *stream, const atomic_bool *impatient);
+/* Says that the calling thread alone sends the heartbeats from now on. */
+void link_begin_watching(struct link *link);
 /* Notes that the server has answered, as holder, a request sent at that boot_clock_ms(). */
 void link_extend_trust(struct link *link, int64_t sent_at);
 /* Keeps the end of the trust period in `*trusted_until` from now on, where it outlives the link.

@@ -231,6 +231,7 @@ static int64_t watch_link(struct remote *remote)
     enum { LEASE_PERCENT = 45, LONGEST_REST_MS = 1000, DEMAND_LASTS_MS = 400 };
     struct writer *writer = remote->options.writer;
     struct link *link = remote->link;
+    link_begin_watching(link);
     link->is_in_demand = now_ms() < writer->in_demand_until;
     link->is_expendable = writer->needs_majority;
     if (remote->was_resting)

@@ -48,6 +48,8 @@ void stream_close(struct stream *stream)
 static int await(const struct stream *stream, short events)
 {
     for (int64_t silent_since = now_ms() - SLICE_MS;;) {
+        if (stream->on_silence)
+            stream->on_silence(stream->silence_context);
         if (stream->cancel && *stream->cancel)
             return ECANCELED;
         if (stream->impatient && !*stream->impatient)

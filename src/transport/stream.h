@@ -16,13 +16,15 @@ struct stream {
     int fd;
     gnutls_session_t tls;
     struct records *records;
-    int64_t deadline;             /* For everything, as a now_ms() value. */
-    int64_t patience_ms;          /* For any progress at all; 0 is unlimited. */
-    const atomic_bool *cancel;    /* Optional; noticed within a tenth of a second. */
-    const atomic_bool *impatient; /* Optional; patience runs out only while it is true. */
-    bool quick_ack;               /* For peers that leave Nagle's algorithm on. */
-    int failure;                  /* The socket's errno, which TLS would hide. */
-    uint64_t prompt_messages;     /* In a row. */
+    int64_t deadline;                  /* For everything, as a now_ms() value. */
+    int64_t patience_ms;               /* For any progress at all; 0 is unlimited. */
+    const atomic_bool *cancel;         /* Optional; noticed within a tenth of a second. */
+    const atomic_bool *impatient;      /* Optional; patience runs out only while it is true. */
+    void (*on_silence)(void *context); /* Optional; called for each tenth of a second of it. */
+    void *silence_context;
+    bool quick_ack;           /* For peers that leave Nagle's algorithm on. */
+    int failure;              /* The socket's errno, which TLS would hide. */
+    uint64_t prompt_messages; /* In a row. */
     int64_t spin_until_us;
     bool is_bulky; /* The last message was large, and the next is best not copied twice. */
     uint8_t *held; /* Output that is to go with the next write. */

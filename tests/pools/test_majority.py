@@ -7,7 +7,9 @@ import pytest
 
 from arrays import BLOCK, fill, take_snapshot
 from harness import MIB, error_of, wait_for
-from pools import make_pool, pool_server, read, reinstall, write_error
+from pools import Pool, make_pool, pool_server, read, reinstall, write_error
+from proxy import Silencer
+from wire import READ, SPACE, WRITE, request
 
 pytestmark = pytest.mark.concurrent
 long = pytest.mark.long
@@ -265,3 +267,39 @@ def test_a_copy_that_is_slow_for_a_moment_stays_in_service(rig):
         return was_brief
     for _ in range(5):
         wait_for(pause_briefly, "a write that the pause holds up for only a moment")
+
+
+def opening_of(command):
+    return request(command)[:6]
+
+
+@pytest.mark.parametrize("command", [pytest.param(READ, marks=long), WRITE])
+def test_a_start_notices_a_voter_that_falls_silent_in_mid_request(rig, command):
+    """Without a heartbeat it would take the silence for a slow disk, and wait twelve timeouts."""
+    pool = make_pool(rig, lease=5)
+    pool.create("db")
+    victim, *others = voters(pool)
+    with Silencer(victim) as silencer:
+        silencer.trigger = opening_of(command)
+        export = Pool(rig, [silencer, *others]).open("db", "timeout=1")
+        assert silencer.unheard[1].startswith(opening_of(SPACE))
+        assert not write_error(export)
+        export.kill()
+
+
+@long
+def test_copies_that_have_lost_unflushed_writes_keep_their_votes(rig):
+    """Only a flush reports the loss, and only a majority may flush."""
+    pool = make_pool(rig)
+    export = pool.open_new("db", "retain-size=0", "cache-size=0", "reconnect=forever")
+    data = fill(export, MIB)
+    export.nbd.pwrite(b"unflushed" * BLOCK, 8 * MIB)
+    for server in pool.servers:
+        server.hang()
+    for server in pool.servers:
+        server.kill()
+    for server in pool.servers:
+        server.start()
+    assert error_of(export.nbd.flush)
+    wait_for(lambda: not write_error(export, MIB), "a write after the loss was reported")
+    assert read(export, MIB) == data

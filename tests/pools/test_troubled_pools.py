@@ -192,3 +192,17 @@ def test_no_flushed_write_is_lost_whatever_dies_during_whichever_command(rig, se
         pool.ctl("pool", "repair")
         copies = pool.volumes()["db"]["copies"]
         pool.expect_whole("db", data, copies, witnesses=3 - copies)
+
+
+@pytest.mark.parametrize("words", [["delete", "db"], ["rename", "db", "other"]])
+def test_one_free_copy_of_two_does_not_prove_that_nobody_holds_the_volume(rig, words):
+    pool = make_pool(rig, 2)
+    with pool.through_relays() as far, pool.through_relays() as other:
+        holder = far.open_new("db")
+        far.servers[0].cut()
+        data = fill(holder, MIB)
+        other.servers[1].cut()
+        other.refusal("volume", *words)
+        assert read(holder, MIB) == data
+        holder.stop()
+    assert list(pool.volumes()) == ["db"]

@@ -163,3 +163,18 @@ class Dribbler(Proxy):
         for at in range(len(data)):
             circuit.send(direction, data[at:at + 1])
             time.sleep(0)
+
+
+class Silencer(Proxy):
+    """Once it is given a `trigger`, the first traffic to the server that starts so is the last to
+    be heard of. All that the client sends from then on is kept in `unheard`."""
+
+    def __init__(self, server):
+        super().__init__(server)
+        self.trigger, self.unheard = None, []
+
+    def relay(self, circuit, direction, data):
+        if not self.unheard and not (self.trigger and data.startswith(self.trigger)):
+            circuit.send(direction, data)
+        elif direction == UP:
+            self.unheard.append(data)
