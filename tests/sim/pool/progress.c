@@ -23,6 +23,22 @@ static bool is_last_copy_lost(void)
     return true;
 }
 
+/* `volume set` erases a copy that has become the witness. If another voter has forgotten before
+ * that witness is labelled again, two of three cannot vote, and it is right that nobody serves. */
+static bool have_two_voters_forgotten(void)
+{
+    struct label label, own;
+    if (!failover.forgetful || !disks_newest_label(&failover.volume, failover.forgetful, &label))
+        return false;
+    EACH_SERVER (server) {
+        const struct roster_entry *entry = roster_entry_on(&label, server);
+        if (server != failover.forgetful && entry && entry->votes && entry->state == COPY_WITNESS &&
+            !disks_read_label(server->host, &failover.volume, &own))
+            return true;
+    }
+    return false;
+}
+
 /* Gives a holder that has served requests by the deadline, or NULL with the last refusal. */
 static struct nbdkit *await_service(int64_t deadline)
 {
@@ -38,7 +54,7 @@ static struct nbdkit *await_service(int64_t deadline)
                 holder_kill(holder); /* It waits for data that is gone, as any mirror would. */
             has_standby |= is_alive(holder) && !holder->serving;
         }
-        if (now > began + 2 * SECOND && is_last_copy_lost())
+        if (now > began + 2 * SECOND && (is_last_copy_lost() || have_two_voters_forgotten()))
             scheduler_stop();
         if (!has_standby)
             holder_start(FAILOVER_VOLUME, true);
