@@ -110,6 +110,7 @@ def test_command_does_not_wait_after_the_last_nbdkit(rig, pool):
 
 def test_resuming_nbdkit_does_not_stand_by(rig, pool):
     export = hold(rig, pool, f"handover={rig.folder / 'handover'}", "wait=forever")
+    export.nbd.pread(1, 0)  # It has a client to hand over only once it has served.
     export.kill()
     hold(rig, pool, "wait=forever")
     assert not export.try_start()
