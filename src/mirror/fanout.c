@@ -176,8 +176,12 @@ int fanout_finish(struct fanout *fanout, struct error *err)
     struct mirror *mirror = fanout->mirror;
     bool succeeded = false;
     pthread_mutex_lock(&mirror->lock);
-    EACH_LEG (leg, fanout)
+    bool was_answered = false;
+    EACH_LEG (leg, fanout) {
         succeeded |= leg->asked && !leg->outcome.code && leg->copy->role == ROLE_ACTIVE;
+        was_answered |= leg->asked && !leg->outcome.code && leg->role == ROLE_ACTIVE;
+    }
+    fanout->was_overtaken = was_answered && !succeeded;
     int rc = succeeded ? 0 : explain_failure(fanout, err);
     EACH_LEG (leg, fanout) {
         struct copy *copy = leg->copy;

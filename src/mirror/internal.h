@@ -126,7 +126,8 @@ struct fanout {
     struct mirror *mirror;
     size_t count;
     atomic_bool has_answer; /* An active copy has answered, so the others are dispensable. */
-    uint64_t drop_version;  /* The `roster_version` after this fanout dropped a copy, or 0. */
+    bool was_overtaken; /* It failed, though a copy answered that has just ceased to be active. */
+    uint64_t drop_version; /* The `roster_version` after this fanout dropped a copy, or 0. */
     struct leg {
         struct copy *copy;
         enum role role;    /* When the fanout was gathered. */

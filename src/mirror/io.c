@@ -86,9 +86,13 @@ static int read_any_copy(struct mirror *mirror, const struct block_request *requ
 {
     struct fanout fanout;
     bool in_order = mirror->has_unequal && !block_has(&mirror->block, BLOCK_WRITABLE);
-    fanout_gather(&fanout, mirror, ROLE_ACTIVE);
-    *met_damage = fanout_read(&fanout, request, in_order);
-    return fanout_finish(&fanout, err);
+    int rc;
+    do { /* A copy that is replaced in mid-read is no outage, so `reconnect_ms` does not apply. */
+        fanout_gather(&fanout, mirror, ROLE_ACTIVE);
+        *met_damage = fanout_read(&fanout, request, in_order);
+        rc = fanout_finish(&fanout, err);
+    } while (fanout.was_overtaken);
+    return rc;
 }
 
 static int read_by_blocks(struct mirror *mirror, const struct block_request *request,
