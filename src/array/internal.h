@@ -64,6 +64,9 @@ static inline bool array_is_volume(const struct array *array)
 /* member.c; the caller holds `admin`, or is assembling. */
 struct member *member_new(struct array *array, const struct address *address);
 struct member *member_find(struct array *array, const struct address *address);
+/* For a voter that another client holds. Its label can be read without the claim, and may show that
+ * this writer is deposed, which must then let go of the rest. */
+void member_look_for_successor(struct array *array, const struct member *member);
 int member_open(struct array *array, struct member *member, struct error *err);
 /* Opens it if need be, and reads its header. */
 int member_survey(struct array *array, struct member *member, struct survey *survey,

@@ -1,5 +1,6 @@
 /* The list of JBODs that the operator has named, and their connections. */
 #include "array/internal.h"
+#include "link/open.h"
 #include "transport/tcp.h"
 
 struct member *member_new(struct array *array, const struct address *address)
@@ -68,6 +69,24 @@ static bool has_other_active_copy(struct mirror *mirror, const struct id *member
     return false;
 }
 
+static bool is_last_active_copy(struct mirror *mirror, const struct id *member)
+{
+    struct mirror_report report;
+    bool is_active = false;
+    mirror_report(mirror, &report);
+    for (size_t i = 0; i < report.count; i++)
+        is_active |= report.copies[i].role == ROLE_ACTIVE &&
+                     id_equal(&report.copies[i].entry.member, member);
+    return is_active && !has_other_active_copy(mirror, member);
+}
+
+static bool is_later_term(struct mirror *mirror, uint64_t term)
+{
+    struct label label;
+    mirror_label(mirror, &label);
+    return label.needs_majority && term > label.term;
+}
+
 /* The remote's judge, which looks at the label of a member that has reconnected. It runs on the
  * remote's connector thread. */
 static int judge(void *context, struct block *jbod, struct error *err)
@@ -88,7 +107,32 @@ static int judge(void *context, struct block *jbod, struct error *err)
         return FAIL(err, ESTALE, "%s has come back damaged: %s", address.text, survey.why.text);
     if (member_recognise(member, &survey, err))
         return FAIL_WITHIN(err, "%s no longer holds the same data", address.text);
+    /* A start that got no further than its promise still bars this writer from the copy. If that is
+     * the last one, holding on to the other voters would only keep every standby out. */
+    if (survey.content == CONTENT_LABEL && is_later_term(mirror, survey.promise.term) &&
+        is_last_active_copy(mirror, &id))
+        return FAIL(err, EOWNERDEAD, "another writer has begun to start on %s", address.text);
     return 0;
+}
+
+void member_look_for_successor(struct array *array, const struct member *member)
+{
+    struct target target = array->options.remote.target;
+    struct link *link;
+    struct survey survey;
+    struct error why;
+    target.address = member->address;
+    if (!array->writer->needs_majority ||
+        link_open(&target, true, &array->monitor.stopping, &link, &why))
+        return;
+    bool has_found = !header_read(&link->block, &survey, &why) && survey.content == CONTENT_LABEL &&
+                     shape_equal(&survey.label.shape, &array->shape) &&
+                     is_later_term(array->mirrors[0], survey.label.term);
+    block_close(&link->block);
+    if (!has_found)
+        return;
+    error_set(&why, EOWNERDEAD, "%s: another writer has started on it", member->address.text);
+    writer_depose(array->writer, member->address.text, &why);
 }
 
 int member_open(struct array *array, struct member *member, struct error *err)

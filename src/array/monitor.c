@@ -66,6 +66,8 @@ static void try_to_readmit(struct array *array, struct member *member)
     struct error err;
     int rc = member_survey(array, member, &survey, &err);
     bool answered = !rc;
+    if (rc == EBUSY)
+        member_look_for_successor(array, member);
     if (!rc)
         rc = member_readmit(array, member, &survey, BY_ARRAY, &err);
     if (rc)
