@@ -181,12 +181,31 @@ int answer_make(struct pool_request *request, struct error *err)
                              members_make(request->pool, entry, size, err));
 }
 
+/* The client judged the member by a label of that term. A writer that has started since may have
+ * made it the only copy. */
+static int check_term(const struct pool_request *request, const struct entry *entry,
+                      struct error *err)
+{
+    struct label label;
+    if (!json_field(request->fields, "term", json_type_int) || !entry->size ||
+        files_peek_at_label(request->pool, &entry->volume, &label) ||
+        label.term == json_number(request->fields, "term"))
+        return 0;
+    return FAIL(err, EBUSY, "another writer has started on that member, so it is not erased");
+}
+
 int answer_drop(struct pool_request *request, struct error *err)
 {
     struct entry *entry;
     int rc = take_entry(request, NULL, &entry, NULL, err);
-    return rc ? rc
-              : return_entry(request->pool, entry, false, members_drop(request->pool, entry, err));
+    if (rc)
+        return rc;
+    struct error ignored; /* Only with its clients gone can the label no longer change. */
+    if (!(rc = check_term(request, entry, err)))
+        members_evict(request->pool, entry, &ignored);
+    if (!rc && !(rc = check_term(request, entry, err)))
+        rc = members_drop(request->pool, entry, err);
+    return return_entry(request->pool, entry, false, rc);
 }
 
 /* The tombstone decides. If the rest fails or is cut short, a repeat or the next start finishes. */

@@ -206,9 +206,11 @@ int member_make(struct peer *peer, const struct volume *volume, uint64_t size, s
     return peer_call(peer, request, NULL, err);
 }
 
-int member_drop(struct peer *peer, const struct volume *volume, struct error *err)
+int member_drop(struct census *census, struct peer *peer, struct volume *volume, struct error *err)
 {
-    return peer_call(peer, pool_request("drop", &volume->id), NULL, err);
+    json_object *request = pool_request("drop", &volume->id);
+    json_put_number(request, "term", sighting_of(census, volume, peer)->term);
+    return peer_call(peer, request, NULL, err);
 }
 
 int catalog_conclude(struct channel *channel, int rc)

@@ -333,8 +333,12 @@ struct peer *census_peer_with_holder(struct census *census, struct volume *volum
     struct peer *best = NULL;
     EACH_PEER (peer, census) {
         const struct sighting *sighting = sighting_of(census, volume, peer);
+        const struct sighting *leader = best ? sighting_of(census, volume, best) : NULL;
         if (peer->link && *sighting->holder && !census_is_superseded(census, volume, peer) &&
-            (!best || sighting->silent_ms < sighting_of(census, volume, best)->silent_ms))
+            (!leader ||
+             (strcmp(sighting->holder, leader->holder) != 0 && sighting->term != leader->term
+                  ? sighting->term > leader->term
+                  : sighting->silent_ms < leader->silent_ms)))
             best = peer;
     }
     return best;

@@ -136,7 +136,8 @@ int census_find(struct census *census, const char *name, struct volume **volume,
 /* Gives the answering peer that has the member or should have it, or NULL. */
 struct peer *census_peer_of(struct census *census, struct volume *volume,
                             const struct outline_member *member);
-/* Gives the answering peer that heard from a live holder last, or NULL if there is none. */
+/* Gives the answering peer that heard from a live holder last, or NULL if there is none. Of two
+ * holders, the one with the later term counts. */
 struct peer *census_peer_with_holder(struct census *census, struct volume *volume);
 /* Whether that server's member dates from before the volume was recovered from another. */
 bool census_is_superseded(struct census *census, struct volume *volume, const struct peer *peer);

@@ -44,7 +44,8 @@ int catalog_delete(struct census *census, struct volume *volume, unsigned peers,
 int catalog_conclude(struct channel *channel, int rc);
 /* Gives the server a JBOD for a copy of `size` bytes, or for a witness if that is 0. */
 int member_make(struct peer *peer, const struct volume *volume, uint64_t size, struct error *err);
-int member_drop(struct peer *peer, const struct volume *volume, struct error *err);
+/* Fails with EBUSY if a writer has started on the member since the census saw it. */
+int member_drop(struct census *census, struct peer *peer, struct volume *volume, struct error *err);
 
 /* placement.c. The result is a listed server that is not among `taken`, or NULL. */
 bool can_take_copy(const struct peer *peer);

@@ -13,7 +13,7 @@
 
 #include <stdlib.h>
 
-enum { MAX_STEPS = 32, NOTHING_TO_DO = -1 };
+enum { MAX_STEPS = 32, MISINFORMED_PAUSE_MS = 200, NOTHING_TO_DO = -1 };
 
 struct mender {
     struct channel *channel;
@@ -23,6 +23,7 @@ struct mender {
     struct lineup lineup;
     unsigned revived;           /* The peers that have had their one try. */
     const struct peer *awaited; /* Its witness has been made afresh, and has yet to be labelled. */
+    bool is_misinformed;        /* The last step was refused, since the lineup is out of date. */
     struct error obstacle;      /* Why a member could not be revived. */
 };
 
@@ -73,11 +74,27 @@ static bool can_become_copy(const struct place *witness)
            witness->peer->free >= MIB;
 }
 
+/* The lineup is one holder's word, and that holder may have been deposed without knowing it. So the
+ * newest label must agree that the member has no data that counts. */
+static int erase(struct mender *mender, struct peer *peer, struct error *err)
+{
+    const struct outline *outline = &mender->volume->outline;
+    const struct sighting *sighting = sighting_of(mender->census, mender->volume, peer);
+    int rc = 0;
+    for (size_t i = 0; i < outline->count; i++)
+        if (id_equal(&outline->members[i].member, &sighting->member) &&
+            outline->members[i].state != COPY_WITNESS)
+            rc = FAIL(err, EBUSY, "the newest label has a copy on %s", peer->address.text);
+    if (!rc)
+        rc = member_drop(mender->census, peer, mender->volume, err);
+    mender->is_misinformed = rc == EBUSY;
+    return rc;
+}
+
 /* Whatever an earlier try left there is of no use, since no label lists it. */
 static int make_afresh(struct mender *mender, struct peer *peer, bool as_witness, struct error *err)
 {
-    if (sighting_of(mender->census, mender->volume, peer)->has_member &&
-        member_drop(peer, mender->volume, err))
+    if (sighting_of(mender->census, mender->volume, peer)->has_member && erase(mender, peer, err))
         return err->code;
     return member_make(peer, mender->volume, as_witness ? 0 : mender->lineup.size, err);
 }
@@ -170,6 +187,16 @@ static int evacuate(struct mender *mender, struct error *err)
                 old->address.text);
 }
 
+/* A deposed holder may have labelled a blank witness as a member that the roster never got. */
+static bool is_stray_witness(const struct mender *mender, const struct sighting *sighting)
+{
+    const struct outline *outline = &mender->volume->outline;
+    bool is_stray = !id_is_none(&sighting->member) && sighting->size == VOLUME_HEADER_SIZE;
+    for (size_t i = 0; i < outline->count; i++)
+        is_stray &= !id_equal(&outline->members[i].member, &sighting->member);
+    return is_stray;
+}
+
 static int revive_one(struct mender *mender, const struct place *place, struct error *err)
 {
     struct peer *peer = place->peer;
@@ -177,8 +204,9 @@ static int revive_one(struct mender *mender, const struct place *place, struct e
     bool is_witness = place->role == PLACE_WITNESS, force = mender->mending->force;
     log_line(mender->census->observer.note, "%s: bringing back the %s on %s", mender->volume->name,
              is_witness ? "witness" : "copy", peer->address.text);
-    if ((force && sighting->has_member && id_is_none(&sighting->member) &&
-         member_drop(peer, mender->volume, err)) ||
+    bool is_unusable = force && sighting->has_member && id_is_none(&sighting->member);
+    if (((is_unusable || (is_witness && is_stray_witness(mender, sighting))) &&
+         erase(mender, peer, err)) ||
         member_make(peer, mender->volume, is_witness ? 0 : mender->lineup.size, err))
         return err->code;
     /* The holder may merely know the server under another address, so that is tried first. */
@@ -282,7 +310,7 @@ static int sweep(struct mender *mender, struct error *err)
         if (!peer->link || !sighting->has_member)
             continue;
         if (!(members & peer_bit(census, peer)))
-            return member_drop(peer, mender->volume, err);
+            return erase(mender, peer, err);
         if (witnesses & peer_bit(census, peer) && sighting->size > VOLUME_HEADER_SIZE) {
             /* The holder may take a moment to notice, and must not seem clean until it has. */
             int rc = make_afresh(mender, peer, true, err);
@@ -327,9 +355,14 @@ static int mend(struct mender *mender, struct error *err)
         if (lineup_await(mender->channel, mender->awaited, &mender->lineup, err))
             return err->code;
         mender->awaited = NULL;
+        mender->is_misinformed = false;
         int rc = take_step(mender, err);
-        if (rc)
+        if (mender->is_misinformed) {
+            mender->awaited = mender->channel->relay = NULL;
+            sleep_ms(MISINFORMED_PAUSE_MS);
+        } else if (rc) {
             return rc == NOTHING_TO_DO ? check_is_whole(mender, err) : rc;
+        }
     }
     return FAIL(err, EBUSY, "its members keep changing; see whether its servers are sound");
 }

@@ -3,7 +3,9 @@
 import shutil
 
 import pytest
+from arrays import fill
 from harness import MIB, wait_for
+from pool_wire import PoolPeer
 from pools import Pool, make_pool, move, pool_server, read, write_error
 
 
@@ -120,3 +122,35 @@ def test_a_volume_grows_to_a_size_that_nobody_could_trim(rig):
     pool.ctl("volume", "grow", "db", "--size", "1024T")
     export = pool.open("db")
     assert export.nbd.pread(4096, 2**50 - 4096) == bytes(4096) and read(export, MIB) == data
+
+
+def test_a_member_is_not_erased_on_a_view_from_before_its_writer_started(rig):
+    pool = make_pool(rig, 1)
+    pool.create("db")
+    volume = pool.volumes()["db"]["id"]
+    with PoolPeer(pool.servers[0]) as peer:
+        row, = peer.answer("list", volumes=[volume])["volumes"]
+        export = pool.open("db")
+        data = fill(export, MIB)
+        assert peer.ask("drop", volume=volume, term=row["member"]["term"]).error == "EBUSY"
+    assert export.status()["members"][0]["reconnections"] == 0
+    export.stop(), pool.expect("db", data)
+
+
+@pytest.mark.long
+def test_a_writer_in_a_minority_finds_its_successor_on_voters_that_it_cannot_claim(rig):
+    pool = make_pool(rig)
+    with pool.through_relays() as far:
+        old = far.open_new("db", "timeout=1", "reconnect=forever")
+        fill(old, MIB)
+        _, *lost = far.members("db", "copy") + far.members("db", "witness")
+        for relay in lost:
+            relay.cut()
+        new = pool.open("db", "wait=20")
+        data = fill(new, MIB, 1)
+        for relay in lost:
+            relay.mend()
+        new.wait_for_state("clean")
+        assert "deposed" in old.status()
+        old.kill()
+    pool.wait_for_state("db", "clean"), pool.expect_whole("db", data, copies=2, witnesses=1)
