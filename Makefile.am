@@ -37,6 +37,7 @@ include src/server/local.mk
 include src/link/local.mk
 include src/writer/local.mk
 include src/remote/local.mk
+include src/delta/local.mk
 include src/label/local.mk
 include src/mirror/local.mk
 include src/array/local.mk
@@ -46,6 +47,7 @@ include src/snapshot/local.mk
 include src/export/local.mk
 include src/control/local.mk
 include src/volume/local.mk
+include src/backup/local.mk
 include src/classic/local.mk
 include src/course/local.mk
 include src/cli/local.mk

@@ -14,6 +14,10 @@ struct control_subject {
     int (*release)(void *context, bool force, struct error *err);
     /* Optional: returns once the kernel's device has the stack's new size. */
     int (*resize_device)(void *context, struct error *err);
+    /* Optional: freezes the filesystems that are mounted from the export, and sets `*is_frozen` if
+     * there are any. Then `thaw` follows, which fails if they were thawed before their time. */
+    int (*freeze)(void *context, bool *is_frozen, struct error *err);
+    int (*thaw)(void *context, struct error *err);
     void *context;
 };
 

@@ -13,6 +13,7 @@ struct channel {
     bool degraded;     /* If this process must open the volume: as the plugin's parameter. */
     bool is_impatient; /* It does not wait for a writer that has lost its claim to return. */
 
+    bool is_filling; /* The volume is a draft; see draft.h. */
     /* The rest starts as zeros. */
     struct peer *relay;
     struct stack_options options;
@@ -25,6 +26,9 @@ struct channel {
  * progress go to the census's observer. */
 int channel_ask(struct channel *channel, const struct control_request *request,
                 json_object **result, struct error *err);
+/* Makes this process the holder, so that `channel->stack` can be used. Fails with EBUSY if the
+ * volume is attached. */
+int channel_hold(struct channel *channel, struct error *err);
 /* Lets go of the volume, if this process holds it. */
 void channel_close(struct channel *channel);
 

@@ -6,3 +6,4 @@ libcore_la_SOURCES += \
 	src/volume/open.h src/volume/peers.c src/volume/placement.c src/volume/recover.c \
 	src/volume/release.c src/volume/report.c src/volume/report.h src/volume/resize.c \
 	src/volume/upkeep.c src/volume/vacancy.c src/volume/vacancy.h
+libcore_la_SOURCES += src/volume/draft.h src/volume/reader.h src/volume/snapshots.h

@@ -14,6 +14,7 @@ enum {
     MAX_SERVER_MEMBERS = 1000,
     MAX_VOLUME_COPIES = 3,
     VOLUME_NAME_SIZE = 65,
+    VOLUME_BLOCK = 4096, /* The size of a volume is a multiple of this. */
     /* What precedes the data in a volume's JBOD. A witness's JBOD is only this. */
     VOLUME_HEADER_SIZE = 1 << 20,
     EXT_OPENED_SIZE = ID_SIZE + 4,
