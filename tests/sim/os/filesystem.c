@@ -74,6 +74,7 @@ static void decide(struct name *name, bool lasts)
     for (size_t i = 0; i < 2 && both[i]; i++) {
         both[i]->inode = both[i]->durable = lasts ? both[i]->inode : both[i]->durable;
         both[i]->twin = NULL;
+        both[i]->awaits_sync = false;
     }
 }
 
@@ -109,6 +110,17 @@ bool filesystem_rename(struct host *host, const char *from, const char *to)
     return true;
 }
 
+void filesystem_exchange(struct host *host, const char *first, const char *second)
+{
+    struct name *a = find_name(host, first), *b = find_name(host, second);
+    struct inode *was_first = a->inode;
+    filesystem_link(host, first, b->inode);
+    filesystem_link(host, second, was_first);
+    a->twin = b;
+    b->twin = a;
+    a->awaits_sync = b->awaits_sync = true;
+}
+
 const struct name *filesystem_list(const struct host *host, const struct inode *directory,
                                    size_t *position)
 {
@@ -122,9 +134,14 @@ const struct name *filesystem_list(const struct host *host, const struct inode *
 
 void filesystem_sync_directory(struct host *host, const struct inode *directory)
 {
-    for (size_t i = 0; i < MAX_NAMES && host->names[i]; i++)
-        if (host->names[i]->directory == directory->identity)
-            decide(host->names[i], true);
+    for (size_t i = 0; i < MAX_NAMES && host->names[i]; i++) {
+        struct name *name = host->names[i];
+        if (name->directory != directory->identity)
+            continue;
+        name->awaits_sync = false;
+        if (!name->twin || !name->twin->awaits_sync)
+            decide(name, true);
+    }
 }
 
 static void settle(struct name *const *names, unsigned eighths)

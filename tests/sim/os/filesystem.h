@@ -13,6 +13,7 @@ struct name {
     char text[NAME_SIZE];
     struct inode *inode, *durable; /* Either may be NULL. */
     struct name *twin;             /* The other name in a directory's rename, until that lasts. */
+    bool awaits_sync; /* It was exchanged, and its directory has not been synced since. */
 };
 
 struct backup {
@@ -26,6 +27,8 @@ unsigned filesystem_count_links(const struct host *host, const struct inode *ino
 bool filesystem_link(struct host *host, const char *path, struct inode *inode);
 /* A power cut leaves a directory with exactly one of the two names. A file may get both or none. */
 bool filesystem_rename(struct host *host, const char *from, const char *to);
+/* Both names exist. A power cut undoes all of it or none, until both directories are synced. */
+void filesystem_exchange(struct host *host, const char *first, const char *second);
 /* Gives the directory's next name, or NULL. `*position` starts at 0. */
 const struct name *filesystem_list(const struct host *host, const struct inode *directory,
                                    size_t *position);

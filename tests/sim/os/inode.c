@@ -10,9 +10,10 @@
 #include <inttypes.h>
 #include <string.h>
 
-enum { SECTORS = PAGE / SECTOR, MAX_FILE = 64 << 20 };
+enum { SECTORS = PAGE / SECTOR, MAX_PAGES = 16384 };
 
 struct page {
+    uint64_t offset;
     uint8_t dirty;   /* A bit for each sector. */
     uint8_t dropped; /* Likewise: clean, but a failed sync never stored it. */
     bool allocated, damaged, may_be_zeros, bad;
@@ -37,35 +38,59 @@ struct inode *inode_copy(const struct inode *inode)
     copy->reserved = inode->reserved;
     copy->size = inode->size;
     copy->durable_size = inode->durable_size;
-    copy->page_count = inode->page_count;
+    copy->page_count = copy->page_capacity = inode->page_count;
     copy->pages = world_alloc(copy->page_count * sizeof(struct page *));
     for (size_t i = 0; i < copy->page_count; i++)
-        if (inode->pages[i])
-            *(copy->pages[i] = world_alloc_dirty(sizeof(struct page))) = *inode->pages[i];
+        *(copy->pages[i] = world_alloc_dirty(sizeof(struct page))) = *inode->pages[i];
     return copy;
 }
 
+/* The place in `pages` of the first that ends after `offset`. */
+static size_t place_of(const struct inode *inode, uint64_t offset)
+{
+    size_t low = 0;
+    for (size_t high = inode->page_count; low < high;) {
+        size_t middle = (low + high) / 2;
+        if (inode->pages[middle]->offset + PAGE <= offset)
+            low = middle + 1;
+        else
+            high = middle;
+    }
+    return low;
+}
+
+/* Those that exist and overlap the range. */
+#define EACH_PAGE(page, inode, start, end)                                                         \
+    for (struct page **at_ = (inode)->pages + place_of(inode, start), *(page);                     \
+         at_ < (inode)->pages + (inode)->page_count && ((page) = *at_)->offset < (end); at_++)
+
 static struct page *page_at(const struct inode *inode, uint64_t offset)
 {
-    return offset / PAGE < inode->page_count ? inode->pages[offset / PAGE] : NULL;
+    EACH_PAGE (page, inode, offset, offset + 1)
+        return page;
+    return NULL;
 }
 
 static struct page *make_page(struct inode *inode, uint64_t offset)
 {
-    if (offset >= MAX_FILE)
-        violation("a file passes %d bytes", MAX_FILE);
-    if (offset / PAGE >= inode->page_count) {
-        size_t count = 2 * (offset / PAGE + 1);
-        struct page **pages = world_alloc(count * sizeof(struct page *));
+    struct page *page = page_at(inode, offset);
+    if (page)
+        return page;
+    if (inode->page_count == MAX_PAGES)
+        violation("a file has more than %d pages", MAX_PAGES);
+    if (inode->page_count == inode->page_capacity) {
+        inode->page_capacity = 2 * inode->page_count + 8;
+        struct page **pages = world_alloc_dirty(inode->page_capacity * sizeof(struct page *));
         for (size_t i = 0; i < inode->page_count; i++)
             pages[i] = inode->pages[i];
         inode->pages = pages;
-        inode->page_count = count;
     }
-    struct page **page = &inode->pages[offset / PAGE];
-    if (!*page)
-        *page = memset(world_alloc_dirty(sizeof **page), 0, offsetof(struct page, stored));
-    return *page;
+    page = memset(world_alloc_dirty(sizeof *page), 0, offsetof(struct page, stored));
+    page->offset = round_down(offset, PAGE);
+    size_t place = place_of(inode, offset);
+    memmove(inode->pages + place + 1, inode->pages + place,
+            (inode->page_count++ - place) * sizeof(struct page *));
+    return inode->pages[place] = page;
 }
 
 static size_t within_page(uint64_t offset, uint64_t end)
@@ -131,11 +156,9 @@ void inode_allocate(struct inode *inode, uint64_t offset, uint64_t size, bool ex
 
 void inode_punch(struct inode *inode, uint64_t offset, uint64_t size)
 {
-    uint64_t end = min_u64(offset + size, inode->page_count * PAGE);
-    for (uint64_t at = offset, part; at < end; at += part) {
-        struct page *page = page_at(inode, at);
-        part = within_page(at, end);
-        if (!page || !page->allocated)
+    EACH_PAGE (page, inode, offset, offset + size) {
+        uint64_t at = max_u64(offset, page->offset), part = within_page(at, offset + size);
+        if (!page->allocated)
             continue;
         change(page, at, part, NULL);
         page->allocated = part < PAGE;
@@ -157,23 +180,28 @@ bool inode_has_data(const struct inode *inode, uint64_t offset)
     return page && page->allocated;
 }
 
+uint64_t inode_next_data(const struct inode *inode, uint64_t offset)
+{
+    EACH_PAGE (page, inode, offset, inode->size)
+        if (page->allocated)
+            return max_u64(offset, page->offset);
+    return max_u64(offset, inode->size);
+}
+
 uint64_t inode_allocated_bytes(const struct inode *inode)
 {
     uint64_t bytes = inode->reserved;
     for (size_t i = 0; i < inode->page_count; i++)
-        if (inode->pages[i] && inode->pages[i]->allocated)
+        if (inode->pages[i]->allocated)
             bytes += PAGE;
     return bytes;
 }
 
 void inode_sync(struct inode *inode, uint64_t offset, uint64_t size)
 {
-    uint64_t end = min_u64(offset + size, inode->page_count * PAGE);
-    for (uint64_t at = offset, part; at < end; at += part) {
-        struct page *page = page_at(inode, at);
-        part = within_page(at, end);
-        if (page)
-            page->dirty &= ~sectors_of(at, part);
+    EACH_PAGE (page, inode, offset, offset + size) {
+        uint64_t at = max_u64(offset, page->offset);
+        page->dirty &= ~sectors_of(at, within_page(at, offset + size));
     }
     inode->durable_size = inode->size;
 }
@@ -190,10 +218,8 @@ static void evict(struct page *page)
 bool inode_fail_sync(struct inode *inode, uint64_t offset, uint64_t size)
 {
     bool any = false;
-    uint64_t end = min_u64(offset + size, inode->page_count * PAGE);
-    for (uint64_t at = round_down(offset, PAGE); at < end; at += PAGE) {
-        struct page *page = page_at(inode, at);
-        if (!page || !page->dirty || (any && one_in(3)))
+    EACH_PAGE (page, inode, offset, offset + size) {
+        if (!page->dirty || (any && one_in(3)))
             continue;
         page->dropped = page->dirty;
         page->dirty = 0;
@@ -217,8 +243,7 @@ void inode_evict_some(struct inode *inode, uint64_t offset, uint64_t size)
 void inode_evict_all(struct inode *inode)
 {
     for (size_t i = 0; i < inode->page_count; i++)
-        if (inode->pages[i])
-            evict(inode->pages[i]);
+        evict(inode->pages[i]);
 }
 
 void inode_lose_power(struct inode *inode, unsigned eighths)
@@ -226,7 +251,7 @@ void inode_lose_power(struct inode *inode, unsigned eighths)
     inode_evict_all(inode);
     for (size_t i = 0; i < inode->page_count; i++) {
         struct page *page = inode->pages[i];
-        if (!page || !page->dirty)
+        if (!page->dirty)
             continue;
         for (unsigned sector = 0; sector < SECTORS; sector++) {
             if (!(page->dirty >> sector & 1) || below(8) < eighths)
@@ -238,7 +263,7 @@ void inode_lose_power(struct inode *inode, unsigned eighths)
     }
     if (inode->size != inode->durable_size && below(8) >= eighths)
         inode_resize(inode, inode->durable_size);
-    inode_sync(inode, 0, inode->page_count * PAGE);
+    inode_sync(inode, 0, INT64_MAX);
 }
 
 void inode_note_damage(struct inode *inode, uint64_t offset)
@@ -281,8 +306,7 @@ bool inode_was_damaged(const struct inode *inode, uint64_t offset)
 void inode_forget_damage(struct inode *inode)
 {
     for (size_t i = 0; i < inode->page_count; i++)
-        if (inode->pages[i])
-            inode->pages[i]->damaged = inode->pages[i]->may_be_zeros = false;
+        inode->pages[i]->damaged = inode->pages[i]->may_be_zeros = false;
 }
 
 void inode_rot(struct inode *inode, uint64_t offset)

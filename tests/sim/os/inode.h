@@ -33,8 +33,8 @@ struct inode {
     const void *locker;
     int64_t attempts[MAX_WATCHED_PAGES];
     uint64_t reserved; /* Room that it holds without having pages. */
-    size_t page_count;
-    struct page **pages;
+    size_t page_count, page_capacity;
+    struct page **pages; /* In order. */
 };
 
 struct inode *inode_new(void);
@@ -46,6 +46,8 @@ void inode_allocate(struct inode *inode, uint64_t offset, uint64_t size, bool ex
 void inode_punch(struct inode *inode, uint64_t offset, uint64_t size);
 void inode_resize(struct inode *inode, uint64_t size);
 bool inode_has_data(const struct inode *inode, uint64_t offset);
+/* Gives at least the size if there is none. */
+uint64_t inode_next_data(const struct inode *inode, uint64_t offset);
 uint64_t inode_allocated_bytes(const struct inode *inode);
 void inode_sync(struct inode *inode, uint64_t offset, uint64_t size);
 /* Fails to write back some of the range's dirty pages, and returns false if there are none. As on

@@ -233,6 +233,19 @@ int sim_rename(const char *from, const char *to)
     return 0;
 }
 
+int sim_renameat2(int from_directory, const char *from, int to_directory, const char *to,
+                  unsigned flags)
+{
+    if (from_directory != AT_FDCWD || to_directory != AT_FDCWD || flags != RENAME_EXCHANGE)
+        violation("this use of renameat2 is not simulated");
+    reach(AT_DISK_WRITE);
+    if (!look_up(from) || !look_up(to))
+        return -1;
+    filesystem_exchange(self->process->host, from, to);
+    note_operation();
+    return 0;
+}
+
 int sim_fcntl(int fd, int command, ...)
 {
     struct descriptor *descriptor = descriptor_get(fd);
@@ -339,7 +352,9 @@ off_t sim_lseek(int fd, off_t offset, int whence)
     struct open_file *file = file_at(fd);
     uint64_t at = (uint64_t)offset, size = file->inode->size;
     if (whence == SEEK_HOLE || whence == SEEK_DATA) {
-        while (at < size && inode_has_data(file->inode, at) != (whence == SEEK_DATA))
+        if (whence == SEEK_DATA)
+            at = inode_next_data(file->inode, at);
+        while (whence == SEEK_HOLE && at < size && inode_has_data(file->inode, at))
             at = round_down(at, PAGE) + PAGE;
         if ((whence == SEEK_DATA ? at : (uint64_t)offset) >= size)
             return fail_with(ENXIO);
@@ -508,6 +523,14 @@ ssize_t sim_write(int fd, const void *bytes, size_t size)
     return put;
 }
 
+static void punch(struct inode *inode, uint64_t offset, uint64_t size)
+{
+    struct disk_health *disk = &self->process->host->disk;
+    uint64_t before = inode_allocated_bytes(inode);
+    inode_punch(inode, offset, size);
+    disk->freed += disk->full ? before - inode_allocated_bytes(inode) : 0;
+}
+
 int sim_fallocate(int fd, int mode, off_t offset, off_t size)
 {
     const struct open_file *file = file_at(fd);
@@ -517,7 +540,7 @@ int sim_fallocate(int fd, int mode, off_t offset, off_t size)
         splits_bad_page(file, (uint64_t)offset, (uint64_t)size))
         return -1;
     if (mode & FALLOC_FL_PUNCH_HOLE)
-        inode_punch(file->inode, (uint64_t)offset, (uint64_t)size);
+        punch(file->inode, (uint64_t)offset, (uint64_t)size);
     else if (lacks_space(file, (uint64_t)offset, (uint64_t)size))
         return -1;
     else if (mode & FALLOC_FL_ZERO_RANGE)
