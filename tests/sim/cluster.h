@@ -7,7 +7,7 @@
 #include "model.h"
 #include "os/filesystem.h"
 
-enum { MAX_JBOD_HOSTS = 8, NBDKIT_HOSTS = 3, HOT_SPOTS = 4 };
+enum { MAX_JBOD_HOSTS = 8, NBDKIT_HOSTS = 3, HOT_SPOTS = 4, WINDOWS = 5 };
 
 struct plan {
     enum array_level level; /* 0 for a raw export. */
@@ -24,6 +24,7 @@ struct plan {
     bool has_snapshots;
     bool trickles; /* Requests go on between bursts. */
     uint32_t hot_spots[HOT_SPOTS];
+    uint64_t windows[WINDOWS]; /* Where each begins, or all zeros; see windows.h. */
 };
 
 enum listing { UNLISTED, AS_SERVER, AS_SPARE };

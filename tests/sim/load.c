@@ -5,6 +5,7 @@
 #include "os/libc.h"
 #include "os/trace.h"
 #include "paths.h"
+#include "windows.h"
 
 #include <inttypes.h>
 
@@ -13,6 +14,11 @@ struct connection {
     unsigned number;
     uint64_t position; /* Where its last request ended. */
 };
+
+uint64_t load_size(const struct nbdkit *nbdkit)
+{
+    return watched_before(nbdkit->stack->device.top->size);
+}
 
 static int submit_on(struct nbdkit *nbdkit, unsigned connection,
                      const struct block_request *request, struct error *err)
@@ -36,7 +42,10 @@ static int submit_on(struct nbdkit *nbdkit, unsigned connection,
 
 static int submit(struct nbdkit *nbdkit, const struct block_request *request, struct error *err)
 {
-    return submit_on(nbdkit, 0, request, err);
+    struct block_request real = *request;
+    real.offset = real_offset(request->offset);
+    real.length = real_end(request->offset + request->length) - real.offset;
+    return submit_on(nbdkit, 0, &real, err);
 }
 
 static int flush(struct nbdkit *nbdkit, unsigned connection, struct error *err)
@@ -53,7 +62,8 @@ int load_flush(struct nbdkit *nbdkit, struct error *err)
     return flush(nbdkit, 0, err);
 }
 
-int load_read(struct nbdkit *nbdkit, uint64_t offset, uint64_t length, struct error *err)
+static int read_in_window(struct nbdkit *nbdkit, uint64_t offset, uint64_t length,
+                          struct error *err)
 {
     struct block_request request = {.offset = offset, .length = length, .data = own_alloc(length)};
     moment start = model_now();
@@ -64,7 +74,17 @@ int load_read(struct nbdkit *nbdkit, uint64_t offset, uint64_t length, struct er
     return rc;
 }
 
-static int change(struct nbdkit *nbdkit, struct block_request request, struct error *err)
+int load_read(struct nbdkit *nbdkit, uint64_t offset, uint64_t length, struct error *err)
+{
+    int rc = 0;
+    for (uint64_t done = 0, part; !rc && done < length; done += part) {
+        part = within_window(offset + done, length - done);
+        rc = read_in_window(nbdkit, offset + done, part, err);
+    }
+    return rc;
+}
+
+int load_change(struct nbdkit *nbdkit, struct block_request request, struct error *err)
 {
     request.data = request.op == BLOCK_WRITE ? own_alloc(request.length) : NULL;
     struct fact *fact =
@@ -77,12 +97,12 @@ static int change(struct nbdkit *nbdkit, struct block_request request, struct er
 
 int load_rewrite(struct nbdkit *nbdkit, uint64_t offset, uint64_t length, struct error *err)
 {
-    return change(nbdkit,
-                  (struct block_request){.op = one_in(4) ? BLOCK_TRIM : BLOCK_WRITE,
-                                         .fua = true,
-                                         .offset = offset,
-                                         .length = length},
-                  err);
+    return load_change(nbdkit,
+                       (struct block_request){.op = one_in(4) ? BLOCK_TRIM : BLOCK_WRITE,
+                                              .fua = true,
+                                              .offset = offset,
+                                              .length = length},
+                       err);
 }
 
 static void find_extent(struct nbdkit *nbdkit, uint64_t offset, uint64_t length)
@@ -103,7 +123,7 @@ static void find_extent(struct nbdkit *nbdkit, uint64_t offset, uint64_t length)
 /* Most requests meet at a few places, so that they overlap each other and hit the cache. */
 static void choose_range(struct connection *connection, uint64_t *offset, uint64_t *length)
 {
-    uint64_t size = connection->nbdkit->stack->device.top->size;
+    uint64_t size = load_size(connection->nbdkit);
     uint64_t unit = one_in(3) ? CELL : PAGE;
     *offset = one_in(5)   ? connection->position % size
               : one_in(3) ? below(size / PAGE) * (uint64_t)PAGE
@@ -111,7 +131,7 @@ static void choose_range(struct connection *connection, uint64_t *offset, uint64
     if (unit == CELL)
         *offset = (*offset + below(PAGE / CELL) * unit) % size;
     *length = unit * (unit == CELL ? (uint64_t)any_scale(1, 48) : one_in(4) ? 1 + below(6) : 1);
-    *length = min_u64(*length, size - *offset);
+    *length = within_window(*offset, min_u64(*length, size - *offset));
     connection->position = *offset + *length;
 }
 
@@ -122,6 +142,8 @@ static void make_request(struct connection *connection)
     uint64_t offset, length;
     choose_range(connection, &offset, &length);
     unsigned kind = below(nbdkit->view->read_only ? 10 : 20);
+    if (kind == 11 && has_windows() && one_in(4)) /* A trim may span what lies between windows. */
+        length = min_u64(length + WINDOW, load_size(nbdkit) - offset);
     if (one_in(cluster.plan.flush_odds))
         flush(nbdkit, connection->number, &err);
     else if (kind < 8)
@@ -129,16 +151,16 @@ static void make_request(struct connection *connection)
     else if (kind == 8)
         find_extent(nbdkit, offset, length);
     else if (kind == 9)
-        stack_prefetch(nbdkit->stack, offset, length, &err);
+        stack_prefetch(nbdkit->stack, real_offset(offset), length, &err);
     else
-        change(nbdkit,
-               (struct block_request){.op = kind == 10   ? BLOCK_ZERO
-                                            : kind == 11 ? BLOCK_TRIM
-                                                         : BLOCK_WRITE,
-                                      .fua = one_in(cluster.plan.fua_odds),
-                                      .offset = offset,
-                                      .length = length},
-               &err);
+        load_change(nbdkit,
+                    (struct block_request){.op = kind == 10   ? BLOCK_ZERO
+                                                 : kind == 11 ? BLOCK_TRIM
+                                                              : BLOCK_WRITE,
+                                           .fua = one_in(cluster.plan.fua_odds),
+                                           .offset = offset,
+                                           .length = length},
+                    &err);
 }
 
 static void *connection_main(void *argument)

@@ -9,14 +9,15 @@ tests_sim_sim_SOURCES = \
 	tests/sim/paths.h tests/sim/repair.c tests/sim/repair.h tests/sim/repertoire.c \
 	tests/sim/repertoire.h tests/sim/schedule.c tests/sim/schedule.h \
 	tests/sim/server_steps.c tests/sim/snapshot_steps.c tests/sim/steps.h \
-	tests/sim/writer_steps.c tests/sim/pool/choices.c tests/sim/pool/choices.h \
+	tests/sim/windows.h tests/sim/writer_steps.c tests/sim/pool/choices.c tests/sim/pool/choices.h \
 	tests/sim/pool/disks.c tests/sim/pool/disks.h tests/sim/pool/failover.c \
 	tests/sim/pool/failover.h tests/sim/pool/failover_steps.c tests/sim/pool/faults.c \
 	tests/sim/pool/faults.h tests/sim/pool/holder.c tests/sim/pool/holder.h \
 	tests/sim/pool/jbodctl.c tests/sim/pool/jbodctl.h tests/sim/pool/ledger.c \
 	tests/sim/pool/ledger.h tests/sim/pool/pools.c tests/sim/pool/progress.c \
 	tests/sim/pool/recovery.c tests/sim/pool/recovery.h tests/sim/pool/servers.c \
-	tests/sim/pool/servers.h tests/sim/pool/sweep.c tests/sim/pool/sweep.h \
+	tests/sim/pool/servers.h tests/sim/pool/strikes.c tests/sim/pool/strikes.h \
+	tests/sim/pool/sweep.c tests/sim/pool/sweep.h \
 	tests/sim/os/dice.c tests/sim/os/dice.h tests/sim/os/fiber.c tests/sim/os/fiber.h \
 	tests/sim/os/filesystem.c tests/sim/os/filesystem.h tests/sim/os/heap.c \
 	tests/sim/os/heap.h tests/sim/os/inode.c tests/sim/os/inode.h tests/sim/os/libc.h \

@@ -189,6 +189,7 @@ static void add_entry(size_t cell, const struct fact *fact, uint32_t value)
     model.cells_used = cell < model.cells_used ? model.cells_used : cell + 1;
 }
 
+/* `cell` counts from the start of the export, so that a clone has its parent's bytes. */
 static void encode(size_t cell, uint32_t value, uint64_t words[WORDS])
 {
     for (uint64_t i = 0; i < WORDS; i++)
@@ -215,7 +216,7 @@ struct fact *model_change_begins(struct view *view, uint64_t offset, uint64_t le
     TRACE("change #%u begins: %" PRIu64 "+%" PRIu64, change->value, offset, length);
     for (uint64_t done = 0; done < length; done += CELL) {
         uint64_t words[WORDS];
-        encode((offset + done) / CELL, change->value, words);
+        encode((offset - view->base + done) / CELL, change->value, words);
         if (bytes)
             memcpy((char *)bytes + done, words, CELL);
         add_entry((offset + done) / CELL, change, change->value);
@@ -352,7 +353,7 @@ void model_check_read(struct view *view, moment start, uint64_t offset, uint64_t
         size_t cell = (offset + done) / CELL;
         if (start < model.distrusted_until[cell * CELL / PAGE])
             continue;
-        uint32_t value = bytes ? decode(cell, (const char *)bytes + done) : 0;
+        uint32_t value = bytes ? decode(cell - view->base / CELL, (const char *)bytes + done) : 0;
         scheduler_digest(value);
         if (!check_cell(cell, value, &read) || !bytes || view->read_only || !view->flushes_at_start)
             continue;
@@ -376,4 +377,53 @@ void model_check_past(const struct view *view, moment start, moment end, uint64_
             check_cell(cell, bytes ? decode(cell, (const char *)bytes + done) : 0,
                        &(struct read){view, start, end});
     }
+}
+
+static uint32_t value_in(const void *image, size_t cell)
+{
+    return decode(cell, (const char *)image + cell * CELL);
+}
+
+/* Makes the image's values durable facts. */
+static void add_image(struct view *view, struct fact *fact, const void *image, uint64_t size)
+{
+    fact->end = fact->durable = model_now();
+    for (size_t cell = 0; cell < size / CELL; cell++)
+        if (!fact->is_change || value_in(image, cell))
+            add_entry(view->base / CELL + cell, fact, value_in(image, cell));
+}
+
+static struct view *new_bystander(uint64_t base)
+{
+    struct view *view = world_alloc(sizeof *view);
+    view->base = base;
+    view->opened = view->superseded = NEVER;
+    return view;
+}
+
+void model_inherit(uint64_t base, const void *image, uint64_t size)
+{
+    struct view *view = new_bystander(base);
+    struct fact *fact = new_fact(view, model_now());
+    fact->is_change = true;
+    add_image(view, fact, image, size);
+}
+
+void model_check_image(uint64_t base, const struct view *taker, moment start, moment end,
+                       const void *image, uint64_t size)
+{
+    struct view *bystander = new_bystander(base);
+    struct read read = {taker ? taker : bystander, start, end};
+    /* The moment comes after the start of every write that it shows. */
+    for (size_t cell = 0; cell < size / CELL; cell++) {
+        uint32_t value = value_in(image, cell);
+        scheduler_digest(value);
+        for (const struct entry *entry = model.cells[base / CELL + cell]; value && entry;
+             entry = entry->earlier)
+            if (entry->value == value && entry->fact->is_change && entry->fact->start > read.start)
+                read.start = entry->fact->start;
+    }
+    for (size_t cell = 0; cell < size / CELL; cell++)
+        check_cell(base / CELL + cell, value_in(image, cell), &read);
+    add_image(bystander, new_fact(bystander, start), image, size);
 }

@@ -64,4 +64,11 @@ void model_check_read(struct view *view, moment start, uint64_t offset, uint64_t
 void model_check_past(const struct view *view, moment start, moment end, uint64_t offset,
                       uint64_t length, const void *bytes);
 
+/* An image is all of a volume's cells. The range at `base`, which is new, starts with this one. */
+void model_inherit(uint64_t base, const void *image, uint64_t size);
+/* The image must show the range at one moment between `start` and `end`, and no later read may show
+ * anything older. If it is known which writer took it, it must have all that this acknowledged. */
+void model_check_image(uint64_t base, const struct view *taker, moment start, moment end,
+                       const void *image, uint64_t size);
+
 #endif

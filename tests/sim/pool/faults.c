@@ -45,6 +45,12 @@ void fault_fill_disk(struct sim_server *server)
     server->host->disk.freed = 0;
 }
 
+void fault_fail_sync(struct sim_server *server)
+{
+    begin("fail a sync of", server);
+    server->host->disk.next_sync_fails = true;
+}
+
 void fault_reach_capacity(struct sim_server *server)
 {
     begin("use up the capacity of", server);
@@ -86,7 +92,8 @@ unsigned any_directions(void)
 void mend_server(struct sim_server *server)
 {
     TRACE("mend %s", server->process->name);
-    if (server->host->disk.excess) /* It would not measure its closed members again. */
+    /* It would not measure its closed members again, and only a restart ends a failed sync. */
+    if (server->host->disk.excess || server->host->disk.sync_has_failed)
         server_kill(server);
     server->host->disk = (struct disk_health){0};
     if (server->process->paused)

@@ -14,6 +14,8 @@ void fault_kill_server(struct sim_server *server);
 void fault_cut_power(struct sim_server *server);
 void fault_pause_server(struct sim_server *server);
 void fault_fill_disk(struct sim_server *server);
+/* Its next sync that has anything to write. */
+void fault_fail_sync(struct sim_server *server);
 /* Only a server with a --capacity notices. */
 void fault_reach_capacity(struct sim_server *server);
 /* Between one client's host and a set of servers. */

@@ -6,7 +6,6 @@
 #include "../os/trace.h"
 #include "../paths.h"
 #include "disks.h"
-#include "ledger.h"
 #include "volume/mailbox.h"
 #include "volume/open.h"
 
@@ -14,6 +13,7 @@
 
 struct holder_program {
     struct nbdkit nbdkit;
+    unsigned pool;
     const char *name;
     bool stands_by;
     struct mailbox *mailbox;
@@ -48,8 +48,8 @@ static int open_volume(struct holder_program *program, moment *began, struct err
         one_in(8) ? 100 * MS : 600 * MS; /* Its own is the first, but tries are costly. */
     for (;; rest(pause + below((uint64_t)pause))) {
         *began = model_now();
-        int rc =
-            volume_open_by_name(&site.list, program->name, &nbdkit->options, &nbdkit->stack, err);
+        int rc = volume_open_by_name(&site.lists[program->pool], program->name, &nbdkit->options,
+                                     &nbdkit->stack, err);
         if (!rc)
             return 0;
         paths_log(err->text);
@@ -82,7 +82,7 @@ static void *holder_main(void *argument)
     struct error err;
     moment began;
     if (!open_volume(program, &began, &err)) {
-        ledger_note_opening(nbdkit, began);
+        site.note_opening(nbdkit, began);
         if (mailbox_open(&(struct control_subject){.stack = nbdkit->stack}, &program->mailbox,
                          &err) ||
             stack_start(nbdkit->stack, &err))
@@ -123,13 +123,14 @@ static bool find_free_host(unsigned *slot)
     return false;
 }
 
-struct nbdkit *holder_start(const char *name, bool stands_by)
+struct nbdkit *holder_start_in(unsigned pool, const char *name, bool stands_by)
 {
     unsigned slot;
     if (!find_free_host(&slot))
         return NULL;
     struct holder_program *program = world_alloc(sizeof *program);
     struct nbdkit *nbdkit = &program->nbdkit;
+    program->pool = pool;
     program->name = name;
     program->stands_by = stands_by;
     nbdkit->view = world_alloc(sizeof *nbdkit->view);
@@ -143,6 +144,11 @@ struct nbdkit *holder_start(const char *name, bool stands_by)
           stands_by ? ", standing by" : "");
     thread_spawn(process, holder_main, program);
     return cluster.nbdkits[slot] = nbdkit;
+}
+
+struct nbdkit *holder_start(const char *name, bool stands_by)
+{
+    return holder_start_in(0, name, stands_by);
 }
 
 struct nbdkit *any_holder(void)
@@ -179,7 +185,7 @@ void holder_stop(struct nbdkit *holder)
 static int use_everything(struct order *order)
 {
     struct nbdkit *holder = order->nbdkit;
-    if (load_read(holder, 0, holder->stack->device.top->size, &order->err) ||
+    if (load_read(holder, 0, load_size(holder), &order->err) ||
         load_rewrite(holder, 0, PAGE, &order->err))
         return order->err.code;
     return load_flush(holder, &order->err);

@@ -12,6 +12,7 @@
 
 /* On a free host; gives NULL if there is none. One that `stands_by` has wait=forever. */
 struct nbdkit *holder_start(const char *name, bool stands_by);
+struct nbdkit *holder_start_in(unsigned pool, const char *name, bool stands_by);
 /* One that serves and does not know of a successor, or NULL. */
 struct nbdkit *any_holder(void);
 void holder_kill(struct nbdkit *holder);

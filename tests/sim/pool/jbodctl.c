@@ -11,9 +11,9 @@
 
 #define PATIENCE (300 * SECOND)
 
-const char *const VERB_NAMES[VERBS] = {"volume create", "volume delete", "volume rename",
-                                       "volume grow",   "volume set",    "pool repair",
-                                       "pool replace",  "pool scrub",    "volume list"};
+const char *const VERB_NAMES[VERBS] = {
+    "volume create", "volume delete", "volume rename", "volume grow", "volume set",
+    "pool repair",   "pool replace",  "pool scrub",    "volume list", "command"};
 
 static int run(const struct job *command, struct census *census, struct error *err)
 {
@@ -39,6 +39,8 @@ static int run(const struct job *command, struct census *census, struct error *e
                             err);
     case SCRUB:
         return pool_scrub(census, one_in(2), err);
+    case OTHER:
+        return command->run(command, census, err);
     default:
         if (census_take(census, NULL, err))
             return err->code;
@@ -61,8 +63,8 @@ static void *command_main(void *argument)
     struct job *command = argument;
     struct census *census = NULL;
     struct error err;
-    int rc = census_open(&(struct target){.timeout_ms = cluster.plan.timeout_ms}, &site.list,
-                         &OBSERVER, &census, &err);
+    int rc = census_open(&(struct target){.timeout_ms = cluster.plan.timeout_ms},
+                         &site.lists[command->pool], &OBSERVER, &census, &err);
     if (!rc)
         rc = run(command, census, &err);
     if (rc)

@@ -5,7 +5,7 @@
 #include "servers.h"
 #include "volume/census.h"
 
-enum verb { CREATE, DELETE, RENAME, GROW, SET_COPIES, REPAIR, REPLACE, SCRUB, LIST, VERBS };
+enum verb { CREATE, DELETE, RENAME, GROW, SET_COPIES, REPAIR, REPLACE, SCRUB, LIST, OTHER, VERBS };
 extern const char *const VERB_NAMES[VERBS];
 
 struct job {
@@ -16,7 +16,11 @@ struct job {
     uint32_t copies;
     struct sim_server *old, *arriving;
     void (*inspect)(struct census *census); /* What LIST does with its answer. */
-    struct host *host;                      /* Any client's, if it is NULL. */
+    /* What OTHER does, unknown to the ledger. */
+    int (*run)(const struct job *command, struct census *census, struct error *err);
+    void *context;
+    unsigned pool;
+    struct host *host; /* Any client's, if it is NULL. */
 
     struct process *process;
     int rc; /* ECANCELED if it was killed. */

@@ -13,6 +13,7 @@ struct ledger ledger;
 void ledger_reset(void)
 {
     ledger.count = 0;
+    site.note_opening = ledger_note_opening;
 }
 
 static unsigned name_bit(const char *name)
@@ -146,7 +147,7 @@ void ledger_acknowledge(const struct job *command, const struct census *census)
         give_name(account, command->new_name);
         account->may_be_absent = false;
     }
-    for (size_t i = 0; command->name && i < census->count; i++)
+    for (size_t i = 0; command->name && command->verb != OTHER && i < census->count; i++)
         if (census->volumes[i]->round == census->round)
             acknowledge_for(command, census->volumes[i]);
 }

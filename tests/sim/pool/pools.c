@@ -17,57 +17,10 @@
 #include "recovery.h"
 #include "sweep.h"
 
-static void apply_fault(enum fault fault, struct job *command, struct sim_server *server)
-{
-    struct nbdkit *holder = any_holder();
-    if (fault == SILENCE_CLIENT)
-        for (unsigned i = 0; i < site.count; i++)
-            fault_cut(command->process->host, 1U << i, BOTH_WAYS);
-    disturb();
-    if (fault == KILL_HOLDER && holder)
-        holder_kill(holder);
-    else if (fault == KILL_SERVER)
-        fault_kill_server(server);
-    else if (fault == FILL_DISK)
-        fault_fill_disk(server);
-    else if (fault == ISOLATE_SERVER)
-        fault_isolate(server, any_directions());
-    else if (fault == PAUSE_SERVER)
-        fault_pause_server(server);
-    else if (fault != CUT_POWER)
-        command_kill(command);
-    else if (!one_in(4))
-        fault_cut_power(server);
-    else
-        EACH_SERVER (each)
-            fault_cut_power(each);
-}
+enum { LAST_STEP = 400 /* That is struck by chance. */ };
 
-/* Returns how many steps the command has taken. */
-static unsigned await_step(unsigned step)
-{
-    load_burst(6);
-    return step - await_milestone(AT_OPERATION, step, now + 300 * SECOND);
-}
-
-/* The fault falls on the server that took the step. */
-static void strike_now(enum fault fault, struct job *command)
-{
-    struct sim_server *server = server_on(milestone_host);
-    apply_fault(fault, command, server);
-    load_burst(6);
-    if (one_in(4)) {
-        rest(any_scale(MS, 2 * SECOND));
-        mend_server(server);
-    }
-}
-
-static void maybe_strike(struct job *command)
-{
-    unsigned step = (unsigned)any_scale(8, 400);
-    if (!one_in(3) && await_step(step) == step)
-        strike_now((enum fault)below(FAULTS), command);
-}
+static const struct sweep SWEEP = {
+    .subjects = LIST, .names = VERB_NAMES, .faults = FILL_DISK + 1, .steps = 768};
 
 static bool give(enum verb verb)
 {
@@ -75,7 +28,7 @@ static bool give(enum verb verb)
     if ((!account && verb != CREATE) || (verb == REPLACE && site.count < 2))
         return false;
     struct job *command = command_start(choose_command(verb, account));
-    maybe_strike(command);
+    maybe_strike(command, LAST_STEP);
     command_await(command);
     return true;
 }
@@ -107,7 +60,7 @@ static bool race_for_a_name(void)
     struct job *a = command_start(first);
     rest(any_scale(1, 10 * MS));
     struct job *b = command_start(second);
-    maybe_strike(one_in(2) ? a : b);
+    maybe_strike(one_in(2) ? a : b, LAST_STEP);
     int failures = (command_await(a) != 0) + (command_await(b) != 0);
     if (failures == 2 && site.is_calm)
         violation("of racing commands none wins: %s", a->err.text);
@@ -132,7 +85,7 @@ static bool race_for_a_volume(void)
         holder_start(any_name_of(account), false);
     else
         b = command_start(second);
-    maybe_strike(a);
+    maybe_strike(a, LAST_STEP);
     command_await(a);
     if (b)
         command_await(b);
@@ -285,27 +238,25 @@ static struct sim_server *any_server_with(const struct id *volume)
 }
 
 /* Gives the volume that the swept command is for. */
-static const struct account *prepare(const struct strike *strike)
+static const struct account *prepare(enum verb verb, bool is_attached)
 {
     ledger_reset();
-    servers_begin((unsigned)(strike->verb == REPLACE ? ONE_OF(3, 4, 4)
-                             : strike->verb == SET_COPIES || strike->verb == REPAIR
-                                 ? ONE_OF(2, 3, 3, 4)
-                                 : ONE_OF(1, 2, 3, 3, 3, 4)));
-    site.servers[site.count - 1].is_witness =
-        site.count > 2 && strike->verb != REPLACE && one_in(4);
+    servers_begin((unsigned)(verb == REPLACE                        ? ONE_OF(3, 4, 4)
+                             : verb == SET_COPIES || verb == REPAIR ? ONE_OF(2, 3, 3, 4)
+                                                                    : ONE_OF(1, 2, 3, 3, 3, 4)));
+    site.servers[site.count - 1].is_witness = site.count > 2 && verb != REPLACE && one_in(4);
     EACH_SERVER (server)
         server->capacity = one_in(2) ? MIN_POOL_CAPACITY : 0;
     servers_await_start();
     command_must_succeed(choose_command(CREATE, NULL));
     const struct account *account = any_account();
     struct nbdkit *holder = attach_and_write(account);
-    if (strike->verb == REPAIR) { /* It needs something to do. */
+    if (verb == REPAIR) { /* It needs something to do. */
         fault_kill_server(any_server_with(&account->id));
         load_burst(12);
         rest(100 * MS);
     }
-    if (!strike->is_attached)
+    if (!is_attached)
         (one_in(3) ? holder_kill : holder_stop)(holder);
     mend_all();
     return account;
@@ -313,18 +264,19 @@ static const struct account *prepare(const struct strike *strike)
 
 static void direct(uint64_t seed)
 {
-    struct strike strike = sweep_strike(seed);
-    const struct account *account = prepare(&strike);
-    struct job *command = command_start(choose_command(strike.verb, account));
+    struct strike strike = sweep_strike(&SWEEP, seed);
+    enum verb verb = (enum verb)strike.subject;
+    const struct account *account = prepare(verb, strike.is_attached);
+    struct job *command = command_start(choose_command(verb, account));
     unsigned steps = await_step(strike.step);
-    sweep_count(&strike, steps);
+    sweep_count(&SWEEP, &strike, steps);
     dice_seed(~seed);
     if (steps == strike.step)
         strike_now(strike.fault, command);
-    bool is_refused = strike.is_attached && (strike.verb == DELETE || strike.verb == RENAME);
+    bool is_refused = strike.is_attached && (verb == DELETE || verb == RENAME);
     if (command_await(command) && site.is_calm && !is_refused &&
         !strstr(command->err.text, "too few servers"))
-        violation("with all well, %s fails: %s", VERB_NAMES[strike.verb], command->err.text);
+        violation("with all well, %s fails: %s", VERB_NAMES[verb], command->err.text);
 
     repertoire_choose(TABLES);
     for (unsigned left = steps == strike.step && one_in(2) ? 0 : 2 + below(9); left; left--)
@@ -333,4 +285,14 @@ static void direct(uint64_t seed)
     recovery_audit();
 }
 
-const struct family POOLS = {"pools", direct, TABLES, PATHS, sweep_report, sweep_opening};
+static bool report(void)
+{
+    return sweep_report(&SWEEP);
+}
+
+static uint64_t opening(uint64_t seed)
+{
+    return sweep_opening(&SWEEP, seed);
+}
+
+const struct family POOLS = {"pools", direct, TABLES, PATHS, report, opening};

@@ -43,7 +43,7 @@ static void await_quiet(void)
     rest(SECOND);
 }
 
-void recovery_repair(void)
+void recovery_end_faults(void)
 {
     TRACE("the faults end");
     mend_all();
@@ -52,6 +52,11 @@ void recovery_repair(void)
     EACH_HOLDER (holder)
         if (holder->deposed || !holder->serving || holder_is_left_behind(holder))
             holder_stop(holder);
+}
+
+void recovery_repair(void)
+{
+    recovery_end_faults();
     command_must_succeed((struct job){.verb = REPAIR});
     command_must_succeed((struct job){LIST, .inspect = check_all_clean});
     EACH_HOLDER (

@@ -54,6 +54,17 @@ void server_start(struct sim_server *server)
     thread_spawn(server->process, server_main, server);
 }
 
+void servers_add(unsigned pool)
+{
+    struct sim_server *server = &site.servers[site.count++];
+    char host[24];
+    *server = (struct sim_server){.host = network_host((int)site.count), .pool = pool};
+    snprintf(host, sizeof host, "10.0.0.%u", site.count);
+    address_set(&server->address, host, DEFAULT_PORT);
+    site.lists[pool].items[site.lists[pool].count++] = server->address;
+    server_start(server);
+}
+
 void servers_begin(unsigned count)
 {
     cluster = (struct cluster){.director = self->process};
@@ -63,17 +74,12 @@ void servers_begin(unsigned count)
                                  .flush_odds = (unsigned)ONE_OF(3, 8),
                                  .fua_odds = (unsigned)ONE_OF(2, 6)};
     dice_fill(cluster.plan.hot_spots, sizeof cluster.plan.hot_spots);
-    site.list.count = site.count = count;
+    site.count = 0;
+    site.lists[0].count = site.lists[1].count = 0;
     site.is_calm = true;
-    for (unsigned i = 0; i < count; i++) {
-        struct sim_server *server = &site.servers[i];
-        char host[24];
-        *server = (struct sim_server){.host = network_host(1 + (int)i)};
-        snprintf(host, sizeof host, "10.0.0.%u", 1 + i);
-        address_set(&server->address, host, DEFAULT_PORT);
-        site.list.items[i] = server->address;
-        server_start(server);
-    }
+    site.note_crash = NULL;
+    while (site.count < count)
+        servers_add(0);
     TRACE("a pool of %u servers; timeout %d, reconnect %d", count, (int)cluster.plan.timeout_ms,
           (int)cluster.plan.reconnect_ms);
 }
@@ -89,6 +95,8 @@ void servers_await_start(void)
 
 void server_kill(struct sim_server *server)
 {
+    if (site.note_crash && server->listening)
+        site.note_crash(server, server->host->off);
     server->listening = false;
     process_kill(server->process);
 }

@@ -6,12 +6,13 @@
 
 #define POOL_DIRECTORY "/pool"
 
-enum { MAX_SERVERS = 4 };
+enum { MAX_SERVERS = 6, POOLS_AT_MOST = 2 };
 
 struct sim_server {
     struct host *host;
     struct address address;
     struct process *process; /* The latest. */
+    unsigned pool;           /* 0, or 1 for the second site. */
     bool listening, is_witness;
     uint64_t capacity;
 };
@@ -19,8 +20,12 @@ struct sim_server {
 extern struct site {
     struct sim_server servers[MAX_SERVERS];
     unsigned count;
-    struct address_list list;
+    struct address_list lists[POOLS_AT_MOST];
     bool is_calm; /* Nothing has gone wrong since all was last seen clean. */
+    /* A holder has opened its volume, in a try that `began` then. */
+    void (*note_opening)(struct nbdkit *holder, moment began);
+    /* Optional: the server is about to die. */
+    void (*note_crash)(const struct sim_server *server, bool loses_power);
 } site;
 
 #define EACH_SERVER(each)                                                                          \
@@ -28,6 +33,8 @@ extern struct site {
 
 /* Begins a schedule. The servers' options may be changed until the director next waits. */
 void servers_begin(unsigned count);
+/* Adds a server to a pool, in the same way. */
+void servers_add(unsigned pool);
 void server_start(struct sim_server *server);
 /* Waits until each server that is alive listens. */
 void servers_await_start(void);
