@@ -33,6 +33,7 @@ include src/transport/local.mk
 include src/block/local.mk
 include src/integrity/local.mk
 include src/store/local.mk
+include src/layer/local.mk
 include src/server/local.mk
 include src/link/local.mk
 include src/writer/local.mk

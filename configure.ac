@@ -13,6 +13,7 @@ AM_PROG_AR
 LT_INIT([disable-static])
 AX_PTHREAD([], [AC_MSG_ERROR([POSIX threads are required])])
 AC_CHECK_FUNC([pwritev2], [], [AC_DEFINE([LACKS_PWRITEV2])])
+AC_CHECK_FUNC([renameat2], [], [AC_DEFINE([LACKS_RENAMEAT2])])
 AC_CHECK_FUNC([statx], [], [AC_DEFINE([LACKS_STATX])])
 
 AX_APPEND_COMPILE_FLAGS([-std=c11 -Wall -Wextra -Wshadow -Wformat=2 -Wno-format-nonliteral dnl

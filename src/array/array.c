@@ -127,3 +127,15 @@ void array_shed(struct array *array)
             remote_shed(member->remote);
     pthread_mutex_unlock(&array->lock);
 }
+
+struct mirror *array_volume_mirror(struct array *array)
+{
+    assert(array->shape.is_volume);
+    return array->mirrors[0];
+}
+
+void array_wake(struct array *array)
+{
+    array->is_in_demand = true;
+    routine_wake(&array->worker);
+}

@@ -95,6 +95,9 @@ int array_add_witness(struct array *array, const struct address *address, struct
 /* Makes a copy a witness, or a witness a copy. That copy replaces `old`, which is optional. */
 int array_convert(struct array *array, const struct address *address, bool to_witness,
                   const struct address *old, struct error *err);
+struct mirror *array_volume_mirror(struct array *array);
+/* Call it after a change that may have left the background threads work. */
+void array_wake(struct array *array);
 int array_set_copies(struct array *array, uint32_t copies, struct error *err);
 
 #endif

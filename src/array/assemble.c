@@ -3,6 +3,7 @@
 #include "array/assembly.h"
 #include "util/numbers.h"
 
+#include "mirror/snapshots.h"
 #include <stdlib.h>
 
 static void survey_one(void *assembly, size_t i)
@@ -231,7 +232,7 @@ static int take_over(struct assembly *assembly, struct error *err)
             finish_start(assembly, i);
     if (writes && is_volume)
         election_finish(assembly);
-    return 0;
+    return is_volume ? mirror_start_snapshots(array->mirrors[0], writes, err) : 0;
 }
 
 static void admit_the_rest(struct assembly *assembly)

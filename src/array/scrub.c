@@ -1,6 +1,7 @@
 /* Scrubs each mirror in turn, gives what it finds the export's offsets, and stores the result. */
 #include "array/internal.h"
 
+#include "mirror/snapshots.h"
 #include <inttypes.h>
 #include <stdio.h>
 
@@ -10,6 +11,7 @@ struct array_scrub {
     struct array *array;
     uint32_t part;
     uint64_t owed_rest_us;
+    int64_t worked_since_us;
 };
 
 static void pass_on_finding(struct scrub *scrub, const char *what, uint64_t offset,
@@ -56,18 +58,20 @@ static int name_source(struct array *array, const struct address *source, struct
 }
 
 /* While users are at work anywhere on a volume's servers, a scrub rests for most of the time. */
-static int scrub_a_step(struct array_scrub *self, struct mirror *mirror, uint64_t *offset,
-                        struct error *err)
+static bool rest_and_go_on(struct scrub *scrub)
 {
     enum { REST_PER_WORK = 9, MAX_REST_US = 1000000 };
-    int64_t began_us = now_us();
-    int rc = mirror_scrub(mirror, &self->scrub, offset, err);
+    struct array_scrub *self = (struct array_scrub *)scrub;
+    uint64_t size = self->array->block.size;
     if (now_ms() < self->array->writer->pool_in_demand_until)
-        self->owed_rest_us += min_u64(REST_PER_WORK * (uint64_t)(now_us() - began_us), MAX_REST_US);
+        self->owed_rest_us +=
+            min_u64(REST_PER_WORK * (uint64_t)(now_us() - self->worked_since_us), MAX_REST_US);
     if (self->owed_rest_us >= 1000)
         sleep_ms((int64_t)(self->owed_rest_us / 1000));
     self->owed_rest_us %= 1000;
-    return rc;
+    self->worked_since_us = now_us();
+    return self->request->progress(self->request->context, min_u64(scrub->totals.checked, size),
+                                   size);
 }
 
 int array_scrub(struct array *array, const struct scrub_request *request,
@@ -77,16 +81,18 @@ int array_scrub(struct array *array, const struct scrub_request *request,
         {.repair = request->repair, .found = pass_on_finding, .found_lost = pass_on_loss},
         request,
         array,
-        .part = 0};
+        .worked_since_us = now_us()};
     struct label label;
     int rc =
         request->source ? name_source(array, request->source, &label, &self.scrub.source, err) : 0;
+    /* Snapshots come first. Healing the head would only hide the damage beneath it. */
+    if (!rc && array->shape.is_volume)
+        rc = mirror_scrub_snapshots(array->mirrors[0], &self.scrub, rest_and_go_on, err);
     for (; !rc && self.part < array->mirror_count; self.part++) {
         struct mirror *mirror = array->mirrors[self.part];
         for (uint64_t offset = 0; !rc && offset < mirror_block(mirror)->size;)
-            rc = request->progress(request->context, self.scrub.totals.checked, array->block.size)
-                     ? scrub_a_step(&self, mirror, &offset, err)
-                     : FAIL(err, ECANCELED, "the scrub was interrupted");
+            rc = rest_and_go_on(&self.scrub) ? mirror_scrub(mirror, &self.scrub, &offset, err)
+                                             : FAIL(err, ECANCELED, "the scrub was interrupted");
     }
     *totals = self.scrub.totals;
     return rc;

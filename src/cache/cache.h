@@ -32,6 +32,8 @@ int cache_prefetch(struct block *cache, uint64_t offset, uint64_t length, struct
 int cache_clean(struct block *cache, struct error *err);
 /* Once it has returned with `on`, no more lines become dirty. */
 void cache_write_through(struct block *cache, bool on);
+/* The same for a moment, whatever that says. Each call with `on` needs one without. */
+void cache_pause_write_back(struct block *cache, bool on);
 /* Follows the block beneath to its larger size. */
 int cache_grow(struct block *cache, struct error *err);
 uint64_t cache_dirty_bytes(struct block *cache);

@@ -22,6 +22,7 @@ struct cache {
     struct block *below;
     struct cache_options options;
     atomic_bool is_writing_through; /* For now, whatever the options say. */
+    atomic_int pauses;              /* Likewise, while it is not 0. */
     struct lines *lines;
     struct range_lock ranges; /* Of line numbers. */
     struct readahead *readahead;

@@ -45,7 +45,7 @@ static int write_through(struct cache *cache, const struct block_request *reques
 
 static bool absorb(struct cache *cache, struct slice slice, const uint8_t *bytes)
 {
-    return !cache->is_writing_through &&
+    return !cache->is_writing_through && !cache->pauses &&
            (!cache->options.needs_trust || boot_clock_ms() < block_trusted_until(cache->below)) &&
            (lines_dirty_count(cache->lines) < cache->options.dirty_limit ||
             lines_peek(cache->lines, slice.number, NULL) == LINE_DIRTY) &&
@@ -143,15 +143,30 @@ int cache_write(struct cache *cache, const struct block_request *request, struct
     return rc;
 }
 
+/* Those under way may not have seen that write-back has stopped. */
+static void await_writes(struct cache *cache)
+{
+    struct range_hold hold;
+    if (!cache->options.dirty_limit)
+        return;
+    cache_hold(cache, &hold, 0, cache->block.size);
+    range_release(&cache->ranges, &hold);
+}
+
 void cache_write_through(struct block *block, bool on)
 {
     struct cache *cache = (struct cache *)block;
     cache->is_writing_through = on;
-    if (!on || !cache->options.dirty_limit)
-        return;
-    struct range_hold hold;
-    cache_hold(cache, &hold, 0, block->size); /* Waits for the writes that may not have seen it. */
-    range_release(&cache->ranges, &hold);
+    if (on)
+        await_writes(cache);
+}
+
+void cache_pause_write_back(struct block *block, bool on)
+{
+    struct cache *cache = (struct cache *)block;
+    cache->pauses += on ? 1 : -1;
+    if (on)
+        await_writes(cache);
 }
 
 int cache_zero(struct cache *cache, const struct block_request *request, struct error *err)

@@ -4,6 +4,7 @@
 #include "control/status.h"
 #include "snapshot/snapshots.h"
 
+#include "export/cut.h"
 #include <stdio.h>
 
 enum { PROGRESS_INTERVAL_MS = 100, MAX_FINDINGS = 100, MAX_LOSSES = 100000 };
@@ -97,6 +98,38 @@ static int run_snapshot(struct block *snapshots, const struct control_request *r
                              : snapshots_take(snapshots, name, err);
 }
 
+static bool go_on_waiting(void *context)
+{
+    const struct call *call = context;
+    return !*call->caller->stopping && tell(call, json_object_new_object());
+}
+
+static int run_take(struct call *call, const struct control_request *request, json_object *result,
+                    struct error *err)
+{
+    const struct control_subject *subject = call->subject;
+    struct take take = {.snapshot = {request->snapshot, .is_temporary = request->is_temporary},
+                        .go_on_waiting = go_on_waiting,
+                        .context = call};
+    if (id_is_none(&request->snapshot))
+        return FAIL(err, EINVAL, "the request lacks \"snapshot\"");
+    if (request->command == CONTROL_DROP || request->deleting)
+        return stack_delete_snapshot(subject->stack, &request->snapshot,
+                                     request->command == CONTROL_TAKE, err);
+    if (snapshot_name_check(request->name, err))
+        return err->code;
+    memcpy(take.snapshot.name, request->name, strlen(request->name));
+    if (!request->no_freeze)
+        take.freezer = (struct freezer){subject->freeze, subject->thaw, subject->context};
+    int rc = stack_take_snapshot(subject->stack, &take, err);
+    json_put_id(result, "snapshot", &take.snapshot.id);
+    json_put_id(result, "parent", &take.snapshot.parent);
+    json_put_number(result, "created", (uint64_t)take.snapshot.created);
+    json_put_number(result, "size", take.snapshot.size);
+    json_put_flag(result, "frozen", take.was_frozen);
+    return rc;
+}
+
 static int run_growth(const struct control_subject *subject, const struct control_request *request,
                       json_object *result, struct error *err)
 {
@@ -148,6 +181,8 @@ static int execute(struct call *call, const struct control_request *request, jso
         return release(call, request->force, err);
     if (request->command == CONTROL_SNAPSHOT)
         return run_snapshot(snapshots, request, *result, err);
+    if (request->command == CONTROL_TAKE || request->command == CONTROL_DROP)
+        return run_take(call, request, *result, err);
     if (request->command == CONTROL_GROW)
         return run_growth(call->subject, request, *result, err);
     if (request->command == CONTROL_SUSPEND_WRITEBACK ||

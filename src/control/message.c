@@ -6,11 +6,22 @@
 #include <string.h>
 #include <sys/socket.h>
 
-static const char *const COMMAND_NAMES[] = {"status",           "add",     "fail",
-                                            "remove",           "replace", "scrub",
-                                            "snapshot",         "grow",    "suspend-writeback",
-                                            "resume-writeback", "retry",   "convert",
-                                            "set-copies",       "release"};
+static const char *const COMMAND_NAMES[] = {"status",
+                                            "add",
+                                            "fail",
+                                            "remove",
+                                            "replace",
+                                            "scrub",
+                                            "snapshot",
+                                            "grow",
+                                            "suspend-writeback",
+                                            "resume-writeback",
+                                            "retry",
+                                            "convert",
+                                            "set-copies",
+                                            "release",
+                                            "take",
+                                            "drop"};
 
 static int read_address(json_object *object, const char *key, bool required,
                         struct address *address, struct error *err)
@@ -34,6 +45,9 @@ int control_request_read(json_object *object, struct control_request *request, s
                                         .repair = json_flag(object, "repair"),
                                         .deleting = json_flag(object, "delete"),
                                         .as_witness = json_flag(object, "witness"),
+                                        .snapshot = json_id(object, "snapshot"),
+                                        .is_temporary = json_flag(object, "temporary"),
+                                        .no_freeze = json_flag(object, "no_freeze"),
                                         .copies = json_number(object, "copies")};
     snprintf(request->name, sizeof request->name, "%s", json_text(object, "name"));
     request->size = json_number(object, "size");
@@ -73,6 +87,9 @@ json_object *control_request_format(const struct control_request *request)
     json_put_number(object, "size", request->size);
     json_put_flag(object, "witness", request->as_witness);
     json_put_number(object, "copies", request->copies);
+    json_put_id(object, "snapshot", &request->snapshot);
+    json_put_flag(object, "temporary", request->is_temporary);
+    json_put_flag(object, "no_freeze", request->no_freeze);
     json_object *newcomers = json_put(object, "members", json_object_new_array());
     for (size_t i = 0; i < request->newcomers.count; i++)
         json_append(newcomers, json_object_new_string(request->newcomers.items[i].text));

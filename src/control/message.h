@@ -25,6 +25,8 @@ enum control_command {
     CONTROL_CONVERT, /* From here on, for a volume. */
     CONTROL_SET_COPIES,
     CONTROL_RELEASE,
+    CONTROL_TAKE, /* With `deleting`, it ends a temporary snapshot. */
+    CONTROL_DROP,
 };
 
 struct control_request {
@@ -38,6 +40,8 @@ struct control_request {
     uint64_t size;
     bool as_witness; /* What the member of an addition or a conversion is to be. */
     uint64_t copies;
+    struct id snapshot; /* A volume's lasting one. */
+    bool is_temporary, no_freeze;
 };
 
 int control_request_parse(const char *line, size_t size, struct control_request *request,

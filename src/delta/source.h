@@ -14,10 +14,11 @@ enum { MAX_PORTS = 8 };
 
 struct source {
     struct id layer;
-    unsigned flags; /* LAYER_OF_HEAD or LAYER_OF_DRAFT in place of `layer`, or 0. */
+    unsigned flags; /* Of each request, such as LAYER_OF_HEAD or LAYER_VERIFY. */
     size_t count;
     struct port *ports[MAX_PORTS];
-    int64_t reconnect_ms; /* How long a request waits while no copy answers. */
+    int64_t reconnect_ms;        /* How long a request waits while no copy answers. */
+    const atomic_bool *stopping; /* Optional: ends that wait. */
     atomic_uint turn;
 };
 
@@ -42,5 +43,10 @@ int source_read(struct source *source, const struct run *runs, size_t count, voi
  * Without `data`, this gives the sums that are stored. */
 int source_fetch(struct source *source, const struct run *runs, size_t count,
                  struct block_sum *sums, void *data, struct error *err);
+
+/* Takes the next batch off the front of a list, from run `*next` on. Zero runs count as data if
+ * `keeps_zeros` is false. Returns how many runs it has put in `batch`. */
+size_t changes_take_batch(struct changes *changes, size_t *next, bool keeps_zeros,
+                          struct run batch[BATCH_RUNS]);
 
 #endif

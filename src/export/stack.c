@@ -91,6 +91,7 @@ int stack_open(const struct stack_options *options, struct stack **out, struct e
     stack->writer =
         (struct writer){.name = random_token(),
                         .read_only = options->read_only,
+                        .is_filling = options->is_filling,
                         /* A volume's uncached reads rely on the trust period too. */
                         .caches = options->cache_size || !id_is_none(&options->target.volume),
                         .retain_size = options->retain_size,

@@ -15,6 +15,7 @@ struct stack_options {
     struct address_list servers, spares, sources, salvages;
     struct address_list expected; /* A volume's members that did not answer, and may join later. */
     bool degraded, read_only;
+    bool is_filling; /* As in struct writer. */
     bool is_standby; /* It lets a volume's last holder reconnect first; see volume/open.c. */
     uint64_t retain_size, resync_rate;
     struct handover *handover; /* Optional. */

@@ -302,6 +302,12 @@ void integrity_wake(struct block *layer)
     upkeep_ensure((struct integrity *)layer);
 }
 
+bool integrity_is_examining(struct block *block)
+{
+    const struct integrity *layer = (struct integrity *)block;
+    return layer->any_suspect || layer->blanked;
+}
+
 void integrity_rest(struct block *layer)
 {
     upkeep_stop((struct integrity *)layer);

@@ -50,6 +50,8 @@ int integrity_recover(struct block *layer, int (*reconnect)(void *context, struc
                       void *context, struct error *err);
 /* Starts examining what a crash left, without waiting for a first request. */
 void integrity_wake(struct block *layer);
+/* Whether that is still under way. */
+bool integrity_is_examining(struct block *layer);
 /* Ends an idle layer's thread, which the next request starts again. */
 void integrity_rest(struct block *layer);
 /* Makes the data and sums of an idle layer durable, so that the next open finds no crash. */

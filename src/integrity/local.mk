@@ -4,3 +4,4 @@ libcore_la_SOURCES += \
 	src/integrity/measure.c src/integrity/sum.c src/integrity/sum.h src/integrity/summary.c \
 	src/integrity/summary.h src/integrity/query.c src/integrity/table.c src/integrity/upkeep.c \
 	src/integrity/verify.c src/integrity/sentinel.c src/integrity/overwrites.c
+libcore_la_SOURCES += src/integrity/page.c src/integrity/page.h

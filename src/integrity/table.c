@@ -12,30 +12,9 @@
  * Outside suspect regions the same flag means that the entry is fresh, until a flush has followed
  * the page's tick. An older release clears the flag there, so it can still use the table. */
 #include "integrity/internal.h"
+#include "integrity/page.h"
 
-#include <endian.h>
-
-enum {
-    STATES_AT = 8 * PAGE_BLOCKS,
-    ENTRIES_SIZE = STATES_AT + PAGE_BLOCKS,
-    EPOCH_AT = PAGE_BYTES - 16, /* One word: the upper half of the epoch, and then the tick. */
-    SEAL_AT = PAGE_BYTES - 8,
-    FLAG = 0x80,   /* Added to the state of an entry that is suspect or fresh. */
-    NO_SUM = 0xff, /* Fills a missing sum, which then matches nothing if its state rots. */
-};
-
-static uint64_t get_word(const uint8_t *at)
-{
-    uint64_t word;
-    memcpy(&word, at, sizeof word);
-    return be64toh(word);
-}
-
-static void put_word(uint8_t *at, uint64_t value)
-{
-    uint64_t word = htobe64(value);
-    memcpy(at, &word, sizeof word);
-}
+enum { NO_SUM = 0xff }; /* Fills a missing sum, which then matches nothing if its state rots. */
 
 static uint64_t first_page(const struct group *group)
 {
@@ -59,12 +38,6 @@ static struct shard *shard_of(struct integrity *layer, uint64_t block)
     return &layer->shards[block / GROUP_BLOCKS % SHARDS];
 }
 
-/* It includes the page's number, so a page that was written to the wrong place is refused. */
-static uint64_t seal_of(const struct integrity *layer, uint64_t number, const uint8_t *page)
-{
-    return sum_of(page, SEAL_AT) ^ layer->salt ^ number;
-}
-
 static uint32_t tick_of(const uint8_t *page)
 {
     return (uint32_t)get_word(page + EPOCH_AT);
@@ -76,14 +49,14 @@ static void flag_suspects(const struct integrity *layer, uint64_t number, uint8_
     const struct summary *summary = &layer->summary;
     bool flags_count = tick_of(page) >= summary->fresh_since;
     for (size_t i = 0; i < PAGE_BLOCKS; i++) {
-        uint8_t *flags = page + STATES_AT + i, state = *flags & (uint8_t)~FLAG;
+        uint8_t *flags = page + STATES_AT + i, state = *flags & (uint8_t)~STATE_FLAG;
         bool says_zeros = !get_word(page + i * 8);
         bool suspect =
-            !summary->lists_overwrites || says_zeros || (flags_count && *flags & FLAG) ||
+            !summary->lists_overwrites || says_zeros || (flags_count && *flags & STATE_FLAG) ||
             (layer->overwrites.are_suspect && overwrites_include(layer, number * PAGE_BLOCKS + i));
         *flags = state;
         if (suspect && (state == ENTRY_GOOD || state == ENTRY_IN_DOUBT))
-            *flags |= FLAG;
+            *flags |= STATE_FLAG;
     }
 }
 
@@ -103,7 +76,7 @@ static bool update_flags(struct integrity *layer, uint64_t number, uint8_t *page
     }
     if (!suspect && tick_of(page) < flushed_tick)
         for (size_t i = 0; i < PAGE_BLOCKS; i++)
-            page[STATES_AT + i] &= (uint8_t)~FLAG;
+            page[STATES_AT + i] &= (uint8_t)~STATE_FLAG;
     return suspect;
 }
 
@@ -161,7 +134,7 @@ static int load(struct integrity *layer, uint64_t first, uint64_t count, struct 
                 memset(page, NO_SUM, STATES_AT);
                 memset(page + STATES_AT, ENTRY_UNKNOWN, PAGE_BLOCKS);
             }
-        } else if (get_word(page + SEAL_AT) != seal_of(layer, number, page)) {
+        } else if (get_word(page + SEAL_AT) != page_seal(layer->salt, number, page)) {
             /* The page is damaged, but a block that still matches its sum is good. */
             memset(page + STATES_AT, ENTRY_UNPROVEN, PAGE_BLOCKS);
         }
@@ -219,7 +192,7 @@ static int store(struct integrity *layer, struct group *group, bool allocate, st
     for (size_t i = 0; i < pages; i++) {
         uint8_t *page = group->pages[i];
         put_word(page + EPOCH_AT, layer->epoch >> 32 << 32 | layer->tick);
-        put_word(page + SEAL_AT, seal_of(layer, first_page(group) + i, page));
+        put_word(page + SEAL_AT, page_seal(layer->salt, first_page(group) + i, page));
     }
     group->absent = 0;
     int rc = transfer(layer, BLOCK_WRITE, first_page(group), pages, group->pages, err);
@@ -253,8 +226,8 @@ struct entry entry_get(const struct integrity *layer, const struct group *group,
     assert(block - group->first < group->count);
     size_t index = block / PAGE_BLOCKS - first_page(group);
     const uint8_t *page = group->pages[index];
-    unsigned flags = page[STATES_AT + block % PAGE_BLOCKS], state = flags & ~FLAG;
-    bool is_flagged = flags & FLAG && state < ENTRY_DAMAGED;
+    unsigned flags = page[STATES_AT + block % PAGE_BLOCKS], state = flags & ~STATE_FLAG;
+    bool is_flagged = flags & STATE_FLAG && state < ENTRY_DAMAGED;
     return (struct entry){.sum =
                               get_word(page + block % PAGE_BLOCKS * 8) ^ zero_sum_of(layer, block),
                           .state = state <= ENTRY_LOST ? (enum entry_state)state : ENTRY_UNPROVEN,
@@ -271,7 +244,7 @@ void entry_set(const struct integrity *layer, struct group *group, uint64_t bloc
     uint8_t *sum = page + block % PAGE_BLOCKS * 8, *flags = page + STATES_AT + block % PAGE_BLOCKS;
     bool has_sum = entry.state != ENTRY_UNKNOWN && entry.state != ENTRY_LOST;
     uint64_t new_sum = has_sum ? entry.sum ^ zero_sum_of(layer, block) : UINT64_MAX;
-    uint8_t new_flags = (uint8_t)(entry.state | (entry.suspect || entry.fresh ? FLAG : 0));
+    uint8_t new_flags = (uint8_t)(entry.state | (entry.suspect || entry.fresh ? STATE_FLAG : 0));
     group->changed |= get_word(sum) != new_sum || *flags != new_flags;
     put_word(sum, new_sum);
     *flags = new_flags;

@@ -139,7 +139,7 @@ int command_volume_delete(const struct invocation *invocation)
     const char *name = name_at(invocation, 0);
     struct error err;
     struct census *census = open_pool_for_change(invocation);
-    return finish(census, volume_delete(census, name, invocation->force, &err), &err);
+    return finish(census, volume_delete(census, name, invocation->force, false, &err), &err);
 }
 
 int command_volume_release(const struct invocation *invocation)

@@ -218,22 +218,33 @@ int growth_decode(const uint8_t bytes[LABEL_SIZE], struct label *label, struct e
     return is_possible ? 0 : FAIL(err, EINVAL, "its label describes an impossible array");
 }
 
-enum { NEEDS_MAJORITY = 1, IS_CLOSED = 2, IS_RESTARTING = 4 };
+enum {
+    NEEDS_MAJORITY = 1,
+    IS_CLOSED = 2,
+    IS_RESTARTING = 4,
+    IS_UNFINISHED = 8,
+    IS_ROLLING_BACK = 16
+};
+enum { FEATURE_SNAPSHOTS = 1, MANIFEST_OFFSET = 256 };
 
 void votes_encode(const struct label *label, uint8_t bytes[LABEL_SIZE])
 {
     uint8_t *at = memset(bytes, 0, LABEL_SIZE);
     put_number(&at, 8, label->writer);
     put_number(&at, 8, label->events);
-    put_number(&at, 4, 0); /* Features that a reader must know. This release has none. */
+    /* These are the features that a reader must know. */
+    put_number(&at, 4, id_is_none(&label->manifest) ? 0 : FEATURE_SNAPSHOTS);
     put_number(&at, 8, label->term);
     put_number(&at, 1,
                (label->needs_majority ? NEEDS_MAJORITY : 0) | (label->is_closed ? IS_CLOSED : 0) |
-                   (label->is_restarting ? IS_RESTARTING : 0));
+                   (label->is_restarting ? IS_RESTARTING : 0) |
+                   (label->is_unfinished ? IS_UNFINISHED : 0) |
+                   (label->is_rolling_back ? IS_ROLLING_BACK : 0));
     for (size_t i = 0; i < label->roster_size; i++) {
         put_bytes(&at, ID_SIZE, &label->roster[i].server);
         put_number(&at, 1, label->roster[i].votes);
     }
+    memcpy(bytes + MANIFEST_OFFSET, &label->manifest, ID_SIZE);
     seal(bytes, LABEL_SIZE);
 }
 
@@ -244,7 +255,7 @@ int votes_decode(const uint8_t bytes[LABEL_SIZE], struct label *label, struct er
         get_number(&at, 8) != label->events)
         return FAIL(err, ENODATA, "its label is damaged");
     unsigned features = (unsigned)get_number(&at, 4);
-    if (features)
+    if (features & ~(unsigned)FEATURE_SNAPSHOTS)
         return FAIL(err, ENOTSUP, "its label has features (%#x) that are unknown to this release",
                     features);
     label->term = get_number(&at, 8);
@@ -252,6 +263,11 @@ int votes_decode(const uint8_t bytes[LABEL_SIZE], struct label *label, struct er
     label->needs_majority = flags & NEEDS_MAJORITY;
     label->is_closed = flags & IS_CLOSED;
     label->is_restarting = flags & IS_RESTARTING;
+    label->is_unfinished = flags & IS_UNFINISHED;
+    label->is_rolling_back = features && flags & IS_ROLLING_BACK;
+    label->manifest = (struct id){0};
+    if (features)
+        memcpy(&label->manifest, bytes + MANIFEST_OFFSET, ID_SIZE);
     for (size_t i = 0; i < label->roster_size; i++) {
         get_bytes(&at, ID_SIZE, &label->roster[i].server);
         label->roster[i].votes = get_number(&at, 1);

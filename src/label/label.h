@@ -86,10 +86,13 @@ struct label {
     bool has_growth;                          /* That makes it version 2, and twice as long. */
     struct growth growth;
     /* The rest is for a volume; see mirror/majority.c. */
-    uint64_t term;       /* Each writer takes a higher one than any before it. */
-    bool needs_majority; /* Otherwise the rules of a plain mirror hold. */
-    bool is_closed;      /* Its writer stopped in good order, and wrote nothing afterwards. */
-    bool is_restarting;  /* Its writer stopped so that another could serve the same NBD client. */
+    uint64_t term;        /* Each writer takes a higher one than any before it. */
+    bool needs_majority;  /* Otherwise the rules of a plain mirror hold. */
+    bool is_closed;       /* Its writer stopped in good order, and wrote nothing afterwards. */
+    bool is_restarting;   /* Its writer stopped so that another could serve the same NBD client. */
+    bool is_unfinished;   /* It is a draft that an import or a copy is filling. */
+    struct id manifest;   /* The digest of its list of snapshots, or none. */
+    bool is_rolling_back; /* Its heads are to be emptied, and put on the manifest's base. */
 };
 
 const char *level_name(enum array_level level);

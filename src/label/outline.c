@@ -16,6 +16,9 @@ void outline_of_label(const struct label *label, struct outline *outline)
                                 .needs_majority = label->needs_majority,
                                 .is_closed = label->is_closed,
                                 .is_restarting = label->is_restarting,
+                                .is_unfinished = label->is_unfinished,
+                                .is_rolling_back = label->is_rolling_back,
+                                .manifest = label->manifest,
                                 .count = label->roster_size};
     for (size_t i = 0; i < outline->count; i++) {
         const struct roster_entry *entry = &label->roster[i];
@@ -40,6 +43,9 @@ json_object *outline_format(const struct outline *outline)
     json_put_flag(object, "majority", outline->needs_majority);
     json_put_flag(object, "closed", outline->is_closed);
     json_put_flag(object, "restarting", outline->is_restarting);
+    json_put_flag(object, "unfinished", outline->is_unfinished);
+    json_put_flag(object, "rolling_back", outline->is_rolling_back);
+    json_put_id(object, "manifest", &outline->manifest);
     json_object *members = json_put(object, "members", json_object_new_array());
     for (size_t i = 0; i < outline->count; i++) {
         const struct outline_member *member = &outline->members[i];
@@ -84,7 +90,10 @@ void outline_parse(json_object *object, struct outline *outline)
                          .copies = (uint32_t)min_u64(json_number(object, "copies"), MAX_COPIES),
                          .needs_majority = json_flag(object, "majority"),
                          .is_closed = json_flag(object, "closed"),
-                         .is_restarting = json_flag(object, "restarting")};
+                         .is_restarting = json_flag(object, "restarting"),
+                         .is_unfinished = json_flag(object, "unfinished"),
+                         .is_rolling_back = json_flag(object, "rolling_back"),
+                         .manifest = json_id(object, "manifest")};
     bool is_sound = count <= MAX_COPIES && outline->copies && outline->size <= INT64_MAX;
     for (size_t i = 0; is_sound && i < count; i++)
         is_sound = parse_member(json_object_array_get_idx(members, i), &outline->members[i]);

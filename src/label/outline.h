@@ -20,7 +20,8 @@ struct outline_member {
 struct outline {
     uint64_t term, events, size;
     uint32_t copies;
-    bool needs_majority, is_closed, is_restarting;
+    bool needs_majority, is_closed, is_restarting, is_unfinished, is_rolling_back;
+    struct id manifest;
     size_t count; /* 0 if there is no outline. */
     struct outline_member members[MAX_COPIES];
 };

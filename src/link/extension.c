@@ -134,6 +134,27 @@ int extension_link_ask_size(struct link *link, uint64_t *size, struct error *err
     return 0;
 }
 
+int extension_link_call_layers(struct link *link, const void *request, size_t size, void *reply,
+                               size_t *reply_size, const atomic_bool *dispensable,
+                               struct error *err)
+{
+    if (!(link->info.flags & EXT_LAYERED))
+        return FAIL(err, ENOTSUP, "%s is too old for snapshots", link->target->address.text);
+    struct extension_link *self = (struct extension_link *)link;
+    struct ext_request message = {.command = EXT_LAYER, .length = size};
+    struct lane *lane = lanes_take(&self->lanes, false, err);
+    if (!lane)
+        return error_nonzero(err->code);
+    int refusal = 0;
+    exchange_arm(link, lane, &(struct block_schedule){.dispensable = dispensable});
+    int rc = lane_send(lane, &message, request, false, err);
+    if (!rc)
+        rc = lane_receive_up_to(lane, reply, reply_size, &refusal, err);
+    rc = exchange_conclude(link, rc, refusal, err);
+    lanes_return(&self->lanes, lane);
+    return rc;
+}
+
 static int check_keeps_note(const struct link *link, struct error *err)
 {
     if (link->info.flags & EXT_UPKEEP)

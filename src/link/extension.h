@@ -31,6 +31,12 @@ int extension_link_read_note(struct link *link, uint8_t note[EXT_NOTE_SIZE], str
 int extension_link_write_note(struct link *link, const uint8_t note[EXT_NOTE_SIZE],
                               struct error *err);
 
+/* Sends a LAYER request under the claim. `*reply_size` is the room in `reply`, and becomes its
+ * size. `dispensable` is as in struct block_schedule. Fails with ENOTSUP if the server has no
+ * layers. */
+int extension_link_call_layers(struct link *link, const void *request, size_t size, void *reply,
+                               size_t *reply_size, const atomic_bool *dispensable,
+                               struct error *err);
 /* Sends a heartbeat at once, in place of link_watch. */
 void extension_link_beat(struct link *link);
 

@@ -104,16 +104,22 @@ static bool is_quick(json_object *request)
     return !strcmp(operation, "lock") || !strcmp(operation, "unlock");
 }
 
+static int conclude(struct pool_link *link, int rc, int refusal, struct error *err)
+{
+    if (rc && !link->failure.code)
+        error_set(&link->failure, ENOTCONN, "%s: %s", link->address.text, err->text);
+    if (rc)
+        return FAIL(err, ENOTCONN, "%s", link->failure.text);
+    return refusal ? FAIL_WITHIN(err, "%s", link->address.text) : 0;
+}
+
 static int call(struct pool_link *link, const char *text, int timeouts, json_object **reply,
                 struct error *err)
 {
     int refusal = 0;
     link->lane.stream->deadline = now_ms() + timeouts * link->timeout_ms;
-    if (!link->failure.code && exchange(link, text, reply, &refusal, err))
-        error_set(&link->failure, ENOTCONN, "%s: %s", link->address.text, err->text);
-    if (link->failure.code)
-        return FAIL(err, ENOTCONN, "%s", link->failure.text);
-    return refusal ? FAIL_WITHIN(err, "%s", link->address.text) : 0;
+    int rc = link->failure.code ? ENOTCONN : exchange(link, text, reply, &refusal, err);
+    return conclude(link, rc, refusal, err);
 }
 
 int pool_link_call(struct pool_link *link, json_object *request, json_object **reply,
@@ -130,4 +136,17 @@ int pool_link_call(struct pool_link *link, json_object *request, json_object **r
     else
         json_object_put(answer);
     return rc;
+}
+
+int pool_link_call_layers(struct pool_link *link, const void *request, size_t size, void *reply,
+                          size_t *reply_size, bool is_quick, struct error *err)
+{
+    struct ext_request message = {.command = EXT_LAYER, .length = size};
+    int refusal = 0;
+    link->lane.stream->deadline =
+        now_ms() + (is_quick ? 1 : SLOW_REQUEST_TIMEOUTS) * link->timeout_ms;
+    int rc = link->failure.code ? ENOTCONN : lane_send(&link->lane, &message, request, false, err);
+    if (!rc)
+        rc = lane_receive_up_to(&link->lane, reply, reply_size, &refusal, err);
+    return conclude(link, rc, refusal, err);
 }

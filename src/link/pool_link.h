@@ -23,4 +23,9 @@ json_object *pool_request(const char *operation, const struct id *volume);
 int pool_link_call(struct pool_link *link, json_object *request, json_object **reply,
                    struct error *err);
 
+/* The same for a LAYER request. `*reply_size` is the room in `reply`, and becomes its size. One
+ * that `is_quick` waits for no disk, and so gets a single timeout. */
+int pool_link_call_layers(struct pool_link *link, const void *request, size_t size, void *reply,
+                          size_t *reply_size, bool is_quick, struct error *err);
+
 #endif

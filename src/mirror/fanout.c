@@ -203,3 +203,13 @@ int fanout_finish(struct fanout *fanout, struct error *err)
     pthread_mutex_unlock(&mirror->lock);
     return rc;
 }
+
+void fanout_release(struct fanout *fanout)
+{
+    pthread_mutex_lock(&fanout->mirror->lock);
+    EACH_LEG (leg, fanout) {
+        assert(leg->copy->users > 0);
+        leg->copy->users--;
+    }
+    pthread_mutex_unlock(&fanout->mirror->lock);
+}

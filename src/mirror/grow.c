@@ -73,11 +73,19 @@ static void take_shape(struct mirror *mirror, const struct label *model, uint64_
         if (mirror->has_disputed)
             mirror->disputed = mirror->intent;
     }
+    for (uint32_t region = mirror->region_count; region < MAX_REGIONS; region++) {
+        regions_put(&mirror->intent, region, false); /* A rollback can make a volume smaller. */
+        regions_put(&mirror->stored_intent, region, false);
+        regions_put(&mirror->unequal, region, false);
+    }
+    mirror->has_unequal = !is_all_zero(&mirror->unequal, sizeof mirror->unequal);
     mirror->work_version++;
     mirror_roster_changed(mirror);
 }
 
-int mirror_reshape(struct mirror *mirror, const struct label *model, struct error *err)
+int mirror_reshape_with(struct mirror *mirror, const struct label *model,
+                        void (*also)(struct mirror *mirror, void *context), void *context,
+                        struct error *err)
 {
     uint64_t region_size = model->region_size;
     while (divide_up(model->data_size, region_size) > MAX_REGIONS)
@@ -90,6 +98,8 @@ int mirror_reshape(struct mirror *mirror, const struct label *model, struct erro
     pthread_mutex_lock(&mirror->lock);
     if (!rc)
         take_shape(mirror, model, region_size);
+    if (!rc && also)
+        also(mirror, context);
     pthread_mutex_unlock(&mirror->lock);
     pthread_mutex_unlock(&mirror->header_lock);
     range_release(&mirror->ranges, &hold);
@@ -97,4 +107,9 @@ int mirror_reshape(struct mirror *mirror, const struct label *model, struct erro
         rc = mirror_record(mirror, err);
     pthread_mutex_unlock(&mirror->membership);
     return rc;
+}
+
+int mirror_reshape(struct mirror *mirror, const struct label *model, struct error *err)
+{
+    return mirror_reshape_with(mirror, model, NULL, NULL, err);
 }

@@ -19,14 +19,17 @@
  *     A start goes on without a copy only if the operator says so, or if the handover shows that
  *     another has every write. (mirror_fence, mirror_take_over)
  *
- * A volume has five more, in majority.c.
+ * A volume has five more, in majority.c, and three for its snapshots, in edit.c.
  *
- * Locks are taken in this order: membership, ranges, header_lock, seat_lock, lock. */
+ * Locks are taken in this order: editing, membership, ranges, header_lock, seat_lock, lock. */
 #ifndef JBOD_MIRROR_INTERNAL_H
 #define JBOD_MIRROR_INTERNAL_H
 
+#include "delta/port.h"
+#include "delta/source.h"
 #include "label/regions.h"
 #include "mirror/mirror.h"
+#include "mirror/snapshots.h"
 #include "mirror/verify.h"
 #include "util/numbers.h"
 #include "util/range_lock.h"
@@ -56,11 +59,14 @@ struct copy {
     unsigned free_slot; /* Which of its two label slots is to be written next. */
     int64_t absent_since;
     struct regions lacks; /* What a resync has yet to give it. */
+    /* Not 0 while it is JOINING and waits for the snapshots. New for each such wait. */
+    uint64_t catch_up;
+    unsigned failed_catch_ups;
 };
 
 /* The state of upkeep.c and resync.c. Only the background thread uses it. */
 struct upkeep {
-    int64_t cleared_at, refreshed_at, checkpointed_at;
+    int64_t cleared_at, refreshed_at, checkpointed_at, settled_at, catch_up_at;
     unsigned doubts_seen; /* The writer's `changes` when the copies were last asked for doubts. */
     uint32_t region; /* The region being equalised if `offset` < `end`, or else the next to try. */
     uint64_t offset, end; /* What is left of the stretch of regions being equalised. */
@@ -69,6 +75,7 @@ struct upkeep {
     uint64_t stuck_end; /* Where the last step that met an unreadable block ended. */
     bool pass_is_stuck, is_held_up;
     int64_t retry_at;
+    struct catch_up *catch_up;  /* See catch_up.c. */
     struct block_range unfreed; /* What mirror_free_room has yet to go through. */
 };
 
@@ -82,6 +89,7 @@ struct mirror {
     _Atomic int64_t minority_since; /* 0 unless too few voters are live. */
     _Atomic int64_t trusted_until, stuck_since;
     uint64_t first_events;       /* The highest event count when this writer started. */
+    pthread_mutex_t editing;     /* Held to change the snapshots, and to promote a copy. */
     pthread_mutex_t membership;  /* Held while a copy joins, is promoted or leaves for good. */
     struct range_lock ranges;    /* Makes every copy see overlapping writes in one order. */
     pthread_mutex_t header_lock; /* Held while labels or bitmaps are written. */
@@ -96,6 +104,11 @@ struct mirror {
     _Atomic uint64_t recorded_version; /* The roster that is in both slots. */
     uint64_t votes_version;            /* The first roster with the present voters. */
     struct label last_label; /* Of a volume: the last that was recorded, for its witnesses. */
+    /* The one that `label` names; NULL if it names none, or if no copy has it. Its pointer changes
+     * only under `editing` too. */
+    struct manifest *manifest;
+    atomic_bool is_unsettled; /* The active copies may have another manifest beside that one. */
+    uint64_t catch_ups;
     uint64_t drops;
     bool must_record; /* False until a takeover or a change, so that a reader writes no label. */
     int64_t outage_since;
@@ -226,6 +239,10 @@ void mirror_build_label(struct mirror *mirror, struct label *label);
 void mirror_roster_changed(struct mirror *mirror);
 /* Likewise, when the voters have changed too. */
 void mirror_votes_changed(struct mirror *mirror);
+/* Gives a JOINING copy the changes from now on, and has it resynced. */
+void mirror_start_resync(struct mirror *mirror, struct copy *copy);
+/* Makes a copy that is not active JOINING, until it has been given the snapshots. */
+void mirror_await_catch_up(struct mirror *mirror, struct copy *copy);
 void mirror_drop(struct mirror *mirror, struct copy *copy, const char *why);
 /* Schedules the regions of `span` that are in the bitmap for equalising. */
 void mirror_note_unequal(struct mirror *mirror, struct region_span span);
@@ -256,6 +273,9 @@ int leg_submit(struct fanout *fanout, struct leg *leg, const struct block_reques
 /* Ends the fanout, and drops the copies that failed as far as rule 2 allows. Succeeds if an
  * active copy did. */
 int fanout_finish(struct fanout *fanout, struct error *err);
+
+/* Ends a fanout without judging its legs. */
+void fanout_release(struct fanout *fanout);
 
 /* reader.c */
 /* Asks one active copy after another until one succeeds: the least busy first, or with `in_order`
@@ -358,6 +378,57 @@ bool mirror_seat_if_needed(struct mirror *mirror, const struct arrival *arrival)
 int mirror_prepare_header(struct mirror *mirror, const struct arrival *arrival, struct error *err);
 /* Takes the next step, if any, towards a vote for every member that is ready. */
 void mirror_settle_votes(struct mirror *mirror);
+
+/* grow.c: mirror_reshape. `also` is optional, and is called under `lock` as the shape changes. */
+int mirror_reshape_with(struct mirror *mirror, const struct label *model,
+                        void (*also)(struct mirror *mirror, void *context), void *context,
+                        struct error *err);
+
+/* calls.c: LAYER requests to a volume's copies. */
+
+/* Calls each chosen leg that has not failed, in parallel, and notes the outcomes. */
+void fanout_call(struct fanout *fanout,
+                 int (*call)(struct port *port, void *context, size_t leg, struct error *err),
+                 void *context);
+/* Gives every active copy the order, and drops those that fail, as far as rule 2 allows. With
+ * `may_refuse`, a copy that is merely busy or full is not dropped, and its refusal is the result.
+ */
+int mirror_order_copies(struct mirror *mirror, struct layer_request order,
+                        const struct manifest *body, bool may_refuse, struct error *err);
+
+/* One layer on the active legs of a fanout, which must outlast it. */
+struct mirror_source {
+    struct source source;
+    struct remote_port ports[MAX_COPIES];
+};
+
+/* `legs` are bits. */
+void mirror_source_init(struct mirror_source *source, const struct fanout *fanout, unsigned legs,
+                        const struct id *layer, unsigned flags);
+
+/* edit.c */
+
+/* A change of the manifest, which holds `editing` from its beginning to its end. */
+struct edit {
+    struct mirror *mirror;
+    struct manifest *manifest;
+    bool rolls_back;
+};
+
+int edit_begin(struct edit *edit, struct mirror *mirror, struct error *err);
+int edit_propose(struct edit *edit, bool force, struct error *err);
+/* Writes the label. After a failure, a later label may still record the edit. */
+int edit_commit(struct edit *edit, struct error *err);
+/* Follows every edit_begin, even one that failed. Returns `rc`. */
+int edit_end(struct edit *edit, int rc);
+/* Records the labels, finishes any rollback, and has the copies settle. The caller holds `editing`.
+ */
+int mirror_settle(struct mirror *mirror, struct error *err);
+
+/* catch_up.c: takes one step for a copy that waits for snapshots. Returns false if there is none.
+ */
+bool mirror_catch_up(struct mirror *mirror, uint64_t *copied);
+void mirror_forget_catch_up(struct mirror *mirror);
 
 /* membership.c: makes active each copy whose resync has ended, and removes the member that it
  * replaces. */

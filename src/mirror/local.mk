@@ -6,3 +6,6 @@ libcore_la_SOURCES += \
 	src/mirror/resync.c src/mirror/room.c src/mirror/scrub.c src/mirror/seat.c \
 	src/mirror/state.c src/mirror/sweep.c src/mirror/upkeep.c src/mirror/verify.c \
 	src/mirror/verify.h src/mirror/voters.c
+libcore_la_SOURCES += \
+	src/mirror/calls.c src/mirror/catch_up.c src/mirror/cut.c src/mirror/edit.c \
+	src/mirror/receive.c src/mirror/scrub_snapshots.c src/mirror/snapshots.h src/mirror/start.c

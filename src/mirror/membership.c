@@ -2,6 +2,7 @@
  * an order that leaves the labels true after a crash at any point:
  *
  *     join      label it as not in sync, and give it the bitmap
+ *     catch up  if it is a volume's, give it the snapshots (catch_up.c)
  *     resync    send it new changes, while resync.c copies what it lacks
  *     promote   flush it, label it as in sync, and only then let it serve reads (rule 4) */
 #include "mirror/internal.h"
@@ -66,28 +67,6 @@ static int prepare_disk(struct mirror *mirror, const struct arrival *arrival, st
                                                 : mirror_load_intent(mirror, arrival->disk, err);
 }
 
-/* The caller holds `lock`. */
-static void start_resync(struct mirror *mirror, struct copy *copy)
-{
-    ASSERT_LOCKED(&mirror->lock);
-    assert(copy->role == ROLE_JOINING);
-    bool rebuild = copy->entry.state == COPY_EMPTY;
-    copy->lacks = mirror->intent;
-    if (rebuild)
-        regions_add(&copy->lacks, (struct region_span){copy->entry.rebuilt, mirror->region_count});
-    copy_set_role(copy, ROLE_RESYNCING);
-    mirror->work_version++;
-    mirror->options.writer->changes++;
-    mirror_publish_traits(mirror);
-    uint64_t size = regions_count(&copy->lacks, mirror_whole(mirror)) * mirror->label.region_size;
-    const char *what = "the bitmap marks";
-    if (rebuild)
-        what = copy->entry.rebuilt ? "its rebuild goes on with" : "a full rebuild of";
-    log_line(mirror->options.writer->log, "member %s is resyncing: %s %s", copy->entry.address,
-             what, size_format(min_u64(size, mirror->block.size)).text);
-    event_raise(mirror->options.writer->event, EVENT_REBUILD_STARTED, copy->entry.address);
-}
-
 static int join(struct mirror *mirror, const struct arrival *arrival, struct error *err)
 {
     ASSERT_LOCKED(&mirror->membership);
@@ -127,7 +106,9 @@ static int join(struct mirror *mirror, const struct arrival *arrival, struct err
         mirror_roster_changed(mirror);
     } else {
         mirror->has_cramped_arrival |= arrival->is_cramped;
-        start_resync(mirror, copy);
+        copy->failed_catch_ups = 0;
+        (id_is_none(&mirror->label.manifest) ? mirror_start_resync : mirror_await_catch_up)(mirror,
+                                                                                            copy);
     }
     pthread_mutex_unlock(&mirror->lock);
     return rc;
@@ -171,6 +152,7 @@ static void promote(struct mirror *mirror, struct copy *copy)
         /* Rule 4. */
         assert(copy->entry.state == COPY_IN_SYNC && mirror->recorded_version >= version);
         copy_set_role(copy, ROLE_ACTIVE);
+        mirror->is_unsettled |= mirror->label.shape.is_volume && !mirror->manifest;
         log_line(mirror->options.writer->log, "member %s is in sync", copy->entry.address);
     }
     pthread_mutex_unlock(&mirror->lock);
@@ -252,8 +234,10 @@ void mirror_promote(struct mirror *mirror)
     if (!mirror->minority_since)
         mirror_unseat_copies(mirror); /* They can join now. */
     EACH_COPY (copy, mirror) {
-        if (has_caught_up(mirror, copy))
-            promote(mirror, copy);
+        if (has_caught_up(mirror, copy) && !pthread_mutex_trylock(&mirror->editing)) {
+            promote(mirror, copy); /* Not during an edit, which it would miss. */
+            pthread_mutex_unlock(&mirror->editing);
+        }
         mirror_settle_votes(mirror);
         remove_replaced_member(mirror, copy);
     }

@@ -31,7 +31,10 @@ static int64_t mirror_trusted_until(struct block *block)
 
 static void mirror_close(struct block *block)
 {
-    free(block);
+    struct mirror *mirror = (struct mirror *)block;
+    mirror_forget_catch_up(mirror);
+    free(mirror->manifest);
+    free(mirror);
 }
 
 int mirror_open(const struct label *newest, const struct mirror_options *options,
@@ -51,6 +54,7 @@ int mirror_open(const struct label *newest, const struct mirror_options *options
     lineage_begin_writer(&mirror->label, options->writer->name);
     mirror->first_events = newest->events;
     mirror->label.is_closed = mirror->label.is_restarting = false;
+    mirror->label.is_unfinished &= options->writer->is_filling;
     mirror->roster_version = mirror->votes_version = 1;
     mirror->upkeep.cleared_at = now_ms();
     for (size_t i = 0; i < newest->roster_size; i++) {
@@ -58,6 +62,7 @@ int mirror_open(const struct label *newest, const struct mirror_options *options
         mirror->copies[i].entry = newest->roster[i];
         mirror->copies[i].absent_since = now_ms();
     }
+    pthread_mutex_init(&mirror->editing, NULL);
     pthread_mutex_init(&mirror->membership, NULL);
     pthread_mutex_init(&mirror->header_lock, NULL);
     pthread_mutex_init(&mirror->seat_lock, NULL);
@@ -190,6 +195,9 @@ void mirror_report(struct mirror *mirror, struct mirror_report *report)
     report->resync_left =
         min_u64(regions_count(&pending, mirror_whole(mirror)) * mirror->label.region_size,
                 mirror->block.size);
+    EACH_COPY (copy, mirror) /* How much a catch-up will send is not known beforehand. */
+        if (copy->catch_up)
+            report->resync_left = mirror->block.size;
     report->resync_total = max_u64(mirror->resync_total, report->resync_left);
     report->resync_copied = mirror->resync_copied;
     report->hold_up = mirror->hold_up;

@@ -94,7 +94,7 @@ bool mirror_resync(struct mirror *mirror, uint64_t *copied)
     if (now_ms() < upkeep->retry_at || !block_has(&mirror->block, BLOCK_LIVE | BLOCK_WRITABLE) ||
         mirror_record(mirror, &err))
         return false;
-    if (mirror_free_room(mirror))
+    if (mirror_catch_up(mirror, copied) || mirror_free_room(mirror))
         return true;
     pthread_mutex_lock(&mirror->lock);
     bool has_work =

@@ -12,6 +12,7 @@
  * At assembly, a copy that is up to date goes straight from ABSENT to ACTIVE. */
 #include "mirror/internal.h"
 
+#include "util/parse.h"
 #include <stdio.h>
 
 struct copy *mirror_find(struct mirror *mirror, const struct id *member)
@@ -157,6 +158,8 @@ void copy_set_role(struct copy *copy, enum role role)
         *copy->is_current = role == ROLE_ACTIVE;
     if (role == ROLE_ABSENT) /* The flag may pass to another JBOD. */
         copy->is_current = NULL;
+    if (role != ROLE_JOINING)
+        copy->catch_up = 0;
 }
 
 void mirror_roster_changed(struct mirror *mirror)
@@ -171,6 +174,39 @@ void mirror_votes_changed(struct mirror *mirror)
 {
     mirror_roster_changed(mirror);
     mirror->votes_version = mirror->roster_version;
+}
+
+void mirror_start_resync(struct mirror *mirror, struct copy *copy)
+{
+    ASSERT_LOCKED(&mirror->lock);
+    assert(copy->role == ROLE_JOINING);
+    bool rebuild = copy->entry.state == COPY_EMPTY;
+
+    copy->lacks = mirror->intent;
+    if (rebuild)
+        regions_add(&copy->lacks, (struct region_span){copy->entry.rebuilt, mirror->region_count});
+    copy_set_role(copy, ROLE_RESYNCING);
+    mirror->work_version++;
+    mirror->options.writer->changes++;
+    mirror_publish_traits(mirror);
+    uint64_t size = regions_count(&copy->lacks, mirror_whole(mirror)) * mirror->label.region_size;
+    const char *what = "the bitmap marks";
+    if (rebuild)
+        what = copy->entry.rebuilt ? "its rebuild goes on with" : "a full rebuild of";
+    log_line(mirror->options.writer->log, "member %s is resyncing: %s %s", copy->entry.address,
+             what, size_format(min_u64(size, mirror->block.size)).text);
+    event_raise(mirror->options.writer->event, EVENT_REBUILD_STARTED, copy->entry.address);
+}
+
+void mirror_await_catch_up(struct mirror *mirror, struct copy *copy)
+{
+    ASSERT_LOCKED(&mirror->lock);
+    assert(copy->role == ROLE_JOINING || copy->role == ROLE_RESYNCING);
+    if (copy->entry.state == COPY_IN_SYNC) /* Its promotion was cut short. */
+        copy->entry.state = COPY_STALE;
+    copy_set_role(copy, ROLE_JOINING);
+    copy->catch_up = ++mirror->catch_ups;
+    mirror->work_version++;
 }
 
 void mirror_drop(struct mirror *mirror, struct copy *copy, const char *why)

@@ -92,6 +92,16 @@ static void checkpoint_rebuilds(struct mirror *mirror)
     mirror->needs_label_refresh = true;
 }
 
+/* An edit that failed, or a copy that has joined, may have left a manifest that no label names. */
+static void settle_if_needed(struct mirror *mirror)
+{
+    struct error ignored;
+    if (pthread_mutex_trylock(&mirror->editing))
+        return;
+    mirror_settle(mirror, &ignored);
+    pthread_mutex_unlock(&mirror->editing);
+}
+
 static bool is_time(int64_t *last, int64_t interval_ms)
 {
     if (now_ms() - *last < interval_ms)
@@ -109,6 +119,8 @@ void mirror_tend(struct mirror *mirror)
         return;
     check_doubts(mirror);
     mirror_promote(mirror);
+    if (mirror->is_unsettled && is_time(&upkeep->settled_at, REFRESH_INTERVAL_MS))
+        settle_if_needed(mirror);
     if (now_ms() - mirror->resync_began_at >= CHECKPOINT_INTERVAL_MS &&
         is_time(&upkeep->checkpointed_at, CHECKPOINT_INTERVAL_MS))
         checkpoint_rebuilds(mirror);

@@ -35,6 +35,7 @@ int catalog_insert(struct pool *pool, const struct id *volume, struct entry **en
         return FAIL(err, ENOSPC, "a pool has at most %d volumes", MAX_ENTRIES);
     if (!(*entry = calloc(1, sizeof **entry)))
         return FAIL_MEMORY(err);
+    (*entry)->pool = pool;
     (*entry)->volume = *volume;
     size_t at = catalog_position(pool, volume);
     memmove(pool->entries + at + 1, pool->entries + at,
@@ -133,7 +134,7 @@ static int load_member(struct pool *pool, const struct id *volume, struct error 
         log_line(pool->server_options.log, "volume %s: %s", entry->record.name, why.text);
     else
         entry->size = description.disks * description.disk_size;
-    entry->used = files_measure(pool, volume, max_u64(entry->size, 1));
+    entry->used = files_measure(pool, volume);
     entry->heard_at = now_ms(); /* Its holder may have been at work until this restart. */
     entry->has_member = true;
     pool->member_count++;
@@ -147,7 +148,7 @@ static int finish_deletions(struct pool *pool, struct error *err)
         struct entry *entry = pool->entries[i];
         if (!tombstone_exists(pool, &entry->volume))
             continue;
-        if (files_discard_member(pool, &entry->volume, err))
+        if (files_discard(pool, pool_path(pool, "members", &entry->volume).text, err))
             return err->code;
         unlink(pool_path(pool, "catalog", &entry->volume).text);
         entry->is_taken = true;

@@ -5,12 +5,15 @@
  *     catalog/ID       a volume's name
  *     members/ID/      its JBOD, if this server has one
  *     deleted/ID       an empty file, the tombstone: this id must never be used again
+ *     layers/SERIAL/   frozen layers, and
+ *     manifests/ID     the snapshots that a volume has; see layer/layers.h
  *     trash/           members on their way out
  *
  * Each step that matters is one rename or one new name, so a crash leaves it done or not done. */
 
 #include "pool/internal.h"
 
+#include "layer/content.h"
 #include <dirent.h>
 #include <fcntl.h>
 #include <inttypes.h>
@@ -20,9 +23,8 @@
 
 #define POOL_FORMAT "jbod-pool"
 #define RECORD_FORMAT "jbod-volume"
-#define LARGEST_DISK (UINT64_C(1) << 43) /* ext4's files end just short of twice that. */
 
-enum { RESERVE_SIZE = 256 * KIB, MAX_FILE_SIZE = 64 * KIB, STAT_BLOCK_SIZE = 512 };
+enum { RESERVE_SIZE = 256 * KIB, MAX_FILE_SIZE = 64 * KIB };
 enum { SMALL_FILES_SIZE = 3 * 4096 /* A member's directory, description and state. */ };
 
 static struct file_path path_in(const struct pool *pool, const char *name)
@@ -125,7 +127,8 @@ static int create_id(struct pool *pool, const char *path, struct error *err)
 
 int files_open(struct pool *pool, struct error *err)
 {
-    static const char *const FOLDERS[] = {"catalog", "members", "deleted", "trash"};
+    static const char *const FOLDERS[] = {"catalog", "members", "deleted",
+                                          "trash",   "layers",  "manifests"};
     const char *dir = pool->options.dir;
     if (make_directory(dir, err))
         return err->code;
@@ -174,7 +177,7 @@ int files_each(struct pool *pool, const char *folder,
         if (id_parse(item->d_name, &volume))
             rc = visit(pool, &volume, err);
         else if (is_draft(folder, item->d_name))
-            files_remove_directory(file_path_of("%s/%s", path.text, item->d_name).text);
+            file_remove_directory(file_path_of("%s/%s", path.text, item->d_name).text);
     }
     if (!rc && errno)
         rc = FAIL_ERRNO(err, "cannot read directory %s", path.text);
@@ -237,11 +240,10 @@ bool tombstone_exists(const struct pool *pool, const struct id *volume)
     return !access(pool_path(pool, "deleted", volume).text, F_OK);
 }
 
-int files_discard_member(const struct pool *pool, const struct id *volume, struct error *err)
+int files_discard(const struct pool *pool, const char *path, struct error *err)
 {
     struct id unique = id_random();
-    struct file_path from = pool_path(pool, "members", volume),
-                     to = pool_path(pool, "trash", &unique);
+    struct file_path from = file_path_of("%s", path), to = pool_path(pool, "trash", &unique);
     int rc = rename(from.text, to.text) ? errno : 0;
     if (spend_reserve(pool, rc))
         rc = rename(from.text, to.text) ? errno : 0;
@@ -252,37 +254,10 @@ int files_discard_member(const struct pool *pool, const struct id *volume, struc
     return file_sync_parent(to.text, err) ? err->code : file_sync_parent(from.text, err);
 }
 
-/* Calls `act` with the path of everything in a directory. */
-static void act_on_each(const char *path, void (*act)(const char *path))
-{
-    DIR *listing = opendir(path);
-    for (const struct dirent *item; listing && (item = readdir(listing));)
-        if (*item->d_name != '.')
-            act(file_path_of("%s/%s", path, item->d_name).text);
-    if (listing)
-        closedir(listing);
-}
-
-static void remove_file(const char *path)
-{
-    unlink(path);
-}
-
-void files_remove_directory(const char *path)
-{
-    struct stat status;
-    if (!lstat(path, &status) && !S_ISDIR(status.st_mode)) {
-        unlink(path); /* What a symbolic link leads to is not ours. */
-        return;
-    }
-    act_on_each(path, remove_file);
-    rmdir(path);
-}
-
 void files_tidy(const struct pool *pool)
 {
     struct file_path reserve = path_in(pool, "reserve");
-    act_on_each(path_in(pool, "trash").text, files_remove_directory);
+    file_act_on_each(path_in(pool, "trash").text, file_remove_directory);
     if (!access(reserve.text, F_OK))
         return;
     int fd = open(reserve.text, O_WRONLY | O_CREAT | O_CLOEXEC, 0600);
@@ -294,26 +269,13 @@ void files_tidy(const struct pool *pool)
 
 void files_plan_disks(uint64_t size, struct store_options *options)
 {
-    options->disks = divide_up(size, LARGEST_DISK);
-    options->disk_size = min_u64(size, LARGEST_DISK);
+    options->disks = divide_up(size, MEMBER_DISK_SIZE);
+    options->disk_size = min_u64(size, MEMBER_DISK_SIZE);
 }
 
-static uint64_t measure_file(const struct file_path *path)
+uint64_t files_measure(const struct pool *pool, const struct id *volume)
 {
-    struct stat status;
-    return stat(path->text, &status) ? 0 : (uint64_t)status.st_blocks * STAT_BLOCK_SIZE;
-}
-
-uint64_t files_measure(const struct pool *pool, const struct id *volume, uint64_t size)
-{
-    struct file_path dir = pool_path(pool, "members", volume);
-    struct file_path file = file_path_of("%s/jbod.sums", dir.text);
-    uint64_t used = SMALL_FILES_SIZE + measure_file(&file);
-    for (uint64_t disk = 0; disk < divide_up(size, LARGEST_DISK); disk++) {
-        file = file_path_of("%s/disk%02" PRIu64 ".raw", dir.text, disk);
-        used += measure_file(&file);
-    }
-    return used;
+    return SMALL_FILES_SIZE + content_measure(pool_path(pool, "members", volume).text);
 }
 
 int files_peek_at_label(const struct pool *pool, const struct id *volume, struct label *newest)

@@ -9,6 +9,7 @@
 #define JBOD_POOL_INTERNAL_H
 
 #include "label/outline.h"
+#include "layer/layers.h"
 #include "pool/access.h"
 #include "pool/pool.h"
 #include "server/connection.h"
@@ -27,6 +28,7 @@ struct record {
 
 /* One volume in the catalog. */
 struct entry {
+    struct pool *pool;
     struct id volume;
     struct record record;
     bool is_taken;
@@ -44,12 +46,14 @@ struct entry {
 
 enum { MAX_NAME_LOCKS = 2 /* A rename has two. */ };
 
-/* A connection that makes POOL requests. What it holds ends with it. */
+/* A connection that makes POOL requests, or reads snapshots. What it holds ends with it. */
 struct visitor {
     struct list node;
     char who[EXT_NAME_SIZE];
     char locked_names[MAX_NAME_LOCKS][VOLUME_NAME_SIZE];
     struct call *made_call, *fetched_call;
+    struct layer_view *view; /* Of the snapshot that it read last, */
+    struct id viewed_volume, viewed;
 };
 
 /* See quota.c. */
@@ -67,6 +71,7 @@ struct pool {
     bool is_new;
     int dir_fd; /* Holds the directory's lock. */
     struct routine housekeeper;
+    struct layers *layers;
     struct quota quota;
     _Atomic int64_t in_demand_until; /* Some holder has said that its users are at work. */
 
@@ -116,14 +121,12 @@ int record_save(const struct pool *pool, const struct id *volume, const struct r
                 struct error *err);
 int tombstone_save(const struct pool *pool, const struct id *volume, struct error *err);
 bool tombstone_exists(const struct pool *pool, const struct id *volume);
-/* Durably moves a member's directory to the trash, if it has one. */
-int files_discard_member(const struct pool *pool, const struct id *volume, struct error *err);
-/* Removes a directory of files, if it is there. */
-void files_remove_directory(const char *path);
+/* Durably moves a directory to the trash, if it is there. */
+int files_discard(const struct pool *pool, const char *path, struct error *err);
 /* Empties the trash, and takes the reserve of room again if it was spent. */
 void files_tidy(const struct pool *pool);
 /* What a member's files occupy. */
-uint64_t files_measure(const struct pool *pool, const struct id *volume, uint64_t size);
+uint64_t files_measure(const struct pool *pool, const struct id *volume);
 /* Reads a member's label straight from its file; the seal shows whether it is whole. ENOENT means
  * that the member has vanished, and ENODATA that it has no label that can be read. */
 int files_peek_at_label(const struct pool *pool, const struct id *volume, struct label *newest);
@@ -157,11 +160,15 @@ struct pool_room {
 struct pool_room quota_measure(struct pool *pool);
 /* Fails with ENOSPC if the pool is too full for another member. */
 int quota_check_room(struct pool *pool, struct error *err);
+/* Charges for that much of a snapshot, or fails with ENOSPC. Add `*cost` to `spent` afterwards. */
+int quota_charge_layer(struct pool *pool, uint64_t bytes, uint64_t *cost, struct error *err);
 int quota_change(struct connection *connection, const struct id *writer,
                  const struct block_request *request, struct error *err);
 void quota_amend_space(const struct pool *pool, struct jbod_space *space);
 
 /* members.c. The caller has taken the entry and holds no lock, except for the last three. */
+/* How the member's JBOD is opened. This needs no entry taken. */
+struct store_options members_options(struct entry *entry, const char *dir);
 /* Makes the member, or enlarges it, so that it has at least `size` bytes. */
 int members_make(struct pool *pool, struct entry *entry, uint64_t size, struct error *err);
 /* Whether the volume has been recovered from another copy since this member was labelled. */
@@ -175,7 +182,16 @@ void members_disconnect(struct connection *connection);
 /* The housekeeper's step: closes the members that nobody uses, and empties the trash. */
 int64_t members_keep_house(void *pool);
 
-/* The rest answer requests; see docs/protocol.md. */
+/* new_head.c: cuts or rebases an open member, or with `only_prepares` does what it can beforehand.
+ */
+int member_replace_head(struct served *served, struct head_change *change, bool only_prepares,
+                        struct error *err);
+
+/* layer_requests.c. `visitor` is NULL on a connection that holds the volume's claim. */
+int answer_layer(struct connection *connection, struct visitor *visitor, const char *identity,
+                 uint8_t *buffer, size_t *size, struct error *err);
+
+/* The rest answer POOL requests; see docs/protocol.md. */
 /* listing.c */
 int answer_hello(struct pool_request *request, struct error *err);
 int answer_list(struct pool_request *request, struct error *err);

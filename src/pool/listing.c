@@ -57,7 +57,7 @@ static bool copy_row(const struct pool_request *request, const struct entry *ent
                         entry->used,
                         .heard_at = entry->heard_at};
     if (entry->served) {
-        row->used = files_measure(request->pool, &entry->volume, entry->size);
+        row->used = files_measure(request->pool, &entry->volume);
         bool is_held = entry_holder(entry, &row->holder);
         row->heard_at = (is_held ? claim_heard_at : claim_seen_at)(&entry->served->claim);
     }
@@ -77,7 +77,8 @@ static int put_row(const struct pool_request *request, struct row *row, json_obj
     if (rc != ENOENT) {
         json_object *member = json_put(object, "member", json_object_new_object());
         json_put_number(member, "size", row->size);
-        json_put_number(member, "used", row->used);
+        json_put_number(member, "used",
+                        row->used + layers_room_of(request->pool->layers, &row->volume));
         json_put_number(member, "silent_ms",
                         row->heard_at ? (uint64_t)(now_ms() - row->heard_at) : INT32_MAX);
         if (*row->holder.who.name)

@@ -25,6 +25,21 @@ static struct store_options options_for(const struct pool *pool, const char *dir
     return (struct store_options){.dir = dir, .stretch = true, .log = pool->server_options.log};
 }
 
+static int cover_with_chain(void *context, struct block *own, struct block **chain,
+                            struct error *err)
+{
+    const struct entry *entry = context;
+    return layers_open_chain(entry->pool->layers, &entry->volume, own, chain, err);
+}
+
+struct store_options members_options(struct entry *entry, const char *dir)
+{
+    struct store_options options = options_for(entry->pool, dir);
+    options.cover = cover_with_chain;
+    options.cover_context = entry;
+    return options;
+}
+
 bool members_is_superseded(const struct pool *pool, const struct entry *entry)
 {
     const struct outline *hint = &entry->record.hint;
@@ -40,7 +55,7 @@ static int open_member(struct pool *pool, struct entry *entry, struct error *err
     if (entry->served)
         return 0;
     struct file_path dir = pool_path(pool, "members", &entry->volume);
-    struct store_options options = options_for(pool, dir.text);
+    struct store_options options = members_options(entry, dir.text);
     struct served *served;
     if (access(file_path_of("%s/jbod.json", dir.text).text, F_OK))
         return FAIL_ERRNO(err, "cannot open %s/jbod.json", dir.text);
@@ -51,7 +66,7 @@ static int open_member(struct pool *pool, struct entry *entry, struct error *err
     claim_inherit(&served->claim, entry->heard_at);
     pthread_mutex_lock(&pool->lock);
     entry->served = served;
-    entry->size = served->store->block->size;
+    entry->size = served->size;
     entry->unused_since = now_ms();
     pthread_mutex_unlock(&pool->lock);
     routine_wake(&pool->housekeeper);
@@ -65,7 +80,7 @@ static int close_member(struct pool *pool, struct entry *entry, struct error *er
     struct served *served = entry->served;
     if (served) {
         entry->heard_at = claim_heard_at(&served->claim);
-        entry->used = files_measure(pool, &entry->volume, entry->size);
+        entry->used = files_measure(pool, &entry->volume);
     }
     entry->served = NULL;
     pthread_mutex_unlock(&pool->lock);
@@ -88,10 +103,16 @@ int members_evict(struct pool *pool, struct entry *entry, struct error *err)
     return close_member(pool, entry, err);
 }
 
+static int discard_member(void *context, struct error *err)
+{
+    const struct entry *entry = context;
+    return files_discard(entry->pool, pool_path(entry->pool, "members", &entry->volume).text, err);
+}
+
 int members_drop(struct pool *pool, struct entry *entry, struct error *err)
 {
     members_evict(pool, entry, err); /* Data that is about to go need not have been flushed. */
-    int rc = files_discard_member(pool, &entry->volume, err);
+    int rc = layers_drop_volume(pool->layers, &entry->volume, discard_member, entry, err);
     if (rc && !access(pool_path(pool, "members", &entry->volume).text, F_OK))
         return rc;
     pthread_mutex_lock(&pool->lock);
@@ -114,7 +135,7 @@ static int create_files(struct pool *pool, const struct entry *entry, uint64_t s
     struct store_options options = options_for(pool, draft.text);
     struct store *store;
     files_plan_disks(size, &options);
-    files_remove_directory(draft.text);
+    file_remove_directory(draft.text);
     int rc = store_open(&options, &store, err);
     if (!rc) {
         if (!store->description.checksums) /* A store does without them if it finds no room. */
@@ -126,7 +147,7 @@ static int create_files(struct pool *pool, const struct entry *entry, uint64_t s
     if (!rc && (rc = file_sync_parent(dir.text, err)))
         rename(dir.text, draft.text);
     if (rc)
-        files_remove_directory(draft.text);
+        file_remove_directory(draft.text);
     return rc;
 }
 
@@ -139,7 +160,7 @@ static int create_member(struct pool *pool, struct entry *entry, uint64_t size, 
                        : FAIL(err, ENOSPC, "a server keeps at most %d volumes", MAX_SERVER_MEMBERS);
     if (!rc)
         rc = create_files(pool, entry, size, err);
-    uint64_t used = rc ? 0 : files_measure(pool, &entry->volume, size);
+    uint64_t used = rc ? 0 : files_measure(pool, &entry->volume);
     pthread_mutex_lock(&pool->lock);
     pool->member_count -= rc != 0;
     entry->has_member = !rc;
@@ -153,18 +174,17 @@ static int enlarge_member(struct pool *pool, struct entry *entry, uint64_t size,
 {
     if (open_member(pool, entry, err))
         return err->code;
-    if (!entry->served->store)
+    if (entry->served->has_failed)
         return FAIL(err, EIO, "the volume's JBOD is out of service; see the server's log");
     if (size <= entry->size)
         return 0;
     struct file_path dir = pool_path(pool, "members", &entry->volume);
-    struct store_options options = options_for(pool, dir.text);
+    struct store_options options = members_options(entry, dir.text);
     files_plan_disks(size, &options);
     options.grow = true;
     int rc = served_grow(entry->served, &options, err);
     pthread_mutex_lock(&pool->lock);
-    if (entry->served->store)
-        entry->size = entry->served->store->block->size;
+    entry->size = entry->served->size;
     pthread_mutex_unlock(&pool->lock);
     return rc;
 }
@@ -207,8 +227,9 @@ int members_connect(struct connection *connection, const struct id *volume,
     pthread_mutex_lock(&pool->lock);
     struct entry *entry = catalog_take(pool, volume);
     int rc = check_may_open(pool, entry, identity, err);
-    if (!rc && !entry->served) {
+    if (!rc && (!entry->served || (entry->served->has_failed && !entry->users))) {
         pthread_mutex_unlock(&pool->lock);
+        close_member(pool, entry, err); /* If it has failed, it gets another try. */
         if (members_is_superseded(pool, entry))
             rc = FAIL(err, ESTALE,
                       "the volume has been recovered from another copy; run jbodctl pool repair");

@@ -40,15 +40,32 @@ static int welcome(struct pool *pool, struct connection *connection, struct erro
     return 0;
 }
 
+static int identify(struct connection *connection, char identity[PSK_USER_SIZE], struct error *err)
+{
+    struct pool *pool = pool_of(connection);
+    const struct psk *psk = pool->server_options.psk;
+    if (psk && !psk_identify(psk, &connection->key, identity))
+        return FAIL(err, EPERM, "this key has left the key file");
+    return connection->visitor ? 0 : welcome(pool, connection, err);
+}
+
+static int work_on_layers(struct connection *connection, uint8_t *buffer, size_t *size,
+                          struct error *err)
+{
+    char identity[PSK_USER_SIZE] = "";
+    if (connection->served)
+        return answer_layer(connection, NULL, identity, buffer, size, err);
+    if (identify(connection, identity, err))
+        return err->code;
+    return answer_layer(connection, connection->visitor, identity, buffer, size, err);
+}
+
 static int answer(struct connection *connection, const char *text, size_t size, json_object **reply,
                   struct error *err)
 {
     struct pool *pool = pool_of(connection);
-    const struct psk *psk = pool->server_options.psk;
     struct pool_request request = {.pool = pool, .connection = connection};
-    if (psk && !psk_identify(psk, &connection->key, request.identity))
-        return FAIL(err, EPERM, "this key has left the key file");
-    if (!connection->visitor && welcome(pool, connection, err))
+    if (identify(connection, request.identity, err))
         return err->code;
     if (size && json_parse_object(text, size, &request.fields, err))
         return FAIL_WITHIN(err, "bad request");
@@ -73,6 +90,7 @@ static void disconnect(struct connection *connection)
     relay_release(pool, visitor);
     list_remove(&visitor->node);
     pthread_mutex_unlock(&pool->lock);
+    view_release(visitor->view);
     free(visitor);
 }
 
@@ -89,9 +107,26 @@ static void amend_space(struct connection *connection, bool is_in_demand, struct
     quota_amend_space(pool, space);
 }
 
+static int open_layers(struct pool *pool, struct error *err)
+{
+    struct layers_options options = {pool->options.dir, pool->server_options.lease_ms,
+                                     &pool->in_demand_until, pool->server_options.log};
+    struct id *volumes = calloc(pool->count + 1, sizeof *volumes);
+    size_t count = 0;
+    if (!volumes)
+        return FAIL_MEMORY(err);
+    for (size_t i = 0; i < pool->count; i++)
+        if (pool->entries[i]->has_member)
+            volumes[count++] = pool->entries[i]->volume;
+    int rc = layers_open(&options, volumes, count, &pool->layers, err);
+    free(volumes);
+    return rc;
+}
+
 static void pool_free(struct pool *pool)
 {
     routine_stop(&pool->housekeeper);
+    layers_close(pool->layers);
     for (size_t i = 0; i < pool->count; i++)
         free(pool->entries[i]);
     if (pool->dir_fd >= 0)
@@ -104,8 +139,8 @@ static void pool_free(struct pool *pool)
 int pool_open(const struct pool_options *options, const struct server_options *server,
               struct pool **out, struct error *err)
 {
-    static const struct pool_hooks HOOKS = {members_connect, answer, disconnect, quota_change,
-                                            amend_space};
+    static const struct pool_hooks HOOKS = {members_connect, answer,       work_on_layers,
+                                            disconnect,      quota_change, amend_space};
     assert(!options->capacity || options->capacity >= MIN_POOL_CAPACITY);
     assert(server->psk || !options->access_path);
     struct pool *pool = calloc(1, sizeof *pool);
@@ -128,7 +163,7 @@ int pool_open(const struct pool_options *options, const struct server_options *s
 
     int rc = pool->entries ? 0 : FAIL_MEMORY(err);
     if (rc || (options->access_path && access_load(options->access_path, &pool->access, err)) ||
-        files_open(pool, err) || catalog_load(pool, err) ||
+        files_open(pool, err) || catalog_load(pool, err) || open_layers(pool, err) ||
         routine_start(&pool->housekeeper, err) ||
         server_open(&pool->server_options, &pool->server, err)) {
         pool_free(pool);

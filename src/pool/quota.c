@@ -41,10 +41,11 @@ static uint64_t measure(struct pool *pool)
     for (size_t i = 0; i < pool->count; i++) {
         struct entry *entry = pool->entries[i];
         if (entry->served)
-            entry->used = files_measure(pool, &entry->volume, entry->size);
+            entry->used = files_measure(pool, &entry->volume);
         used += entry->used;
     }
     pthread_mutex_unlock(&pool->lock);
+    used += layers_room(pool->layers);
     quota->measured = used;
     quota->charged -= spent;
     quota->spent -= spent;
@@ -122,6 +123,19 @@ static int charge(struct pool *pool, struct store *store, const struct block_req
         return 0;
     *cost = 0;
     return needs_room ? fail_as_full(pool, err) : 0;
+}
+
+/* Scattered blocks may each need a block of sums too. */
+int quota_charge_layer(struct pool *pool, uint64_t bytes, uint64_t *cost, struct error *err)
+{
+    *cost = pool->options.capacity && bytes ? 2 * bytes + 4 * (uint64_t)SUM_BLOCK : 0;
+    if (!*cost || try_to_charge(pool, *cost))
+        return 0;
+    measure(pool);
+    if (try_to_charge(pool, *cost = most_taken_by(&(struct block_request){.length = bytes})))
+        return 0;
+    *cost = 0;
+    return fail_as_full(pool, err);
 }
 
 int quota_change(struct connection *connection, const struct id *writer,

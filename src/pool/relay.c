@@ -32,7 +32,7 @@ struct call {
 /* Anything that is not listed here needs an admin. */
 static enum right right_for(const char *command)
 {
-    static const char *const FOR_WRITERS[] = {"snapshot", "retry", "suspend-writeback",
+    static const char *const FOR_WRITERS[] = {"snapshot", "take", "retry", "suspend-writeback",
                                               "resume-writeback"};
     for (size_t i = 0; i < COUNT_OF(FOR_WRITERS); i++)
         if (strcmp(command, FOR_WRITERS[i]) == 0)

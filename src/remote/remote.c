@@ -140,6 +140,23 @@ int remote_write_note(struct block *block, const uint8_t note[EXT_NOTE_SIZE], st
     return transfer_note((struct remote *)block, NULL, note, err);
 }
 
+int remote_call_layers(struct block *block, const void *request, size_t size, void *reply,
+                       size_t *reply_size, const atomic_bool *dispensable, struct error *err)
+{
+    struct remote *remote = (struct remote *)block;
+    struct link *link;
+    pthread_mutex_lock(&remote->lock);
+    int rc = remote_hold_link(remote, 0, &link, err);
+    pthread_mutex_unlock(&remote->lock);
+    if (rc)
+        return rc;
+    rc = extension_link_call_layers(link, request, size, reply, reply_size, dispensable, err);
+    pthread_mutex_lock(&remote->lock);
+    remote_let_link_go(remote);
+    pthread_mutex_unlock(&remote->lock);
+    return rc;
+}
+
 int remote_open(const struct remote_options *options, const atomic_bool *cancel, struct block **out,
                 struct error *err)
 {

@@ -89,6 +89,10 @@ int remote_check_room(struct block *remote, bool will_shrink, struct error *err)
 /* The bytes that a server keeps for its clients; see link/extension.h. */
 int remote_read_note(struct block *remote, uint8_t note[EXT_NOTE_SIZE], struct error *err);
 int remote_write_note(struct block *remote, const uint8_t note[EXT_NOTE_SIZE], struct error *err);
+/* As extension_link_call_layers. It is not sent again if the link breaks, and does not wait for
+ * one. */
+int remote_call_layers(struct block *remote, const void *request, size_t size, void *reply,
+                       size_t *reply_size, const atomic_bool *dispensable, struct error *err);
 /* Ends the remote's threads and its link. Requests then fail with ESTALE, until it is closed. */
 void remote_retire(struct block *remote);
 /* Starts the connector and flusher threads. */

@@ -48,6 +48,9 @@ struct pool_hooks {
     /* Answers a POOL request. */
     int (*request)(struct connection *connection, const char *text, size_t size,
                    json_object **reply, struct error *err);
+    /* Answers a LAYER request in place. The buffer has room for EXT_MAX_TRANSFER. If the connection
+     * has opened a volume, it is inside the claim. */
+    int (*layer)(struct connection *connection, uint8_t *buffer, size_t *size, struct error *err);
     /* The last call for a connection. It clears `served`. */
     void (*disconnect)(struct connection *connection);
     /* Stands in for store_change. */

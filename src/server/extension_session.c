@@ -35,7 +35,7 @@ static int reply_with_info(struct session *session)
                  (history.is_modified ? EXT_MODIFIED : 0) |
                  (session->served->machine.mounted ? EXT_MOUNTED : 0) |
                  (store->history.fd < 0 ? EXT_FORGETS_WRITER : 0) | EXT_REVISED | EXT_TIMES |
-                 EXT_UPKEEP |
+                 EXT_UPKEEP | (server->options.hooks ? EXT_LAYERED : 0) |
                  (block_has(store->block, BLOCK_TELLS_ALLOCATION) ? EXT_TELLS_ALLOCATION : 0) |
                  (block_has(store->block, BLOCK_SUMMED) ? EXT_SUMMED : 0) |
                  (block_has(store->block, BLOCK_GIVES_SUMS) ? EXT_GIVES_SUMS : 0),
@@ -265,6 +265,23 @@ static int ask_pool(struct session *session, size_t size, struct error *err)
     return rc;
 }
 
+/* This does not enter the JBOD, since a cut waits until no request is inside. */
+static int work_on_layers(struct session *session, size_t size, struct error *err)
+{
+    struct connection *connection = session->connection;
+    struct claim *claim = session->served ? &session->served->claim : NULL;
+    if (claim && !is_under_claim(session))
+        return FAIL(err, EPERM, "LAYER needs the claim on a connection that has opened a volume");
+    if (claim && claim_enter(claim, connection->session, err))
+        return err->code;
+    connection->stream.patience_ms = 0;
+    int rc = session->server->options.hooks->layer(connection, session->buffer, &size, err);
+    session->reply_size = rc ? 0 : (uint32_t)size;
+    if (claim)
+        claim_leave(claim);
+    return rc;
+}
+
 /* Lists what a reader may do, so that a command that is added later needs the right to write. */
 static int check_right(const struct session *session, const struct ext_request *request,
                        struct error *err)
@@ -282,8 +299,8 @@ static int check_right(const struct session *session, const struct ext_request *
     return FAIL(err, EROFS, "this key may only read the volume");
 }
 
-/* A growth may take longer than a client waits for a heartbeat, so that does without the store. */
-static int answer_heartbeat_in_growth(struct session *session, unsigned flags, struct error *err)
+/* A pause may take longer than a client waits for a heartbeat, so that does without the store. */
+static int answer_heartbeat_in_pause(struct session *session, unsigned flags, struct error *err)
 {
     struct claim *claim = &session->served->claim;
     if (claim_enter(claim, session->connection->session, err))
@@ -300,6 +317,8 @@ static int execute(struct session *session, const struct ext_request *request, s
         return open_volume(session, request, err);
     if (request->command == EXT_POOL)
         return ask_pool(session, request->length, err);
+    if (request->command == EXT_LAYER)
+        return work_on_layers(session, request->length, err);
     if (!session->served)
         return FAIL(err, EINVAL, "%s", POOL_NEEDS_VOLUME);
     if (check_right(session, request, err))
@@ -307,7 +326,7 @@ static int execute(struct session *session, const struct ext_request *request, s
     if (!served_try_to_enter(session->served)) {
         if (request->command == EXT_SPACE && is_under_claim(session) &&
             !session->served->has_failed)
-            return answer_heartbeat_in_growth(session, request->flags, err);
+            return answer_heartbeat_in_pause(session, request->flags, err);
         if (served_enter(session->served, err))
             return err->code;
     }
@@ -380,6 +399,8 @@ static int serve_request(struct session *session, struct error *err)
             send_reply(session, reply, false, err, &failure);
             return rc;
         }
+        if (request.command == EXT_LAYER) /* Its reply takes the place of its payload. */
+            session_reserve(session, EXT_MAX_TRANSFER, &failure);
         if ((rc = receive_payload(session, request.length, &failure, err)))
             return rc;
     }

@@ -15,6 +15,8 @@ int served_open(const struct store_options *options, int64_t lease_ms, log_sink 
         return rc;
     }
     served->machine.store = served->store;
+    served->size = served->store->block->size;
+    pthread_mutex_init(&served->reopening, NULL);
     snprintf(served->title, sizeof served->title, "the JBOD");
     served->boot = id_random();
     served->reader_session = random_token();
@@ -39,41 +41,65 @@ int served_close(struct served *served, struct error *err)
     return rc;
 }
 
-static int reopen(struct served *served, const struct store_options *options, struct error *err)
+int served_pause(struct served *served, struct error *err)
 {
+    ASSERT_LOCKED(&served->reopening);
+    if (!served->store)
+        return FAIL(err, EIO, "the volume's JBOD is out of service; see the server's log");
+    /* The first sync does the slow part while requests still run. */
+    int rc = sync_store(served->store, err);
+    if (rc)
+        return rc;
+    served->is_paused = true;
+    while (served->requests)
+        sleep_ms(1);
+    if ((rc = sync_store(served->store, err)))
+        served->is_paused = false;
+    return rc;
+}
+
+void served_close_store(struct served *served)
+{
+    assert(served->is_paused);
     store_close(served->store);
     served->store = NULL;
-    int rc = store_open(options, &served->store, err);
-    if (rc) {
-        struct store_options as_it_is = {.dir = options->dir, .stretch = true, .log = options->log};
+}
+
+int served_resume(struct served *served, const struct store_options *options, struct error *err)
+{
+    assert(served->is_paused && options->dir);
+    int rc = served->store ? 0 : store_open(options, &served->store, err);
+    if (rc && options->grow) {
+        struct store_options as_it_is = *options;
         struct error ignored;
+        as_it_is.grow = false;
+        as_it_is.disks = as_it_is.disk_size = 0;
         store_open(&as_it_is, &served->store, &ignored);
     }
     served->machine.store = served->store;
+    if (served->store)
+        served->size = served->store->block->size;
+    served->has_failed = !served->store;
+    served->is_paused = false;
     return rc;
 }
 
 int served_grow(struct served *served, const struct store_options *options, struct error *err)
 {
-    assert(served->store && options->dir && !served->is_growing);
-    /* The first sync does the slow part while requests still run. */
-    int rc = sync_store(served->store, err);
-    if (rc)
-        return rc;
-    served->is_growing = true;
-    while (served->requests)
-        sleep_ms(1);
-    if (!(rc = sync_store(served->store, err)))
-        rc = reopen(served, options, err);
-    served->has_failed = !served->store;
-    served->is_growing = false;
+    pthread_mutex_lock(&served->reopening);
+    int rc = served_pause(served, err);
+    if (!rc) {
+        served_close_store(served);
+        rc = served_resume(served, options, err);
+    }
+    pthread_mutex_unlock(&served->reopening);
     return rc;
 }
 
 bool served_try_to_enter(struct served *served)
 {
     served->requests++;
-    if (!served->is_growing && served->store)
+    if (!served->is_paused && served->store)
         return true;
     served_leave(served);
     return false;
@@ -83,7 +109,8 @@ int served_enter(struct served *served, struct error *err)
 {
     while (!served_try_to_enter(served)) {
         if (served->has_failed)
-            return FAIL(err, ESTALE, "the JBOD could not be opened again after it grew");
+            return FAIL(err, ESTALE,
+                        "the JBOD could not be opened again after a change of its files");
         sleep_ms(1);
     }
     return 0;

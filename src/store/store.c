@@ -13,7 +13,7 @@
 /* The geometry of a store that does not exist yet. */
 static int plan(const struct store_options *options, struct description *fresh, struct error *err)
 {
-    fresh->identity = id_random();
+    fresh->identity = id_is_none(&options->identity) ? id_random() : options->identity;
     fresh->disks = options->disks ? options->disks : CLASSIC_DISKS;
     fresh->disk_size = options->disk_size ? options->disk_size : CLASSIC_DISK_SIZE;
     if (options->total_size) {
@@ -67,7 +67,7 @@ static void present(struct store *store)
     for (size_t i = 0; i < store->disk_count; i++)
         disk_size = store->disks[i]->size == disk_size ? disk_size : 0;
     store->disk_size = disk_size;
-    store->block = has_header ? store->joined : store->body.layer;
+    store->block = store->cover ? store->cover : has_header ? store->joined : store->body.layer;
 }
 
 int store_open(const struct store_options *options, struct store **out, struct error *err)
@@ -86,10 +86,14 @@ int store_open(const struct store_options *options, struct store **out, struct e
     store->read_only = options->read_only;
     store->host_boot = kernel_boot_id();
     store->log = options->log;
-    if (open_disks(store, options, err) || parts_open(store, options, err)) {
+    if (open_disks(store, options, err) || parts_open(store, options, err) ||
+        (options->cover &&
+         options->cover(options->cover_context, store->body.layer, &store->cover, err))) {
         store_close(store);
         return error_nonzero(err->code);
     }
+    if (store->cover) /* It keeps unflushed state in memory, which a restart loses. */
+        store->host_boot = (struct id){0};
     present(store);
     pthread_mutex_lock(&store->files_lock);
     presence_accept_description(store);
@@ -129,6 +133,7 @@ void store_close(struct store *store)
     if (store->header_is_dropped && check_names_are_ours(store, &ignored))
         store->header_is_dropped = false; /* Its files stay, which does no harm. */
     pthread_mutex_unlock(&store->files_lock);
+    block_close(store->cover);
     parts_close(store);
     presence_close(&store->presence);
     for (size_t i = 0; i < store->disk_count; i++) {
@@ -197,6 +202,11 @@ struct id store_identity(struct store *store)
     struct id identity = store->identity;
     pthread_mutex_unlock(&store->history.lock);
     return identity;
+}
+
+bool store_is_examining(const struct store *store)
+{
+    return integrity_is_examining(store->body.layer);
 }
 
 bool store_is_classic(const struct store *store)

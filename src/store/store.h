@@ -24,9 +24,14 @@ struct store_options {
     const char *state_path; /* Where `paths` keep their history. */
     bool read_only;
     bool no_checksums, forget_checksums;
-    bool grow;       /* A larger geometry, or more `paths`, extends the store. */
-    bool stretch;    /* With `grow`, a larger `disk_size` lengthens a directory's only disk. */
-    bool redescribe; /* A description that is missing or damaged is written again. */
+    bool grow;          /* A larger geometry, or more `paths`, extends the store. */
+    bool stretch;       /* With `grow`, a larger `disk_size` lengthens a directory's only disk. */
+    bool redescribe;    /* A description that is missing or damaged is written again. */
+    struct id identity; /* For a directory that is created. */
+    /* Optional: gives a block that is to be served in place of the store's own, or NULL. The store
+     * closes it. */
+    int (*cover)(void *context, struct block *own, struct block **cover, struct error *err);
+    void *cover_context;
     log_sink log;
 };
 
@@ -55,6 +60,7 @@ struct store {
     /* Each is empty if there is no such thing. */
     struct file_path dir_path, state_path, description_path, header_path, note_path;
     struct store_part body, header;
+    struct block *cover;
     struct block *joined;   /* Of those two. A dropped header stays open, for reads under way. */
     bool header_is_dropped; /* Durably, so its files may go. */
     /* Held, I/O and all, to look at the files or to change which there are. Guards `note` too. */
@@ -82,6 +88,8 @@ bool store_is_down(const struct store *store);
 int store_revive(struct store *store, struct error *err);
 
 struct id store_identity(struct store *store);
+/* Whether it is still reading what a crash left unverified. */
+bool store_is_examining(const struct store *store);
 bool store_is_classic(const struct store *store);
 /* Fails with ESTALE if a file was not in place about a second ago; see presence.h. No request may
  * be served then. Never waits for I/O. */

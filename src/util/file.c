@@ -4,10 +4,12 @@
 #include "util/parse.h"
 #include "util/thread.h"
 
+#include <dirent.h>
 #include <fcntl.h>
 #include <libgen.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <string.h>
 #include <sys/file.h>
 #include <sys/stat.h>
 #include <unistd.h>
@@ -121,4 +123,57 @@ int file_publish(const char *path, const void *bytes, size_t size, struct error 
     }
     close(fd);
     return rc ? rc : file_sync_parent(path, err);
+}
+
+void file_act_on_each(const char *path, void (*act)(const char *path))
+{
+    DIR *listing = opendir(path);
+    for (const struct dirent *item; listing && (item = readdir(listing));)
+        if (*item->d_name != '.')
+            act(file_path_of("%s/%s", path, item->d_name).text);
+    if (listing)
+        closedir(listing);
+}
+
+static void remove_file(const char *path)
+{
+    unlink(path);
+}
+
+void file_remove_directory(const char *path)
+{
+    struct stat status;
+    if (!lstat(path, &status) && !S_ISDIR(status.st_mode)) {
+        unlink(path); /* What a symbolic link leads to is not ours. */
+        return;
+    }
+    file_act_on_each(path, remove_file);
+    rmdir(path);
+}
+
+bool file_read_at(int fd, void *bytes, size_t size, uint64_t offset)
+{
+    for (size_t done = 0; done < size;) {
+        uint8_t *rest = (uint8_t *)bytes + done;
+        ssize_t got = TEMP_FAILURE_RETRY(pread(fd, rest, size - done, (off_t)(offset + done)));
+        if (got < 0)
+            return false;
+        if (!got)
+            memset(rest, 0, size - done);
+        done = got ? done + (size_t)got : size;
+    }
+    return true;
+}
+
+bool file_write_at(int fd, const void *bytes, size_t size, uint64_t offset)
+{
+    for (size_t done = 0; done < size;) {
+        errno = ENOSPC; /* A write of nothing sets none. */
+        ssize_t written = TEMP_FAILURE_RETRY(
+            pwrite(fd, (const uint8_t *)bytes + done, size - done, (off_t)(offset + done)));
+        if (written <= 0)
+            return false;
+        done += (size_t)written;
+    }
+    return true;
 }

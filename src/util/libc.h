@@ -30,6 +30,15 @@ static inline ssize_t pwritev2(int fd, const struct iovec *parts, int count, off
 }
 #endif
 
+#ifdef LACKS_RENAMEAT2
+#define RENAME_EXCHANGE 2
+static inline int renameat2(int from_folder, const char *from, int to_folder, const char *to,
+                            unsigned flags)
+{
+    return (int)syscall(SYS_renameat2, from_folder, from, to_folder, to, flags);
+}
+#endif
+
 #ifdef LACKS_STATX
 #include <linux/stat.h>
 

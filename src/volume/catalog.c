@@ -223,3 +223,18 @@ int catalog_conclude(struct channel *channel, int rc)
     catalog_unlock(channel->census);
     return rc;
 }
+
+int members_enlarge(struct census *census, struct volume *volume, uint64_t size, struct error *err)
+{
+    for (size_t i = 0; i < volume->outline.count; i++) {
+        struct peer *peer = census_peer_of(census, volume, &volume->outline.members[i]);
+        if (!peer || volume->outline.members[i].state == COPY_WITNESS ||
+            !peer_has_copy(census, volume, peer) ||
+            sighting_of(census, volume, peer)->size >= VOLUME_HEADER_SIZE + size)
+            continue;
+        int rc = member_make(peer, volume, size, err);
+        if (rc && rc != ENOTCONN)
+            return rc;
+    }
+    return 0;
+}

@@ -12,6 +12,7 @@
 #define JBOD_VOLUME_CENSUS_H
 
 #include "array/address_list.h"
+#include "delta/port.h"
 #include "label/outline.h"
 #include "link/pool_link.h"
 #include "util/workers.h"
@@ -121,6 +122,13 @@ void census_update_room(struct census *census);
 struct peer *census_peer(struct census *census, const struct id *server);
 /* pool_link_call, which also notes when the peer has stopped answering. */
 int peer_call(struct peer *peer, json_object *request, json_object **reply, struct error *err);
+struct peer_port {
+    struct port port;
+    struct peer *peer;
+};
+
+/* For LAYER requests that need no claim, over the peer's own connection. */
+struct peer_port port_of_peer(struct peer *peer, const struct volume *volume);
 /* Gives the server the volume's name and outline. It ignores what is older than its own. */
 int peer_record(struct peer *peer, const struct volume *volume, struct error *err);
 /* Fails with ECANCELED once the user has interrupted the command. */

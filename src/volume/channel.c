@@ -48,6 +48,7 @@ static int hold_volume(struct channel *channel, struct error *err)
 {
     channel->options = (struct stack_options){.target = channel->census->target,
                                               .degraded = channel->degraded,
+                                              .is_filling = channel->is_filling,
                                               .retain_size = DEFAULT_RETAIN_SIZE,
                                               .reconnect_ms = channel->census->target.timeout_ms};
     int rc = volume_open(channel->census, channel->volume, &channel->options, &channel->stack, err);
@@ -60,6 +61,22 @@ static int hold_volume(struct channel *channel, struct error *err)
     return rc;
 }
 
+static int check_exists(const struct channel *channel, struct error *err)
+{
+    if (channel->is_filling ? !channel->volume->is_deleted : volume_exists(channel->volume))
+        return 0;
+    return FAIL(err, ENOENT, "it has been deleted, or its servers no longer answer");
+}
+
+int channel_hold(struct channel *channel, struct error *err)
+{
+    assert(!channel->stack);
+    channel->relay = NULL;
+    if (volume_await_vacancy(channel->census, channel->volume, err) || check_exists(channel, err))
+        return err->code;
+    return hold_volume(channel, err);
+}
+
 static int connect_to_volume(struct channel *channel, struct error *err)
 {
     struct census *census = channel->census;
@@ -68,8 +85,8 @@ static int connect_to_volume(struct channel *channel, struct error *err)
     for (int64_t deadline = now_ms() + census_patience_ms(census);; sleep_ms(POLL_MS)) {
         if (census_check_stopping(census, err) || census_refresh(census, volume, err))
             return err->code;
-        if (!volume_exists(volume))
-            return FAIL(err, ENOENT, "it has been deleted, or its servers no longer answer");
+        if (check_exists(channel, err))
+            return err->code;
         bool is_blocked = vacancy_is_blocked(census, volume);
         if (!is_blocked && (channel->relay = census_peer_with_holder(census, volume)))
             return 0;

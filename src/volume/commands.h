@@ -11,6 +11,8 @@ struct volume_order {
     uint64_t size;          /* It is rounded up to whole blocks, as for volume_grow. */
     uint32_t copies;        /* 0 is the default. */
     struct address_list on; /* The servers for the copies, or for some of them. */
+    /* For a clone: the snapshot that it starts as, which those servers have, and its volume. */
+    struct id origin, origin_volume;
 };
 
 /* create.c */
@@ -19,7 +21,8 @@ int volume_create(struct census *census, const struct volume_order *order, struc
 /* names.c */
 int volume_rename(struct census *census, const char *old, const char *name, struct error *err);
 /* `force` deletes one of whose members too few answer to show that it is not attached. */
-int volume_delete(struct census *census, const char *name, bool force, struct error *err);
+int volume_delete(struct census *census, const char *name, bool force, bool with_snapshots,
+                  struct error *err);
 
 /* resize.c */
 int volume_grow(struct census *census, const char *name, uint64_t size, struct error *err);

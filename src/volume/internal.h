@@ -4,6 +4,7 @@
 
 #include "volume/channel.h"
 #include "volume/commands.h"
+#include "volume/snapshots.h"
 
 /* Sets of peers have bit i for census->peers[i]. */
 _Static_assert(MAX_PEERS <= 32, "a set of peers is one unsigned");
@@ -47,6 +48,26 @@ int member_make(struct peer *peer, const struct volume *volume, uint64_t size, s
 /* Fails with EBUSY if a writer has started on the member since the census saw it. */
 int member_drop(struct census *census, struct peer *peer, struct volume *volume, struct error *err);
 
+/* Enlarges the copies that answer, for a size that a rollback is to bring. */
+int members_enlarge(struct census *census, struct volume *volume, uint64_t size, struct error *err);
+
+static inline bool peer_has_copy(struct census *census, struct volume *volume,
+                                 const struct peer *peer)
+{
+    return peer->link && sighting_of(census, volume, peer)->size > VOLUME_HEADER_SIZE;
+}
+
+/* manifests.c */
+
+/* Fails with ENOENT if there is no such snapshot. */
+int manifest_expect(const struct manifest *manifest, const struct snapshot_name *name,
+                    const struct snapshot_entry **entry, struct error *err);
+/* Fails with EBUSY, and names them, if any of the volume's snapshots has readers. */
+int volume_check_unread(struct census *census, struct volume *volume, struct error *err);
+
+/* family.c: adds `parent`, `base` and `snapshots` to the volume's report. */
+void report_family(struct census *census, struct volume *volume, json_object *report);
+
 /* placement.c. The result is a listed server that is not among `taken`, or NULL. */
 bool can_take_copy(const struct peer *peer);
 struct peer *place_copy(struct census *census, unsigned taken);
@@ -57,6 +78,23 @@ int refuse_too_few_servers(struct census *census, uint32_t copies, uint32_t poss
 /* Rounds up to whole blocks, or fails if that is no volume's size. */
 int volume_fit_size(uint64_t *size, struct error *err);
 int volume_check_copies(uint32_t copies, struct error *err);
+
+/* create.c */
+
+/* Gives the draft that an import or a copy has left under that name, or NULL. The census has just
+ * been taken, under the name's lock. */
+struct volume *draft_find(struct census *census, const char *name);
+
+/* snapshots.c */
+
+void snapshot_name_by_time(const struct manifest *manifest, const char *prefix,
+                           char name[SNAPSHOT_NAME_SIZE]);
+/* Its name and `is_temporary` are given, and the rest is filled in. */
+int channel_take(struct channel *channel, struct snapshot_entry *snapshot, bool no_freeze,
+                 struct error *err);
+
+/* rollback.c: channel_hold, for a volume that is to get that size. */
+int channel_hold_for_size(struct channel *channel, uint64_t size, struct error *err);
 
 /* lineup.c: the members as the holder sees them, which is what counts. */
 struct lineup {

@@ -7,3 +7,7 @@ libcore_la_SOURCES += \
 	src/volume/release.c src/volume/report.c src/volume/report.h src/volume/resize.c \
 	src/volume/upkeep.c src/volume/vacancy.c src/volume/vacancy.h
 libcore_la_SOURCES += src/volume/draft.h src/volume/reader.h src/volume/snapshots.h
+libcore_la_SOURCES += \
+	src/volume/clone.c src/volume/copy.c src/volume/family.c src/volume/manifests.c \
+	src/volume/reader.c src/volume/reader_port.c src/volume/reader_port.h \
+	src/volume/rollback.c src/volume/snapshots.c

@@ -51,7 +51,26 @@ static int seize(struct census *census, struct volume *volume, struct error *err
                 "too few of its servers answer to tell whether it is attached; bring them back");
 }
 
-static int delete_by_name(struct census *census, const char *name, bool force, struct error *err)
+static int check_snapshots(struct census *census, struct volume *volume, bool force,
+                           bool with_snapshots, struct error *err)
+{
+    struct manifest manifest;
+    size_t count = 0;
+    if (with_snapshots)
+        return force ? 0 : volume_check_unread(census, volume, err);
+    if (volume_load_manifest(census, volume, &manifest, err))
+        return FAIL(err, err->code, "it may have snapshots (%s); --snapshots deletes it with any",
+                    err->text);
+    EACH_SNAPSHOT (entry, &manifest)
+        count += !entry->is_temporary;
+    if (!count)
+        return 0;
+    return FAIL(err, ENOTEMPTY, "it has %zu snapshot%s; give --snapshots to delete %s too", count,
+                count == 1 ? "" : "s", count == 1 ? "that" : "those");
+}
+
+static int delete_by_name(struct census *census, const char *name, bool force, bool with_snapshots,
+                          struct error *err)
 {
     struct volume *volume;
     if (catalog_lock_and_find(census, name, &volume, err))
@@ -59,7 +78,8 @@ static int delete_by_name(struct census *census, const char *name, bool force, s
     int rc = seize(census, volume, err);
     if (rc == ENXIO && !force)
         error_set(err, rc, "%s, or give --force if they are gone for good", err->text);
-    if (rc && !(rc == ENXIO && force))
+    if ((rc && !(rc == ENXIO && force)) ||
+        check_snapshots(census, volume, force, with_snapshots, err))
         return FAIL_WITHIN(err, "cannot delete %s", name);
     if (catalog_delete(census, volume, census_answering(census), err))
         return err->code;
@@ -78,9 +98,10 @@ static int delete_by_name(struct census *census, const char *name, bool force, s
     return 0;
 }
 
-int volume_delete(struct census *census, const char *name, bool force, struct error *err)
+int volume_delete(struct census *census, const char *name, bool force, bool with_snapshots,
+                  struct error *err)
 {
-    int rc = delete_by_name(census, name, force, err);
+    int rc = delete_by_name(census, name, force, with_snapshots, err);
     catalog_unlock(census);
     return rc;
 }

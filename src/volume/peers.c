@@ -24,6 +24,23 @@ int peer_call(struct peer *peer, json_object *request, json_object **reply, stru
     return rc;
 }
 
+static int call_peer(struct port *port, const void *request, size_t size, void *reply,
+                     size_t *reply_size, struct error *err)
+{
+    struct peer *peer = ((struct peer_port *)port)->peer;
+    if (!peer->link)
+        return FAIL(err, ENOTCONN, "%s", peer->failure.text);
+    int rc = pool_link_call_layers(peer->link, request, size, reply, reply_size, false, err);
+    if (rc == ENOTCONN)
+        lose(peer, err);
+    return rc;
+}
+
+struct peer_port port_of_peer(struct peer *peer, const struct volume *volume)
+{
+    return (struct peer_port){{call_peer, volume->id}, peer};
+}
+
 int peer_record(struct peer *peer, const struct volume *volume, struct error *err)
 {
     json_object *request = pool_request("record", &volume->id);

@@ -13,7 +13,7 @@ struct reader;
 
 /* The census may be closed afterwards, but its key must outlive the reader. A request waits for up
  * to `reconnect_ms` while no copy answers. No thread runs until reader_start, so a fork may come
- * between. ENOENT means that there is no such snapshot, and ENXIO that no copy of it answers. */
+ * between. ENXIO means that no copy that has the snapshot answers. */
 int reader_open(struct census *census, struct volume *volume, const struct snapshot_entry *snapshot,
                 int64_t reconnect_ms, struct reader **reader, struct error *err);
 /* Starts the thread that keeps the servers aware of this reader, and finds those that return. */

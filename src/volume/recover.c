@@ -5,6 +5,7 @@
 #include "array/create.h"
 #include "volume/internal.h"
 #include "volume/report.h"
+#include <stdlib.h>
 
 static bool lacks_copy_in_sync(struct census *census, struct volume *volume)
 {
@@ -79,6 +80,37 @@ static void tell_what_may_be_lost(struct census *census, struct volume *volume,
     }
 }
 
+/* A copy that was not in sync may lack snapshots that its label names, and may have missed a
+ * rollback. The volume is to be what this copy has. */
+static int name_own_snapshots(struct block *disk, struct label *label, struct error *err)
+{
+    struct remote_port remote = port_of_remote(disk, NULL);
+    struct copy_layers layers;
+    struct manifest manifest = {0};
+    if (id_is_none(&label->manifest))
+        return 0;
+    int rc = port_state(&remote.port, &layers, err);
+    struct id digest =
+        id_equal(&layers.proposed, &label->manifest) ? layers.proposed : layers.settled;
+    if (!rc && !id_is_none(&digest))
+        rc = port_manifest(&remote.port, &digest, &manifest, err);
+    label->is_rolling_back &=
+        id_equal(&digest, &label->manifest) && copy_layers_find(&layers, &manifest.base);
+    for (size_t i = manifest.count; i--;)
+        if (!copy_layers_find(&layers, &manifest.entries[i].id))
+            manifest_remove(&manifest, manifest.entries[i].id);
+    if (!label->is_rolling_back) {
+        manifest.rollback = layers.rollback;
+        manifest.base = manifest_find(&manifest, &layers.base) ? layers.base : (struct id){0};
+    }
+    free(layers.anchors);
+    label->manifest = manifest_digest(&manifest);
+    /* The proposal must not push out the manifest that the present label names. */
+    if (!rc && !id_is_none(&digest))
+        rc = port_order(&remote.port, (struct layer_request){LAYER_SETTLE, .layer = digest}, err);
+    return rc ? rc : port_propose(&remote.port, &manifest, LAYER_FORCE, err);
+}
+
 static int label_as_only_copy(struct block *disk, const struct volume *volume,
                               const struct peer *peer, uint64_t writer, struct error *err)
 {
@@ -88,6 +120,8 @@ static int label_as_only_copy(struct block *disk, const struct volume *volume,
         return err->code;
     if (survey.content != CONTENT_LABEL || !label->shape.is_volume)
         return FAIL(err, EIO, "the label on %s cannot be read", peer->address.text);
+    if (name_own_snapshots(disk, label, err))
+        return err->code;
     uint64_t highest = max_u64(volume->outline.term, max_u64(label->term, survey.promise.term));
     label->term = first_term_of(era_of(highest) + 1);
     label->writer = writer;

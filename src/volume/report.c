@@ -1,6 +1,7 @@
 #include "volume/report.h"
 
 #include "control/status.h"
+#include "volume/internal.h"
 
 /* From FAULTY on, a member can neither vote nor serve. */
 enum condition { ACTIVE, RESYNCING, STALE, FULL, FAULTY, RESTORED, DIVERGED, MISSING, UNREACHABLE };
@@ -119,7 +120,7 @@ static json_object *report_volume(struct census *census, struct volume *volume)
         json_put_text(report, "holder", sighting_of(census, volume, informant)->holder);
     else if (report)
         json_object_object_add(report, "holder", NULL);
-    json_put(report, "snapshots", json_object_new_array());
+    report_family(census, volume, report);
     json_put(report, "members", members);
     return report;
 }

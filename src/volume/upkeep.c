@@ -64,7 +64,7 @@ static unsigned peers_that_know(struct census *census, struct volume *volume)
 }
 
 /* A draft's creator holds the name's lock for as long as it lives. A server that is away might have
- * the volume published, and one that has ever started may hold data, so those are left. */
+ * the volume published, and one that a user has ever attached may hold data, so those are left. */
 static int delete_if_abandoned(struct census *census, struct volume *draft, struct error *err)
 {
     if (catalog_lock(census, draft->name, false, err) || census_refresh(census, draft, err))
@@ -72,7 +72,8 @@ static int delete_if_abandoned(struct census *census, struct volume *draft, stru
     EACH_PEER (peer, census)
         if (!peer->link && !peer->same_as)
             return 0;
-    if (draft->revision != REVISION_DRAFT || (draft->outline.count && draft->outline.term))
+    if (draft->revision != REVISION_DRAFT ||
+        (draft->outline.count && draft->outline.term && !draft->outline.is_unfinished))
         return 0;
     return catalog_delete(census, draft, peers_that_know(census, draft), err);
 }
@@ -84,7 +85,8 @@ static bool needs_mending(struct census *census, struct volume *volume)
     unsigned members = 0, copies = 0;
     bool is_needed = volume_health(census, volume) != HEALTH_CLEAN;
     /* After a crash the copies may differ, which the next holder would put right. */
-    is_needed |= !outline->is_closed && !census_peer_with_holder(census, volume);
+    is_needed |= (!outline->is_closed || outline->is_rolling_back) &&
+                 !census_peer_with_holder(census, volume);
     for (size_t i = 0; !is_needed && i < outline->count; i++) {
         const struct peer *peer = census_peer_of(census, volume, &outline->members[i]);
         members |= peer_bit(census, peer);

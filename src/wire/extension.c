@@ -48,7 +48,7 @@ bool ext_request_has_payload(const struct ext_request *request)
 {
     return request->command == EXT_WRITE || request->command == EXT_CLAIM ||
            request->command == EXT_PREPEND || request->command == EXT_WRITE_NOTE ||
-           request->command == EXT_POOL;
+           request->command == EXT_POOL || request->command == EXT_LAYER;
 }
 
 enum { STATUS_SLOW = 1 << 16 }; /* A kind of success. */

@@ -37,8 +37,9 @@ enum ext_command {
     EXT_SPACE,
     EXT_READ_NOTE,
     EXT_WRITE_NOTE,
-    EXT_OPEN, /* This and the next are for a pool server; see wire/pool.h. */
+    EXT_OPEN, /* These three are for a pool server; see wire/pool.h and wire/layer.h. */
     EXT_POOL,
+    EXT_LAYER,
     EXT_READ = 16,
     EXT_WRITE,
     EXT_ZERO,
@@ -79,7 +80,8 @@ enum {
     EXT_MODIFIED = 1024,  /* Its data was changed while no server ran. MARK accepts that. */
     EXT_UPKEEP = 2048,    /* It knows SPACE, READ_NOTE, WRITE_NOTE and EXT_FLAG_BY_ALLOCATION. */
     EXT_TELLS_ALLOCATION =
-        4096, /* Its disks have holes, so zeros that take space were put there. */
+        4096,           /* Its disks have holes, so zeros that take space were put there. */
+    EXT_LAYERED = 8192, /* It knows LAYER. */
 };
 
 struct ext_request {

@@ -10,6 +10,7 @@ enum {
     RUN_SIZE = 17,
     MAX_RUNS = 8192,    /* In one list of changes. */
     BATCH_BLOCKS = 248, /* So many fit in one message, with their runs and sums. */
+    BATCH_RUNS = 1024,
     ANCHOR_SIZE = 2 * ID_SIZE + 1,
     MAX_ANCHORS = 16384,
     STATE_START_SIZE = 3 * ID_SIZE + 8 + 1,
@@ -43,7 +44,7 @@ enum {
     LAYER_COARSE = 4,    /* CHANGES may list much more than has changed, and so be quick. */
     LAYER_WITH_DATA = 8, /* FETCH gives the bytes after the sums. */
     LAYER_VERIFY = 16,   /* FETCH reads each block, even if it gives only sums. */
-    LAYER_FORCE = 32,    /* PROPOSE does not care who reads the snapshots that it leaves out. */
+    LAYER_FORCE = 32,    /* PROPOSE does not care who reads; SETTLE gives up any draft. */
     LAYER_ON_HEAD = 64,  /* BEGIN starts from the head's bytes, and not from those of `other`. */
     LAYER_SHARED = 128,  /* COMMIT keeps the layer a while for other volumes that will need it. */
 };

@@ -14,6 +14,7 @@
 struct writer {
     uint64_t name; /* Random. Servers and labels record it. */
     bool read_only, caches;
+    bool is_filling;      /* It fills a draft volume, which stays unfinished. */
     uint64_t retain_size; /* The memory for backlogs, shared equally among the remotes. */
     log_sink log;
     event_sink event;

@@ -25,7 +25,7 @@ static int run(const struct job *command, struct census *census, struct error *e
                                                     .copies = command->copies},
                              err);
     case DELETE:
-        return volume_delete(census, command->name, false, err);
+        return volume_delete(census, command->name, false, false, err);
     case RENAME:
         return volume_rename(census, command->name, command->new_name, err);
     case GROW:
