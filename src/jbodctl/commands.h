@@ -12,10 +12,14 @@ struct invocation {
     struct address_list operands; /* and parsed, if the command takes addresses. */
     struct target target;
     const char *control, *device, *level, *source, *plugin, *name, *pool, *from;
-    uint64_t chunk, size, copies;
-    struct address_list on;
+    const char *prefix, *as;
+    uint64_t chunk, size, copies, keep, limit;
+    struct address_list on, to;
+    struct psk *to_psk;
+    bool has_to_psk;  /* --to-psk was given, if only to ask for no key. */
     bool has_timeout; /* --timeout was given, and is in `target`. */
     bool force, json, repair, no_wait, read_only, foreground, deleting;
+    bool no_freeze, snapshots;
 };
 
 /* direct.c: these talk to JBOD servers. */
@@ -46,7 +50,7 @@ int command_list(const struct invocation *invocation);
 /* Exits with `failure` if the device is not attached. */
 void find_attachment(const char *device, int failure, struct record *record);
 
-/* pool.c: these talk to a pool's servers. */
+/* volume.c, backups.c and pool.c: these talk to a pool's servers. */
 int command_volume_create(const struct invocation *invocation);
 int command_volume_list(const struct invocation *invocation);
 int command_volume_grow(const struct invocation *invocation);
@@ -55,6 +59,11 @@ int command_volume_rename(const struct invocation *invocation);
 int command_volume_delete(const struct invocation *invocation);
 int command_volume_release(const struct invocation *invocation);
 int command_volume_recover(const struct invocation *invocation);
+int command_volume_snapshot(const struct invocation *invocation);
+int command_volume_clone(const struct invocation *invocation);
+int command_volume_rollback(const struct invocation *invocation);
+int command_volume_tree(const struct invocation *invocation);
+int command_volume_copy(const struct invocation *invocation);
 int command_pool_status(const struct invocation *invocation);
 int command_pool_metrics(const struct invocation *invocation);
 int command_pool_repair(const struct invocation *invocation);
@@ -68,8 +77,14 @@ void print_status(json_object *status);
 /* metrics.c. A `name` other than NULL labels every series. */
 void print_metrics(json_object *status, const char *name);
 
-/* pool_print.c and pool_metrics.c, for the objects of volume/report.h. */
+/* pool_print.c, tree.c and pool_metrics.c, for the objects of volume/report.h. */
 void print_volume_table(json_object *volumes);
+void print_snapshot_table(json_object *volumes);
+/* Prints a snapshot's last columns, under SNAPSHOT_HEADINGS, and no newline. */
+void print_snapshot_cells(json_object *snapshot);
+#define SNAPSHOT_HEADINGS "SIZE       USED       CREATED"
+/* With `name`, only that volume's family. */
+int print_volume_tree(json_object *volumes, const char *name, struct error *err);
 void print_pool_status(json_object *pool);
 void print_pool_metrics(json_object *pool, json_object *volumes, const char *name);
 

@@ -7,6 +7,7 @@
 #include "util/numbers.h"
 #include "util/parse.h"
 #include "volume/config.h"
+#include "volume/snapshots.h"
 
 #include <stdio.h>
 #include <stdlib.h>
@@ -21,11 +22,21 @@ static const char USAGE[] =
     "  volume grow NAME --size SIZE\n"
     "  volume set NAME --copies N\n"
     "  volume rename OLD NEW\n"
-    "  volume delete [--force] NAME\n"
+    "  volume delete [--force] [--snapshots] NAME\n"
     "  volume release [--force] NAME\n"
     "                              have its holder flush and let go\n"
     "  volume recover NAME --from SERVER [--force]\n"
     "                              go on from one copy, when the rest are gone for good\n"
+    "  volume snapshot [--no-freeze] NAME@SNAP\n"
+    "  volume snapshot [--no-freeze] NAME --auto PREFIX [--keep N]\n"
+    "                              name it by the time, and delete the oldest such\n"
+    "  volume clone NAME@SNAP NEW  make a volume that shares the snapshot's blocks\n"
+    "  volume rollback NAME@SNAP   discard what no snapshot holds, and go back\n"
+    "  volume delete NAME@SNAP\n"
+    "  volume tree [NAME]          draw volumes, their snapshots and their clones\n"
+    "  volume copy NAME@SNAP --to A,B,C [--to-psk FILE] [--as NEW] [--copies N]\n"
+    "         [--limit RATE] [--force]\n"
+    "                              send another pool what it lacks of the snapshot\n"
     "  pool status [--json]        room, use and what is not clean; exits as status\n"
     "  pool metrics [--name NAME]  the same for Prometheus\n"
     "  pool repair [--force]       bring every volume up to date\n"
@@ -96,6 +107,14 @@ static const struct option OPTIONS[] = {
     {"copies", required_argument, NULL, 'o'},
     {"from", required_argument, NULL, 'm'},
     {"on", required_argument, NULL, 'O'},
+    {"auto", required_argument, NULL, 'a'},
+    {"keep", required_argument, NULL, 'K'},
+    {"no-freeze", no_argument, NULL, 'z'},
+    {"snapshots", no_argument, NULL, 'A'},
+    {"to", required_argument, NULL, 'T'},
+    {"to-psk", required_argument, NULL, 'y'},
+    {"as", required_argument, NULL, 'b'},
+    {"limit", required_argument, NULL, 'L'},
     COMMON_OPTIONS,
 };
 
@@ -131,15 +150,42 @@ static const struct command_entry {
     {"volume grow", command_volume_grow, 1, 1, "names", "PtS"},
     {"volume set", command_volume_set, 1, 1, "names", "Pto"},
     {"volume rename", command_volume_rename, 2, 2, "names", "Pt"},
-    {"volume delete", command_volume_delete, 1, 1, "names", "Ptf"},
+    {"volume delete", command_volume_delete, 1, 1, "names", "PtfA"},
     {"volume release", command_volume_release, 1, 1, "names", "Ptf"},
     {"volume recover", command_volume_recover, 1, 1, "names", "Ptfm"},
+    {"volume snapshot", command_volume_snapshot, 1, 1, "names", "PtaKz"},
+    {"volume clone", command_volume_clone, 2, 2, "names", "Pt"},
+    {"volume rollback", command_volume_rollback, 1, 1, "names", "Pt"},
+    {"volume tree", command_volume_tree, 0, 1, "names", "Pt"},
+    {"volume copy", command_volume_copy, 1, 1, "names", "PtTyboLf"},
     {"pool status", command_pool_status, 0, 0, "operands", "Ptj"},
     {"pool metrics", command_pool_metrics, 0, 0, "operands", "PtN"},
     {"pool repair", command_pool_repair, 0, 0, "operands", "Ptf"},
     {"pool replace", command_pool_replace, 2, 2, ADDRESSES, "Ptf"},
     {"pool scrub", command_pool_scrub, 0, 0, "operands", "Ptr"},
 };
+
+/* Replaces the key of an earlier use of the same option. */
+static int load_key(const char *path, struct psk **psk, struct error *err)
+{
+    psk_free(*psk);
+    if (psk_load(path, psk, err))
+        return err->code;
+    psk_warn(*psk, print_warning);
+    return 0;
+}
+
+/* A size, with or without "/s". */
+static int parse_rate(const char *text, uint64_t *rate, struct error *err)
+{
+    char size[128];
+    size_t length = strlen(text);
+    if (length > 2 && length < sizeof size && strcmp(text + length - 2, "/s") == 0) {
+        snprintf(size, sizeof size, "%.*s", (int)length - 2, text);
+        text = size;
+    }
+    return parse_size_or_zero("--limit", text, rate, err);
+}
 
 static int apply_option(int option, struct invocation *invocation, struct error *err)
 {
@@ -183,12 +229,29 @@ static int apply_option(int option, struct invocation *invocation, struct error 
         invocation->has_timeout = true;
         return parse_seconds("--timeout", optarg, 100, &invocation->target.timeout_ms, err);
     case 'k':
-        psk_free(psk);
-        if (psk_load(optarg, &psk, err))
+        if (load_key(optarg, &psk, err))
             return err->code;
-        psk_warn(psk, print_warning);
         invocation->target.psk = psk;
         return 0;
+    case 'y':
+        invocation->has_to_psk = true;
+        if (*optarg)
+            return load_key(optarg, &invocation->to_psk, err);
+        psk_free(invocation->to_psk);
+        invocation->to_psk = NULL;
+        return 0;
+    case 'T':
+        return pool_list_parse(optarg, &invocation->to, err) ? FAIL_WITHIN(err, "--to") : 0;
+    case 'b':
+        invocation->as = optarg;
+        return volume_name_check(optarg, err) ? FAIL_WITHIN(err, "--as") : 0;
+    case 'a':
+        invocation->prefix = optarg;
+        return snapshot_prefix_check(optarg, err) ? FAIL_WITHIN(err, "--auto") : 0;
+    case 'K':
+        return parse_number("--keep", optarg, 1, MAX_VOLUME_SNAPSHOTS, &invocation->keep, err);
+    case 'L':
+        return parse_rate(optarg, &invocation->limit, err);
     default:
         invocation->force |= option == 'f';
         invocation->json |= option == 'j';
@@ -197,6 +260,8 @@ static int apply_option(int option, struct invocation *invocation, struct error 
         invocation->read_only |= option == 'R';
         invocation->foreground |= option == 'F';
         invocation->deleting |= option == 'x';
+        invocation->no_freeze |= option == 'z';
+        invocation->snapshots |= option == 'A';
         return 0;
     }
 }

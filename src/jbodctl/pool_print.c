@@ -5,6 +5,7 @@
 
 #include <inttypes.h>
 #include <stdio.h>
+#include <time.h>
 
 static int width_of(json_object *rows, const char *key, const char *title)
 {
@@ -34,13 +35,24 @@ static void print_members(json_object *members)
     putchar('\n');
 }
 
+/* Without clones there is no such column, and the others are those that scripts know. */
+static void print_parent(const char *parent, int width)
+{
+    if (width)
+        printf("%-*s  ", width, *parent ? parent : "-");
+}
+
 void print_volume_table(json_object *volumes)
 {
     int name_width = width_of(volumes, "name", "NAME");
     int holder_width = width_of(volumes, "holder", "HOLDER");
-    if (json_length(volumes))
-        printf("%-*s  %-10s %-10s %-6s %-9s %-*s  %s\n", name_width, "NAME", "SIZE", "USED",
-               "COPIES", "STATE", holder_width, "HOLDER", "MEMBERS");
+    int parent_width = width_of(volumes, "parent", "") ? width_of(volumes, "parent", "PARENT") : 0;
+    if (!json_length(volumes))
+        return;
+    printf("%-*s  %-10s %-10s %-6s %-9s %-*s  ", name_width, "NAME", "SIZE", "USED", "COPIES",
+           "STATE", holder_width, "HOLDER");
+    print_parent("PARENT", parent_width);
+    puts("MEMBERS");
     for (size_t i = 0; i < json_length(volumes); i++) {
         json_object *volume = json_object_array_get_idx(volumes, i);
         const char *holder = json_text(volume, "holder");
@@ -48,7 +60,44 @@ void print_volume_table(json_object *volumes)
                size_in(volume, "size").text, size_in(volume, "used").text,
                json_number(volume, "copies"), json_text(volume, "state"), holder_width,
                *holder ? holder : "-");
+        print_parent(json_text(volume, "parent"), parent_width);
         print_members(json_field(volume, "members", json_type_array));
+    }
+}
+
+void print_snapshot_cells(json_object *snapshot)
+{
+    time_t created = (time_t)json_number(snapshot, "created");
+    struct tm parts;
+    char text[64];
+    if (!gmtime_r(&created, &parts) || !strftime(text, sizeof text, "%FT%TZ", &parts))
+        strcpy(text, "-");
+    printf("%-10s %-10s %s", size_in(snapshot, "size").text, size_in(snapshot, "used").text, text);
+}
+
+void print_snapshot_table(json_object *volumes)
+{
+    size_t width = 0;
+    for (size_t i = 0; i < json_length(volumes); i++) {
+        json_object *volume = json_object_array_get_idx(volumes, i);
+        int longest = width_of(json_field(volume, "snapshots", json_type_array), "name", "");
+        if (longest)
+            width = max_u64(width, strlen(json_text(volume, "name")) + 1 + (size_t)longest);
+    }
+    if (!width)
+        return;
+    width = max_u64(width, strlen("SNAPSHOT"));
+    printf("\n%-*s  " SNAPSHOT_HEADINGS "\n", (int)width, "SNAPSHOT");
+    for (size_t i = 0; i < json_length(volumes); i++) {
+        json_object *volume = json_object_array_get_idx(volumes, i);
+        json_object *snapshots = json_field(volume, "snapshots", json_type_array);
+        const char *name = json_text(volume, "name");
+        for (size_t j = 0; j < json_length(snapshots); j++) {
+            json_object *snapshot = json_object_array_get_idx(snapshots, j);
+            printf("%s@%-*s  ", name, (int)(width - strlen(name) - 1), json_text(snapshot, "name"));
+            print_snapshot_cells(snapshot);
+            putchar('\n');
+        }
     }
 }
 
