@@ -10,6 +10,8 @@
  * While no active copy is reachable, a request is tried again until `reconnect_ms` has passed. */
 #include "mirror/internal.h"
 
+#include <stdlib.h>
+
 enum { RETRY_MS = 20 };
 
 typedef int attempt_fn(struct mirror *mirror, const struct block_request *request,
@@ -162,6 +164,35 @@ static int read_range(struct mirror *mirror, const struct block_request *request
     bool equalises = differ && block_has(&mirror->block, BLOCK_WRITABLE);
     return retry_while_unreachable(mirror, equalises ? try_equalise_and_read : try_read, request,
                                    err);
+}
+
+/* Gives the sums on which the active copies agree. Any other block counts as unreadable. */
+static int try_sums(struct mirror *mirror, const struct block_request *request, struct error *err)
+{
+    size_t blocks = request->length / SUM_BLOCK;
+    struct block_sum *agreed = request->inspection.sums;
+    struct block_sum *answers = malloc(MAX_COPIES * blocks * sizeof *answers);
+    if (!answers)
+        return FAIL_MEMORY(err);
+    struct fanout fanout;
+    fanout_gather(&fanout, mirror, ROLE_ACTIVE);
+    EACH_LEG (leg, &fanout) {
+        leg_aim(&fanout, leg, request);
+        leg->request.inspection.sums = answers + (size_t)(leg - fanout.legs) * blocks;
+    }
+    fanout_send(&fanout);
+    bool is_first = true;
+    EACH_LEG (leg, &fanout) {
+        const struct block_sum *sums = leg->request.inspection.sums;
+        for (size_t i = 0; !leg_has_failed(leg) && i < blocks; i++)
+            if (is_first)
+                agreed[i] = sums[i];
+            else if (sums[i].value != agreed[i].value || sums[i].state == SUM_UNREADABLE)
+                agreed[i].state = SUM_UNREADABLE;
+        is_first &= leg_has_failed(leg);
+    }
+    free(answers);
+    return fanout_finish(&fanout, err);
 }
 
 /* A copy cannot change part of a damaged block, since it cannot sum the rest. If an unaligned
@@ -334,6 +365,10 @@ int mirror_submit(struct block *block, const struct block_request *request, stru
         return change_range(mirror, request, err);
     case BLOCK_FLUSH:
         return flush(mirror, request, err);
+    case BLOCK_SUMS:
+        if (block_has(block, BLOCK_GIVES_SUMS))
+            return retry_while_unreachable(mirror, try_sums, request, err);
+        return block_refuse("a mirror", request, err);
     default:
         return block_refuse("a mirror", request, err);
     }
