@@ -3,6 +3,7 @@
 #include "volume/vacancy.h"
 
 enum { POLL_MS = 100, MAX_HOLDERS = 5 };
+enum { RETAIN_SIZE = 24 * MIB }; /* With its own buffers, an import stays under 64 MiB. */
 
 bool volume_awaits_holder(struct census *census, struct volume *volume)
 {
@@ -49,7 +50,7 @@ static int hold_volume(struct channel *channel, struct error *err)
     channel->options = (struct stack_options){.target = channel->census->target,
                                               .degraded = channel->degraded,
                                               .is_filling = channel->is_filling,
-                                              .retain_size = DEFAULT_RETAIN_SIZE,
+                                              .retain_size = RETAIN_SIZE,
                                               .reconnect_ms = channel->census->target.timeout_ms};
     int rc = volume_open(channel->census, channel->volume, &channel->options, &channel->stack, err);
     if (rc)

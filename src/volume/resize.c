@@ -1,6 +1,7 @@
 /* Changes a volume's size, or its number of copies. */
 
 #include "util/parse.h"
+#include "volume/draft.h"
 #include "volume/internal.h"
 
 #include <inttypes.h>
@@ -60,6 +61,15 @@ int volume_grow(struct census *census, const char *name, uint64_t size, struct e
         log_line(census->observer.note, "volume %s has %s", name, size_format(size).text);
     free(lineup);
     return catalog_conclude(&channel, rc);
+}
+
+int volume_grow_draft(struct channel *channel, uint64_t size, struct error *err)
+{
+    static const struct address_list NONE;
+    if (volume_fit_size(&size, err) || census_refresh(channel->census, channel->volume, err) ||
+        members_enlarge(channel->census, channel->volume, size, err))
+        return err->code;
+    return stack_grow(channel->stack, &NONE, size, false, err);
 }
 
 /* Nothing is changed for a number that the pool cannot provide. */
