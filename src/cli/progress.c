@@ -11,13 +11,17 @@ enum { WIDTH = 24, REDRAW_MS = 100 };
 void progress_draw(struct progress *progress, uint64_t done, uint64_t total)
 {
     int64_t now = now_ms();
-    if (!total || now - progress->drawn_at < REDRAW_MS || !isatty(STDERR_FILENO))
+    if ((!total && !done) || now - progress->drawn_at < REDRAW_MS || !isatty(STDERR_FILENO))
         return;
     if (!progress->started_at || done < progress->done_at_start) {
         progress->started_at = now;
         progress->done_at_start = done;
     }
     progress->drawn_at = now;
+    if (!total) {
+        fprintf(stderr, "\r%s: %s so far\033[K", progress->title, size_format(done).text);
+        return;
+    }
     double share = (double)done / (double)total;
     char bar[WIDTH + 1] = "";
     for (int i = 0; i < WIDTH; i++)

@@ -10,6 +10,7 @@ struct progress {
     uint64_t done_at_start;
 };
 
+/* A `total` of 0 is unknown. */
 void progress_draw(struct progress *progress, uint64_t done, uint64_t total);
 /* Clears the line, so that other output can follow. */
 void progress_erase(struct progress *progress);
