@@ -12,14 +12,14 @@ struct invocation {
     struct address_list operands; /* and parsed, if the command takes addresses. */
     struct target target;
     const char *control, *device, *level, *source, *plugin, *name, *pool, *from;
-    const char *prefix, *as;
+    const char *prefix, *since, *as;
     uint64_t chunk, size, copies, keep, limit;
     struct address_list on, to;
     struct psk *to_psk;
     bool has_to_psk;  /* --to-psk was given, if only to ask for no key. */
     bool has_timeout; /* --timeout was given, and is in `target`. */
     bool force, json, repair, no_wait, read_only, foreground, deleting;
-    bool no_freeze, snapshots;
+    bool no_freeze, snapshots, verify, raw;
 };
 
 /* direct.c: these talk to JBOD servers. */
@@ -63,6 +63,9 @@ int command_volume_snapshot(const struct invocation *invocation);
 int command_volume_clone(const struct invocation *invocation);
 int command_volume_rollback(const struct invocation *invocation);
 int command_volume_tree(const struct invocation *invocation);
+int command_volume_import(const struct invocation *invocation);
+int command_volume_export(const struct invocation *invocation);
+int command_volume_changes(const struct invocation *invocation);
 int command_volume_copy(const struct invocation *invocation);
 int command_pool_status(const struct invocation *invocation);
 int command_pool_metrics(const struct invocation *invocation);

@@ -34,6 +34,12 @@ static const char USAGE[] =
     "  volume rollback NAME@SNAP   discard what no snapshot holds, and go back\n"
     "  volume delete NAME@SNAP\n"
     "  volume tree [NAME]          draw volumes, their snapshots and their clones\n"
+    "  volume import SOURCE NAME [--copies N] [--raw] [--limit RATE]\n"
+    "                              from a raw file, a device, - or an NBD URI\n"
+    "  volume export NAME[@SNAP] TARGET [--since OLDER] [--verify] [--limit RATE]\n"
+    "         [--force]            to the same; --since updates an image of OLDER\n"
+    "  volume changes NAME@SNAP [--since OLDER] [--json]\n"
+    "                              list the ranges that differ\n"
     "  volume copy NAME@SNAP --to A,B,C [--to-psk FILE] [--as NEW] [--copies N]\n"
     "         [--limit RATE] [--force]\n"
     "                              send another pool what it lacks of the snapshot\n"
@@ -85,37 +91,23 @@ static const char USAGE[] =
     "--force erases whatever a new member holds. Also --help and --version.\n";
 
 static const struct option OPTIONS[] = {
-    {"control", required_argument, NULL, 'C'},
-    {"level", required_argument, NULL, 'l'},
-    {"chunk", required_argument, NULL, 'c'},
-    {"source", required_argument, NULL, 's'},
-    {"psk", required_argument, NULL, 'k'},
-    {"dialect", required_argument, NULL, 'd'},
-    {"timeout", required_argument, NULL, 't'},
-    {"force", no_argument, NULL, 'f'},
-    {"json", no_argument, NULL, 'j'},
-    {"repair", no_argument, NULL, 'r'},
-    {"no-wait", no_argument, NULL, 'n'},
-    {"device", required_argument, NULL, 'D'},
-    {"plugin", required_argument, NULL, 'p'},
-    {"name", required_argument, NULL, 'N'},
-    {"read-only", no_argument, NULL, 'R'},
-    {"foreground", no_argument, NULL, 'F'},
-    {"delete", no_argument, NULL, 'x'},
-    {"size", required_argument, NULL, 'S'},
-    {"pool", required_argument, NULL, 'P'},
-    {"copies", required_argument, NULL, 'o'},
-    {"from", required_argument, NULL, 'm'},
-    {"on", required_argument, NULL, 'O'},
-    {"auto", required_argument, NULL, 'a'},
-    {"keep", required_argument, NULL, 'K'},
-    {"no-freeze", no_argument, NULL, 'z'},
-    {"snapshots", no_argument, NULL, 'A'},
-    {"to", required_argument, NULL, 'T'},
-    {"to-psk", required_argument, NULL, 'y'},
-    {"as", required_argument, NULL, 'b'},
-    {"limit", required_argument, NULL, 'L'},
-    COMMON_OPTIONS,
+    {"control", required_argument, NULL, 'C'}, {"level", required_argument, NULL, 'l'},
+    {"chunk", required_argument, NULL, 'c'},   {"source", required_argument, NULL, 's'},
+    {"psk", required_argument, NULL, 'k'},     {"dialect", required_argument, NULL, 'd'},
+    {"timeout", required_argument, NULL, 't'}, {"force", no_argument, NULL, 'f'},
+    {"json", no_argument, NULL, 'j'},          {"repair", no_argument, NULL, 'r'},
+    {"no-wait", no_argument, NULL, 'n'},       {"device", required_argument, NULL, 'D'},
+    {"plugin", required_argument, NULL, 'p'},  {"name", required_argument, NULL, 'N'},
+    {"read-only", no_argument, NULL, 'R'},     {"foreground", no_argument, NULL, 'F'},
+    {"delete", no_argument, NULL, 'x'},        {"size", required_argument, NULL, 'S'},
+    {"pool", required_argument, NULL, 'P'},    {"copies", required_argument, NULL, 'o'},
+    {"from", required_argument, NULL, 'm'},    {"on", required_argument, NULL, 'O'},
+    {"auto", required_argument, NULL, 'a'},    {"keep", required_argument, NULL, 'K'},
+    {"no-freeze", no_argument, NULL, 'z'},     {"snapshots", no_argument, NULL, 'A'},
+    {"to", required_argument, NULL, 'T'},      {"to-psk", required_argument, NULL, 'y'},
+    {"as", required_argument, NULL, 'b'},      {"limit", required_argument, NULL, 'L'},
+    {"since", required_argument, NULL, 'i'},   {"verify", no_argument, NULL, 'v'},
+    {"raw", no_argument, NULL, 'w'},           COMMON_OPTIONS,
 };
 
 static const char ADDRESSES[] = "addresses";
@@ -157,6 +149,9 @@ static const struct command_entry {
     {"volume clone", command_volume_clone, 2, 2, "names", "Pt"},
     {"volume rollback", command_volume_rollback, 1, 1, "names", "Pt"},
     {"volume tree", command_volume_tree, 0, 1, "names", "Pt"},
+    {"volume import", command_volume_import, 2, 2, "operands", "PtoLw"},
+    {"volume export", command_volume_export, 2, 2, "operands", "PtivLf"},
+    {"volume changes", command_volume_changes, 1, 1, "names", "Ptij"},
     {"volume copy", command_volume_copy, 1, 1, "names", "PtTyboLf"},
     {"pool status", command_pool_status, 0, 0, "operands", "Ptj"},
     {"pool metrics", command_pool_metrics, 0, 0, "operands", "PtN"},
@@ -250,6 +245,9 @@ static int apply_option(int option, struct invocation *invocation, struct error 
         return snapshot_prefix_check(optarg, err) ? FAIL_WITHIN(err, "--auto") : 0;
     case 'K':
         return parse_number("--keep", optarg, 1, MAX_VOLUME_SNAPSHOTS, &invocation->keep, err);
+    case 'i':
+        invocation->since = optarg;
+        return 0;
     case 'L':
         return parse_rate(optarg, &invocation->limit, err);
     default:
@@ -262,6 +260,8 @@ static int apply_option(int option, struct invocation *invocation, struct error 
         invocation->deleting |= option == 'x';
         invocation->no_freeze |= option == 'z';
         invocation->snapshots |= option == 'A';
+        invocation->verify |= option == 'v';
+        invocation->raw |= option == 'w';
         return 0;
     }
 }
