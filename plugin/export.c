@@ -5,6 +5,7 @@
 #include "release.h"
 #include "report.h"
 #include "snapshot/snapshots.h"
+#include "snapshot_stack.h"
 #include "supervisor.h"
 #include "util/parse.h"
 #include "volume/open.h"
@@ -61,12 +62,6 @@ static int open_default(struct export *export, struct error *err)
     return open_scratch(export, "nothing listens on 127.0.0.1:3333; ", err);
 }
 
-/* A client waits for such a start, and must not wait for alerts, snapshots or a standby. */
-static bool is_resuming(const struct parameters *parameters)
-{
-    return parameters->stack.handover && parameters->stack.handover->has_served;
-}
-
 /* A wrong name or key will not come right by waiting, and neither will copies that have diverged.
  */
 static bool may_pass(int rc)
@@ -82,12 +77,16 @@ static int open_volume(struct export *export, struct error *err)
     enum { SHORTEST_PAUSE_MS = 100 };
     struct parameters *parameters = &export->parameters;
     int last_rc = 0;
-    for (int64_t deadline = now_ms() + (is_resuming(parameters) ? 0 : parameters->wait_ms);;) {
+    for (int64_t deadline =
+             now_ms() + (parameters_are_resuming(parameters) ? 0 : parameters->wait_ms);
+         ;) {
         /* The last try does not hang back, so that its failure gives the real reason. */
         bool is_last = now_ms() >= deadline;
         parameters->stack.is_standby = !is_last;
-        int rc = volume_open_by_name(&parameters->pool, parameters->volume, &parameters->stack,
-                                     &export->stack, err);
+        int rc = *parameters->name.snapshot
+                     ? snapshot_stack_open(parameters, &export->stack, err)
+                     : volume_open_by_name(&parameters->pool, parameters->volume,
+                                           &parameters->stack, &export->stack, err);
         if (!rc || !may_pass(rc) || is_last)
             return rc;
         if (rc != last_rc && rc != EAGAIN)
@@ -140,10 +139,11 @@ int export_prepare(struct export *export, struct error *err)
         (snapshot_dir && filters_check_keep_exports_apart(err)) ||
         (parameters->handover_path &&
          handover_map(parameters->handover_path, &parameters->stack.handover, err)) ||
-        (parameters->on_event && !is_resuming(parameters) &&
+        (parameters->on_event && !parameters_are_resuming(parameters) &&
          alerts_check_program(parameters->on_event, err)) ||
         open_stack(export, err) || /* First, since dir= may be the snapshot directory's parent. */
-        (snapshot_dir && !is_resuming(parameters) && snapshots_check_dir(snapshot_dir, err))) {
+        (snapshot_dir && !parameters_are_resuming(parameters) &&
+         snapshots_check_dir(snapshot_dir, err))) {
         export_stop(export);
         return err->code;
     }
@@ -176,13 +176,14 @@ int export_start(struct export *export, struct error *err)
         rc = stack_open(&export->parameters.stack, &export->stack, err);
     if (!rc && export->parameters.snapshot_dir)
         rc = stack_snapshots(export, err);
+    bool is_holder = export->parameters.volume && !*export->parameters.name.snapshot;
     struct control_subject subject = {
         .stack = export->stack,
         .snapshots = export->snapshots,
-        .release = export->parameters.volume ? release_volume : NULL,
+        .release = is_holder ? release_volume : NULL,
         .resize_device = export->parameters.supervisor_path ? supervisor_resize : NULL,
         .context = export};
-    if (!rc && export->parameters.volume)
+    if (!rc && is_holder)
         rc = mailbox_open(&subject, &export->mailbox, err);
     if (!rc)
         rc = stack_start(export->stack, err);

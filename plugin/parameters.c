@@ -9,7 +9,7 @@
 #include <stdlib.h>
 
 const char PARAMETERS_HELP[] =
-    "volume=NAME           A volume of the pool.\n"
+    "volume=NAME[@SNAP]    A volume of the pool, or read-only one of its snapshots.\n"
     "pool=A,B,C            The pool's servers ($JBOD_POOL, else " POOL_CONFIG_PATH ").\n"
     "wait=SECONDS          How long to wait for a volume that is in use (0), or forever.\n"
     "[server=]HOST[:PORT]  A JBOD server; repeat for the members of an array.\n"
@@ -108,8 +108,9 @@ static int set(struct parameters *parameters, const char *key, const char *value
 {
     struct stack_options *stack = &parameters->stack;
     if (strcmp(key, "volume") == 0)
-        return volume_name_check(value, err) ? err->code
-                                             : set_once(key, value, &parameters->volume, err);
+        return snapshot_name_parse(value, &parameters->name, err)
+                   ? err->code
+                   : set_once(key, value, &parameters->volume, err);
     if (strcmp(key, "pool") == 0)
         return set_once(key, value, &parameters->pool_list, err);
     if (strcmp(key, "server") == 0)
@@ -198,6 +199,14 @@ static int check_volume(struct parameters *parameters, struct error *err)
                     "with server=, spare=, dir=, size=, grow= or checksums=");
     if (stack->salvages.count)
         return FAIL(err, EINVAL, "salvage= is for an array; a volume has 'jbodctl volume recover'");
+    if (*parameters->name.snapshot && (stack->sources.count || parameters->snapshot_dir))
+        return FAIL(err, EINVAL,
+                    "a snapshot never changes, so volume=NAME@SNAP does not go with source= or "
+                    "snapshot-dir=");
+    if (*parameters->name.snapshot) {
+        parameters->stack.read_only = true;
+        parameters->stack.write_back = false;
+    }
     if (pool_config_find(parameters->pool_list, &config, err))
         return err->code;
     parameters->pool = config.servers;

@@ -4,6 +4,7 @@
 #include "util/numbers.h"
 #include "util/parse.h"
 #include "volume/config.h"
+#include "wire/manifest.h"
 
 #include <libgen.h>
 #include <limits.h>
@@ -51,6 +52,7 @@ static int check_volume(const struct attach_options *options, struct error *err)
 {
     const char *volume = value_of(options, "volume");
     struct pool_config config;
+    struct snapshot_name name;
     if (!volume && (pool_of(options) || value_of(options, "wait")))
         return FAIL(err, EINVAL,
                     "a pool and wait= need volume=NAME; 'jbodctl volume list' shows the names");
@@ -58,14 +60,25 @@ static int check_volume(const struct attach_options *options, struct error *err)
         return 0;
     if (options->pool && value_of(options, "pool"))
         return FAIL(err, EINVAL, "give --pool or pool=, and not both");
-    return volume_name_check(volume, err) ? err->code
-                                          : pool_config_find(pool_of(options), &config, err);
+    return snapshot_name_parse(volume, &name, err)
+               ? err->code
+               : pool_config_find(pool_of(options), &config, err);
 }
 
 const char *command_link_name(const struct attach_options *options)
 {
     const char *name = options->name ? options->name : value_of(options, "volume");
     return name ? name : "";
+}
+
+/* Only a snapshot's link may have an @, so that such a link is never to a device that changes. */
+static int check_link_name(const struct attach_options *options, struct error *err)
+{
+    const char *volume = value_of(options, "volume");
+    struct snapshot_name name;
+    if (volume && strchr(volume, '@') && strchr(options->name, '@'))
+        return snapshot_name_parse(options->name, &name, err);
+    return record_check_name(options->name, err);
 }
 
 int command_check(const struct attach_options *options, struct error *err)
@@ -77,7 +90,7 @@ int command_check(const struct attach_options *options, struct error *err)
         return FAIL(err, EINVAL, "attach sets supervisor= itself");
     if (options->plugin && !*options->plugin)
         return FAIL(err, EINVAL, "--plugin needs a path");
-    if ((options->name && record_check_name(options->name, err)) || check_volume(options, err))
+    if ((options->name && check_link_name(options, err)) || check_volume(options, err))
         return err->code;
     return parse_reconnect(options, &unused, err);
 }

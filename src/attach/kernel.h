@@ -10,8 +10,8 @@
 enum { ANY_DEVICE = -1, SECTOR_SIZE = 512 };
 
 struct device {
-    int index;        /* The N of /dev/nbdN. */
-    char backend[80]; /* The backend identifier, by which we know the connection as ours. */
+    int index;         /* The N of /dev/nbdN. */
+    char backend[144]; /* The backend identifier, by which we know the connection as ours. */
 };
 
 /* An NBD connection whose handshake is done. */

@@ -14,6 +14,7 @@
 #include <sys/file.h>
 #include <sys/stat.h>
 #include <unistd.h>
+#include <xxhash.h>
 
 /* A supervisor outlives an upgrade of jbodctl. */
 enum { RECORD_VERSION = 1 };
@@ -28,9 +29,9 @@ struct run_path record_file(const struct record *record, const char *file)
     return path;
 }
 
-struct run_path record_link(const struct record *record)
+struct link_path record_link(const struct record *record)
 {
-    struct run_path path;
+    struct link_path path;
     snprintf(path.text, sizeof path.text, LINK_FOLDER "/%s", record->name);
     return path;
 }
@@ -67,6 +68,18 @@ void record_unlock(void)
     lock = -1;
 }
 
+/* The folder holds sockets, whose paths are short, so a long name ends in a hash. */
+static void name_folder(struct record *record)
+{
+    enum { LONGEST = VOLUME_NAME_SIZE - 1, KEPT = LONGEST - 17 };
+    const char *name = record->name;
+    if (strlen(name) <= LONGEST)
+        snprintf(record->folder, sizeof record->folder, RUN_FOLDER "/attach@%.*s", LONGEST, name);
+    else
+        snprintf(record->folder, sizeof record->folder, RUN_FOLDER "/attach@%.*s+%016jx", KEPT,
+                 name, (uintmax_t)XXH64(name, strlen(name), 0));
+}
+
 /* jbod-export@ has folders here too, but its names hold neither '@' nor '.'. */
 int record_create(const char *name, struct record *record, struct error *err)
 {
@@ -77,7 +90,7 @@ int record_create(const char *name, struct record *record, struct error *err)
     if (mkdir(RUN_FOLDER, 0755) ? errno != EEXIST : chmod(RUN_FOLDER, 0755))
         return FAIL_ERRNO(err, "cannot create " RUN_FOLDER);
     if (*name)
-        snprintf(record->folder, sizeof record->folder, RUN_FOLDER "/attach@%s", record->name);
+        name_folder(record);
     else
         COPY_TEXT(record->folder, RUN_FOLDER "/attach.XXXXXX");
     if (*name ? mkdir(record->folder, 0700) : !mkdtemp(record->folder))

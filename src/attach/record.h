@@ -13,15 +13,22 @@
 
 enum phase { PHASE_STARTING, PHASE_SERVING, PHASE_RESTARTING, PHASE_FAILED };
 
+/* NAME@SNAP is the longest name. */
+enum { LINK_NAME_SIZE = 2 * VOLUME_NAME_SIZE };
+
+struct link_path {
+    char text[sizeof LINK_FOLDER + LINK_NAME_SIZE];
+};
+
 struct run_path {
     char text[108]; /* That of a Unix socket. */
 };
 
 struct record {
     char folder[sizeof RUN_FOLDER "/attach@" + VOLUME_NAME_SIZE - 1];
-    char name[VOLUME_NAME_SIZE];   /* Of the link in LINK_FOLDER, or empty. */
-    char volume[VOLUME_NAME_SIZE]; /* As given to attach, or empty. */
-    bool may_stand_by;             /* It was given wait=, so it may be long without a device. */
+    char name[LINK_NAME_SIZE];   /* Of the link in LINK_FOLDER, or empty. */
+    char volume[LINK_NAME_SIZE]; /* As given to attach, or empty. */
+    bool may_stand_by;           /* It was given wait=, so it may be long without a device. */
     struct device device;
     enum phase phase;
     char reason[sizeof((struct error *)0)->text]; /* Why it has failed, or is restarting. */
@@ -38,7 +45,7 @@ struct record_list {
 };
 
 struct run_path record_file(const struct record *record, const char *file);
-struct run_path record_link(const struct record *record);
+struct link_path record_link(const struct record *record);
 
 int record_check_name(const char *name, struct error *err);
 /* Attaches and detaches may run at the same time. This lock, which is one for the machine, keeps

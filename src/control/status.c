@@ -128,6 +128,14 @@ static void put_damage(json_object *status, struct stack *stack, const struct sc
     status_put_scrub(scrub, &record->totals);
 }
 
+static void put_identity(json_object *status, const struct snapshot_entry *entry)
+{
+    json_object *snapshot = json_put(status, "snapshot", json_object_new_object());
+    json_put_text(snapshot, "name", entry->name);
+    json_put_id(snapshot, "id", &entry->id);
+    json_put_number(snapshot, "created", (uint64_t)entry->created);
+}
+
 json_object *status_of(struct stack *stack, struct block *snapshots)
 {
     struct array_report *report = calloc(1, sizeof *report);
@@ -138,7 +146,12 @@ json_object *status_of(struct stack *stack, struct block *snapshots)
     bool is_array = report->shape.level;
     json_object *status = json_object_new_object();
     json_put_text(status, "state", health_name(report->state));
-    json_put_text(status, "level", is_array ? level_name(report->shape.level) : "raw");
+    if (stack->snapshot.block) {
+        json_put_text(status, "level", "snapshot");
+        put_identity(status, &stack->snapshot.entry);
+    } else {
+        json_put_text(status, "level", is_array ? level_name(report->shape.level) : "raw");
+    }
     json_put_flag(status, "recovering", report->is_recovering);
     if (stack->writer.deposed)
         json_put_text(status, "deposed", stack->writer.why.text);

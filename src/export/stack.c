@@ -82,11 +82,18 @@ static int open_cache(struct stack *stack, struct error *err)
     return cache_open(stack->storage, &options, &stack->cache, err);
 }
 
-int stack_open(const struct stack_options *options, struct stack **out, struct error *err)
+/* In place of an array's id, the handover file has the snapshot's. */
+static void adopt_snapshot(struct stack *stack)
 {
-    struct stack *stack = calloc(1, sizeof *stack);
-    if (!stack)
-        return FAIL_MEMORY(err);
+    stack->storage = stack->snapshot.block;
+    stack->writer.is_resuming = false;
+    if (stack->options->handover)
+        stack->options->handover->array = stack->snapshot.entry.id;
+}
+
+static int build(struct stack *stack, const struct stack_options *options, struct stack **out,
+                 struct error *err)
+{
     stack->options = options;
     stack->writer =
         (struct writer){.name = random_token(),
@@ -106,7 +113,9 @@ int stack_open(const struct stack_options *options, struct stack **out, struct e
     int rc = stack->workers ? 0 : FAIL_MEMORY(err);
     if (!rc && options->handover)
         rc = handover_inherit(options->handover, &stack->writer.is_resuming, err);
-    if (!rc)
+    if (!rc && stack->snapshot.block)
+        adopt_snapshot(stack);
+    else if (!rc)
         rc = open_storage(stack, err);
     if (!rc && options->cache_size)
         rc = open_cache(stack, err);
@@ -120,11 +129,38 @@ int stack_open(const struct stack_options *options, struct stack **out, struct e
     return 0;
 }
 
+int stack_open(const struct stack_options *options, struct stack **out, struct error *err)
+{
+    struct stack *stack = calloc(1, sizeof *stack);
+    return stack ? build(stack, options, out, err) : FAIL_MEMORY(err);
+}
+
+int stack_open_snapshot(const struct stack_options *options,
+                        const struct lasting_snapshot *snapshot, struct stack **out,
+                        struct error *err)
+{
+    assert(options->read_only && !options->write_back);
+    struct stack *stack = calloc(1, sizeof *stack);
+    if (!stack) {
+        snapshot->close(snapshot->context);
+        return FAIL_MEMORY(err);
+    }
+    stack->snapshot = *snapshot;
+    return build(stack, options, out, err);
+}
+
+static int start_storage(struct stack *stack, struct error *err)
+{
+    if (stack->snapshot.block)
+        return stack->snapshot.start(stack->snapshot.context, err);
+    return stack->raw ? remote_start(stack->raw->remote, err) : array_start(stack->array, err);
+}
+
 int stack_start(struct stack *stack, struct error *err)
 {
     if (stack->options->handover)
         stack->options->handover->has_served = true;
-    int rc = stack->raw ? remote_start(stack->raw->remote, err) : array_start(stack->array, err);
+    int rc = start_storage(stack, err);
     if (!rc && !id_is_none(&stack->options->target.volume))
         rc = idler_start(&stack->idler, &stack->device, stack->array, stack->cache, err);
     return !rc && stack->cache ? cache_start(stack->cache, err) : rc;
@@ -159,7 +195,10 @@ void stack_close(struct stack *stack)
         return;
     routine_stop(&stack->idler.routine);
     block_close(stack->cache);
-    block_close(stack->storage);
+    if (stack->snapshot.block)
+        stack->snapshot.close(stack->snapshot.context);
+    else
+        block_close(stack->storage);
     workers_free(stack->workers);
     free(stack);
 }
@@ -181,6 +220,8 @@ void stack_report(struct stack *stack, struct array_report *report, struct scrub
     struct array *array = stack_array(stack);
     if (array)
         array_report(array, report);
+    else if (stack->snapshot.block)
+        stack->snapshot.report(stack->snapshot.context, report);
     else
         raw_report(stack->raw, report);
     *scrub = last_scrub_get(&stack->last_scrub);

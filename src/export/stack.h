@@ -1,10 +1,12 @@
-/* The stack behind an export: one raw JBOD or an array, then the cache, then the device. */
+/* The stack behind an export: one raw JBOD, an array or a snapshot, then the cache, then the
+ * device. */
 #ifndef JBOD_EXPORT_STACK_H
 #define JBOD_EXPORT_STACK_H
 
 #include "export/device.h"
 #include "export/idle.h"
 #include "export/raw.h"
+#include "wire/manifest.h"
 
 #define DEFAULT_CACHE_SIZE (UINT64_C(64) << 20)
 #define DEFAULT_RETAIN_SIZE (UINT64_C(64) << 20)
@@ -26,15 +28,26 @@ struct stack_options {
     event_sink event;
 };
 
+/* A snapshot of a pool's volume, as the storage of a stack. */
+struct lasting_snapshot {
+    struct snapshot_entry entry;
+    struct block *block;
+    int (*start)(void *context, struct error *err);
+    void (*report)(void *context, struct array_report *report);
+    void (*close)(void *context); /* Closes `block` too. */
+    void *context;
+};
+
 struct stack {
     const struct stack_options *options;
     struct writer writer;
     struct damage damage;
     struct mdadm_device device;
     struct workers *workers;
-    struct block *storage; /* That of `raw` or of `array`, whichever it was opened as. */
+    struct block *storage; /* That of whichever of the next three it was opened as. */
     struct raw *raw;
     struct array *array;
+    struct lasting_snapshot snapshot;
     struct block *cache;       /* Optional. */
     pthread_mutex_t reshaping; /* Held while it grows or becomes a mirror. */
     atomic_bool is_scrubbing;
@@ -45,13 +58,17 @@ struct stack {
 /* `options` must outlive the stack. It has no threads until it is started, so the process may
  * fork in between. */
 int stack_open(const struct stack_options *options, struct stack **stack, struct error *err);
+/* The stack closes the snapshot, even if this fails. */
+int stack_open_snapshot(const struct stack_options *options,
+                        const struct lasting_snapshot *snapshot, struct stack **stack,
+                        struct error *err);
 int stack_start(struct stack *stack, struct error *err);
 /* Flushes, and logs what could not be. */
 void stack_finish(struct stack *stack);
 void stack_close(struct stack *stack);
 
 int stack_prefetch(struct stack *stack, uint64_t offset, uint64_t length, struct error *err);
-/* NULL while it is a raw JBOD. */
+/* NULL while it is a raw JBOD, and for a snapshot. */
 struct array *stack_array(struct stack *stack);
 void stack_report(struct stack *stack, struct array_report *report, struct scrub_record *scrub);
 
