@@ -11,6 +11,7 @@
 #include "volume/open.h"
 
 #include <signal.h>
+#include <sys/mman.h>
 #include <sys/resource.h>
 #include <unistd.h>
 
@@ -169,6 +170,25 @@ static int stack_snapshots(struct export *export, struct error *err)
     return rc;
 }
 
+static int freeze_filesystems(void *export, bool *is_frozen, struct error *err)
+{
+    return freeze_begin(((struct export *)export)->freeze, is_frozen, err);
+}
+
+static int thaw_filesystems(void *export, struct error *err)
+{
+    return freeze_end(((struct export *)export)->freeze, err);
+}
+
+/* A helper that thaws may need the next nbdkit, so it must not inherit the handover file's lock. */
+static int prepare_freezing(struct export *export, struct error *err)
+{
+    struct handover *handover = export->parameters.stack.handover;
+    if (handover && madvise(handover, sizeof *handover, MADV_DONTFORK))
+        return FAIL_ERRNO(err, "cannot keep the handover file from other processes");
+    return freeze_open(export->parameters.supervisor_path, report_change, &export->freeze, err);
+}
+
 int export_start(struct export *export, struct error *err)
 {
     int rc = report_start(err);
@@ -182,7 +202,11 @@ int export_start(struct export *export, struct error *err)
         .snapshots = export->snapshots,
         .release = is_holder ? release_volume : NULL,
         .resize_device = export->parameters.supervisor_path ? supervisor_resize : NULL,
+        .freeze = is_holder ? freeze_filesystems : NULL,
+        .thaw = is_holder ? thaw_filesystems : NULL,
         .context = export};
+    if (!rc && is_holder)
+        rc = prepare_freezing(export, err);
     if (!rc && is_holder)
         rc = mailbox_open(&subject, &export->mailbox, err);
     if (!rc)
@@ -200,6 +224,7 @@ static bool expects_successor(const struct parameters *parameters)
 
 void export_stop(struct export *export)
 {
+    freeze_interrupt(export->freeze);
     control_service_close(export->control);
     mailbox_stop(export->mailbox);
     if (export->stack) {
@@ -208,6 +233,7 @@ void export_stop(struct export *export)
     }
     stack_close(export->stack);
     mailbox_close(export->mailbox);
+    freeze_close(export->freeze);
     block_close(export->snapshots);
     struct error err;
     if (export->embedded && server_close(export->embedded, &err))
@@ -215,6 +241,7 @@ void export_stop(struct export *export)
     report_stop();
     export->control = NULL;
     export->mailbox = NULL;
+    export->freeze = NULL;
     export->snapshots = NULL;
     export->stack = NULL;
     export->embedded = NULL;

@@ -2,6 +2,7 @@
 #ifndef JBOD_PLUGIN_EXPORT_H
 #define JBOD_PLUGIN_EXPORT_H
 
+#include "attach/freeze.h"
 #include "control/service.h"
 #include "parameters.h"
 #include "server/server.h"
@@ -14,7 +15,8 @@ struct export
     struct stack *stack;
     struct block *snapshots; /* With snapshot-dir=, the top of the stack's device. */
     struct control_service *control;
-    struct mailbox *mailbox; /* For a volume. */
+    struct mailbox *mailbox; /* For a volume, as is the next. */
+    struct freeze *freeze;
     atomic_uint connections;
     atomic_bool is_releasing; /* It takes no new connection; see release.h. */
 };

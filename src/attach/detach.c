@@ -2,6 +2,7 @@
 
 #include "attach/child.h"
 #include "attach/client.h"
+#include "attach/freeze_helpers.h"
 #include "attach/users.h"
 #include "util/thread.h"
 
@@ -51,7 +52,9 @@ int detach_disconnect(const struct record *record, int64_t deadline, struct erro
         process_await(record->nbdkit, now_ms() + 500);
     }
     kill_and_await(record->nbdkit);
-    return kernel_is_ours(&record->device) ? kernel_disconnect(&record->device, err) : 0;
+    int rc = kernel_is_ours(&record->device) ? kernel_disconnect(&record->device, err) : 0;
+    freeze_clear_up(record_file(record, FREEZE_FILE).text);
+    return rc;
 }
 
 void detach_remove_folder(const struct record *record)

@@ -140,7 +140,7 @@ int record_save(const struct record *record, struct error *err)
     json_put_text(object, "servers", record->servers);
     json_put_text(object, "snapshot_dir", record->snapshot_dir);
     const char *text = object ? json_object_to_json_string(object) : NULL;
-    int rc = text ? file_publish(record_file(record, "record.json").text, text, strlen(text), err)
+    int rc = text ? file_publish(record_file(record, RECORD_FILE).text, text, strlen(text), err)
                   : FAIL_MEMORY(err);
     json_object_put(object);
     return rc;
@@ -170,7 +170,7 @@ static void decode(json_object *object, struct record *record)
 
 int record_reload(struct record *record, struct error *err)
 {
-    struct run_path path = record_file(record, "record.json");
+    struct run_path path = record_file(record, RECORD_FILE);
     char *text;
     size_t size;
     int rc = file_load(path.text, MIB, &text, &size, err);

@@ -9,6 +9,7 @@
 
 #define RUN_FOLDER "/run/jbod"
 #define LOCK_FILE "/run/jbod.lock"
+#define RECORD_FILE "record.json"
 #define LINK_FOLDER "/dev/jbod"
 
 enum phase { PHASE_STARTING, PHASE_SERVING, PHASE_RESTARTING, PHASE_FAILED };
