@@ -14,6 +14,7 @@ clean_up() {
   set +e
   kill -CONT "$(pidof syslogd)"
   ((status == 0)) || { tail -n 15 "$WORK"/*.log; tail -n 15 /tmp/syslog; jbodctl list; }
+  rm -f /tmp/stop-before /tmp/stop-after
   for name in $(jbodctl list | grep -o '^/dev/nbd[0-9]*'); do
     jbodctl detach --force "$name"
   done
@@ -25,7 +26,9 @@ clean_up() {
     crash "$name"
   done
   umount /mnt/second
+  fsfreeze --unfreeze /mnt
   umount /mnt
+  [[ ! -e /dev/mapper/plain ]] || cryptsetup close plain
   [[ ! -e /dev/md0 ]] || mdadm --stop /dev/md0
   rm -rf "$WORK"
 } 2>/dev/null
@@ -69,6 +72,46 @@ check_ext4() {
 
 check_xfs() {
   quietly xfs_repair -n "$1"
+}
+
+# needs_recovery DEVICE: whether its ext4 has a journal to replay.
+needs_recovery() {
+  local features
+  features=$(dumpe2fs -h "$1" 2>/dev/null | grep '^Filesystem features:.*has_journal') ||
+    die "$1 has no ext4 with a journal"
+  [[ $features == *needs_recovery* ]]
+}
+
+# check_frozen_ext4 DEVICE: it is the image of a filesystem that was frozen.
+check_frozen_ext4() {
+  ! needs_recovery "$1" || die "$1 has a journal to replay"
+  check_ext4 "$1"
+}
+
+# start_pool SERVER...: JBOD_POOL then names them.
+start_pool() {
+  local name
+  export JBOD_POOL=
+  for name; do
+    start_server "$name" --pool "$WORK/$name" --lease "${LEASE:-60}"
+    JBOD_POOL+=${JBOD_POOL:+,}$(address_of "$name")
+  done
+}
+
+volume() {
+  jbodctl --timeout 60 volume "$@"
+}
+
+# attach_volume NAME [PARAMETER...]
+attach_volume() {
+  quietly jbodctl attach "volume=$1" timeout=60 "${@:2}"
+}
+
+# with_attached NAME COMMAND...: the command's last argument is the device.
+with_attached() {
+  attach_volume "$1"
+  "${@:2}" "/dev/jbod/$1"
+  jbodctl detach "/dev/jbod/$1"
 }
 
 check_kernel_log() {

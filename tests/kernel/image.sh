@@ -3,7 +3,7 @@
 
 # shellcheck disable=SC2034
 IMAGE_PACKAGES=(gcc libc6-dev nbdkit-plugin-dev pkg-config busybox-static cpio kmod nbdkit
-  nbd-client libnbd-bin e2fsprogs xfsprogs mdadm strace xz-utils)
+  nbd-client libnbd-bin e2fsprogs xfsprogs mdadm cryptsetup-bin strace xz-utils)
 KERNEL_PACKAGE=${JBOD_KERNEL:-linux-image-cloud-amd64}
 KERNEL=$ROOT/build/kernel${JBOD_KERNEL:+-$JBOD_KERNEL}
 
@@ -57,12 +57,14 @@ build_churn() {
 add_programs() {
   local tree=$1 name programs=() products=("$BUILD"/{jbod-plugin.so,jbod_server,jbodctl})
   for name in bash nbdkit nbd-client nbdcopy nbdinfo mkfs.ext4 e2fsck dumpe2fs resize2fs \
-    mkfs.xfs xfs_repair mdadm losetup blkdiscard strace; do
+    mkfs.xfs xfs_repair mdadm losetup blkdiscard cryptsetup strace; do
     programs+=("$(command -v "$name")")
   done
   cp "${programs[@]}" "$(command -v busybox)" "$tree/bin"
   build_churn "$tree/bin/churn"
-  cc -D_GNU_SOURCE -shared -fPIC -o "$tree/jbod/stop_at_resize.so" "$HERE/stop_at_resize.c"
+  for name in stop_at_freeze stop_at_resize; do
+    cc -D_GNU_SOURCE -shared -fPIC -o "$tree/jbod/$name.so" "$HERE/$name.c"
+  done
   cp --parents -t "$tree" "$(pkg-config --variable=plugindir nbdkit)/nbdkit-file-plugin.so" \
     "$(pkg-config --variable=filterdir nbdkit)/nbdkit-cache-filter.so"
   cp "${products[@]}" "$tree/jbod"
@@ -86,7 +88,7 @@ add_payload() {
 make_initramfs() {
   local tree=$WORK/tree
   mkdir -p "$tree"/{bin,dev,etc,mnt,proc,run,sys,tmp,var/tmp,jbod/scripts}
-  add_modules "$tree" nbd loop xfs raid456
+  add_modules "$tree" nbd loop xfs raid456 dm-crypt xts ecb vfat nls_cp437 nls_ascii
   add_programs "$tree"
   add_payload "$tree/payload/small" 1 255 257 4096 30001 200000
   add_payload "$tree/payload/large" 1 511 4097 65536 300001 1500000
