@@ -166,11 +166,22 @@ static int release(struct call *call, bool force, struct error *err)
     return subject->release(subject->context, force, err);
 }
 
+/* The supervisor of a device sends some of these to any export. */
+static bool suits_snapshot(enum control_command command)
+{
+    return command == CONTROL_STATUS || command == CONTROL_SUSPEND_WRITEBACK ||
+           command == CONTROL_RESUME_WRITEBACK || command == CONTROL_RETRY;
+}
+
 static int execute(struct call *call, const struct control_request *request, json_object **result,
                    struct error *err)
 {
     struct stack *stack = call->subject->stack;
     struct block *snapshots = call->subject->snapshots;
+    if (stack->snapshot.block && !suits_snapshot(request->command))
+        return FAIL(err, EROFS,
+                    "the export is a snapshot, which never changes; 'jbodctl volume' and 'jbodctl "
+                    "pool' look after its volume");
     *result =
         request->command == CONTROL_STATUS ? status_of(stack, snapshots) : json_object_new_object();
     if (!*result)
