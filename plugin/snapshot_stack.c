@@ -11,6 +11,7 @@ enum { WATCH_MS = 1000 };
 struct watched_reader {
     struct reader *reader;
     const struct stack_options *options;
+    atomic_bool stopping;
     struct routine watcher;
     struct reader_report announced;
 };
@@ -101,12 +102,16 @@ static int open_reader(struct census *census, struct volume *volume,
         return FAIL_MEMORY(err);
     self->options = options;
     routine_init(&self->watcher, announce_changes, self);
-    if (reader_open(census, volume, snapshot, options->reconnect_ms, &self->reader, err)) {
+    census->observer.stopping = &self->stopping;
+    int rc = reader_open(census, volume, snapshot, options->reconnect_ms, &self->reader, err);
+    census->observer.stopping = NULL;
+    if (rc) {
         free(self);
-        return err->code;
+        return rc;
     }
     struct lasting_snapshot source = {.entry = *snapshot,
                                       .block = reader_block(self->reader),
+                                      .stopping = &self->stopping,
                                       .start = start_reader,
                                       .report = report_copies,
                                       .close = close_reader,

@@ -172,9 +172,7 @@ int freeze_begin(struct freeze *self, bool *is_frozen, struct error *err)
         rc = begin(self, &devices, is_frozen, err);
         pthread_mutex_unlock(&self->lock);
     }
-    if (!rc)
-        return 0;
-    return FAIL(err, rc, "cannot freeze the filesystem: %s; --no-freeze does without", err->text);
+    return rc ? FAIL_WITHIN(err, "cannot freeze the filesystem") : 0;
 }
 
 int freeze_end(struct freeze *self, struct error *err)

@@ -194,6 +194,8 @@ void stack_close(struct stack *stack)
     if (!stack)
         return;
     routine_stop(&stack->idler.routine);
+    if (stack->snapshot.block) /* The cache waits for what it reads ahead. */
+        *stack->snapshot.stopping = true;
     block_close(stack->cache);
     if (stack->snapshot.block)
         stack->snapshot.close(stack->snapshot.context);

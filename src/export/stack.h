@@ -32,6 +32,7 @@ struct stack_options {
 struct lasting_snapshot {
     struct snapshot_entry entry;
     struct block *block;
+    atomic_bool *stopping; /* Setting it ends the reads that wait for a server. */
     int (*start)(void *context, struct error *err);
     void (*report)(void *context, struct array_report *report);
     void (*close)(void *context); /* Closes `block` too. */
