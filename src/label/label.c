@@ -225,7 +225,7 @@ enum {
     IS_UNFINISHED = 8,
     IS_ROLLING_BACK = 16
 };
-enum { FEATURE_SNAPSHOTS = 1, MANIFEST_OFFSET = 256 };
+enum { FEATURE_SNAPSHOTS = 2, MANIFEST_OFFSET = 256 };
 
 void votes_encode(const struct label *label, uint8_t bytes[LABEL_SIZE])
 {

@@ -7,8 +7,9 @@ FLAGS = -O1 -gline-tables-only -fsanitize=fuzzer,address,undefined -fno-sanitize
 COMPILE := -std=c11 -Wall -Wextra -D_GNU_SOURCE -I$(ROOT)/src $(shell pkg-config --cflags $(PACKAGES))
 
 SOURCES := $(wildcard $(ROOT)/tests/fuzz/*.c $(ROOT)/tests/faults/volatile_block.c \
-	$(patsubst %,$(ROOT)/src/%/*.c,util wire transport block integrity store server link remote writer pool) \
+	$(patsubst %,$(ROOT)/src/%/*.c,util wire transport block integrity store layer server link remote writer pool) \
 	$(patsubst %,$(ROOT)/src/%.c,label/outline volume/census volume/config volume/peers volume/report) \
+	$(patsubst %,$(ROOT)/src/%.c,delta/port volume/family volume/manifests) \
 	$(patsubst %,$(ROOT)/src/%.c,label/label label/lineage label/regions array/address_list control/message tester/trace))
 OBJECTS := $(SOURCES:$(ROOT)/%.c=%.o)
 

@@ -12,7 +12,7 @@ uint64_t next_token(void) __asm__("__wrap_random_token");
 static const struct fuzz_target *const TARGETS[] = {
     &FUZZ_SERVER,  &FUZZ_CLIENT,    &FUZZ_LABEL,  &FUZZ_STATE,  &FUZZ_DESCRIPTION, &FUZZ_TRACE,
     &FUZZ_CONTROL, &FUZZ_KEYS,      &FUZZ_SUMS,   &FUZZ_GROWTH, &FUZZ_NOTE,        &FUZZ_POOL,
-    &FUZZ_CENSUS,  &FUZZ_POOL_CONF, &FUZZ_ACCESS, &FUZZ_RECORD, &FUZZ_VOTES};
+    &FUZZ_CENSUS,  &FUZZ_POOL_CONF, &FUZZ_ACCESS, &FUZZ_RECORD, &FUZZ_VOTES,       &FUZZ_MANIFEST};
 static const struct fuzz_target *chosen;
 static const char *seed_folder;
 static _Thread_local uint64_t last_token;

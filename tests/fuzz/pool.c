@@ -1,7 +1,7 @@
-/* OPEN, POOL and what may follow them, on a few connections to a real pool server. The input is a
- * series of segments, each a connection number (1 byte), a length (2) and one request: JSON, or a
- * command (1), flags (2), offset (8), length (8) and payload. Afterwards the directory must open
- * again, and list its volumes. */
+/* OPEN, POOL, LAYER and what may follow them, on a few connections to a real pool server. The input
+ * is a series of segments, each a connection number (1 byte), a length (2) and one request: JSON,
+ * or a command (1), flags (2), offset (8), length (8) and payload. Afterwards the directory must
+ * open again, and list its volumes. */
 #include "pool/pool.h"
 #include "fuzz.h"
 #include "samples.h"
@@ -9,6 +9,8 @@
 #include "wire/offer.h"
 #include "wire/packet.h"
 
+#include "integrity/sum.h"
+#include "wire/layer.h"
 #include <ftw.h>
 #include <stdio.h>
 #include <sys/socket.h>
@@ -149,7 +151,54 @@ static void put_request(uint8_t **at, unsigned connection, struct ext_request re
 
 #define ON_VOLUME(op, more) "{\"op\":\"" op "\",\"volume\":\"" SAMPLE_ID("1") "\"" more "}"
 
-static void put_holder_and_call(uint8_t **at)
+static void put_layer(uint8_t **at, unsigned connection, struct layer_request request,
+                      const uint8_t *body, size_t size)
+{
+    put_request(at, connection,
+                (struct ext_request){.command = EXT_LAYER, .length = LAYER_START_SIZE + size});
+    id_parse(SAMPLE_ID("1"), &request.volume);
+    layer_request_encode(&request, *at - size - LAYER_START_SIZE);
+    if (size)
+        memcpy(*at - size, body, size);
+}
+
+/* Takes one snapshot, receives another, rolls back to that, and reads it. */
+static void put_snapshots(uint8_t **at)
+{
+    static struct manifest manifest = {
+        .base = {{2}},
+        .count = 2,
+        .entries = {{.id = {{1}}, .name = "a", .size = MIB}, {{{2}}, {{1}}, "b", .size = MIB}}};
+    static uint8_t body[MANIFEST_MAX_SIZE];
+    const struct id taken = manifest.entries[0].id, received = manifest.entries[1].id;
+    put_layer(at, 1, (struct layer_request){.op = LAYER_PROPOSE}, body,
+              manifest_encode(&manifest, body));
+    put_layer(at, 1, (struct layer_request){LAYER_CUT, .layer = taken}, NULL, 0);
+    put_layer(at, 1, (struct layer_request){LAYER_BEGIN, .layer = received, .other = taken}, NULL,
+              0);
+    uint8_t *end = body;
+    runs_encode((struct run[]){{0, SUM_BLOCK, true}, {SUM_BLOCK, SUM_BLOCK, false}}, 2, &end);
+    size_t runs_size = (size_t)(end - body);
+    put_number(&end, 8, sum_of(memset(end + EXT_SUM_SIZE, 'x', SUM_BLOCK), SUM_BLOCK));
+    put_number(&end, 1, SUM_RECORDED);
+    put_layer(at, 1, (struct layer_request){LAYER_PUT, .layer = received}, body,
+              (size_t)(end - body) + SUM_BLOCK);
+    put_layer(at, 1, (struct layer_request){LAYER_COMMIT, .layer = received}, NULL, 0);
+    put_layer(at, 1, (struct layer_request){LAYER_REBASE, .layer = received}, NULL, 0);
+    put_layer(at, 1, (struct layer_request){LAYER_SETTLE, .layer = manifest_digest(&manifest)},
+              NULL, 0);
+    put_layer(at, 0, (struct layer_request){LAYER_FETCH, LAYER_WITH_DATA, .layer = received}, body,
+              runs_size);
+    put_layer(at, 0,
+              (struct layer_request){LAYER_CHANGES, .layer = received, .other = taken, .end = MIB},
+              NULL, 0);
+    put_layer(at, 0, (struct layer_request){.op = LAYER_USAGE}, taken.bytes, ID_SIZE);
+    put_layer(at, 0, (struct layer_request){.op = LAYER_STATE}, NULL, 0);
+    put_request(at, 1,
+                (struct ext_request){.command = EXT_WRITE, .offset = MIB + SUM_BLOCK, .length = 8});
+}
+
+static void put_holder_and_call(uint8_t **at, bool with_snapshots)
 {
     static const struct ext_request REQUESTS[] = {
         {.command = EXT_CLAIM, .length = EXT_CLAIM_SIZE},
@@ -163,6 +212,10 @@ static void put_holder_and_call(uint8_t **at)
     put_request(at, 1, ext_open_request(&volume));
     for (size_t i = 0; i < COUNT_OF(REQUESTS); i++)
         put_request(at, 1, REQUESTS[i]);
+    if (with_snapshots) {
+        put_snapshots(at);
+        return;
+    }
     put_json(at, 0, ON_VOLUME("call", ",\"request\":{\"command\":\"status\"}"));
     put_json(at, 2, ON_VOLUME("fetch", ",\"session\":2")); /* The readers have the first. */
     put_json(at, 2, "{\"op\":\"tell\",\"message\":{\"result\":{}}}");
@@ -188,7 +241,7 @@ static void make_seeds(void)
             &at, 0,
             ON_VOLUME("record", ",\"name\":\"db\",\"revision\":2,\"outline\":" SAMPLE_OUTLINE));
         put_json(&at, 0, ON_VOLUME("make", ",\"size\":2097152"));
-        put_holder_and_call(&at);
+        put_holder_and_call(&at, i % 3 == 0);
         put_json(&at, 0, ENDINGS[i]);
         /* A seed that stopped early would leave the later requests unexplored. */
         if (!converse(seed, at))

@@ -1,4 +1,5 @@
-/* The files that a pool adds: pool.conf, the access file, a catalog's record and a volume's label.
+/* The files that a pool adds: pool.conf, the access file, a catalog's record, and a volume's label
+ * and manifest.
  */
 #include "../unit/sample_label.h"
 #include "fuzz.h"
@@ -121,6 +122,33 @@ static void make_votes_seeds(void)
     add_seed(bytes, KIB);
 }
 
+static void run_manifest(const uint8_t *data, size_t size)
+{
+    static struct manifest manifest;
+    static uint8_t bytes[MANIFEST_MAX_SIZE];
+    struct error err;
+    if (!accepted(manifest_decode(data, size, &manifest, &err), &err))
+        return;
+    while (manifest.count) { /* What a delete leaves can be read again. */
+        manifest_remove(&manifest, manifest.entries[manifest.count / 2].id);
+        if (manifest_decode(bytes, manifest_encode(&manifest, bytes), &manifest, &err))
+            abort();
+    }
+}
+
+static void make_manifest_seeds(void)
+{
+    static struct manifest manifest;
+    static uint8_t bytes[MANIFEST_MAX_SIZE];
+    struct error err;
+    for (uint8_t i = 1; i < 4; i++)
+        manifest_add(&manifest,
+                     &(struct snapshot_entry){{{i}}, manifest.base, {(char)('a' + i)}, .size = MIB},
+                     &err);
+    add_seed(bytes, manifest_encode(&manifest, bytes));
+}
+
+const struct fuzz_target FUZZ_MANIFEST = {"manifest", make_manifest_seeds, run_manifest};
 const struct fuzz_target FUZZ_POOL_CONF = {"pool-conf", make_pool_conf_seeds, run_pool_conf};
 const struct fuzz_target FUZZ_ACCESS = {"access", make_access_seeds, run_access};
 const struct fuzz_target FUZZ_RECORD = {"record", make_record_seeds, run_record};
