@@ -61,6 +61,7 @@ include bench/local.mk
 include packaging/local.mk
 include packaging/failover/local.mk
 include packaging/monitoring/local.mk
+include packaging/schedules/local.mk
 include tests/sim/local.mk
 include tests/unit/local.mk
 include tests/fuzz/local.mk

@@ -59,3 +59,22 @@ tests:
         exp_alerts:
           - exp_labels: {instance: a, state: clean, severity: critical}
             exp_annotations: {summary: The pool has stopped reporting on a.}
+  # The copies of db stop after the first; golden's one snapshot was taken by hand.
+  - interval: 4m
+    input_series:
+      - series: 'jbod_volume_newest_snapshot_timestamp_seconds{instance="near",volume="db"}'
+        values: 3600x374 90000x200
+      - {series: 'jbod_volume_auto_snapshots{instance="near",volume="db"}', values: 1x374 2x200}
+      - series: 'jbod_volume_newest_snapshot_timestamp_seconds{instance="far",volume="db"}'
+        values: 3600x575
+      - {series: 'jbod_volume_auto_snapshots{instance="far",volume="db"}', values: 1x575}
+      - series: 'jbod_volume_newest_snapshot_timestamp_seconds{instance="far",volume="golden"}'
+        values: 60x575
+      - {series: 'jbod_volume_auto_snapshots{instance="far",volume="golden"}', values: 0x575}
+    alert_rule_test:
+      - {alertname: JbodSnapshotOverdue, eval_time: 37h}
+      - alertname: JbodSnapshotOverdue
+        eval_time: 37h10m
+        exp_alerts:
+          - exp_labels: {instance: far, volume: db, severity: warning}
+            exp_annotations: {summary: The newest snapshot of db on far is over 36 hours old.}

@@ -116,3 +116,12 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: The pool has stopped reporting on {{ $labels.instance }}.
+      # A snapshot keeps its time when it is copied, so at a second site this watches the backups.
+      - alert: JbodSnapshotOverdue
+        expr: >-
+          time() - jbod_volume_newest_snapshot_timestamp_seconds > 36 * 3600
+          and jbod_volume_auto_snapshots > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: The newest snapshot of {{ $labels.volume }} on {{ $labels.instance }} is over 36 hours old.

@@ -8,3 +8,4 @@ libcore_la_SOURCES += \
 	src/backup/sample.c src/backup/sample.h src/backup/scan.c \
 	src/backup/scan.h src/backup/subject.c src/backup/subject.h src/backup/verify.c \
 	src/backup/verify.h src/backup/walk.c src/backup/walk.h
+libcore_la_SOURCES += src/backup/schedule.c src/backup/schedule.h

@@ -1,6 +1,7 @@
 /* The commands that move a volume's data into its pool or out of it. */
 
 #include "backup/backup.h"
+#include "backup/schedule.h"
 #include "cli/cli.h"
 #include "jbodctl/pool_command.h"
 #include "volume/snapshots.h"
@@ -125,4 +126,27 @@ int command_volume_copy(const struct invocation *invocation)
     int rc = volume_copy(from, to, &order, &err);
     census_close(to);
     return finish(from, rc, &err);
+}
+
+int command_volume_backup(const struct invocation *invocation)
+{
+    struct backup_order order = {
+        .copy = {volume_or_snapshot_at(invocation, 0), invocation->as, (uint32_t)invocation->copies,
+                 .limit = invocation->limit},
+        .prefix = invocation->prefix ? invocation->prefix : "nightly",
+        .keep = (uint32_t)invocation->keep,
+        .to_keep = (uint32_t)(invocation->to_keep ? invocation->to_keep : invocation->keep),
+        .no_freeze = invocation->no_freeze,
+        .servers = &invocation->to,
+    };
+    struct error err;
+    if (*order.copy.name.snapshot)
+        die(EXIT_USAGE, "volume backup takes a new snapshot; 'volume copy' sends one that exists");
+    if (order.keep > MAX_KEPT_BACKUPS)
+        die(EXIT_USAGE, "a backup can --keep at most %d, to leave places for the next",
+            MAX_KEPT_BACKUPS);
+    require_other_pool(invocation);
+    struct census *census = open_pool_for_change(invocation);
+    order.target = other_target(invocation, census);
+    return finish(census, volume_back_up(census, &order, &err), &err);
 }

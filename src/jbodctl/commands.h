@@ -13,7 +13,7 @@ struct invocation {
     struct target target;
     const char *control, *device, *level, *source, *plugin, *name, *pool, *from;
     const char *prefix, *since, *as;
-    uint64_t chunk, size, copies, keep, limit;
+    uint64_t chunk, size, copies, keep, to_keep, limit;
     struct address_list on, to;
     struct psk *to_psk;
     bool has_to_psk;  /* --to-psk was given, if only to ask for no key. */
@@ -67,6 +67,7 @@ int command_volume_import(const struct invocation *invocation);
 int command_volume_export(const struct invocation *invocation);
 int command_volume_changes(const struct invocation *invocation);
 int command_volume_copy(const struct invocation *invocation);
+int command_volume_backup(const struct invocation *invocation);
 int command_pool_status(const struct invocation *invocation);
 int command_pool_metrics(const struct invocation *invocation);
 int command_pool_repair(const struct invocation *invocation);

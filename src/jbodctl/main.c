@@ -2,6 +2,7 @@
 #include "jbodctl/commands.h"
 
 #include "attach/command.h"
+#include "backup/schedule.h"
 #include "cli/cli.h"
 #include "control/message.h"
 #include "util/numbers.h"
@@ -43,6 +44,9 @@ static const char USAGE[] =
     "  volume copy NAME@SNAP --to A,B,C [--to-psk FILE] [--as NEW] [--copies N]\n"
     "         [--limit RATE] [--force]\n"
     "                              send another pool what it lacks of the snapshot\n"
+    "  volume backup NAME --to A,B,C [--auto PREFIX] [--keep N] [--to-keep N]\n"
+    "                              snapshot, copy, and delete the oldest in both\n"
+    "                              pools; with the options of both, but no --force\n"
     "  pool status [--json]        room, use and what is not clean; exits as status\n"
     "  pool metrics [--name NAME]  the same for Prometheus\n"
     "  pool repair [--force]       bring every volume up to date\n"
@@ -91,23 +95,41 @@ static const char USAGE[] =
     "--force erases whatever a new member holds. Also --help and --version.\n";
 
 static const struct option OPTIONS[] = {
-    {"control", required_argument, NULL, 'C'}, {"level", required_argument, NULL, 'l'},
-    {"chunk", required_argument, NULL, 'c'},   {"source", required_argument, NULL, 's'},
-    {"psk", required_argument, NULL, 'k'},     {"dialect", required_argument, NULL, 'd'},
-    {"timeout", required_argument, NULL, 't'}, {"force", no_argument, NULL, 'f'},
-    {"json", no_argument, NULL, 'j'},          {"repair", no_argument, NULL, 'r'},
-    {"no-wait", no_argument, NULL, 'n'},       {"device", required_argument, NULL, 'D'},
-    {"plugin", required_argument, NULL, 'p'},  {"name", required_argument, NULL, 'N'},
-    {"read-only", no_argument, NULL, 'R'},     {"foreground", no_argument, NULL, 'F'},
-    {"delete", no_argument, NULL, 'x'},        {"size", required_argument, NULL, 'S'},
-    {"pool", required_argument, NULL, 'P'},    {"copies", required_argument, NULL, 'o'},
-    {"from", required_argument, NULL, 'm'},    {"on", required_argument, NULL, 'O'},
-    {"auto", required_argument, NULL, 'a'},    {"keep", required_argument, NULL, 'K'},
-    {"no-freeze", no_argument, NULL, 'z'},     {"snapshots", no_argument, NULL, 'A'},
-    {"to", required_argument, NULL, 'T'},      {"to-psk", required_argument, NULL, 'y'},
-    {"as", required_argument, NULL, 'b'},      {"limit", required_argument, NULL, 'L'},
-    {"since", required_argument, NULL, 'i'},   {"verify", no_argument, NULL, 'v'},
-    {"raw", no_argument, NULL, 'w'},           COMMON_OPTIONS,
+    {"control", required_argument, NULL, 'C'},
+    {"level", required_argument, NULL, 'l'},
+    {"chunk", required_argument, NULL, 'c'},
+    {"source", required_argument, NULL, 's'},
+    {"psk", required_argument, NULL, 'k'},
+    {"dialect", required_argument, NULL, 'd'},
+    {"timeout", required_argument, NULL, 't'},
+    {"force", no_argument, NULL, 'f'},
+    {"json", no_argument, NULL, 'j'},
+    {"repair", no_argument, NULL, 'r'},
+    {"no-wait", no_argument, NULL, 'n'},
+    {"device", required_argument, NULL, 'D'},
+    {"plugin", required_argument, NULL, 'p'},
+    {"name", required_argument, NULL, 'N'},
+    {"read-only", no_argument, NULL, 'R'},
+    {"foreground", no_argument, NULL, 'F'},
+    {"delete", no_argument, NULL, 'x'},
+    {"size", required_argument, NULL, 'S'},
+    {"pool", required_argument, NULL, 'P'},
+    {"copies", required_argument, NULL, 'o'},
+    {"from", required_argument, NULL, 'm'},
+    {"on", required_argument, NULL, 'O'},
+    {"auto", required_argument, NULL, 'a'},
+    {"keep", required_argument, NULL, 'K'},
+    {"no-freeze", no_argument, NULL, 'z'},
+    {"snapshots", no_argument, NULL, 'A'},
+    {"to", required_argument, NULL, 'T'},
+    {"to-psk", required_argument, NULL, 'y'},
+    {"to-keep", required_argument, NULL, 'e'},
+    {"as", required_argument, NULL, 'b'},
+    {"limit", required_argument, NULL, 'L'},
+    {"since", required_argument, NULL, 'i'},
+    {"verify", no_argument, NULL, 'v'},
+    {"raw", no_argument, NULL, 'w'},
+    COMMON_OPTIONS,
 };
 
 static const char ADDRESSES[] = "addresses";
@@ -153,6 +175,7 @@ static const struct command_entry {
     {"volume export", command_volume_export, 2, 2, "operands", "PtivLf"},
     {"volume changes", command_volume_changes, 1, 1, "names", "Ptij"},
     {"volume copy", command_volume_copy, 1, 1, "names", "PtTyboLf"},
+    {"volume backup", command_volume_backup, 1, 1, "names", "PtaKzTyboLe"},
     {"pool status", command_pool_status, 0, 0, "operands", "Ptj"},
     {"pool metrics", command_pool_metrics, 0, 0, "operands", "PtN"},
     {"pool repair", command_pool_repair, 0, 0, "operands", "Ptf"},
@@ -248,6 +271,8 @@ static int apply_option(int option, struct invocation *invocation, struct error 
     case 'i':
         invocation->since = optarg;
         return 0;
+    case 'e':
+        return parse_number("--to-keep", optarg, 1, MAX_KEPT_BACKUPS, &invocation->to_keep, err);
     case 'L':
         return parse_rate(optarg, &invocation->limit, err);
     default:

@@ -2,6 +2,10 @@
 
 #include "jbodctl/commands.h"
 #include "jbodctl/series.h"
+#include "volume/snapshots.h"
+
+#include <stdio.h>
+#include <time.h>
 
 static const char *const STATES[] = {"clean", "resyncing", "degraded", "failed"};
 
@@ -63,6 +67,50 @@ static void print_volumes(json_object *volumes)
     }
 }
 
+static bool is_named_by_time(const char *name)
+{
+    char prefix[SNAPSHOT_NAME_SIZE];
+    const char *dash = strrchr(name, '-');
+    snprintf(prefix, sizeof prefix, "%.*s", dash ? (int)(dash - name) : 0, name);
+    return dash && snapshot_has_prefix(name, prefix);
+}
+
+enum { SNAPSHOT_COUNT, AUTO_COUNT, NEWEST_TIME, NEWEST_AGE, SNAPSHOT_METRIC_COUNT };
+
+static void measure_snapshots(json_object *volume, uint64_t values[SNAPSHOT_METRIC_COUNT])
+{
+    json_object *snapshots = json_field(volume, "snapshots", json_type_array);
+    values[SNAPSHOT_COUNT] = json_length(snapshots);
+    for (size_t i = 0; i < json_length(snapshots); i++) {
+        json_object *snapshot = json_object_array_get_idx(snapshots, i);
+        values[AUTO_COUNT] += is_named_by_time(json_text(snapshot, "name"));
+        values[NEWEST_TIME] = max_u64(values[NEWEST_TIME], json_number(snapshot, "created"));
+    }
+    /* The host that took it may have a clock that is ahead. */
+    values[NEWEST_AGE] = max_u64((uint64_t)time(NULL), values[NEWEST_TIME]) - values[NEWEST_TIME];
+}
+
+static void print_snapshots(json_object *volumes)
+{
+    static const struct metric METRICS[] = {
+        [SNAPSHOT_COUNT] = {"volume_snapshots", .help = "Snapshots that it has."},
+        [AUTO_COUNT] = {"volume_auto_snapshots", .help = "Those named by a prefix and a time."},
+        [NEWEST_TIME] = {"volume_newest_snapshot_timestamp_seconds",
+                         .help = "When its newest snapshot was taken, or 0."},
+        [NEWEST_AGE] = {"volume_newest_snapshot_age_seconds",
+                        .help = "Time since its newest snapshot was taken."},
+    };
+    for (size_t metric = 0; metric < COUNT_OF(METRICS); metric++) {
+        introduce_metric(&METRICS[metric]);
+        for (size_t i = 0; i < json_length(volumes); i++) {
+            uint64_t values[SNAPSHOT_METRIC_COUNT] = {0};
+            measure_snapshots(json_object_array_get_idx(volumes, i), values);
+            if (values[SNAPSHOT_COUNT] || metric != NEWEST_AGE)
+                print_series(METRICS[metric].name, volume_tag(volumes, i), NO_TAG, values[metric]);
+        }
+    }
+}
+
 void print_pool_metrics(json_object *pool, json_object *volumes, const char *name)
 {
     label_every_series((struct tag){"pool", name});
@@ -72,4 +120,5 @@ void print_pool_metrics(json_object *pool, json_object *volumes, const char *nam
                      strcmp(json_text(pool, "state"), STATES[i]) == 0);
     print_servers(json_field(pool, "servers", json_type_array));
     print_volumes(volumes);
+    print_snapshots(volumes);
 }

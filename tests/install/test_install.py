@@ -139,6 +139,17 @@ def test_completion_knows_the_volumes(stage, rig, monkeypatch):
     assert stage.completions("jbodctl volume grow ") == {"db.1", "web"}
 
 
+def test_completion_knows_the_snapshots(stage, rig, monkeypatch):
+    monkeypatch.setenv("JBOD_POOL", rig.server("--pool", rig.folder / "pool").address)
+    monkeypatch.setenv("PATH", f"{BUILD}:{os.environ['PATH']}")
+    jbodctl("volume", "create", "db", "--size", "1M")
+    jbodctl("volume", "snapshot", "db@mon")
+    for line, choices in (("grow ", {"db"}), ("rollback ", {"db@mon"}), ("clone db@", {"db@mon"}),
+                          ("delete ", {"db", "db@mon"}), ("export ", {"db", "db@mon"}),
+                          ("changes db@tue --since ", {"mon"})):
+        assert stage.completions(f"jbodctl volume {line}") == choices, line
+
+
 def test_page_has_the_parameters_of_the_plugin(stage):
     text = run("nbdkit", stage.file(PLUGIN_NAME), "--help").stdout.split(PLUGIN_NAME)[-1]
     page = stage.page("nbdkit-jbod-plugin.1").split("\nPARAMETERS")[1].split("\nEXIT STATUS")[0]
@@ -233,6 +244,12 @@ def test_pool_units_verify(stage, units):
     assert not re.search("jbod|srv-db", output), output
 
 
+def test_schedule_units_verify(units):
+    output = verify(units, *(f"jbod-{job}@db.{kind}" for job in ("snapshot", "backup")
+                             for kind in ("service", "timer")))
+    assert "jbod" not in output, output
+
+
 @pytest.mark.parametrize("recipe, clients", [
     ("attach_units", ["jbod-attach@data.service"]),
     ("units", ["nbd@nbd0.service", "jbod-export@data.service"])])
@@ -254,7 +271,7 @@ def test_units_are_hardened(units, unit):
 
 
 def test_services_page_shows_the_examples(stage):
-    page = stage.file("services.md").read_text()
+    page = stage.file("services.md").read_text() + stage.file("schedules.md").read_text()
     failover = stage.file("failover.md").read_text()
     for example in stage.file("examples").iterdir():
         if f"$examples/{example.name}" in failover:  # That page's commands use the file itself.
