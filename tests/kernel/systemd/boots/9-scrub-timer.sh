@@ -18,7 +18,7 @@ logged() {
   grep -E "$2" "$WORK/journal"
 }
 
-# The last boot's load ran on into the shutdown.
+# The load of boot 7 ran on into the shutdown.
 wait_until mountpoint -q /srv/db
 churn verify /srv/db "$WORK/db"
 
