@@ -41,6 +41,7 @@ static bool is_scheduled(const struct snapshot_entry *entry, const char *prefix)
     return !entry->is_temporary && snapshot_has_prefix(entry->name, prefix);
 }
 
+/* What may pass, such as a reader, neither fails the backup nor holds up other deletions. */
 static int delete_expired(const struct site *site, const struct snapshot_entry *entry,
                           struct error *err)
 {
@@ -50,10 +51,10 @@ static int delete_expired(const struct site *site, const struct snapshot_entry *
     int rc = volume_delete_snapshot(site->census, &name, err);
     if (!rc || rc == ENOENT) /* Another run may have been quicker. */
         return 0;
-    if (rc != EBUSY)
+    if (rc == EPERM || rc == ECANCELED)
         return FAIL_WITHIN(err, "%s", site->title);
-    log_line(site->census->observer.warn, "in %s, %s@%s stays until the next backup: %s",
-             site->title, name.volume, name.snapshot, err->text);
+    log_line(site->census->observer.warn, "%s: %s; the next backup tries again", site->title,
+             err->text);
     return 0;
 }
 

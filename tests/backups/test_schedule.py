@@ -8,7 +8,7 @@ import pytest
 
 from arrays import fill
 from harness import BUILD, MIB, SOURCE, run
-from pools import Pool, addresses, make_pool, pool_server
+from pools import Pool, addresses, make_pool, pool_server, reload
 from promtool import promtool
 
 SCHEDULES = SOURCE / "packaging/schedules"
@@ -122,7 +122,7 @@ def test_a_snapshot_that_is_being_read_stays_until_the_next_night(rig):
     first = sites.night("--keep", 1)
     reader = sites.far.open(f"db@{first}")
     second = sites.night("--keep", 1)
-    assert f"db@{first} stays" in sites.warnings
+    assert f"db@{first}" in sites.warnings and "being read" in sites.warnings
     assert (snapshots(sites.near), snapshots(sites.far)) == ([second], [first, second])
     reader.stop()
     sites.expect_far([sites.night("--keep", 1)])
@@ -139,6 +139,22 @@ def test_the_other_pool_has_the_same_key_or_its_own_or_none(rig):
             assert "the other pool" in near.refusal(*command)
         near.ctl(*command, *options)
         assert snapshots(far) == snapshots(near)[-1:]
+
+
+@pytest.mark.long
+def test_a_key_that_may_not_delete_fails_the_backup_after_its_copy(rig):
+    key, rules = rig.key("near", "near"), rig.folder / "access"
+    rules.write_text("near admin *\n")
+    near = Pool(rig, [pool_server(rig, "--psk", key, "--access", rules)], key)
+    far = make_pool(rig, 1)
+    near.create("db", "1M")
+    rules.write_text("near write *\n")
+    reload(near.servers[0], "access rules are reloaded")
+    command = "volume", "backup", "db", "--to", addresses(far.servers), "--to-psk=", "--keep", 1
+    near.ctl(*command)
+    assert "is copied, but old snapshots remain" in near.refusal(*command)
+    _, newest = snapshots(near)
+    assert snapshots(far) == [newest]
 
 
 def run_service(unit, instance, pool, config=""):
