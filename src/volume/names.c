@@ -83,6 +83,8 @@ static int delete_by_name(struct census *census, const char *name, bool force, b
         return FAIL_WITHIN(err, "cannot delete %s", name);
     if (catalog_delete(census, volume, census_answering(census), err))
         return err->code;
+    if (!volume->tombstones)
+        return FAIL(err, ENOTCONN, "cannot delete %s: no server answers any more", name);
     if (!force && !rules_out_holder(census, volume, volume->tombstones))
         return FAIL(err, ENOTCONN,
                     "too few of its servers have recorded that %s is deleted, so it could still be "
