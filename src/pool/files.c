@@ -19,6 +19,7 @@
 #include <inttypes.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <sys/statvfs.h>
 #include <unistd.h>
 
 #define POOL_FORMAT "jbod-pool"
@@ -254,10 +255,9 @@ int files_discard(const struct pool *pool, const char *path, struct error *err)
     return file_sync_parent(to.text, err) ? err->code : file_sync_parent(from.text, err);
 }
 
-void files_tidy(const struct pool *pool)
+static void take_reserve(const struct pool *pool)
 {
     struct file_path reserve = path_in(pool, "reserve");
-    file_act_on_each(path_in(pool, "trash").text, file_remove_directory);
     if (!access(reserve.text, F_OK))
         return;
     int fd = open(reserve.text, O_WRONLY | O_CREAT | O_CLOEXEC, 0600);
@@ -265,6 +265,20 @@ void files_tidy(const struct pool *pool)
         unlink(reserve.text);
     if (fd >= 0)
         close(fd);
+}
+
+void files_tidy(const struct pool *pool)
+{
+    file_act_on_each(path_in(pool, "trash").text, file_remove_directory);
+    take_reserve(pool);
+}
+
+void files_restore_reserve(const struct pool *pool)
+{
+    struct statvfs system;
+    if (!fstatvfs(pool->dir_fd, &system) &&
+        (uint64_t)system.f_bavail * system.f_frsize >= 2 * (uint64_t)RESERVE_SIZE)
+        take_reserve(pool);
 }
 
 void files_plan_disks(uint64_t size, struct store_options *options)

@@ -125,6 +125,8 @@ bool tombstone_exists(const struct pool *pool, const struct id *volume);
 int files_discard(const struct pool *pool, const char *path, struct error *err);
 /* Empties the trash, and takes the reserve of room again if it was spent. */
 void files_tidy(const struct pool *pool);
+/* Takes only the reserve, and only with room to spare, since whoever spent it may still need it. */
+void files_restore_reserve(const struct pool *pool);
 /* What a member's files occupy. */
 uint64_t files_measure(const struct pool *pool, const struct id *volume);
 /* Reads a member's label straight from its file; the seal shows whether it is whole. ENOENT means

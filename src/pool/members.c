@@ -301,6 +301,8 @@ int64_t members_keep_house(void *argument)
         log_line(pool->server_options.log, "volume %s: %s", entry->record.name, err.text);
     if (discards)
         files_tidy(pool);
+    else
+        files_restore_reserve(pool);
 
     pthread_mutex_lock(&pool->lock);
     pool->discards -= discards;
