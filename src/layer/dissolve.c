@@ -20,9 +20,6 @@ enum {
     REST_PER_WORK = 9,
     MAX_REST_MS = 1000,
     SLACK = 64 * MIB,
-    /* A clone's rebuild brings its parent's layers. The parent and the other clones follow one by
-     * one, and would not share them if they had been pruned meanwhile. */
-    SHARED_PATIENCE_MS = 24 * 3600 * 1000,
     DRAFT_PATIENCE_MS = 7 * 24 * 3600 * 1000,
 };
 
@@ -42,7 +39,7 @@ static bool has_been_shared(const struct layer *layer)
 static bool is_to_be_spent(const struct layer *layer)
 {
     return layer_is_frozen(layer) && !layer->is_named && !layer->pins && !layer->awaited_by &&
-           !layer->is_kept_back && !layer->record.is_shared && layer->children == 1 &&
+           !layer->is_kept_back && !layer_awaits_relatives(layer) && layer->children == 1 &&
            !layer_is_draft(layer->heir);
 }
 

@@ -37,6 +37,12 @@ struct layer_record {
     bool is_shared;     /* It was received for a clone, whose siblings may follow. */
 };
 
+enum {
+    /* A clone's rebuild brings its parent's layers. The parent and the other clones follow one by
+     * one, and would not share them if they had been pruned meanwhile. */
+    SHARED_PATIENCE_MS = 24 * 3600 * 1000,
+};
+
 struct layer {
     struct list node;
     struct layer_record record; /* Changed under `shaping` and `lock`, as are the next two. */
@@ -74,6 +80,9 @@ struct layer {
 
     struct id usage_key; /* What `usage` depends on. Under `lock`. */
     uint64_t usage;
+
+    bool was_in_common; /* These two are for layers_drop_volume. */
+    int64_t kept_whole_until;
 
     /* The rest is for dissolve.c. */
     bool was_stray; /* Nothing needed it when the server started. */
@@ -163,6 +172,12 @@ static inline bool layer_is_draft(const struct layer *layer)
 static inline bool layer_is_frozen(const struct layer *layer)
 {
     return !layer->head_of && !layer->is_gone && !layer_is_draft(layer);
+}
+
+/* Whether it keeps its bytes and its id for relatives that are still to be rebuilt. */
+static inline bool layer_awaits_relatives(const struct layer *layer)
+{
+    return layer->record.is_shared || now_ms() < layer->kept_whole_until;
 }
 
 static inline bool layer_is_spent(const struct layer *layer)

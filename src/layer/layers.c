@@ -241,7 +241,20 @@ uint64_t layers_room_of(struct layers *layers, const struct id *volume)
     return room;
 }
 
-int layers_drop_volume(struct layers *layers, const struct id *volume,
+/* The caller holds `lock`. */
+static void remove_tenant(struct layers *layers, struct tenant *tenant, bool is_moving)
+{
+    graph_recount(layers);
+    EACH_LAYER (layer, layers)
+        layer->was_in_common = layer->is_named || layer->children > 1;
+    graph_remove_tenant(layers, tenant);
+    graph_recount(layers);
+    EACH_LAYER (layer, layers)
+        if (is_moving && layer->was_in_common && !layer->is_named && layer->children == 1)
+            layer->kept_whole_until = now_ms() + SHARED_PATIENCE_MS;
+}
+
+int layers_drop_volume(struct layers *layers, const struct id *volume, bool is_moving,
                        int (*discard)(void *context, struct error *err), void *context,
                        struct error *err)
 {
@@ -260,7 +273,7 @@ int layers_drop_volume(struct layers *layers, const struct id *volume,
         if (!rc && !unlink(manifests.text))
             file_sync_parent(manifests.text, &ignored);
         pthread_mutex_lock(&layers->lock);
-        graph_remove_tenant(layers, tenant);
+        remove_tenant(layers, tenant, is_moving);
         pthread_mutex_unlock(&layers->lock);
     }
     pthread_mutex_unlock(&layers->shaping);

@@ -37,8 +37,9 @@ void layers_close(struct layers *layers);
 uint64_t layers_room(struct layers *layers);
 uint64_t layers_room_of(struct layers *layers, const struct id *volume);
 /* Calls `discard`, which durably removes the volume's member, and then frees what only it needed.
- */
-int layers_drop_volume(struct layers *layers, const struct id *volume,
+ * If the volume `is_moving` to another server, its relatives may follow. What they shared with it
+ * then stays whole for a while, or the last to leave could not share it there. */
+int layers_drop_volume(struct layers *layers, const struct id *volume, bool is_moving,
                        int (*discard)(void *context, struct error *err), void *context,
                        struct error *err);
 

@@ -149,7 +149,7 @@ int layers_read_manifest(struct layers *layers, const struct id *volume, const s
 static const struct layer *nearest_anchor(const struct layer *layer)
 {
     while (layer && !(layer_is_frozen(layer) && !id_is_none(&layer->record.snapshot) &&
-                      (layer->is_named || layer->children > 1 || layer->record.is_shared)))
+                      (layer->is_named || layer->children > 1 || layer_awaits_relatives(layer))))
         layer = layer->parent;
     return layer;
 }

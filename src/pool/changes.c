@@ -204,7 +204,7 @@ int answer_drop(struct pool_request *request, struct error *err)
     if (!(rc = check_term(request, entry, err)))
         members_evict(request->pool, entry, &ignored);
     if (!rc && !(rc = check_term(request, entry, err)))
-        rc = members_drop(request->pool, entry, err);
+        rc = members_drop(request->pool, entry, true, err);
     return return_entry(request->pool, entry, false, rc);
 }
 
@@ -217,7 +217,8 @@ int answer_delete(struct pool_request *request, struct error *err)
     int rc = take_entry(request, json_text(request->fields, "name"), &entry, &is_new, err);
     if (rc)
         return rc;
-    if (!(rc = tombstone_save(pool, &entry->volume, err)) && !(rc = members_drop(pool, entry, err)))
+    if (!(rc = tombstone_save(pool, &entry->volume, err)) &&
+        !(rc = members_drop(pool, entry, false, err)))
         unlink(pool_path(pool, "catalog", &entry->volume).text);
     if (!rc && !is_new)
         log_line(pool->server_options.log, "volume %s is deleted", entry->record.name);

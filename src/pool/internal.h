@@ -177,7 +177,7 @@ int members_make(struct pool *pool, struct entry *entry, uint64_t size, struct e
 bool members_is_superseded(const struct pool *pool, const struct entry *entry);
 /* Ends its connections, and closes it. */
 int members_evict(struct pool *pool, struct entry *entry, struct error *err);
-int members_drop(struct pool *pool, struct entry *entry, struct error *err);
+int members_drop(struct pool *pool, struct entry *entry, bool is_moving, struct error *err);
 int members_connect(struct connection *connection, const struct id *volume,
                     struct ext_opened *opened, struct error *err);
 void members_disconnect(struct connection *connection);

@@ -109,10 +109,11 @@ static int discard_member(void *context, struct error *err)
     return files_discard(entry->pool, pool_path(entry->pool, "members", &entry->volume).text, err);
 }
 
-int members_drop(struct pool *pool, struct entry *entry, struct error *err)
+int members_drop(struct pool *pool, struct entry *entry, bool is_moving, struct error *err)
 {
     members_evict(pool, entry, err); /* Data that is about to go need not have been flushed. */
-    int rc = layers_drop_volume(pool->layers, &entry->volume, discard_member, entry, err);
+    int rc =
+        layers_drop_volume(pool->layers, &entry->volume, is_moving, discard_member, entry, err);
     if (rc && !access(pool_path(pool, "members", &entry->volume).text, F_OK))
         return rc;
     pthread_mutex_lock(&pool->lock);
@@ -194,7 +195,7 @@ int members_make(struct pool *pool, struct entry *entry, uint64_t size, struct e
     bool has_vanished = entry->has_member &&
                         access(pool_path(pool, "members", &entry->volume).text, F_OK) &&
                         errno == ENOENT;
-    if (has_vanished && members_drop(pool, entry, err))
+    if (has_vanished && members_drop(pool, entry, false, err))
         return err->code;
     if (entry->has_member && size <= entry->size)
         return 0;
