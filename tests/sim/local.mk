@@ -18,6 +18,12 @@ tests_sim_sim_SOURCES = \
 	tests/sim/pool/recovery.c tests/sim/pool/recovery.h tests/sim/pool/servers.c \
 	tests/sim/pool/servers.h tests/sim/pool/strikes.c tests/sim/pool/strikes.h \
 	tests/sim/pool/sweep.c tests/sim/pool/sweep.h \
+	tests/sim/snapshots/audit.c tests/sim/snapshots/audit.h tests/sim/snapshots/cast.c \
+	tests/sim/snapshots/cast.h tests/sim/snapshots/commands.c tests/sim/snapshots/commands.h \
+	tests/sim/snapshots/history.c tests/sim/snapshots/history.h tests/sim/snapshots/layers.c \
+	tests/sim/snapshots/layers.h tests/sim/snapshots/readers.c tests/sim/snapshots/readers.h \
+	tests/sim/snapshots/scenes.c tests/sim/snapshots/snapshots.c tests/sim/snapshots/steps.c \
+	tests/sim/snapshots/steps.h \
 	tests/sim/os/dice.c tests/sim/os/dice.h tests/sim/os/fiber.c tests/sim/os/fiber.h \
 	tests/sim/os/filesystem.c tests/sim/os/filesystem.h tests/sim/os/heap.c \
 	tests/sim/os/heap.h tests/sim/os/inode.c tests/sim/os/inode.h tests/sim/os/libc.h \

@@ -25,7 +25,7 @@ static const char USAGE[] =
     "Usage: sim [OPTION]...\n"
     "Play seeded schedules of requests and faults on the shipped code, in virtual time.\n"
     "\n"
-    "  --family NAME   arrays (the default), pools or failover\n"
+    "  --family NAME   arrays (the default), pools, failover or snapshots\n"
     "  --count N       how many schedules (2000)\n"
     "  --first SEED    the first of them (1)\n"
     "  --jobs N        processes to share them (1)\n"
@@ -65,7 +65,7 @@ static struct {
 
 static int choose_family(const char *name, struct error *err)
 {
-    static const struct family *const FAMILIES[] = {&ARRAYS, &POOLS, &FAILOVER};
+    static const struct family *const FAMILIES[] = {&ARRAYS, &POOLS, &FAILOVER, &SNAPSHOTS};
     for (size_t i = 0; i < COUNT_OF(FAMILIES); i++)
         if (strcmp(name, FAMILIES[i]->name) == 0) {
             arguments.family = FAMILIES[i];

@@ -25,6 +25,7 @@ struct order {
     int rc;
     struct error err;
     struct address old; /* Of a JBOD that has moved. */
+    struct block_request request;
 };
 
 struct order *nbdkit_order(struct order order);

@@ -21,7 +21,7 @@ struct family {
     uint64_t (*opening)(uint64_t seed);
 };
 
-extern const struct family ARRAYS, POOLS, FAILOVER;
+extern const struct family ARRAYS, POOLS, FAILOVER, SNAPSHOTS;
 
 /* `without` lists the names of steps to leave out, between commas. Returns a digest of every switch
  * of threads, log line and value read; trace_violation says whether it failed. */

@@ -188,6 +188,14 @@ uint64_t inode_next_data(const struct inode *inode, uint64_t offset)
     return max_u64(offset, inode->size);
 }
 
+bool inode_is_dirty(const struct inode *inode, uint64_t offset)
+{
+    EACH_PAGE (page, inode, offset, inode->size)
+        if (page->dirty)
+            return true;
+    return false;
+}
+
 uint64_t inode_allocated_bytes(const struct inode *inode)
 {
     uint64_t bytes = inode->reserved;

@@ -48,6 +48,8 @@ void inode_resize(struct inode *inode, uint64_t size);
 bool inode_has_data(const struct inode *inode, uint64_t offset);
 /* Gives at least the size if there is none. */
 uint64_t inode_next_data(const struct inode *inode, uint64_t offset);
+/* Whether anything from `offset` on has not been synced. */
+bool inode_is_dirty(const struct inode *inode, uint64_t offset);
 uint64_t inode_allocated_bytes(const struct inode *inode);
 void inode_sync(struct inode *inode, uint64_t offset, uint64_t size);
 /* Fails to write back some of the range's dirty pages, and returns false if there are none. As on

@@ -161,6 +161,16 @@ struct nbdkit *any_holder(void)
     return chosen;
 }
 
+unsigned holder_pool(const struct nbdkit *holder)
+{
+    return CONTAINER_OF(holder, struct holder_program, nbdkit)->pool;
+}
+
+const char *holder_volume_name(const struct nbdkit *holder)
+{
+    return CONTAINER_OF(holder, struct holder_program, nbdkit)->name;
+}
+
 static void check_no_needless_failure(const struct nbdkit *holder)
 {
     if (holder->has_failed_a_request && !holder->challenged)

@@ -15,6 +15,8 @@ struct nbdkit *holder_start(const char *name, bool stands_by);
 struct nbdkit *holder_start_in(unsigned pool, const char *name, bool stands_by);
 /* One that serves and does not know of a successor, or NULL. */
 struct nbdkit *any_holder(void);
+unsigned holder_pool(const struct nbdkit *holder);
+const char *holder_volume_name(const struct nbdkit *holder);
 void holder_kill(struct nbdkit *holder);
 /* In good order. */
 void holder_stop(struct nbdkit *holder);

@@ -11,9 +11,9 @@
 
 #define PATIENCE (300 * SECOND)
 
-const char *const VERB_NAMES[VERBS] = {
-    "volume create", "volume delete", "volume rename", "volume grow", "volume set",
-    "pool repair",   "pool replace",  "pool scrub",    "volume list", "command"};
+const char *const VERB_NAMES[VERBS] = {"volume create", "volume delete", "volume rename",
+                                       "volume grow",   "volume set",    "pool repair",
+                                       "pool replace",  "pool scrub",    "volume list"};
 
 static int run(const struct job *command, struct census *census, struct error *err)
 {
@@ -75,7 +75,7 @@ static void *command_main(void *argument)
     command->rc = rc;
     if (rc && !command->err.code)
         command->err = err;
-    TRACE("%s %s", VERB_NAMES[command->verb], rc ? "fails" : "succeeds");
+    TRACE("%s %s", command->title, rc ? "fails" : "succeeds");
     process_exit();
     abandon_milestone(AT_OPERATION);
     announce();
@@ -87,12 +87,13 @@ struct job *command_start(struct job model)
     struct job *command = world_alloc(sizeof *command);
     *command = model;
     command->rc = ECANCELED;
+    command->title = model.title ? model.title : VERB_NAMES[model.verb];
     struct host *host = model.host ? model.host : nbdkit_host(below(NBDKIT_HOSTS));
     struct process *process = command->process = process_new(host, "", command);
     snprintf(process->name, sizeof process->name, "jbodctl%d", process->pid % 100);
     process->is_command = true;
     TRACE("start %s on host %d: %s %s %s (size %" PRIu64 ", copies %u)", process->name,
-          host->number, VERB_NAMES[model.verb],
+          host->number, command->title,
           model.name  ? model.name
           : model.old ? model.old->address.text
                       : "-",
@@ -109,7 +110,7 @@ int command_await(struct job *command)
 {
     AWAIT(!command->process->alive, PATIENCE);
     if (command->process->alive)
-        violation("%s hangs", VERB_NAMES[command->verb]);
+        violation("%s hangs", command->title);
     return command->rc;
 }
 
@@ -123,5 +124,5 @@ void command_must_succeed(struct job model)
 {
     struct job *command = command_start(model);
     if (command_await(command))
-        violation("with all well, %s fails: %s", VERB_NAMES[model.verb], command->err.text);
+        violation("with all well, %s fails: %s", command->title, command->err.text);
 }

@@ -17,6 +17,7 @@ struct job {
     struct sim_server *old, *arriving;
     void (*inspect)(struct census *census); /* What LIST does with its answer. */
     /* What OTHER does, unknown to the ledger. */
+    const char *title;
     int (*run)(const struct job *command, struct census *census, struct error *err);
     void *context;
     unsigned pool;
