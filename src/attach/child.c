@@ -117,9 +117,12 @@ bool child_is_asked_to_end(const struct child *child)
 void child_dismiss(const struct record *record)
 {
     process_hang_up(record->nbdkit, record_file(record, "nbd").text);
+    struct error ignored;
+    /* It would not end while a read waits for a server. */
+    if (record_is_snapshot(record) && client_check_health(record, &ignored) == EHOSTDOWN)
+        process_signal(record->nbdkit, SIGKILL);
     process_signal(record->nbdkit, SIGINT);
     /* Where that is not allowed, as under a debugger, a flush leaves it nothing to lose. */
-    struct error ignored;
     if (process_unblock(record->nbdkit, SIGINT) == EPERM && !client_flush(record, &ignored))
         process_signal(record->nbdkit, SIGKILL);
 }

@@ -154,6 +154,8 @@ static int await_flush(const struct record *record, struct nbd_handle *nbd, stru
 
 int client_flush(const struct record *record, struct error *err)
 {
+    if (record_is_snapshot(record))
+        return 0;
     struct nbd_handle *nbd = NULL;
     int rc = client_check_health(record, err);
     if (!rc)
@@ -176,6 +178,8 @@ static int send_command(const struct record *record, const char *command, struct
  * is emptied first, and kept empty. */
 int client_prepare_for_successor(const struct record *record, struct error *err)
 {
+    if (record_is_snapshot(record))
+        return 0;
     if (client_check_health(record, err))
         return FAIL_WITHIN(err, "cannot flush");
     int rc = send_command(record, "suspend-writeback", err) || client_flush(record, err)

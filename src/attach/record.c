@@ -224,6 +224,11 @@ void record_remove(const struct record *record)
     rmdir(record->folder);
 }
 
+bool record_is_snapshot(const struct record *record)
+{
+    return strchr(record->volume, '@');
+}
+
 bool record_is_current(const struct record *record)
 {
     return process_is_alive(record->supervisor) || kernel_is_ours(&record->device);

@@ -66,6 +66,8 @@ int record_make_link(const struct record *record, struct error *err);
  * lock. */
 void record_remove(const struct record *record);
 
+/* Then its nbdkit has nothing to flush, and nothing to lose. */
+bool record_is_snapshot(const struct record *record);
 /* Whether its supervisor lives or its device is connected, so that it is no mere leftover. */
 bool record_is_current(const struct record *record);
 /* Whether it has no device yet, because its nbdkit waits for the volume. */

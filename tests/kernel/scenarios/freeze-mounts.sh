@@ -29,7 +29,7 @@ loop=$(losetup --find --show --offset 44M --sizelimit 16M "$device")
 for name in "${device}p1" "${device}p2" "$loop"; do
   quietly mkfs.ext4 "$name"
 done
-mkfs.vfat "${device}p3"
+mkdosfs "${device}p3"
 
 echo "Partitions, a loop device, bind mounts, a covered mount and another namespace"
 odd="$WORK/a b\\040"

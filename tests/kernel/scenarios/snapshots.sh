@@ -84,7 +84,7 @@ crash b
 wait_until is_listed state waiting
 echo 3 >/proc/sys/vm/drop_caches
 start reader sh -c 'cd /mnt/wed && md5sum -c /payload/large.md5'
-kill_nbdkit
+refused 1 'keeps trying' jbodctl restart /dev/jbod/db@wed
 start_server a --pool "$WORK/a" --lease "$LEASE"
 wait_until has_ended "${PIDS[reader]}"
 stop reader
@@ -106,5 +106,12 @@ jbodctl detach /dev/jbod/db@wed
 echo "The longest name has its link"
 quietly volume rename db "$VOLUME"
 quietly volume snapshot "$LONGEST"
-with_attached "$LONGEST" check_ext4
+attach_volume "$LONGEST"
+check_ext4 "/dev/jbod/$LONGEST"
+
+echo "A snapshot has nothing to flush, so it is detached without its servers"
+crash a
+crash b
+wait_until is_listed state waiting
+jbodctl detach "/dev/jbod/$LONGEST"
 nothing_is_attached
