@@ -15,7 +15,10 @@ static int add_layer(struct layers *layers, const char *dir, const struct id *se
         rc = ENOENT; /* It was readied for a cut that never came. */
     if (rc && rc != ENOENT && rc != ENOTDIR && rc != EBADMSG)
         return rc;
-    if (rc == EBADMSG)
+    /* A killed server may have left a record that a power cut would still take back. */
+    bool is_unsynced = !rc && file_sync_parent(file_path_of("%s/jbod.layer", dir).text, err);
+    layers->is_halted |= is_unsynced;
+    if (rc == EBADMSG || is_unsynced)
         log_line(layers->options.log, "%s", err->text);
     if (rc)
         record = (struct layer_record){.serial = serial ? *serial : id_random()};
