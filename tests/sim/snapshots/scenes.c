@@ -279,6 +279,8 @@ static bool rebuild_clones(void)
             job.arriving = server;
     if (!job.arriving)
         return true;
+    load_burst(0);
+    rest(SECOND);
     bool is_checked = layers_are_shared();
     expect_success(command_start(job));
     rest(2 * SECOND);
