@@ -50,18 +50,6 @@ int mirror_settle(struct mirror *mirror, struct error *err)
     return rc;
 }
 
-int mirror_manifest(struct mirror *mirror, struct manifest *manifest, struct error *err)
-{
-    pthread_mutex_lock(&mirror->lock);
-    bool is_lost = !mirror->manifest && !id_is_none(&mirror->label.manifest);
-    if (mirror->manifest)
-        *manifest = *mirror->manifest;
-    else
-        memset(manifest, 0, sizeof *manifest);
-    pthread_mutex_unlock(&mirror->lock);
-    return is_lost ? FAIL(err, EIO, "no copy that is in sync has the list of its snapshots") : 0;
-}
-
 int edit_begin(struct edit *edit, struct mirror *mirror, struct error *err)
 {
     assert(mirror->label.shape.is_volume);

@@ -283,3 +283,15 @@ void mirror_pending(struct mirror *mirror, struct regions *pending)
         if (copy->role == ROLE_RESYNCING)
             regions_merge(pending, &copy->lacks);
 }
+
+int mirror_manifest(struct mirror *mirror, struct manifest *manifest, struct error *err)
+{
+    pthread_mutex_lock(&mirror->lock);
+    bool is_lost = !mirror->manifest && !id_is_none(&mirror->label.manifest);
+    if (mirror->manifest)
+        *manifest = *mirror->manifest;
+    else
+        memset(manifest, 0, sizeof *manifest);
+    pthread_mutex_unlock(&mirror->lock);
+    return is_lost ? FAIL(err, EIO, "no copy that is in sync has the list of its snapshots") : 0;
+}
