@@ -3,13 +3,17 @@
 #include "link/greeting.h"
 #include "link/lane.h"
 
+#include "util/thread.h"
 #include <stdlib.h>
 
 struct pool_link {
     struct lane lane;
     struct address address;
     int64_t timeout_ms;
-    struct error failure; /* Its code is 0 while the link is whole. */
+    struct error failure;    /* Its code is 0 while the link is whole. */
+    pthread_mutex_t talking; /* Keeps a heartbeat out of the user's requests. */
+    struct routine heart;
+    int64_t beat_ms, beat_at;
 };
 
 static int exchange(struct pool_link *link, const char *text, json_object **reply, int *refusal,
@@ -26,6 +30,8 @@ static int exchange(struct pool_link *link, const char *text, json_object **repl
     free(bytes);
     return rc;
 }
+
+static int64_t beat(void *link);
 
 /* The first request is empty, so that a server that knows no pools can refuse it properly. */
 static int say_hello(struct pool_link *link, const struct greeting *greeting, json_object **hello,
@@ -63,6 +69,8 @@ int pool_link_open(const struct target *target, const atomic_bool *cancel, struc
             hang_up(stream, true);
     }
     if (!rc) {
+        pthread_mutex_init(&link->talking, NULL);
+        routine_init(&link->heart, beat, link);
         *out = link;
         return 0;
     }
@@ -73,13 +81,17 @@ int pool_link_open(const struct target *target, const atomic_bool *cancel, struc
 
 void pool_link_set_cancel(struct pool_link *link, const atomic_bool *cancel)
 {
+    pthread_mutex_lock(&link->talking);
     link->lane.stream->cancel = cancel;
+    pthread_mutex_unlock(&link->talking);
 }
 
 void pool_link_close(struct pool_link *link)
 {
-    if (link)
-        lane_close(&link->lane);
+    if (!link)
+        return;
+    routine_stop(&link->heart);
+    lane_close(&link->lane);
     free(link);
 }
 
@@ -122,6 +134,33 @@ static int call(struct pool_link *link, const char *text, int timeouts, json_obj
     return conclude(link, rc, refusal, err);
 }
 
+static int64_t beat(void *context)
+{
+    struct pool_link *link = context;
+    struct stream *stream = link->lane.stream;
+    struct error ignored; /* The link remembers it for the user's next request. */
+    json_object *reply = NULL;
+    if (now_ms() < link->beat_at)
+        return link->beat_ms;
+    pthread_mutex_lock(&link->talking);
+    const atomic_bool *cancel = stream->cancel;
+    stream->cancel = &link->heart.stopping;
+    call(link, "{\"op\":\"stay\"}", SLOW_REQUEST_TIMEOUTS, &reply, &ignored);
+    stream->cancel = cancel;
+    pthread_mutex_unlock(&link->talking);
+    json_object_put(reply);
+    return link->beat_ms;
+}
+
+int pool_link_start_heartbeats(struct pool_link *link, int64_t lease_ms, struct error *err)
+{
+    if (link->heart.running)
+        return 0;
+    link->beat_ms = lease_ms / 4 + 1;
+    link->beat_at = now_ms() + link->beat_ms;
+    return routine_start(&link->heart, err);
+}
+
 int pool_link_call(struct pool_link *link, json_object *request, json_object **reply,
                    struct error *err)
 {
@@ -129,7 +168,9 @@ int pool_link_call(struct pool_link *link, json_object *request, json_object **r
     const char *text =
         request ? json_object_to_json_string_ext(request, JSON_C_TO_STRING_PLAIN) : NULL;
     int timeouts = is_quick(request) ? 1 : SLOW_REQUEST_TIMEOUTS;
+    pthread_mutex_lock(&link->talking);
     int rc = text ? call(link, text, timeouts, &answer, err) : FAIL_MEMORY(err);
+    pthread_mutex_unlock(&link->talking);
     json_object_put(request);
     if (reply)
         *reply = answer;
@@ -143,10 +184,13 @@ int pool_link_call_layers(struct pool_link *link, const void *request, size_t si
 {
     struct ext_request message = {.command = EXT_LAYER, .length = size};
     int refusal = 0;
+    pthread_mutex_lock(&link->talking);
     link->lane.stream->deadline =
         now_ms() + (is_quick ? 1 : SLOW_REQUEST_TIMEOUTS) * link->timeout_ms;
     int rc = link->failure.code ? ENOTCONN : lane_send(&link->lane, &message, request, false, err);
     if (!rc)
         rc = lane_receive_up_to(&link->lane, reply, reply_size, &refusal, err);
-    return conclude(link, rc, refusal, err);
+    rc = conclude(link, rc, refusal, err);
+    pthread_mutex_unlock(&link->talking);
+    return rc;
 }

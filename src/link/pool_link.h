@@ -13,6 +13,8 @@ struct pool_link;
 int pool_link_open(const struct target *target, const atomic_bool *cancel, struct pool_link **link,
                    json_object **hello, struct error *err);
 void pool_link_set_cancel(struct pool_link *link, const atomic_bool *cancel);
+/* From now on the server hears from this link several times in each lease, so its locks stay. */
+int pool_link_start_heartbeats(struct pool_link *link, int64_t lease_ms, struct error *err);
 void pool_link_close(struct pool_link *link);
 
 /* Starts a request. `volume` is optional. */

@@ -17,6 +17,16 @@ static int check_may_name(const struct pool_request *request, const char *name, 
     return 0;
 }
 
+/* A host that dies closes no connection. */
+static bool lapses(struct pool *pool, struct visitor *visitor)
+{
+    if (now_ms() - pool->server_options.lease_ms <= visitor->heard_at)
+        return false;
+    visitor->has_lapsed = true;
+    changes_release(pool, visitor);
+    return true;
+}
+
 static int lock_name(struct pool_request *request, const char *name, struct error *err)
 {
     char *vacant = NULL;
@@ -24,7 +34,7 @@ static int lock_name(struct pool_request *request, const char *name, struct erro
         struct visitor *visitor = CONTAINER_OF(node, struct visitor, node);
         bool is_own = visitor == request->visitor;
         for (size_t i = 0; i < MAX_NAME_LOCKS; i++) {
-            if (strcmp(visitor->locked_names[i], name) == 0)
+            if (strcmp(visitor->locked_names[i], name) == 0 && !lapses(request->pool, visitor))
                 return is_own ? 0
                               : FAIL(err, EBUSY, "%s is being changed by %s", name, visitor->who);
             if (is_own && !*visitor->locked_names[i])

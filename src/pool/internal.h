@@ -51,6 +51,8 @@ struct visitor {
     struct list node;
     char who[EXT_NAME_SIZE];
     char locked_names[MAX_NAME_LOCKS][VOLUME_NAME_SIZE];
+    int64_t heard_at; /* INT64_MAX during a request. Under the pool's `lock`, as is the next. */
+    bool has_lapsed;  /* It was silent for a lease, and another has taken its locks. */
     struct call *made_call, *fetched_call;
     struct layer_view *view; /* Of the snapshot that it read last, */
     struct id viewed_volume, viewed;

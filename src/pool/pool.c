@@ -6,6 +6,12 @@
 #include <stdlib.h>
 #include <unistd.h>
 
+static int answer_stay(struct pool_request *request, struct error *err)
+{
+    (void)request, (void)err;
+    return 0;
+}
+
 static const struct {
     const char *name;
     int (*answer)(struct pool_request *request, struct error *err);
@@ -14,7 +20,7 @@ static const struct {
     {"unlock", answer_unlock}, {"seize", answer_seize}, {"record", answer_record},
     {"make", answer_make},     {"drop", answer_drop},   {"delete", answer_delete},
     {"call", answer_call},     {"await", answer_await}, {"fetch", answer_fetch},
-    {"tell", answer_tell},     {"expel", answer_expel},
+    {"tell", answer_tell},     {"expel", answer_expel}, {"stay", answer_stay},
 };
 
 static int dispatch(struct pool_request *request, struct error *err)
@@ -49,6 +55,16 @@ static int identify(struct connection *connection, char identity[PSK_USER_SIZE],
     return connection->visitor ? 0 : welcome(pool, connection, err);
 }
 
+/* Returns false if the visitor has lapsed. */
+static bool note_heard(struct pool *pool, struct visitor *visitor, int64_t heard_at)
+{
+    pthread_mutex_lock(&pool->lock);
+    visitor->heard_at = heard_at;
+    bool has_lapsed = visitor->has_lapsed;
+    pthread_mutex_unlock(&pool->lock);
+    return !has_lapsed;
+}
+
 static int work_on_layers(struct connection *connection, uint8_t *buffer, size_t *size,
                           struct error *err)
 {
@@ -57,7 +73,11 @@ static int work_on_layers(struct connection *connection, uint8_t *buffer, size_t
         return answer_layer(connection, NULL, identity, buffer, size, err);
     if (identify(connection, identity, err))
         return err->code;
-    return answer_layer(connection, connection->visitor, identity, buffer, size, err);
+    /* A heartbeat cannot overtake a slow request. */
+    note_heard(pool_of(connection), connection->visitor, INT64_MAX);
+    int rc = answer_layer(connection, connection->visitor, identity, buffer, size, err);
+    note_heard(pool_of(connection), connection->visitor, now_ms());
+    return rc;
 }
 
 static int answer(struct connection *connection, const char *text, size_t size, json_object **reply,
@@ -71,7 +91,12 @@ static int answer(struct connection *connection, const char *text, size_t size, 
         return FAIL_WITHIN(err, "bad request");
     request.visitor = connection->visitor;
     *reply = request.reply = json_object_new_object();
-    int rc = *reply ? dispatch(&request, err) : FAIL_MEMORY(err);
+    int rc = *reply ? 0 : FAIL_MEMORY(err);
+    if (!note_heard(pool, request.visitor, INT64_MAX))
+        rc = FAIL(err, EIO, "this command was silent for a lease, and another took its lock");
+    if (!rc)
+        rc = dispatch(&request, err);
+    note_heard(pool, request.visitor, now_ms());
     json_object_put(request.fields);
     if (rc)
         json_object_put(*reply);

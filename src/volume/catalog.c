@@ -20,8 +20,10 @@ static int lock_on(struct census *census, struct peer *peer, const char *name, i
         json_put_text(request, "who", who);
         int rc = peer_call(peer, request, NULL, err);
         peer->is_locked |= !rc;
+        if (!rc)
+            return pool_link_start_heartbeats(peer->link, peer->lease_ms, err);
         if (rc != EBUSY || census_check_stopping(census, err))
-            return rc ? err->code : 0;
+            return err->code;
         if (now_ms() >= deadline)
             return FAIL(err, EBUSY, "%s; try again when that has ended", err->text);
     }
@@ -59,7 +61,7 @@ static int check_majority(struct census *census, unsigned peers, struct error *e
 /* Every client locks in the order of the servers' ids, so that none waits for another in a ring. */
 int catalog_lock(struct census *census, const char *name, bool needs_majority, struct error *err)
 {
-    int64_t deadline = now_ms() + LOCK_PATIENCE_MS;
+    int64_t deadline = now_ms() + (int64_t)max_u64(LOCK_PATIENCE_MS, census_patience_ms(census));
     unsigned locked = 0;
     if (volume_name_check(name, err))
         return err->code;

@@ -3,6 +3,8 @@
 import json
 import os
 import shutil
+import subprocess
+import time
 
 import pytest
 
@@ -246,3 +248,23 @@ def test_a_server_keeps_a_thousand_volumes_and_says_so(rig):
     assert set(pool.volumes()) == {f"v{number}" for number in range(1000)}
     pool.ctl("volume", "delete", "v0")
     fill(pool.open_new("more"), MIB)
+
+
+def test_the_lock_of_a_command_whose_host_has_died_lapses(rig):
+    pool = make_pool(rig, 1)
+    with PoolPeer(pool.servers[0]) as silent:
+        silent.answer("lock", name="db", who="a dead host")
+        pool.create("db")
+        assert "another took its lock" in silent.ask("lock", name="web").payload.decode()
+
+
+def test_a_command_that_waits_keeps_its_lock(rig):
+    pool = make_pool(rig, 1)
+    importer = subprocess.Popen([BUILD / "jbodctl", *pool.options, "volume", "import", "-", "db"],
+                                stdin=subprocess.PIPE)
+    with importer, PoolPeer(pool.servers[0]) as rival:
+        importer.stdin.write(b"x" * 9 * MIB)
+        importer.stdin.flush()
+        time.sleep(1.5)  # Longer than the lease.
+        assert "being changed by jbodctl" in rival.ask("lock", name="db").payload.decode()
+    assert importer.returncode == 0
