@@ -12,14 +12,10 @@ from harness import MIB, SOURCE, run
 from pool_wire import PoolPeer
 from pools import Pool, make_pool, pool_server
 from shims import Shims
-from stores import overwrite, refusal
+from stores import contents, overwrite, refusal
 
 long = pytest.mark.long
 LABEL_SLOTS, LABEL_SIZE = (4096, 8192), 2048
-
-
-def contents(folder):
-    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
 def test_the_first_format_still_opens(rig):

@@ -64,3 +64,7 @@ def images(rig, *sizes):
         with open(path, "wb") as image:
             image.truncate(size)
     return paths
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
