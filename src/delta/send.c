@@ -114,8 +114,6 @@ static int take_batch(struct delta *delta, struct step *step, bool *is_check, bo
     *is_done = delta->pass > delta->count;
     *is_check = delta->pass;
     step->count = changes_take_batch(&delta->changes, &delta->next, !*is_check, step->batch);
-    if (step->count && !*is_check)
-        delta->position = step->batch->offset;
     pthread_mutex_unlock(&delta->lock);
     return rc;
 }
@@ -192,6 +190,10 @@ static int send_batch(struct delta *delta, struct step *step, bool is_check, str
             port_call(target->port, request, parcel->message, parcel->body_size, NULL, NULL, err))
             note_failure(delta, target, err);
     delta->sent += parcel->blocks * SUM_BLOCK;
+    pthread_mutex_lock(&delta->lock);
+    if (!is_check)
+        delta->position = max_u64(delta->position, step->batch[step->count - 1].offset);
+    pthread_mutex_unlock(&delta->lock);
     return 0;
 }
 
