@@ -18,6 +18,7 @@ struct import {
     struct channel channel;
     pthread_mutex_t growing; /* Also keeps the census to one thread at a time. */
     _Atomic uint64_t stored;
+    bool lacks_copy;
 };
 
 static int make_room(struct import *import, uint64_t end, struct error *err)
@@ -126,6 +127,7 @@ static int create(struct import *import, const struct import_order *order, struc
     if (volume_draft(census, &shape, &channel->volume, err))
         return err->code;
     int rc = fill(import, order, err);
+    import->lacks_copy = !rc && !mirror_has_all_copies(array_volume_mirror(channel->stack->array));
     channel_close(channel);
     if (rc || (rc = census_check_stopping(census, err))) {
         volume_abandon(census, channel->volume);
@@ -143,6 +145,10 @@ static void announce(const struct import *import, const struct import_order *ord
     if (size % VOLUME_BLOCK)
         log_line(note, "Its %" PRIu64 " bytes are rounded up to %" PRIu64 ", with zeros.", size,
                  round_up(size, VOLUME_BLOCK));
+    if (import->lacks_copy)
+        log_line(import->channel.census->observer.warn,
+                 "a copy of %s has failed meanwhile; 'jbodctl pool repair' brings it up to date",
+                 order->name);
 }
 
 int volume_import(struct census *census, const struct import_order *order, struct error *err)
