@@ -21,6 +21,18 @@ static int check_copies_are_active(struct lineup *lineup, struct error *err)
     return 0;
 }
 
+static int ask_to_grow(struct channel *channel, uint64_t size, struct error *err)
+{
+    json_object *result;
+    int rc =
+        channel_ask(channel, &(struct control_request){CONTROL_GROW, .size = size}, &result, err);
+    if (*json_text(result, "device_lags"))
+        log_line(channel->census->observer.warn, "the device of %s has not grown yet: %s",
+                 channel->volume->name, json_text(result, "device_lags"));
+    json_object_put(result);
+    return rc;
+}
+
 /* The JBODs grow first. Their new space means nothing until the label has it. */
 static int grow(struct channel *channel, struct lineup *lineup, uint64_t size, struct error *err)
 {
@@ -37,16 +49,17 @@ static int grow(struct channel *channel, struct lineup *lineup, uint64_t size, s
     EACH_PLACE (place, lineup)
         if (place->role == PLACE_COPY && member_make(place->peer, volume, size, err))
             return err->code;
-    json_object *result;
-    int rc =
-        channel_ask(channel, &(struct control_request){CONTROL_GROW, .size = size}, &result, err);
-    if (*json_text(result, "device_lags"))
-        log_line(channel->census->observer.warn, "the device of %s has not grown yet: %s",
-                 volume->name, json_text(result, "device_lags"));
-    json_object_put(result);
-    struct error
-        ignored; /* A holder may have done it and died, so that the next found no new space. */
-    return rc && !lineup_await(channel, NULL, lineup, &ignored) && lineup->size == size ? 0 : rc;
+    struct error ignored;
+    for (int tries = 1;; tries++) {
+        int rc = ask_to_grow(channel, size, err);
+        if (!rc || lineup_await(channel, NULL, lineup, &ignored))
+            return rc;
+        if (lineup->size == size) /* A holder has done it and died, and the next found no space. */
+            return 0;
+        /* A new holder may just have begun to compare the copies, after a server's crash. */
+        if (tries == 2 || !lineup->is_clean)
+            return rc;
+    }
 }
 
 int volume_grow(struct census *census, const char *name, uint64_t size, struct error *err)
