@@ -105,6 +105,10 @@ static int settle(struct layers *layers, struct tenant *tenant, const struct id 
                                                                           : NULL;
     if (!kept && !id_is_none(digest))
         return FAIL(err, EINVAL, "this copy does not have that list of snapshots");
+    /* A draft would keep the room of a deleted snapshot, which no sender will start from again. */
+    const struct layer *base = tenant->draft ? tenant->draft->parent : NULL;
+    drops_draft |= base && tenant_names(tenant, &base->record.snapshot) &&
+                   !stored_manifest_names(kept, &base->record.snapshot);
     tenant_unready(layers, tenant);
     if ((tenant->proposed || tenant->settled != kept || tenant->has_lost_manifests) &&
         replace_manifests(layers, tenant, kept, NULL, err))
