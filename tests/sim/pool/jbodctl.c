@@ -4,6 +4,7 @@
 #include "../os/heap.h"
 #include "../os/trace.h"
 #include "../paths.h"
+#include "faults.h"
 #include "ledger.h"
 #include "volume/commands.h"
 
@@ -108,6 +109,10 @@ struct job *command_start(struct job model)
 
 int command_await(struct job *command)
 {
+    AWAIT(!command->process->alive, PATIENCE / 10);
+    EACH_SERVER (server) /* A resync waits for its source to be restarted. */
+        if (command->process->alive && server->host->disk.sync_has_failed)
+            mend_server(server);
     AWAIT(!command->process->alive, PATIENCE);
     if (command->process->alive)
         violation("%s hangs", command->title);

@@ -14,8 +14,8 @@
 
 /* In which servers free what is no longer needed. */
 #define TIDYING_TIME (5 * SECOND)
-/* For which they keep what the relatives of a clone that has moved may still share. */
-#define RELATIVES_TIME (SECOND * 3600 * 25)
+/* For which they keep an interrupted copy, and what the relatives of a moved clone may share. */
+#define KEEPING_TIME (SECOND * 3600 * 24 * 8)
 
 bool has_rot;
 
@@ -90,6 +90,7 @@ void audit_head(struct sim_volume *volume)
         violation("no recovery: a clean volume cannot be attached: %s", cluster.refusal.text);
     if (holder_check(holder, &err) && !has_rot)
         violation("no recovery: with all well, a request fails: %s", err.text);
+    await_clean(holder);
     if (!running)
         holder_stop(holder);
 }
@@ -120,8 +121,8 @@ static void delete_everything(void)
         for (struct sim_snapshot *snapshot; (snapshot = any_snapshot_of(survivor));)
             must_succeed(start_delete_snapshot(snapshot));
         rest(TIDYING_TIME);
-        if (history.has_clones && !layers_are_pruned())
-            rest(RELATIVES_TIME);
+        if (history.may_keep_layers && !layers_are_pruned())
+            rest(KEEPING_TIME);
         if (!layers_are_pruned())
             violation("room is leaked: a block that a deleted snapshot had is still kept");
         audit_head(survivor);

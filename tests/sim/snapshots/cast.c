@@ -97,6 +97,13 @@ struct nbdkit *attach(struct sim_volume *volume)
     return holder->serving ? holder : NULL;
 }
 
+void await_clean(struct nbdkit *holder)
+{
+    for (int64_t end = now + 30 * SECOND; !holder_is_clean(holder); rest(SECOND / 2))
+        if (now > end)
+            violation("no progress: a copy does not catch up");
+}
+
 void detach(const struct sim_volume *volume, bool may_kill)
 {
     for (struct nbdkit *holder; (holder = holder_of(volume));)

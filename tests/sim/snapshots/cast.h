@@ -23,6 +23,8 @@ struct sim_volume *volume_of(const struct nbdkit *holder);
 struct nbdkit *holder_of(const struct sim_volume *volume);
 /* Gives it a holder that serves, unless it has one. */
 struct nbdkit *attach(struct sim_volume *volume);
+/* With all well, a holder needs no operator to bring its copies up to date. */
+void await_clean(struct nbdkit *holder);
 void detach(const struct sim_volume *volume, bool may_kill);
 /* Has every holder make some requests. */
 void work_a_while(void);

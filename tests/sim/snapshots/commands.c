@@ -131,7 +131,7 @@ static struct era *era_from(const struct sim_snapshot *snapshot)
 struct job *start_clone(struct sim_snapshot *snapshot, const char *name)
 {
     struct sim_volume *clone = history_add_volume(snapshot->volume->pool, name, era_from(snapshot));
-    history.has_clones = true;
+    history.may_keep_layers = true;
     TRACE("%s is to be a clone", name);
     return start(
         "volume clone", clone_snapshot, (struct job){0},
@@ -198,11 +198,13 @@ struct job *start_copy(struct sim_snapshot *snapshot, bool force)
     struct sim_volume *target = history_find(pool, snapshot->volume->name);
     if (!target) {
         target = history_add_volume(pool, snapshot->volume->name, era_from(snapshot));
-    } else if (is_settled(target)) {
-        target->next_era = era_from(snapshot);
+    } else {
+        if (is_settled(target))
+            target->next_era = era_from(snapshot);
         if (force)
             history_add_snapshot(target, "", NULL);
     }
+    history.may_keep_layers = true;
     struct sim_snapshot *arrival = history_find_snapshot(target, snapshot->picture);
     if (!arrival)
         arrival = history_add_snapshot(target, snapshot->name, snapshot->picture);

@@ -211,7 +211,7 @@ static void note_opening(struct nbdkit *holder, moment began)
 void history_reset(void)
 {
     history.count = history.eras = history.takes = 0;
-    history.has_clones = false;
+    history.may_keep_layers = false;
     site.note_opening = note_opening;
 }
 

@@ -59,7 +59,7 @@ struct sim_volume {
 extern struct history {
     struct sim_volume volumes[MAX_FAMILY];
     unsigned count, eras, takes;
-    bool has_clones;
+    bool may_keep_layers; /* There has been a clone or a copy. */
 } history;
 
 /* Those that may exist. */

@@ -230,9 +230,7 @@ static bool miss_everything(void)
     mend_server(absent);
     if (!has_missed_all || !scene.holder)
         return true;
-    for (int64_t end = now + 30 * SECOND; !holder_is_clean(scene.holder); rest(SECOND / 2))
-        if (now > end)
-            violation("no progress: a copy that has returned does not catch up");
+    await_clean(scene.holder);
     paths_log("a copy has missed a take, a delete and a rollback");
     return true;
 }
