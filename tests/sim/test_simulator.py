@@ -28,7 +28,8 @@ def test_a_seed_replays_the_same_events(sim):
         assert "the audit begins" in first and " log: " in first
 
 
-@pytest.mark.parametrize("family, count", [("arrays", 300), ("pools", 100), ("failover", 100)])
+@pytest.mark.parametrize("family, count", [("arrays", 300), ("pools", 100), ("failover", 100),
+                                           ("snapshots", 30)])
 def test_a_schedule_depends_neither_on_earlier_ones_nor_on_tracing(sim, family, count):
     chosen = ("--family", family)
     in_turn = digests(sim, *chosen, "--digests", "--count", count)
