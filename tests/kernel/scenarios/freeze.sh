@@ -198,3 +198,15 @@ for victims in none all; do
   umount /mnt
   wait_until nothing_is_attached
 done
+
+echo "One of two copies dies in mid-freeze"
+start_pool x y z
+quietly volume create db --size 32M --on "$(address_of x),$(address_of y)"
+mount_under_load new
+begin_snapshot before freezer
+crash y
+kill -CONT "$freezer"
+end_snapshot
+stop_load degraded
+umount /mnt
+jbodctl detach /dev/jbod/db
