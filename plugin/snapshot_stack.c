@@ -1,5 +1,6 @@
 #include "snapshot_stack.h"
 
+#include "follower.h"
 #include "volume/report.h"
 #include "volume/snapshots.h"
 
@@ -9,18 +10,15 @@
 enum { WATCH_MS = 1000 };
 
 struct watched_reader {
-    struct reader *reader;
+    struct follower *follower;
     const struct stack_options *options;
-    atomic_bool stopping;
     struct routine watcher;
     struct reader_report announced;
 };
 
 static enum health health_of(const struct reader_report *report)
 {
-    size_t usable = 0;
-    for (size_t i = 0; i < report->count; i++)
-        usable += !report->copies[i].trouble.code;
+    size_t usable = count_usable_copies(report);
     if (!usable)
         return HEALTH_FAILED;
     return usable < report->count ? HEALTH_DEGRADED : HEALTH_CLEAN;
@@ -39,7 +37,7 @@ static int64_t announce_changes(void *argument)
     struct watched_reader *self = argument;
     const struct stack_options *options = self->options;
     struct reader_report now;
-    reader_report(self->reader, &now);
+    follower_report(self->follower, &now);
     for (size_t i = 0; i < now.count; i++) {
         const struct address *address = &now.copies[i].address;
         const struct error *trouble = &now.copies[i].trouble;
@@ -64,14 +62,14 @@ static int64_t announce_changes(void *argument)
 static int start_reader(void *context, struct error *err)
 {
     struct watched_reader *self = context;
-    return reader_start(self->reader, err) ? err->code : routine_start(&self->watcher, err);
+    return follower_start(self->follower, err) ? err->code : routine_start(&self->watcher, err);
 }
 
 static void report_copies(void *context, struct array_report *report)
 {
     struct watched_reader *self = context;
     struct reader_report copies;
-    reader_report(self->reader, &copies);
+    follower_report(self->follower, &copies);
     memset(report, 0, offsetof(struct array_report, members));
     report->state = health_of(&copies);
     report->is_recovering = report->state != HEALTH_CLEAN;
@@ -89,29 +87,28 @@ static void close_reader(void *context)
 {
     struct watched_reader *self = context;
     routine_stop(&self->watcher);
-    reader_close(self->reader);
+    block_close(follower_block(self->follower));
     free(self);
 }
 
 static int open_reader(struct census *census, struct volume *volume,
-                       const struct snapshot_entry *snapshot, const struct stack_options *options,
+                       const struct snapshot_entry *snapshot, const struct parameters *parameters,
                        struct stack **stack, struct error *err)
 {
+    const struct stack_options *options = &parameters->stack;
     struct watched_reader *self = calloc(1, sizeof *self);
     if (!self)
         return FAIL_MEMORY(err);
     self->options = options;
     routine_init(&self->watcher, announce_changes, self);
-    census->observer.stopping = &self->stopping;
-    int rc = reader_open(census, volume, snapshot, options->reconnect_ms, &self->reader, err);
-    census->observer.stopping = NULL;
+    int rc = follower_open(census, volume, snapshot, parameters, &self->follower, err);
     if (rc) {
         free(self);
         return rc;
     }
     struct lasting_snapshot source = {.entry = *snapshot,
-                                      .block = reader_block(self->reader),
-                                      .stopping = &self->stopping,
+                                      .block = follower_block(self->follower),
+                                      .stopping = follower_stopping(self->follower),
                                       .start = start_reader,
                                       .report = report_copies,
                                       .close = close_reader,
@@ -144,7 +141,7 @@ static int open_by_name(struct census *census, const struct parameters *paramete
         rc = err->code = ENXIO;
     if (!rc && census->has_passed_over && !is_up_to_date(census, volume))
         rc = FAIL(err, ETIMEDOUT, "some servers are slow to answer");
-    return rc ? rc : open_reader(census, volume, &snapshot, &parameters->stack, stack, err);
+    return rc ? rc : open_reader(census, volume, &snapshot, parameters, stack, err);
 }
 
 /* Looks in the volumes of that name, or with NULL in all. `*volume` stays NULL if none has it. */
@@ -179,7 +176,7 @@ static int open_again(struct census *census, const struct parameters *parameters
     if (!volume) /* It may have been renamed. */
         rc = find_by_id(census, NULL, id, &volume, &snapshot, err);
     if (volume)
-        return open_reader(census, volume, &snapshot, &parameters->stack, stack, err);
+        return open_reader(census, volume, &snapshot, parameters, stack, err);
     if (rc)
         return rc;
     struct error ignored;

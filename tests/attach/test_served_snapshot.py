@@ -6,7 +6,7 @@ import threading
 import pytest
 
 from harness import MIB, error_of, extents, wait_for
-from pools import make_pool, read
+from pools import make_pool, pool_server, read
 
 DATA = random.Random(0).randbytes(MIB)
 
@@ -85,6 +85,29 @@ def test_loss_of_a_copy_is_an_event(rig):
     wait_for(lambda: f"degraded {pool.servers[0].address}" in events.read_text())
     pool.servers[0].start()
     wait_for(lambda: "clean" in events.read_text())
+
+
+def test_export_follows_its_copies_to_other_servers(rig):
+    pool = pool_with_snapshot(rig, 2)
+    export = pool.open("db@night", "cache-size=0")
+    for place, old in enumerate(pool.servers):
+        new = pool_server(rig)
+        pool.ctl("pool", "replace", old.address, new.address)
+        pool.servers[place] = new
+        old.stop()
+        wait_for(lambda: {member["address"] for member in export.status()["members"]}
+                 == {server.address for server in pool.servers})
+        assert read(export, MIB) == DATA
+    assert "nbdkit" in pool.refusal("volume", "delete", "db@night")
+
+
+def test_read_waits_for_the_only_copy_at_its_new_server(rig):
+    pool = pool_with_snapshot(rig)
+    export = pool.open("db@night", "cache-size=0")
+    new = pool_server(rig)
+    pool.ctl("pool", "replace", pool.servers[0].address, new.address)
+    assert read(export, MIB) == DATA
+    assert [member["address"] for member in export.status()["members"]] == [new.address]
 
 
 def test_successor_serves_the_same_snapshot_or_nothing(rig):
