@@ -4,11 +4,14 @@ import argparse
 import sys
 import time
 from collections.abc import Callable, Iterator
+from itertools import chain
 from pathlib import Path
 
+import backup_costs
 import costs
 import outages
 import pool_costs
+import snapshot_costs
 import speed
 import traffic
 import volume_speed
@@ -16,28 +19,32 @@ from report import Row, chart, tables
 from stage import enter_private_network, staged
 from work import Bench
 
-PARTS: list[Callable[[Bench], Iterator[Row]]] = [
+Part = Callable[[Bench], Iterator[Row]]
+PARTS: list[Part] = [
     speed.near, speed.mirror, speed.far, speed.tls, speed.sums, speed.cached, speed.vendor,
     costs.failover, costs.resync, costs.rebuild, costs.memory]
-POOL_PARTS: list[Callable[[Bench], Iterator[Row]]] = [
-    volume_speed.one_copy, volume_speed.two_copies, volume_speed.rebuilding, volume_speed.upkeep,
-    traffic.messages, pool_costs.sixteen, pool_costs.idle, pool_costs.many, pool_costs.create,
-    outages.takeover, outages.hang, outages.pause]
+GROUPS: dict[str, list[Part]] = {
+    "pools": [volume_speed.one_copy, volume_speed.two_copies, volume_speed.rebuilding,
+              volume_speed.upkeep, traffic.messages, pool_costs.sixteen, pool_costs.idle,
+              pool_costs.many, pool_costs.create, outages.takeover, outages.hang, outages.pause],
+    "snapshots": [snapshot_costs.taking, snapshot_costs.first_writes, snapshot_costs.deep_reads,
+                  snapshot_costs.room, snapshot_costs.merging, snapshot_costs.deep_memory],
+    "backups": [backup_costs.images, backup_costs.increments, backup_costs.vast,
+                backup_costs.distant]}
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in PARTS + POOL_PARTS}
+    parts = {part.__name__: part for part in chain(PARTS, *GROUPS.values())}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=[*parts, "pools"], default=list(parts),
-                        help="pools stands for one_copy and all after it")
+    parser.add_argument("--only", nargs="+", choices=[*parts, *GROUPS], default=list(parts),
+                        help="parts, or the groups " + ", ".join(GROUPS))
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--seconds", type=float, default=1.5, help="length of one fio run")
     parser.add_argument("--chart", type=Path, help="write an SVG chart here")
     arguments = parser.parse_args()
     enter_private_network()
     results: list[Row] = []
-    chosen = [part for name in arguments.only
-              for part in (POOL_PARTS if name == "pools" else [parts[name]])]
+    chosen = [part for name in arguments.only for part in GROUPS.get(name) or [parts[name]]]
     for part in chosen:
         began = time.monotonic()
         with staged() as stage:

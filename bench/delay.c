@@ -10,24 +10,25 @@
 #include <sys/prctl.h>
 #include <sys/socket.h>
 
-enum { QUEUE = 64, CHUNK = 16384 };
+/* The queue grows with the delay, so that it limits no rate below about 1 GiB a second. */
+enum { CHUNKS_PER_MS = 64, CHUNK = 16384 };
 
 struct direction {
     int from, to;
     int64_t delay_us;
-    size_t head, tail;
+    size_t head, tail, places;
     struct chunk {
         int64_t due;
         ssize_t size;
         char bytes[CHUNK];
-    } queue[QUEUE];
+    } queue[];
 };
 
 static void *carry(void *argument)
 {
     struct direction *way = argument;
     for (;;) {
-        struct chunk *oldest = way->head == way->tail ? NULL : &way->queue[way->head % QUEUE];
+        struct chunk *oldest = way->head == way->tail ? NULL : &way->queue[way->head % way->places];
         int64_t wait = oldest ? oldest->due - now_us() : 999999;
         if (wait <= 0) {
             if (oldest->size <= 0 ||
@@ -36,9 +37,9 @@ static void *carry(void *argument)
             way->head++;
             continue;
         }
-        struct pollfd input = {way->tail - way->head < QUEUE ? way->from : -1, POLLIN, 0};
+        struct pollfd input = {way->tail - way->head < way->places ? way->from : -1, POLLIN, 0};
         if (ppoll(&input, 1, &(struct timespec){.tv_nsec = wait * 1000}, NULL) > 0) {
-            struct chunk *chunk = &way->queue[way->tail++ % QUEUE];
+            struct chunk *chunk = &way->queue[way->tail++ % way->places];
             chunk->size = recv(way->from, chunk->bytes, CHUNK, 0);
             chunk->due = now_us() + way->delay_us;
         }
@@ -50,12 +51,14 @@ static void *carry(void *argument)
 
 static int start_direction(int from, int to, uint64_t delay_us, struct error *err)
 {
-    struct direction *way = calloc(1, sizeof *way);
+    size_t places = CHUNKS_PER_MS * (delay_us < 1000 ? 1 : delay_us / 1000);
+    struct direction *way = calloc(1, sizeof *way + places * sizeof *way->queue);
     pthread_t thread;
     if (!way)
         return FAIL_MEMORY(err);
     way->from = from;
     way->to = to;
+    way->places = places;
     way->delay_us = (int64_t)delay_us;
     return thread_start(&thread, carry, way, err);
 }

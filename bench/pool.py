@@ -1,6 +1,7 @@
 """Pool servers, and the exports of their volumes."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
 from stage import BUILD, Service, Stage, output_of
 
@@ -29,6 +30,11 @@ class Pool:
     def of(cls, stage: Stage, count: int) -> "Pool":
         return cls(stage, [pool_server(stage) for _ in range(count)])
 
+    @property
+    def folder(self) -> Path:
+        """The first server's."""
+        return self.stage.folder / f"pool{self.servers[0].port}"
+
     def command(self, *words: object) -> list[object]:
         return [BUILD / "jbodctl", "--pool", addresses(self.servers), *self.options, *words]
 
@@ -38,6 +44,10 @@ class Pool:
     def create(self, name: str, size: str = "1G") -> None:
         """The first two servers get the copies, and the third the witness."""
         self.run("volume", "create", name, "--size", size, "--on", addresses(self.servers[:2]))
+
+    def discard(self) -> None:
+        for server in self.servers:
+            self.stage.discard(server)
 
     def stand_by(self, name: str) -> Service:
         """Returns at once: a standby does not listen until it has the volume."""

@@ -15,7 +15,7 @@ from typing import Any
 
 SOURCE = Path(__file__).resolve().parent.parent
 BUILD = Path(os.environ.get("JBOD_BUILD", SOURCE)).resolve()
-MIB = 1 << 20
+MIB, GIB, TIB = 1 << 20, 1 << 30, 1 << 40
 # The default clock would first be calibrated, for a third of a second.
 FIO = ("fio", "--clocksource=clock_gettime", "--output-format=json")
 
@@ -52,6 +52,10 @@ def read_data_of(path: Path) -> None:
                 at = file.seek(at, os.SEEK_DATA)
                 length = file.seek(at, os.SEEK_HOLE) - at
                 at += os.sendfile(sink.fileno(), file.fileno(), at, length) or length
+
+
+def room_of(place: Path) -> int:
+    return int(output_of("du", "-sB1", place).split()[0])
 
 
 def empty(folder: Path) -> None:
@@ -168,10 +172,10 @@ class Stage:
         if server.storage:
             empty(server.storage)
 
-    def far(self, service: Service) -> Service:
-        """The same service, a round trip of 2 ms away."""
+    def far(self, service: Service, round_trip_ms: int = 2) -> Service:
+        """The same service, through a relay that delays it."""
         port = self.free_port()
-        relay = self.listener(port, BUILD / "bench/delay", port, service.port, 1000)
+        relay = self.listener(port, BUILD / "bench/delay", port, service.port, round_trip_ms * 500)
         relay.behind = [service]
         return relay
 
@@ -206,6 +210,14 @@ class Stage:
             f"--export=nbd,id=export,name=,node-name=n{len(nodes) - 1},writable=on")
         export.behind = list(servers)
         return export
+
+    def qcow2(self, image: Path) -> Service:
+        """qemu-nbd behind `nbdkit nbd`. The image's folder also has its backing files."""
+        port = self.free_port()
+        server = self.listener(port, "qemu-nbd", "--format=qcow2", "--persistent", "--shared=0",
+                               "--bind=127.0.0.1", f"--port={port}", image)
+        server.storage = image.parent
+        return self.nbdkit_nbd(server)
 
     def plugin(self, servers: list[Service], *parameters: str,
                options: tuple[str, ...] = ()) -> Service:

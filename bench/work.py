@@ -17,6 +17,7 @@ class Work:
     depth: int
     flush_every: int | None = None  # Requests; by default 32 MiB of them, and 0 is never.
     span: str = "512M"
+    repeats_blocks: bool = True  # If not, no block comes twice before all have come.
 
     @property
     def unit(self) -> str:
@@ -32,17 +33,19 @@ class Work:
         flush = f", flush after {self.flush_every}" if self.flush_every else ""
         return f"{size} {order} {self.direction}, depth {self.depth}{flush}"
 
+    def options(self, seconds: float) -> list[str]:
+        flush = 32 * MIB // self.block if self.flush_every is None else self.flush_every
+        return [f"--rw={self.pattern}", f"--bs={self.block}", f"--size={self.span}",
+                f"--iodepth={self.depth}", f"--fsync={flush}", "--randrepeat=0", "--time_based",
+                f"--runtime={seconds * 1000:.0f}ms", *["--norandommap"] * self.repeats_blocks]
+
     def run(self, export: Service, seconds: float,
             prepare: Callable[[], None] = lambda: None) -> Sample:
-        flush = 32 * MIB // self.block if self.flush_every is None else self.flush_every
         export.warm()
         prepare()
         counted = [service for service in export.everything() if "delay" not in service.command[0]]
         before = sum(service.cpu_seconds() for service in counted)
-        result = fio(export, f"--rw={self.pattern}", f"--bs={self.block}", f"--size={self.span}",
-                     f"--iodepth={self.depth}", f"--fsync={flush}", "--norandommap",
-                     "--randrepeat=0", "--time_based",
-                     f"--runtime={seconds * 1000:.0f}ms")[self.direction]
+        result = fio(export, *self.options(seconds))[self.direction]
         spent = sum(service.cpu_seconds() for service in counted) - before
         return Sample(result["iops"] if self.unit == "IOPS" else result["bw_bytes"] / MIB,
                       1e6 * spent / max(result["total_ios"], 1))
