@@ -5,6 +5,7 @@ import json
 import os
 import shutil
 import signal
+from pathlib import Path
 
 import harness
 from arrays import BLOCK
@@ -17,6 +18,26 @@ def pool_server(rig, *flags, lease=1, **options):
     server = rig.server("--pool", folder, "--lease", lease, *flags, **options)
     server.dir = folder
     return server
+
+
+def server_on_small_filesystem(rig, size):
+    """The tmpfs is in a mount namespace of its own, which outlives the server's restarts."""
+    mount = rig.fresh_path("mount")
+    mount.mkdir()
+    keeper = rig.adopt(Process(mount.with_suffix(".log"), None))
+    script = f"mount -t tmpfs -o size={size} none {mount}; echo mounted; exec sleep infinity"
+    assert keeper.launch(["unshare", "-rm", "sh", "-ec", script], lambda: "mounted" in keeper.log)
+    keeper.stop = lambda: 0  # The rig kills it last.
+    folder = Path(f"/proc/{keeper.process.pid}/root{mount}/pool")
+    server = rig.server("--pool", folder, "--lease", 1)
+    server.dir = folder
+    return server
+
+
+def small_server(rig, limit, size="16M"):
+    if limit == "capacity":
+        return pool_server(rig, "--capacity", size)
+    return server_on_small_filesystem(rig, size)
 
 
 def make_pool(rig, count=3, *flags, **options):
@@ -126,6 +147,10 @@ class Pool:
     def volumes(self):
         return {volume["name"]: volume
                 for volume in json.loads(self.ctl("volume", "list", "--json").stdout)}
+
+    def snapshots(self, name):
+        """By name, oldest first."""
+        return {snapshot["name"]: snapshot for snapshot in self.volumes()[name]["snapshots"]}
 
     def status(self):
         """Gives the report, with the exit status as its "exit"."""

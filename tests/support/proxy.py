@@ -178,3 +178,28 @@ class Silencer(Proxy):
             circuit.send(direction, data)
         elif direction == UP:
             self.unheard.append(data)
+
+
+class Tripwire:
+    """Counts what clients send through several proxies, and calls `strike` in place of passing on
+    the message that `plan` numbers."""
+
+    def __init__(self):
+        self.lock = threading.Lock()
+        self.plan()
+
+    def plan(self, number=None, strike=None):
+        with self.lock:
+            self.count, self.number, self.strike = 0, number, strike
+
+    def before(self, server):
+        def relay(circuit, direction, data):
+            with self.lock:
+                self.count += direction == UP
+                if direction == UP and self.count == self.number:
+                    return self.strike(server)
+            circuit.send(direction, data)
+
+        proxy = Proxy(server)
+        proxy.relay = relay
+        return proxy
