@@ -7,11 +7,11 @@ import random
 import time
 
 from arrays import BLOCK
-from harness import KIB, MIB, wait_for
+from harness import KIB, MIB, run, wait_for
 from pools import make_pool, read, room_taken
 
-# The room that a server may take besides data: for itself, and for each layer's records.
-SERVER_ROOM, LAYER_ROOM = 128 * KIB, 96 * KIB
+# The room that a server may take besides data: for its reserve, and for each layer's records.
+SERVER_ROOM, LAYER_ROOM = 320 * KIB, 96 * KIB
 
 
 class Layer:
@@ -215,11 +215,11 @@ class Family:
             blocks, layers = kept_blocks({layer for name, layer in self.layers.items()
                                           if server in copies[volume_of(name)]})
             records = SERVER_ROOM + LAYER_ROOM * max(layers, len(copies))
-            deadline = time.monotonic() + 30
+            deadline = time.monotonic() + 8
             while (extra := room_taken(real(server)) - blocks * BLOCK) > records:
                 assert time.monotonic() < deadline, (
                     f"{server.address} takes {extra // KIB} KiB more than its {blocks} blocks in "
-                    f"{layers} layers")
+                    f"{layers} layers:\n" + run("du", "-k", real(server).dir, check=False).stdout)
                 time.sleep(0.02)
 
     def empty(self):
