@@ -49,10 +49,8 @@ static int save_twice(const struct layers *layers, const char *path, const char 
     put_bytes(&at, size, body);
     seal(bytes, half);
     memcpy(bytes + half, bytes, half);
-    int rc = file_publish(path, bytes, 2 * half, err);
-    if ((rc == ENOSPC || rc == EDQUOT) &&
-        !unlink(file_path_of("%s/reserve", layers->options.dir).text))
-        rc = file_publish(path, bytes, 2 * half, err);
+    struct file_path reserve = file_path_of("%s/reserve", layers->options.dir);
+    int rc = file_publish_on_reserve(path, reserve.text, bytes, 2 * half, err);
     free(bytes);
     return rc;
 }

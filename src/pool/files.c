@@ -77,9 +77,8 @@ static int publish(const struct pool *pool, const char *path, json_object *objec
         object && json_object_object_length(object) == fields
             ? json_object_to_json_string_length(object, JSON_C_TO_STRING_SPACED, &size)
             : NULL;
-    int rc = text ? file_publish(path, text, size, err) : FAIL_MEMORY(err);
-    if (spend_reserve(pool, rc))
-        rc = file_publish(path, text, size, err);
+    int rc = text ? file_publish_on_reserve(path, path_in(pool, "reserve").text, text, size, err)
+                  : FAIL_MEMORY(err);
     json_object_put(object);
     return rc;
 }
@@ -258,10 +257,9 @@ int files_discard(const struct pool *pool, const char *path, struct error *err)
 static void take_reserve(const struct pool *pool)
 {
     struct file_path reserve = path_in(pool, "reserve");
-    if (!access(reserve.text, F_OK))
-        return;
     int fd = open(reserve.text, O_WRONLY | O_CREAT | O_CLOEXEC, 0600);
-    if (fd >= 0 && posix_fallocate(fd, 0, RESERVE_SIZE))
+    off_t size = fd < 0 ? RESERVE_SIZE : lseek(fd, 0, SEEK_END);
+    if (size < RESERVE_SIZE && posix_fallocate(fd, 0, RESERVE_SIZE) && !size)
         unlink(reserve.text);
     if (fd >= 0)
         close(fd);

@@ -125,6 +125,30 @@ int file_publish(const char *path, const void *bytes, size_t size, struct error 
     return rc ? rc : file_sync_parent(path, err);
 }
 
+/* Other writers would soon take all that the reserve gave up, so it lends only what is needed, and
+ * takes back what the old file has freed. */
+int file_publish_on_reserve(const char *path, const char *reserve, const void *bytes, size_t size,
+                            struct error *err)
+{
+    enum { PAGE = 4096, SLACK = 4 * PAGE };
+    int rc = file_publish(path, bytes, size, err);
+    int fd = rc == ENOSPC || rc == EDQUOT ? open(reserve, O_WRONLY | O_CLOEXEC) : -1;
+    if (fd < 0)
+        return rc;
+    off_t whole = lseek(fd, 0, SEEK_END), loan = (off_t)(size / PAGE * PAGE) + SLACK;
+    off_t kept = whole > loan ? whole - loan : 0;
+    if (!ftruncate(fd, kept))
+        rc = file_publish(path, bytes, size, err);
+    if ((rc == ENOSPC || rc == EDQUOT) && kept && !ftruncate(fd, 0)) {
+        kept = 0;
+        rc = file_publish(path, bytes, size, err);
+    }
+    while (kept < whole && !posix_fallocate(fd, kept, PAGE))
+        kept += PAGE;
+    close(fd);
+    return rc;
+}
+
 void file_act_on_each(const char *path, void (*act)(const char *path))
 {
     DIR *listing = opendir(path);

@@ -18,6 +18,9 @@ struct file_path file_path_of(const char *format, ...) PRINTF_LIKE(1, 2);
 int file_load(const char *path, size_t limit, char **text, size_t *size, struct error *err);
 /* Creates an owner-only file that, after a crash, is either whole or absent. */
 int file_publish(const char *path, const void *bytes, size_t size, struct error *err);
+/* The same, but on a full filesystem it borrows the room of the file `reserve`. */
+int file_publish_on_reserve(const char *path, const char *reserve, const void *bytes, size_t size,
+                            struct error *err);
 /* Durably gives a file, which is created if absent, at least `size` bytes. New ones are holes. */
 int file_extend(const char *path, uint64_t size, struct error *err);
 /* These return false, with errno set, on failure. Past its end a file reads as zeros. */
