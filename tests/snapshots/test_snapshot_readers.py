@@ -62,7 +62,7 @@ def test_one_copy_is_enough_and_a_witness_is_not(rig):
         family.expect("db@one")
         Pool(rig, [copy]).expect("db@one", family["db@one"])
     with family.with_only(witness):
-        assert "copy" in family.pool.refusal_to_open("db@one")
+        assert "none of its copies" in family.pool.refusal_to_open("db@one")
 
 
 def test_a_stale_copy_serves_only_the_snapshots_that_it_has(rig):
