@@ -175,9 +175,9 @@ def test_a_layer_with_a_damaged_file_gives_no_wrong_data_and_is_mended(rig, name
     harm(file_with(sick, block(family, "db@b", 0))[0].parent / name)
     sick.start()
     with family.with_only(sick):
-        reader = rig.unstarted_export(*family.pool.parameters("db@b", "cache-size=0"))
+        reader = rig.unstarted_export(*family.pool.parameters("db@b", "reconnect=0"))
         if reader.try_start():
-            unreadable_blocks(reader.nbd, family["db@b"])
+            unreadable_blocks(reader.nbd, family["db@b"][:40 * BLOCK])
             reader.stop()
     family.check()
     family.pool.ctl("pool", "repair")

@@ -10,7 +10,6 @@ import pytest
 from arrays import BLOCK
 from family import Family, filled_family
 from harness import KIB, MIB, TIB
-from manual import Load
 from pools import Pool, make_pool, read, room_taken, write_error
 
 pytestmark = pytest.mark.concurrent
@@ -76,6 +75,10 @@ def test_a_host_that_knows_only_the_witness_can_take_one(rig):
     family.check()
 
 
+def numbered_block(number):
+    return number.to_bytes(8, "big") * (BLOCK // 8)
+
+
 @pytest.mark.parametrize("mode", ["writethrough", pytest.param("writeback", marks=long)])
 def test_a_snapshot_under_load_is_one_moment_and_the_same_on_each_copy(rig, mode):
     """One writer numbers its writes, so a moment has all writes up to some number, and no more."""
@@ -86,12 +89,12 @@ def test_a_snapshot_under_load_is_one_moment_and_the_same_on_each_copy(rig, mode
     def write():
         while "end" not in bounds:
             number = done[0] + 1
-            handle.pwrite(Load.content(0, number), number * 7 % blocks * BLOCK)
+            handle.pwrite(numbered_block(number), number * 7 % blocks * BLOCK)
             done[0] = number
 
     def moment(last):
         numbers = {number * 7 % blocks: number for number in range(max(last - blocks, 0), last + 1)}
-        return b"".join(Load.content(0, numbers.get(block, 0)) for block in range(blocks))
+        return b"".join(numbered_block(numbers.get(block, 0)) for block in range(blocks))
 
     with ThreadPoolExecutor(1) as threads:
         writer = threads.submit(write)
@@ -108,7 +111,7 @@ def test_a_snapshot_under_load_is_one_moment_and_the_same_on_each_copy(rig, mode
         reader = family.pool.open(name)
         data = read(reader, blocks * BLOCK)
         reader.stop()
-        last = max(int.from_bytes(data[at + 4:at + 8], "big") for at in range(0, len(data), BLOCK))
+        last = max(int.from_bytes(data[at:at + 8], "big") for at in range(0, len(data), BLOCK))
         assert bounds[name][0] <= last <= bounds[name][1]
         family.layers[name].content = moment(last)
     family.check_every_copy()
@@ -152,7 +155,7 @@ def test_a_vast_volume_has_snapshots_to_its_last_block(rig):
         pool.ctl("volume", "snapshot", f"db@{letter}")
     for letter in "ab":
         reader = pool.open(f"db@{letter}")
-        assert {reader.nbd.pread(BLOCK, at) for at in offsets} == {letter.encode() * BLOCK}
+        assert all(reader.nbd.pread(BLOCK, at) == letter.encode() * BLOCK for at in offsets)
     assert room_taken(pool.servers[0]) < 2 * MIB
 
 
