@@ -98,6 +98,17 @@ static uint64_t next_to_prune(struct layer *spent, struct map *map)
 }
 
 /* Nobody reads these blocks, so their room goes first, and a crash can leak none. */
+static int free_hidden(struct layers *layers, struct layer *spent, struct batch *batch,
+                       struct error *err)
+{
+    if (!batch->count)
+        return 0;
+    pause_reads(layers, spent, batch);
+    if (free_room(layers, spent, batch, err) || (spent->map && content_sync(spent->content, err)))
+        return err->code;
+    return edit_map(spent, batch, false, err);
+}
+
 static int prune(struct layers *layers, struct layer *spent, struct layer *heir,
                  struct batch *batch, struct error *err)
 {
@@ -115,12 +126,47 @@ static int prune(struct layers *layers, struct layer *spent, struct layer *heir,
         if (choose_hidden(spent, heir, stretch, batch, &blocks, err))
             return err->code;
     }
-    if (!batch->count)
-        return 0;
-    pause_reads(layers, spent, batch);
-    if (free_room(layers, spent, batch, err) || (spent->map && content_sync(spent->content, err)))
-        return err->code;
-    return edit_map(spent, batch, false, err);
+    return free_hidden(layers, spent, batch, err);
+}
+
+static int prune_all(struct layers *layers, struct layer *spent, struct layer *hider,
+                     struct batch *batch, struct error *err)
+{
+    size_t blocks = 0;
+    for (uint64_t stretch = 0; stretch != NO_STRETCH;) {
+        for (batch->count = 0; batch->count < BATCH_STRETCHES &&
+                               (stretch = map_next(hider->map, stretch)) != NO_STRETCH;)
+            if (choose_hidden(spent, hider, stretch++, batch, &blocks, err))
+                return err->code;
+        if (free_hidden(layers, spent, batch, err))
+            return err->code;
+    }
+    return 0;
+}
+
+/* The one layer through which a spent layer is read, or NULL. */
+static struct layer *sole_heir(struct layers *layers, const struct layer *layer)
+{
+    pthread_mutex_lock(&layers->lock);
+    graph_recount(layers);
+    bool has_one = layer_is_spent(layer) && !layer->is_record_stale && !layer->pins &&
+                   !layer->is_kept_back && layer->children == 1;
+    struct layer *heir = has_one && !layer_is_draft(layer->heir) ? layer->heir : NULL;
+    pthread_mutex_unlock(&layers->lock);
+    return heir && !heir->is_gone ? heir : NULL;
+}
+
+/* What is hidden from beyond a spent heir usually goes once the two are merged. But a merge needs
+ * room, and in a full pool these blocks may be the only room there is to gain. */
+static void prune_past_heir(struct layers *layers, struct layer *spent, struct layer *hider,
+                            struct batch *batch)
+{
+    struct error ignored; /* The merge's failure is reported, and both are tried again. */
+    while ((hider = sole_heir(layers, hider)) && !layer_use(layers, hider, &ignored)) {
+        if (!hider->is_broken)
+            prune_all(layers, spent, hider, batch, &ignored);
+        layer_unuse(layers, hider);
+    }
 }
 
 /* Keeps only the first `most` of the blocks. Returns whether that is all of them. */
@@ -250,6 +296,8 @@ int spent_take_step(struct layers *layers, struct layer *spent, struct layer *he
         if (!(rc = layer_use(layers, heir, err))) {
             if (!spent->is_broken && !heir->is_broken)
                 rc = (spent->is_merging ? merge : prune)(layers, spent, heir, batch, err);
+            if (rc == ENOSPC || rc == EDQUOT)
+                prune_past_heir(layers, spent, heir, batch);
             layer_unuse(layers, heir);
         }
         layer_unuse(layers, spent);
