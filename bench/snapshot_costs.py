@@ -148,8 +148,8 @@ def deep_reads(bench: Bench) -> Rows:
 
 
 def room(bench: Bench) -> Rows:
-    """The same 16 MiB of changes, ever further apart. All that the server's folder gains counts."""
-    stage, count = bench.stage, 4096
+    """The same 8 MiB of changes, ever further apart. All that the server's folder gains counts."""
+    stage, count = bench.stage, 2048
     for name, size in ("64 MiB", 64 * MIB), ("1 GiB", GIB), ("16 GiB", 16 * GIB), ("1 TiB", TIB):
         pool, peer = Pool.of(stage, 1), Qcow2(stage, size, "64k")
         export, blocks = pool.volume(size=str(size)), random_blocks(size, count)
@@ -171,7 +171,7 @@ def room(bench: Bench) -> Rows:
 def merging(bench: Bench) -> Rows:
     """Each turn has a new volume, whose second snapshot hides five eighths of its first. So
     deleting the first both frees blocks and moves them."""
-    piece = 64 * KIB
+    piece = 256 * KIB
 
     def turn(work: Work, is_merging: bool) -> Sample:
         pool = Pool.of(bench.stage, 1)

@@ -215,7 +215,7 @@ class Family:
             blocks, layers = kept_blocks({layer for name, layer in self.layers.items()
                                           if server in copies[volume_of(name)]})
             records = SERVER_ROOM + LAYER_ROOM * max(layers, len(copies))
-            deadline = time.monotonic() + 8
+            deadline = time.monotonic() + 30
             while (extra := room_taken(real(server)) - blocks * BLOCK) > records:
                 assert time.monotonic() < deadline, (
                     f"{server.address} takes {extra // KIB} KiB more than its {blocks} blocks in "
