@@ -19,6 +19,7 @@ enum { RETRY_MS = 300, MAX_FAILURES = 5 };
 struct catch_up {
     uint64_t number; /* The copy's `catch_up`. */
     bool is_planned, is_sending;
+    bool is_blameless; /* The step failed because of the copies in sync. */
     struct manifest manifest;
     struct copy_layers wanted, found; /* On an active copy, and on this one. */
     size_t next;                      /* In `wanted`. */
@@ -130,8 +131,8 @@ static int mark_head_in_bitmap(struct mirror *mirror, struct catch_up *job, stru
     struct source *head = &job->source.source;
     uint64_t size = mirror->block.size;
     head->flags = LAYER_OF_HEAD | (id_is_none(&job->wanted.base) ? 0 : LAYER_COARSE);
-    if (mirror_flush_quietly(mirror))
-        return FAIL(err, EIO, "the copies in sync cannot be flushed");
+    if ((job->is_blameless = mirror_flush_internally(mirror, err)))
+        return FAIL(err, EIO, "the copies in sync cannot be flushed: %s", err->text);
     for (uint64_t at = 0; at < size; at = job->changes.reached) {
         if (source_list_changes(head, &job->wanted.base, at, size, &job->changes, err))
             return err->code;
@@ -218,7 +219,6 @@ static void note_failure(struct mirror *mirror, struct copy *copy, uint64_t numb
     if (copy->catch_up == number && (is_hopeless || ++copy->failed_catch_ups >= MAX_FAILURES))
         mirror_drop(mirror, copy, why->text);
     pthread_mutex_unlock(&mirror->lock);
-    mirror->upkeep.catch_up_at = now_ms() + RETRY_MS;
 }
 
 bool mirror_catch_up(struct mirror *mirror, uint64_t *copied)
@@ -248,8 +248,12 @@ bool mirror_catch_up(struct mirror *mirror, uint64_t *copied)
         mirror_source_init(&job->source, &fanout, ~0U, NULL, 0);
     }
     int rc = job ? take_step(mirror, job, copy, copied, &err) : FAIL_MEMORY(&err);
-    if (rc) {
+    if (rc && job && job->is_blameless)
+        mirror_note_obstacle(mirror, &err);
+    else if (rc)
         note_failure(mirror, copy, number, &err);
+    if (rc) {
+        upkeep->catch_up_at = now_ms() + RETRY_MS;
         mirror_forget_catch_up(mirror);
     }
     fanout_release(&fanout);

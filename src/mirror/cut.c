@@ -22,8 +22,9 @@ static int freeze_heads(struct mirror *mirror, const struct cut *cut, struct err
 {
     struct range_hold hold;
     range_acquire(&mirror->ranges, &hold, 0, UINT64_MAX);
-    int rc = mirror_flush_quietly(mirror) ? FAIL(err, EAGAIN, "its copies cannot be flushed")
-                                          : check_equal(mirror, cut, err);
+    int rc = mirror_flush_internally(mirror, err)
+                 ? FAIL(err, EAGAIN, "its copies cannot be flushed: %s", err->text)
+                 : check_equal(mirror, cut, err);
     if (!rc)
         rc = mirror_order_copies(
             mirror, (struct layer_request){LAYER_CUT, .layer = cut->snapshot.id}, NULL, true, err);

@@ -25,8 +25,8 @@ static int finish_rollback(struct mirror *mirror, struct error *err)
     struct layer_request rebase = {LAYER_REBASE, .layer = manifest->base,
                                    .offset = manifest->rollback};
     /* The flush leaves a remote no write that it could send again, to the new head. */
-    if (mirror_flush_quietly(mirror))
-        return FAIL(err, EIO, "the copies cannot be flushed");
+    if (mirror_flush_internally(mirror, err))
+        return FAIL(err, EIO, "the copies cannot be flushed: %s", err->text);
     if (mirror_order_copies(mirror, rebase, NULL, false, err))
         return err->code;
     pthread_mutex_lock(&mirror->lock);

@@ -126,7 +126,9 @@ struct mirror {
     uint64_t work_version; /* Changes when regions are added to `unequal` or any `lacks`. */
     uint64_t resync_total, resync_copied;
     int64_t resync_began_at;
-    struct error hold_up; /* While `stuck_since` is set. */
+    struct error hold_up;  /* While `stuck_since` is set. */
+    struct error obstacle; /* See mirror_note_obstacle. */
+    int64_t obstacle_since, obstacle_until;
 };
 
 #define EACH_COPY(copy, mirror)                                                                    \
@@ -253,6 +255,9 @@ enum health mirror_judge_health(struct mirror *mirror);
 enum health mirror_judge_copies(struct mirror *mirror);
 /* Gives the regions that are still to be equalised. */
 void mirror_pending(struct mirror *mirror, struct regions *pending);
+/* Notes why the copies in sync keep any resync from going on. If that is noted again and again,
+ * whoever waits for the resync is told. It takes `lock` itself. */
+void mirror_note_obstacle(struct mirror *mirror, const struct error *why);
 
 /* fanout.c */
 /* Makes a chosen leg of each copy whose role is `least` or higher. */
@@ -364,6 +369,7 @@ bool mirror_free_room(struct mirror *mirror);
 /* io.c */
 int mirror_submit(struct block *block, const struct block_request *request, struct error *err);
 /* A flush that no user asked for. */
+int mirror_flush_internally(struct mirror *mirror, struct error *err);
 int mirror_flush_quietly(struct mirror *mirror);
 
 /* sweep.c */

@@ -338,10 +338,15 @@ static int note_flush_outcome(struct mirror *mirror, int rc)
     return rc;
 }
 
+int mirror_flush_internally(struct mirror *mirror, struct error *err)
+{
+    return note_flush_outcome(mirror, try_broadcast(mirror, &INTERNAL_FLUSH, err));
+}
+
 int mirror_flush_quietly(struct mirror *mirror)
 {
     struct error ignored;
-    return note_flush_outcome(mirror, try_broadcast(mirror, &INTERNAL_FLUSH, &ignored));
+    return mirror_flush_internally(mirror, &ignored);
 }
 
 static int flush(struct mirror *mirror, const struct block_request *request, struct error *err)

@@ -5,6 +5,8 @@
 #include <stdio.h>
 #include <stdlib.h>
 
+enum { OBSTACLE_PATIENCE_MS = 10000 };
+
 /* Every cache hit asks for the traits, so `lock` is taken only after some disk's have changed.
  * The caller must not hold it. */
 static unsigned mirror_traits(struct block *block)
@@ -202,6 +204,9 @@ void mirror_report(struct mirror *mirror, struct mirror_report *report)
     report->resync_copied = mirror->resync_copied;
     report->hold_up = mirror->hold_up;
     report->hold_up.code = mirror->stuck_since ? report->hold_up.code : 0;
+    if (now_ms() < mirror->obstacle_until &&
+        now_ms() - mirror->obstacle_since > OBSTACLE_PATIENCE_MS)
+        report->hold_up = mirror->obstacle;
     double done = (double)(report->resync_total - report->resync_left);
     double taken_ms = (double)(now_ms() - mirror->resync_began_at);
     report->resync_left_ms =

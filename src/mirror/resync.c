@@ -91,9 +91,12 @@ bool mirror_resync(struct mirror *mirror, uint64_t *copied)
 {
     struct upkeep *upkeep = &mirror->upkeep;
     struct error err;
-    if (now_ms() < upkeep->retry_at || !block_has(&mirror->block, BLOCK_LIVE | BLOCK_WRITABLE) ||
-        mirror_record(mirror, &err))
+    if (now_ms() < upkeep->retry_at || !block_has(&mirror->block, BLOCK_LIVE | BLOCK_WRITABLE))
         return false;
+    if (mirror_record(mirror, &err)) {
+        mirror_note_obstacle(mirror, &err);
+        return false;
+    }
     if (mirror_catch_up(mirror, copied) || mirror_free_room(mirror))
         return true;
     pthread_mutex_lock(&mirror->lock);

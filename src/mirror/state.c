@@ -295,3 +295,14 @@ int mirror_manifest(struct mirror *mirror, struct manifest *manifest, struct err
     pthread_mutex_unlock(&mirror->lock);
     return is_lost ? FAIL(err, EIO, "no copy that is in sync has the list of its snapshots") : 0;
 }
+
+void mirror_note_obstacle(struct mirror *mirror, const struct error *why)
+{
+    enum { LASTS_MS = 2000 };
+    pthread_mutex_lock(&mirror->lock);
+    if (now_ms() >= mirror->obstacle_until)
+        mirror->obstacle_since = now_ms();
+    mirror->obstacle_until = now_ms() + LASTS_MS;
+    mirror->obstacle = *why;
+    pthread_mutex_unlock(&mirror->lock);
+}

@@ -6,8 +6,9 @@ import shutil
 import pytest
 
 from arrays import BLOCK, fill
-from harness import GIB, MIB
+from harness import GIB, MIB, error_of
 from pools import Pool, make_pool, pool_server, read, reinstall, write_error
+from shims import Shims
 from stores import overwrite
 
 pytestmark = [pytest.mark.concurrent, pytest.mark.long]
@@ -206,3 +207,18 @@ def test_one_free_copy_of_two_does_not_prove_that_nobody_holds_the_volume(rig, w
         assert read(holder, MIB) == data
         holder.stop()
     assert list(pool.volumes()) == ["db"]
+
+
+def test_repair_ends_with_a_reason_if_the_only_good_copy_cannot_sync(rig):
+    shims = Shims(rig, "failing_disk")
+    frail = pool_server(rig, env=shims.env)
+    pool = Pool(rig, [frail, *make_pool(rig, 2).servers])
+    export = pool.open_new("db", on=[frail], copies=2)
+    other, = [server for server in pool.members("db", "copy") if server is not frail]
+    other.kill(), fill(export, MIB), pool.ctl("volume", "snapshot", "db@one")
+    export.nbd.pwrite(b"x" * BLOCK, 0)
+    with shims.failing("sync", "EIO"):
+        assert error_of(export.nbd.flush) == "EIO"
+    other.start()
+    result = pool.ctl("pool", "repair", check=False)
+    assert result.returncode and "sync" in result.stdout + result.stderr, result
