@@ -24,11 +24,16 @@ static int finish_rollback(struct mirror *mirror, struct error *err)
         return FAIL(err, EIO, "a rollback was cut short, and no copy has its list of snapshots");
     struct layer_request rebase = {LAYER_REBASE, .layer = manifest->base,
                                    .offset = manifest->rollback};
-    /* The flush leaves a remote no write that it could send again, to the new head. */
-    if (mirror_flush_internally(mirror, err))
-        return FAIL(err, EIO, "the copies cannot be flushed: %s", err->text);
-    if (mirror_order_copies(mirror, rebase, NULL, false, err))
-        return err->code;
+    /* The flush leaves a remote no write that it could send again, to the new head. The hold keeps
+     * a resync from copying one copy's old head into another's new one. */
+    struct range_hold hold;
+    range_acquire(&mirror->ranges, &hold, 0, UINT64_MAX);
+    int rc = mirror_flush_internally(mirror, err)
+                 ? FAIL(err, EIO, "the copies cannot be flushed: %s", err->text)
+                 : mirror_order_copies(mirror, rebase, NULL, false, err);
+    range_release(&mirror->ranges, &hold);
+    if (rc)
+        return rc;
     pthread_mutex_lock(&mirror->lock);
     mirror->label.is_rolling_back = false;
     pthread_mutex_unlock(&mirror->lock);
