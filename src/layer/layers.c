@@ -72,9 +72,10 @@ static int load_frozen(struct layers *layers, const char *path, const struct id 
 static int remove_if_orphaned(struct layers *layers, const char *path, const struct id *volume,
                               struct error *err)
 {
-    (void)err;
-    if (!volume || !graph_tenant(layers, volume))
-        unlink(path);
+    /* If a power cut brought it back, a new member of that volume would seem to have lost layers.
+     */
+    if ((!volume || !graph_tenant(layers, volume)) && !unlink(path) && file_sync_parent(path, err))
+        log_line(layers->options.log, "%s", err->text);
     return 0;
 }
 
