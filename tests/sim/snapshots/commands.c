@@ -97,7 +97,7 @@ static int delete_snapshot(const struct job *command, struct census *census, str
     struct snapshot_name name = name_of(subject->snapshot);
     if (volume_delete_snapshot(census, &name, err))
         return err->code;
-    if (subject->snapshot->readers && site.is_calm)
+    if (subject->snapshot->reader && subject->snapshot->reader->alive && site.is_calm)
         violation("%s@%s is deleted while it is read", name.volume, name.snapshot);
     subject->snapshot->existence.deleted = model_now();
     if (!one_in(3))

@@ -40,7 +40,7 @@ struct sim_snapshot {
     struct picture *picture;
     char name[SNAPSHOT_NAME_SIZE]; /* Empty until it is listed, if the product chooses it. */
     struct existence existence;
-    unsigned readers;
+    const struct process *reader; /* That has it open, or was killed then; or NULL. */
 };
 
 struct sim_volume {

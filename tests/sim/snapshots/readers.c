@@ -175,12 +175,12 @@ static int read_snapshot(const struct job *command, struct census *census, struc
     session->picture = snapshot->picture;
     session->size = watched_before(entry.size);
     session->reader = reader;
-    snapshot->readers++;
+    snapshot->reader = self->process;
     announce();
     int rc = reader_start(reader, err);
     if (!rc)
         rc = read_as_told(session, volume->outline.copies, err);
-    snapshot->readers--;
+    snapshot->reader = NULL;
     paths_count(rc ? TALLY_FAILED_SNAPSHOT_READS : TALLY_SNAPSHOT_READS);
     reader_close(reader);
     sim_free(session);

@@ -338,7 +338,7 @@ static bool delete_under_a_reader(void)
     struct sim_snapshot *snapshot = take_and_read(scene.volume, NULL);
     struct job *reading =
         start_reading((struct reading){.snapshot = snapshot, .duration = 4 * SECOND});
-    AWAIT(snapshot->readers, 10 * SECOND);
+    AWAIT(snapshot->reader, 10 * SECOND);
     work_a_while();
     struct sim_snapshot *other = any_snapshot_of(scene.volume);
     if (other != snapshot)
