@@ -230,9 +230,11 @@ static int take_over(struct assembly *assembly, struct error *err)
     for (size_t i = 0; writes && i < assembly->count; i++)
         if (assembly->findings[i].standing == STANDING_ACTIVE)
             finish_start(assembly, i);
+    /* Finishing a rollback needs a majority, so stale copies must still have their seats. */
+    rc = is_volume ? mirror_start_snapshots(array->mirrors[0], writes, err) : 0;
     if (writes && is_volume)
         election_finish(assembly);
-    return is_volume ? mirror_start_snapshots(array->mirrors[0], writes, err) : 0;
+    return rc;
 }
 
 static void admit_the_rest(struct assembly *assembly)
