@@ -12,7 +12,7 @@ struct sweep {
     unsigned subjects; /* The commands. */
     const char *const *names;
     unsigned faults, steps;
-    const unsigned *own_steps; /* Optional: a divisor of `steps` for each subject. */
+    const unsigned *own_steps; /* Optional: for each subject, and at most `steps`. */
 };
 
 struct strike {

@@ -158,6 +158,8 @@ static bool cut_some_copies(void)
     while (command->process->alive &&
            layers_head(first, scene.volume) == heads[first - site.servers])
         await_milestone(AT_OPERATION, 1, now + SECOND);
+    if (one_in(4))
+        fault_cut_power(first);
     bool has_missed = false;
     EACH_SERVER (server)
         if (layers_has_copy(server, scene.volume) &&

@@ -36,7 +36,7 @@ static const char *const SUBJECT_NAMES[SUBJECTS] = {
     "take",     "delete and merge", "clone",      "rollback",  "delete of a volume",
     "catch-up", "pool replace",     "first copy", "later copy"};
 
-static const unsigned SUBJECT_STEPS[SUBJECTS] = {512, 512, 512, 512, 256, 1024, 1024, 1024, 1024};
+static const unsigned SUBJECT_STEPS[SUBJECTS] = {640, 512, 640, 640, 256, 1024, 1024, 1024, 1024};
 
 static const struct sweep SWEEP = {SUBJECTS, SUBJECT_NAMES, FAIL_SYNC + 1, 1024, SUBJECT_STEPS};
 
