@@ -55,6 +55,7 @@ def test_missed_takes_and_deletes_cost_only_the_changes(family, attached):
     assert bytes_to_catch_up(family) < 4 * 40 * BLOCK + RECORDS
 
 
+@long
 def test_a_missed_first_snapshot_is_made_from_what_the_copy_has(family):
     leave(family)
     family.scatter(), family.history("mon")
@@ -124,8 +125,8 @@ def family_with_clones(rig):
 
 
 @pytest.mark.parametrize("parent, fate", [
-    ("kept", "dead"), ("deleted", "alive"), pytest.param("kept", "alive", marks=long),
-    pytest.param("deleted", "dead", marks=long)])
+    ("deleted", "alive"), *(pytest.param(*case, marks=long) for case in [
+        ("kept", "dead"), ("kept", "alive"), ("deleted", "dead")])])
 def test_clones_still_share_their_blocks_after_a_replace(rig, parent, fate):
     family = family_with_clones(rig)
     old, new = family.copies()[0], pool_server(rig)

@@ -57,6 +57,7 @@ def test_a_clone_has_the_snapshots_size_and_nothing_from_beyond_it(rig):
     family.check()
 
 
+@long
 def test_a_clone_is_untouched_by_its_parents_rollback_and_by_namesakes(rig):
     family = filled_family(rig, 1)
     family.history("one", "two")
@@ -68,6 +69,7 @@ def test_a_clone_is_untouched_by_its_parents_rollback_and_by_namesakes(rig):
     family.check()
 
 
+@long
 def test_a_clone_made_while_a_copy_is_away_gets_it_later(rig):
     family = filled_family(rig)
     family.history("v1")

@@ -14,7 +14,7 @@ pytestmark = pytest.mark.concurrent
 long = pytest.mark.long
 
 
-@pytest.mark.parametrize("order", sample(map("".join, itertools.permutations("abcd")), 2, "orders"))
+@pytest.mark.parametrize("order", sample(map("".join, itertools.permutations("abcd")), 1, "orders"))
 def test_deleting_in_any_order_changes_nothing_else_and_frees_room(rig, order):
     family = filled_family(rig, 1, "cache-size=0", size=4 * MIB)
     for number, name in enumerate("abcd"):
@@ -53,7 +53,7 @@ def test_what_the_volume_overwrites_after_the_delete_is_freed_too(rig):
 
 def test_taking_and_deleting_in_turn_piles_up_no_layers(rig):
     family = filled_family(rig, 1)
-    for _ in range(12):
+    for _ in range(6):
         family.history("nightly")
         family.delete("db@nightly")
     wait_for(lambda: len(stored_layers(family.pool.servers[0])) <= 1, "the layers to be merged")

@@ -73,7 +73,8 @@ def test_in_a_full_pool_a_take_or_a_clone_works_or_says_why_and_a_rollback_works
     family.empty()
 
 
-@pytest.mark.parametrize("limit", [pytest.param("capacity", marks=long), "filesystem"])
+@long
+@pytest.mark.parametrize("limit", ["capacity", "filesystem"])
 def test_a_merge_in_a_full_pool_loses_nothing(rig, limit):
     """The deleted snapshot's blocks are all still needed, so there is no room to work in."""
     family = small_family(rig, limit, 1)

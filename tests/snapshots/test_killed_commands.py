@@ -19,6 +19,7 @@ COMMANDS = {"snapshot": ("snapshot", "db@new"), "clone": ("clone", "db@a", "clon
 CASES = [(command, victim) for command in COMMANDS for victim in ("command", "server")] + [
     (command, victim) for command in ("snapshot", "delete")
     for victim in ("holder", "holder's server")]
+DEFAULT_CASES = [("snapshot", "holder"), ("rollback", "command"), ("delete", "command")]
 # How far through its messages a command is struck. The first of them only read.
 SHARES = [share / 20 for share in range(6, 20)]
 
@@ -60,7 +61,7 @@ def run_and_strike(family, wire, number, victim, words):
 
 
 @pytest.mark.parametrize("command, victim, share", [
-    (*case, share) for case in CASES if LONG or case[1] in ("command", "holder")
+    (*case, share) for case in (CASES if LONG else DEFAULT_CASES)
     for share in sample(SHARES, 1, str(case))])
 def test_a_command_that_is_cut_short_has_happened_or_has_not(rig, command, victim, share):
     wire, words, was_struck = Tripwire(), COMMANDS[command], False

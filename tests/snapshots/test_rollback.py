@@ -62,6 +62,7 @@ def test_rollback_after_a_crash_brings_back_no_write(rig, servers):
     family.check_every_copy()
 
 
+@long
 def test_the_snapshot_that_branches_share_can_be_deleted(rig):
     family = filled_family(rig, 1)
     family.history("root", "left")

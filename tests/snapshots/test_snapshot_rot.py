@@ -65,6 +65,7 @@ def test_a_writer_that_meets_rot_beneath_it_heals_the_snapshot(rig):
     family.check_every_copy()
 
 
+@long
 def test_scrub_mends_the_deleted_parent_that_clones_share(rig):
     family = filled_family(rig)
     family.take("db@v1")
@@ -159,7 +160,7 @@ def remove(path):
     path.unlink() if path.is_file() else shutil.rmtree(path)
 
 
-DEFAULT_HARMS = [("jbod.sums", invert), ("jbod.map", invert), ("jbod.map", blank)]
+DEFAULT_HARMS = [("jbod.sums", invert), ("jbod.map", blank)]
 FILES = "jbod.sums", "jbod.map", "jbod.index", "jbod.layer", "disk00.raw"
 HARMS = [(name, harm) for name in FILES for harm in (invert, blank, remove)] + [(".", remove)]
 

@@ -44,8 +44,8 @@ def test_a_snapshot_is_on_every_copy_with_a_holder_or_without(rig, servers, copi
 
 
 @pytest.mark.parametrize("role, attached", [
-    ("copy", True), ("copy", False), pytest.param("witness", True, marks=long),
-    pytest.param("witness", False, marks=long)])
+    ("copy", True), *(pytest.param(*case, marks=long) for case in [
+        ("copy", False), ("witness", True), ("witness", False)])])
 def test_a_degraded_volume_takes_snapshots(rig, role, attached):
     family = filled_family(rig)
     if not attached:
@@ -138,6 +138,7 @@ def test_parts_of_blocks_and_trims_lie_over_the_parent(rig):
     family.check_every_copy()
 
 
+@long
 def test_a_snapshot_keeps_its_size_when_the_volume_grows(rig):
     family = filled_family(rig, size=MIB + BLOCK)
     family.take("db@small")
@@ -159,6 +160,7 @@ def test_a_vast_volume_has_snapshots_to_its_last_block(rig):
     assert room_taken(pool.servers[0]) < 2 * MIB
 
 
+@long
 def test_snapshots_follow_a_rename_and_not_the_old_name(rig):
     family = filled_family(rig, 1)
     family.history("one"), family.detach()
