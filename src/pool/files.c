@@ -62,8 +62,7 @@ static json_object *begin_versioned(const char *format)
     return object;
 }
 
-/* Returns whether trying again may help. */
-static bool spend_reserve(const struct pool *pool, int rc)
+bool files_spend_reserve(const struct pool *pool, int rc)
 {
     return (rc == ENOSPC || rc == EDQUOT) && !unlink(path_in(pool, "reserve").text);
 }
@@ -230,7 +229,7 @@ int tombstone_save(const struct pool *pool, const struct id *volume, struct erro
 {
     struct file_path path = pool_path(pool, "deleted", volume);
     int rc = file_extend(path.text, 0, err);
-    if (spend_reserve(pool, rc))
+    if (files_spend_reserve(pool, rc))
         rc = file_extend(path.text, 0, err);
     return rc ? rc : file_sync_parent(path.text, err);
 }
@@ -245,7 +244,7 @@ int files_discard(const struct pool *pool, const char *path, struct error *err)
     struct id unique = id_random();
     struct file_path from = file_path_of("%s", path), to = pool_path(pool, "trash", &unique);
     int rc = rename(from.text, to.text) ? errno : 0;
-    if (spend_reserve(pool, rc))
+    if (files_spend_reserve(pool, rc))
         rc = rename(from.text, to.text) ? errno : 0;
     if (rc == ENOENT && access(from.text, F_OK))
         return 0;

@@ -127,6 +127,8 @@ bool tombstone_exists(const struct pool *pool, const struct id *volume);
 int files_discard(const struct pool *pool, const char *path, struct error *err);
 /* Empties the trash, and takes the reserve of room again if it was spent. */
 void files_tidy(const struct pool *pool);
+/* Gives it up if `rc` is for lack of room. Returns whether trying again may help. */
+bool files_spend_reserve(const struct pool *pool, int rc);
 /* Takes only the reserve, and only with room to spare, since whoever spent it may still need it. */
 void files_restore_reserve(const struct pool *pool);
 /* What a member's files occupy. */

@@ -103,6 +103,9 @@ int member_replace_head(struct served *served, struct head_change *change, bool 
     struct entry *entry = served->owner;
     pthread_mutex_lock(&served->reopening);
     int rc = prepare(served, change, err);
+    /* A rollback has been decided by now, and no holder can start until it is done. */
+    if (!change->keeps_old && files_spend_reserve(entry->pool, rc))
+        rc = prepare(served, change, err);
     if (!rc && !only_prepares) {
         rc = swap(served, change, err);
         if (!change->keeps_old && served->store)
