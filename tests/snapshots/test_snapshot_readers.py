@@ -5,7 +5,7 @@ import time
 
 import pytest
 
-from arrays import BLOCK
+from arrays import BLOCK, unreadable_blocks
 from family import Family, filled_family
 from harness import MIB, error_of, extents, wait_for
 from pools import Pool, make_pool, read
@@ -145,7 +145,10 @@ def test_a_hung_reader_is_given_up_and_never_reads_a_namesake(rig):
     reader.hang()
     wait_for(lambda: not family.pool.ctl("volume", "delete", "db@one", check=False).returncode,
              "the reader to be given up")
+    old = family["db@one"]
     family.note("delete", "db@one")
-    family.fill(), family.take("db@one"), family.await_room()
+    family.fill(), family.take("db@one")
     reader.resume()
-    assert error_of(reader.nbd.pread, BLOCK, 0) == "EIO"
+    unreadable_blocks(reader.nbd, old[:2 * BLOCK])
+    reader.stop()
+    family.await_room()
