@@ -170,6 +170,7 @@ void inode_resize(struct inode *inode, uint64_t size)
 {
     if (size < inode->size)
         inode_punch(inode, size, inode->size - size);
+    inode->reserved = min_u64(inode->reserved, size);
     inode->size = size;
     inode->modified = now;
 }

@@ -84,6 +84,12 @@ static bool take_room(uint64_t size)
     return true;
 }
 
+static void give_room(uint64_t size)
+{
+    struct disk_health *disk = &self->process->host->disk;
+    disk->freed += disk->full ? size : 0;
+}
+
 static struct inode *create(const char *path)
 {
     struct inode *inode = inode_new();
@@ -202,7 +208,7 @@ static int remove_name(const char *path, bool is_directory)
     if (is_directory && !is_empty(inode))
         return fail_with(ENOTEMPTY);
     filesystem_link(host, path, NULL);
-    host->disk.freed += host->disk.full ? inode_allocated_bytes(inode) : 0;
+    give_room(inode_allocated_bytes(inode));
     note_operation();
     return 0;
 }
@@ -229,6 +235,7 @@ int sim_rename(const char *from, const char *to)
         return fail_with(ENOTEMPTY);
     if (!filesystem_rename(self->process->host, from, to))
         return fail_with(ENOENT);
+    give_room(replaced ? inode_allocated_bytes(replaced) : 0);
     note_operation();
     return 0;
 }
@@ -525,10 +532,9 @@ ssize_t sim_write(int fd, const void *bytes, size_t size)
 
 static void punch(struct inode *inode, uint64_t offset, uint64_t size)
 {
-    struct disk_health *disk = &self->process->host->disk;
     uint64_t before = inode_allocated_bytes(inode);
     inode_punch(inode, offset, size);
-    disk->freed += disk->full ? before - inode_allocated_bytes(inode) : 0;
+    give_room(before - inode_allocated_bytes(inode));
 }
 
 int sim_fallocate(int fd, int mode, off_t offset, off_t size)
@@ -557,10 +563,13 @@ int sim_fallocate(int fd, int mode, off_t offset, off_t size)
 int sim_posix_fallocate(int fd, off_t offset, off_t size)
 {
     const struct open_file *file = file_at(fd);
-    if (!may_change(file, "reserve", offset, (size_t)size) || !take_room((uint64_t)size))
+    struct inode *inode = file->inode;
+    if (!may_change(file, "reserve", offset, (size_t)size))
         return errno;
-    file->inode->reserved = (uint64_t)size;
-    inode_resize(file->inode, (uint64_t)(offset + size));
+    uint64_t end = max_u64(inode->reserved, (uint64_t)(offset + size));
+    if (!take_room(end - inode->reserved))
+        return errno;
+    inode_resize(inode, inode->reserved = end);
     return 0;
 }
 
@@ -569,7 +578,9 @@ int sim_ftruncate(int fd, off_t size)
     const struct open_file *file = file_at(fd);
     if (!may_change(file, "truncate", size, 0))
         return -1;
+    uint64_t before = inode_allocated_bytes(file->inode);
     inode_resize(file->inode, (uint64_t)size);
+    give_room(before - inode_allocated_bytes(file->inode));
     note_operation();
     return 0;
 }

@@ -9,8 +9,7 @@ enum { MAX_HOSTS = 16, MAX_NAMES = 2048 };
 struct disk_health {
     int64_t delay; /* For each call. */
     bool hung, full, failing;
-    uint64_t
-        freed; /* By removing or punching files while it is full. That much can be used again. */
+    uint64_t freed;  /* By files that shrink or go while it is full. That much can be used again. */
     uint64_t excess; /* What each image seems to occupy beyond its pages. */
     bool next_sync_fails, sync_has_failed;
     const void *spared; /* A thread for which it does not fail. */
