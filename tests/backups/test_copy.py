@@ -300,8 +300,12 @@ def test_a_copy_goes_on_when_a_server_of_the_second_site_dies(rig, family):
 
 
 def test_a_full_second_site_keeps_what_it_has(rig, family):
-    site = make_pool(rig, 1, "--capacity", "12M")
+    site = make_pool(rig, 1)
     family.pool.ctl(*copy("db@mon", site))
+    (server,) = site.servers
+    server.stop()
+    server.arguments += ["--capacity", "12M"]
+    server.start()
     family.fill()
     family.take("db@wed")
     refusal = family.pool.refusal(*copy("db@wed", site))
