@@ -140,7 +140,7 @@ end_snapshot
 
 echo "The server hangs beyond the limit: in mid-freeze, and in mid-cut"
 begin_snapshot before server
-wait_until has_ended "${PIDS[snapshot]}"
+sleep 23
 kill -KILL "$guard"
 kill -CONT "${PIDS[a]}"
 end_snapshot 'over 20 seconds'
