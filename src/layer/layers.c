@@ -64,8 +64,11 @@ static int load_frozen(struct layers *layers, const char *path, const struct id 
             return 0;
         }
     int rc = serial ? add_layer(layers, path, serial, &layer, err) : 0;
-    if (!rc && serial)
-        layers->room += layer->room = content_measure(path);
+    if (!rc && serial) {
+        uint64_t room = content_measure(path);
+        layer->room = room;
+        layers->room += room;
+    }
     return rc;
 }
 
