@@ -48,6 +48,7 @@ struct copy {
     struct roster_entry entry;
     enum role role;
     bool is_seated;          /* Its role is ROLE_ABSENT, yet it gets labels; see seat.c. */
+    struct id briefed;       /* Of a witness: the manifest that it has been given. */
     bool is_missed;          /* A witness whose absence has been announced. */
     atomic_bool *is_current; /* See struct arrival. */
     struct block *disk;

@@ -5,6 +5,40 @@
  * at once only when the majority needs it. */
 
 #include "mirror/internal.h"
+#include "util/bytes.h"
+#include <stdlib.h>
+
+/* A stale copy may have an old snapshot under a name that has been used again. A witness that has
+ * the manifest lets a reader see that. No vote depends on it, so only a lost connection fails. */
+static int brief_witness(struct mirror *mirror, struct copy *copy, const struct label *label,
+                         struct error *err)
+{
+    uint8_t *bytes = NULL;
+    size_t size = 0;
+    pthread_mutex_lock(&mirror->lock);
+    if (copy_is_witness(copy) && mirror->manifest && !id_equal(&copy->briefed, &label->manifest) &&
+        id_equal(&mirror->label.manifest, &label->manifest) &&
+        (bytes = calloc(1, MANIFEST_MAX_SIZE + HEADER_PAGE))) {
+        size = manifest_encode(mirror->manifest, bytes + 4);
+        put_number(&(uint8_t *){bytes}, 4, size);
+        copy->briefed = label->manifest;
+    }
+    pthread_mutex_unlock(&mirror->lock);
+    if (!bytes)
+        return 0;
+    struct block_request request = {.op = BLOCK_WRITE,
+                                    .offset = WITNESS_MANIFEST_OFFSET,
+                                    .length = round_up(4 + size, HEADER_PAGE),
+                                    .data = bytes,
+                                    .fua = true};
+    int rc = block_submit(copy->disk, &request, err);
+    free(bytes);
+    pthread_mutex_lock(&mirror->lock);
+    if (rc == ENOTCONN)
+        copy->briefed = (struct id){0};
+    pthread_mutex_unlock(&mirror->lock);
+    return rc == ENOTCONN ? rc : 0;
+}
 
 /* The caller holds seat_lock. Returns whether the member has the label, or a later one. */
 static bool write_to_seat(struct mirror *mirror, struct copy *copy, struct label *label)
@@ -23,7 +57,9 @@ static bool write_to_seat(struct mirror *mirror, struct copy *copy, struct label
         return has_it;
 
     struct error failure;
-    int rc = header_write_label(copy->disk, label, copy->free_slot, &failure);
+    int rc = brief_witness(mirror, copy, label, &failure);
+    if (!rc)
+        rc = header_write_label(copy->disk, label, copy->free_slot, &failure);
     pthread_mutex_lock(&mirror->lock);
     copy->users--;
     if (!rc) {

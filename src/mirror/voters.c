@@ -19,6 +19,7 @@ void mirror_seat(struct mirror *mirror, const struct arrival *arrival)
     struct copy *copy = mirror_find(mirror, &arrival->member);
     copy_assign_disk(mirror, copy, arrival, ROLE_ABSENT);
     copy->is_seated = true;
+    copy->briefed = (struct id){0};
     mirror_publish_traits(mirror);
     pthread_mutex_unlock(&mirror->lock);
 }
@@ -80,6 +81,7 @@ static int admit_witness(struct mirror *mirror, const struct arrival *arrival, s
             (struct roster_entry){arrival->member, arrival->replaces, .state = COPY_WITNESS};
     copy->entry.is_failed_by_operator = false;
     copy->listed = copy->is_seated = true;
+    copy->briefed = (struct id){0};
     copy_assign_disk(mirror, copy, arrival, ROLE_ABSENT);
     mirror_roster_changed(mirror);
     pthread_mutex_unlock(&mirror->lock);

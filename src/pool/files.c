@@ -14,6 +14,7 @@
 #include "pool/internal.h"
 
 #include "layer/content.h"
+#include "util/bytes.h"
 #include <dirent.h>
 #include <fcntl.h>
 #include <inttypes.h>
@@ -311,4 +312,23 @@ int files_peek_at_label(const struct pool *pool, const struct id *volume, struct
     }
     close(fd);
     return is_from_later_release ? ENODATA : rc;
+}
+
+bool files_peek_at_manifest(const struct pool *pool, const struct id *volume,
+                            const struct id *digest, uint8_t bytes[MANIFEST_MAX_SIZE], size_t *size)
+{
+    struct file_path dir = pool_path(pool, "members", volume);
+    int fd = open(file_path_of("%s/disk00.raw", dir.text).text, O_RDONLY | O_CLOEXEC);
+    if (fd < 0)
+        return false;
+    bool is_read = file_read_at(fd, bytes, 4, WITNESS_MANIFEST_OFFSET);
+    size_t stated = is_read ? get_number(&(const uint8_t *){bytes}, 4) : 0;
+    is_read = stated && stated <= MANIFEST_MAX_SIZE &&
+              file_read_at(fd, bytes, stated, WITNESS_MANIFEST_OFFSET + 4);
+    close(fd);
+    struct id found = id_derive(bytes, is_read ? stated : 0);
+    if (!is_read || !id_equal(&found, digest))
+        return false;
+    *size = stated;
+    return true;
 }

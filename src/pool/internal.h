@@ -136,6 +136,10 @@ uint64_t files_measure(const struct pool *pool, const struct id *volume);
 /* Reads a member's label straight from its file; the seal shows whether it is whole. ENOENT means
  * that the member has vanished, and ENODATA that it has no label that can be read. */
 int files_peek_at_label(const struct pool *pool, const struct id *volume, struct label *newest);
+/* Likewise, the manifest with that digest, if the member is a witness that has it. */
+bool files_peek_at_manifest(const struct pool *pool, const struct id *volume,
+                            const struct id *digest, uint8_t bytes[MANIFEST_MAX_SIZE],
+                            size_t *size);
 /* How a member of that size is divided into disks. */
 void files_plan_disks(uint64_t size, struct store_options *options);
 

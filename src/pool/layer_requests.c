@@ -61,8 +61,12 @@ static int answer_state(struct layer_call *call, struct error *err)
 
 static int answer_manifest(struct layer_call *call, struct error *err)
 {
-    return layers_read_manifest(call->layers, &call->request.volume, &call->request.layer,
-                                call->reply, &call->reply_size, err);
+    const struct id *volume = &call->request.volume, *digest = &call->request.layer;
+    int rc =
+        layers_read_manifest(call->layers, volume, digest, call->reply, &call->reply_size, err);
+    return rc && !files_peek_at_manifest(call->pool, volume, digest, call->reply, &call->reply_size)
+               ? rc
+               : 0;
 }
 
 /* The reply is shorter than the ids that have been read, so it overwrites none too soon. */

@@ -18,6 +18,7 @@ enum {
     ENTRY_COST = 4 * KIB, /* A record in the catalog. */
     MEMBER_COST = 256 * KIB, /* What a new member may take before its first write. */
     MEASURE_INTERVAL_MS = 100,
+    UNDER_WAY_PATIENCE_MS = 3000,
 };
 
 static uint64_t limit_of(const struct pool *pool)
@@ -70,7 +71,8 @@ static int fail_as_full(const struct pool *pool, struct error *err)
     if (!pool->options.capacity)
         return FAIL(err, ENOSPC, "the pool's filesystem is full");
     return FAIL(err, ENOSPC,
-                "the pool is full at its --capacity of %s; delete or trim a volume, or raise that",
+                "the pool is full at its --capacity of %s; delete a snapshot or a volume, trim "
+                "one, or raise that",
                 size_format(pool->options.capacity).text);
 }
 
@@ -131,9 +133,15 @@ int quota_charge_layer(struct pool *pool, uint64_t bytes, uint64_t *cost, struct
     *cost = pool->options.capacity && bytes ? 2 * bytes + 4 * (uint64_t)SUM_BLOCK : 0;
     if (!*cost || try_to_charge(pool, *cost))
         return 0;
-    measure(pool);
-    if (try_to_charge(pool, *cost = most_taken_by(&(struct block_request){.length = bytes})))
-        return 0;
+    *cost = most_taken_by(&(struct block_request){.length = bytes});
+    /* Those that are under way may turn out to take half of what they were charged. */
+    for (int64_t until = now_ms() + UNDER_WAY_PATIENCE_MS;; sleep_ms(MEASURE_INTERVAL_MS)) {
+        measure(pool);
+        if (try_to_charge(pool, *cost))
+            return 0;
+        if (*cost > room_left(pool) || now_ms() >= until)
+            break;
+    }
     *cost = 0;
     return fail_as_full(pool, err);
 }

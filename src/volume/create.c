@@ -157,8 +157,9 @@ static void announce(const struct creation *creation)
     log_line(note, "created volume %s of %s on%s", creation->volume.name,
              size_format(label->data_size).text, places);
     if (label->roster_size < label->shape.copies)
-        log_line(creation->census->observer.warn, "it lacks a copy, since a server of its parent "
-                                                  "is away; 'jbodctl pool repair' adds that");
+        log_line(creation->census->observer.warn,
+                 "it lacks a copy, since a copy of its parent is away or behind; 'jbodctl pool "
+                 "repair' adds that");
     else if (label->roster_size == 1)
         log_line(note, "It has one copy. Two would survive the loss of a server, and with a third "
                        "server as their witness it would also fail over by itself.");

@@ -3,13 +3,18 @@
 
 #include <stdlib.h>
 
-static int ask_copies(struct census *census, struct volume *volume, struct manifest *manifest,
-                      struct error *err)
+static int ask_members(struct census *census, struct volume *volume, struct manifest *manifest,
+                       struct error *err)
 {
     int rc = FAIL(err, ENXIO, "none of its copies answers");
     EACH_PEER (peer, census) {
         struct peer_port port = port_of_peer(peer, volume);
         if (rc && peer_has_copy(census, volume, peer))
+            rc = port_manifest(&port.port, &volume->outline.manifest, manifest, err);
+    }
+    EACH_PEER (peer, census) {
+        struct peer_port port = port_of_peer(peer, volume);
+        if (rc && peer->link && sighting_of(census, volume, peer)->size == VOLUME_HEADER_SIZE)
             rc = port_manifest(&port.port, &volume->outline.manifest, manifest, err);
     }
     return rc;
@@ -33,7 +38,12 @@ static int ask_newest_copy(struct census *census, struct volume *volume, struct 
     free(layers.anchors);
     if (!rc && id_is_none(&layers.settled))
         rc = FAIL(err, ENXIO, "no copy that has its snapshots answers");
-    return rc ? rc : port_manifest(&port.port, &layers.settled, manifest, err);
+    if (rc || (rc = port_manifest(&port.port, &layers.settled, manifest, err)))
+        return rc;
+    log_line(census->observer.warn,
+             "%s: only a stale copy answers, so its snapshots are those of an earlier time",
+             volume->name);
+    return 0;
 }
 
 /* Its holder may have changed the snapshots since the census. */
@@ -44,7 +54,7 @@ int volume_load_manifest(struct census *census, struct volume *volume, struct ma
     memset(manifest, 0, sizeof *manifest);
     for (int tries = 0; tries < MAX_TRIES; tries++) {
         struct id digest = volume->outline.manifest;
-        if (id_is_none(&digest) || !ask_copies(census, volume, manifest, err))
+        if (id_is_none(&digest) || !ask_members(census, volume, manifest, err))
             return 0;
         if (census_refresh(census, volume, err))
             return err->code;

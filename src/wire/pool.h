@@ -17,6 +17,7 @@ enum {
     VOLUME_BLOCK = 4096, /* The size of a volume is a multiple of this. */
     /* What precedes the data in a volume's JBOD. A witness's JBOD is only this. */
     VOLUME_HEADER_SIZE = 1 << 20,
+    WITNESS_MANIFEST_OFFSET = 1 << 19, /* A u32 size, and the manifest that its label names. */
     EXT_OPENED_SIZE = ID_SIZE + 4,
 };
 

@@ -79,6 +79,19 @@ def test_a_stale_copy_serves_only_the_snapshots_that_it_has(rig):
         assert "new" in family.pool.refusal_to_open("db@new")
 
 
+def test_a_witness_keeps_a_stale_copy_from_serving_a_deleted_namesake(rig):
+    family = filled_family(rig)
+    family.history("old", "latest"), family.detach()
+    stale, current = family.copies()
+    stale.kill()
+    family.pool.ctl("volume", "delete", "db@latest")
+    family.pool.ctl("volume", "snapshot", "db@latest")
+    current.kill(), stale.start()
+    family.expect("db@old")
+    assert "no copy that has the snapshot" in family.pool.refusal_to_open("db@latest")
+    assert "db@latest" in family.pool.refusal("volume", "clone", "db@latest", "test")
+
+
 @pytest.mark.parametrize("fault", ["kill", pytest.param("hang", marks=long)])
 def test_a_reader_goes_on_as_each_copy_fails_and_returns(rig, fault):
     family = filled_family(rig)
