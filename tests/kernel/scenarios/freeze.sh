@@ -200,6 +200,7 @@ for victims in none all; do
 done
 
 echo "One of two copies dies in mid-freeze"
+rm "$WORK/ledger" # It describes the files of the first volume.
 start_pool x y z
 quietly volume create db --size 32M --on "$(address_of x),$(address_of y)"
 mount_under_load new
