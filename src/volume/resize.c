@@ -26,6 +26,9 @@ static int ask_to_grow(struct channel *channel, uint64_t size, struct error *err
     json_object *result;
     int rc =
         channel_ask(channel, &(struct control_request){CONTROL_GROW, .size = size}, &result, err);
+    if (!rc && json_number(result, "size") < size) /* It has finished an earlier growth. */
+        rc = FAIL(err, EAGAIN, "it has grown only to %s; run this again",
+                  size_format(json_number(result, "size")).text);
     if (*json_text(result, "device_lags"))
         log_line(channel->census->observer.warn, "the device of %s has not grown yet: %s",
                  channel->volume->name, json_text(result, "device_lags"));
