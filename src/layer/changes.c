@@ -7,7 +7,7 @@ enum { SLICE_MS = 10, LONGEST_MS = 500 };
 struct listing {
     struct layer_view *views[2]; /* The second may be NULL. */
     size_t depths[2];            /* Of the layers that only this view has. */
-    bool is_coarse, is_full;
+    bool is_coarse, is_top_only, is_full;
     uint64_t block, end;
     struct run *runs;
     size_t count;
@@ -74,6 +74,8 @@ static void list_stretch(struct listing *listing, uint64_t stretch)
 static void list_a_while(struct listing *listing)
 {
     find_common_layer(listing);
+    if (listing->is_top_only)
+        listing->depths[0] = min_u64(listing->depths[0], 1);
     for (int64_t until = now_ms() + SLICE_MS;
          listing->block < listing->end && !listing->is_full && now_ms() <= until;) {
         uint64_t from = listing->block / STRETCH_BLOCKS;
@@ -86,12 +88,13 @@ static void list_a_while(struct listing *listing)
     }
 }
 
-void view_list_changes(struct layer_view *view, struct layer_view *since, bool is_coarse,
+void view_list_changes(struct layer_view *view, struct layer_view *since, unsigned flags,
                        uint64_t *offset, uint64_t end, struct run runs[MAX_RUNS], size_t *count)
 {
     assert(view != since && (*offset | end) % SUM_BLOCK == 0 && end <= MAX_VOLUME_SIZE);
     struct listing listing = {.views = {view, since},
-                              .is_coarse = is_coarse,
+                              .is_coarse = flags & LAYER_COARSE,
+                              .is_top_only = flags & LAYER_TOP_ONLY,
                               .block = *offset / SUM_BLOCK,
                               .end = end / SUM_BLOCK,
                               .runs = runs};

@@ -105,7 +105,7 @@ int view_fetch(struct layer_view *view, uint64_t first, size_t count, uint8_t *d
                struct block_sum *sums, struct error *err);
 
 /* changes.c. `since` is optional. Sets `*offset` to how far the list is complete. */
-void view_list_changes(struct layer_view *view, struct layer_view *since, bool is_coarse,
+void view_list_changes(struct layer_view *view, struct layer_view *since, unsigned flags,
                        uint64_t *offset, uint64_t end, struct run runs[MAX_RUNS], size_t *count);
 
 /* usage.c: the room that deleting the snapshot would free. */

@@ -14,6 +14,8 @@ static int roll_back(struct edit *edit, const struct id *snapshot, struct error 
     edit->manifest->base = *snapshot;
     edit->manifest->rollback = random_token();
     edit->rolls_back = true;
+    for (size_t i = 0; i < edit->manifest->count; i++)
+        edit->manifest->entries[i].hides_own_writes = false;
     return edit_propose(edit, true, err) ? err->code : edit_commit(edit, err);
 }
 
@@ -64,19 +66,34 @@ static int compare_listed(struct comparing *job, bool *differs, struct error *er
     return 0;
 }
 
-int mirror_head_differs(struct mirror *mirror, const struct id *snapshot, bool *differs,
+/* Sets `*is_empty` if the head itself holds no block. */
+static int look_at_head(struct comparing *job, const struct fanout *fanout, bool *is_empty,
                         struct error *err)
 {
+    mirror_source_init(&job->head, fanout, ~0U, NULL,
+                       LAYER_OF_HEAD | LAYER_TOP_ONLY | LAYER_COARSE);
+    int rc = source_list_changes(&job->head.source, NULL, 0, MAX_VOLUME_SIZE, &job->changes, err);
+    *is_empty = !rc && !job->changes.count && job->changes.reached == MAX_VOLUME_SIZE;
+    return rc;
+}
+
+int mirror_was_written(struct mirror *mirror, const struct id *snapshot, bool has_only_received,
+                       bool *differs, struct error *err)
+{
+    bool is_as_received = false;
     struct comparing *job = malloc(sizeof *job);
     struct fanout fanout;
     if (!job)
         return FAIL_MEMORY(err);
     int rc = block_submit(&mirror->block, &INTERNAL_FLUSH, err);
     fanout_gather(&fanout, mirror, ROLE_ACTIVE);
+    if (!rc && has_only_received)
+        rc = look_at_head(job, &fanout, &is_as_received, err);
     mirror_source_init(&job->head, &fanout, ~0U, NULL, LAYER_OF_HEAD | LAYER_VERIFY);
     mirror_source_init(&job->snapshot, &fanout, ~0U, snapshot, 0);
     *differs = false;
-    for (uint64_t at = 0; !rc && !*differs && at < mirror->block.size; at = job->changes.reached) {
+    for (uint64_t at = 0; !rc && !is_as_received && !*differs && at < mirror->block.size;
+         at = job->changes.reached) {
         rc = source_list_changes(&job->head.source, snapshot, at, mirror->block.size, &job->changes,
                                  err);
         if (!rc && id_is_none(snapshot))

@@ -34,9 +34,10 @@ int mirror_delete_snapshot(struct mirror *mirror, const struct id *snapshot, boo
  * The JBODs must be large enough for the snapshot. */
 
 int mirror_roll_back(struct mirror *mirror, const struct id *snapshot, struct error *err);
-/* Whether the head reads differently from that snapshot, or with none from zeros. */
-int mirror_head_differs(struct mirror *mirror, const struct id *snapshot, bool *differs,
-                        struct error *err);
+/* Whether the head reads differently from that snapshot, or with none from zeros. With
+ * `has_only_received`, the layers between them came from the other pool, and are no writes. */
+int mirror_was_written(struct mirror *mirror, const struct id *snapshot, bool has_only_received,
+                       bool *differs, struct error *err);
 
 struct reception {
     struct snapshot_entry snapshot; /* Its parent is the common snapshot, or none. */

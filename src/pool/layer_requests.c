@@ -113,8 +113,8 @@ static int answer_changes(struct layer_call *call, struct error *err)
     if (!rc) {
         uint8_t *at = call->reply;
         size_t count;
-        view_list_changes(view, since, request->flags & LAYER_COARSE, &request->offset,
-                          request->end, runs, &count);
+        view_list_changes(view, since, request->flags, &request->offset, request->end, runs,
+                          &count);
         put_number(&at, 8, request->offset);
         runs_encode(runs, count, &at);
         call->reply_size = (size_t)(at - call->reply);

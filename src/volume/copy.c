@@ -89,7 +89,10 @@ static int protect_writes(struct copying *job, bool *was_written, struct error *
 {
     const struct snapshot_entry *last = find_last_exchanged(job);
     struct snapshot_entry kept = {0};
-    if (mirror_head_differs(job->mirror, last ? &last->id : &(struct id){0}, was_written, err))
+    bool has_only_received =
+        last && id_equal(&last->id, &job->theirs.base) && !last->hides_own_writes;
+    if (mirror_was_written(job->mirror, last ? &last->id : &(struct id){0}, has_only_received,
+                           was_written, err))
         return err->code;
     if (!*was_written)
         return 0;
@@ -118,6 +121,7 @@ static int receive(struct copying *job, struct error *err)
                                   show_progress,     .context = job};
     reception.snapshot.parent = find_common(job);
     reception.snapshot.was_received = true;
+    reception.snapshot.hides_own_writes = false;
     const struct snapshot_entry *common = manifest_find(&job->ours, &reception.snapshot.parent);
     if (mirror_receive(job->mirror, &reception, err))
         return err->code;

@@ -28,7 +28,7 @@ int layer_request_decode(const uint8_t *in, size_t size, struct layer_request *r
     get_bytes(&in, ID_SIZE, &request->other);
     request->offset = get_number(&in, 8);
     request->end = get_number(&in, 8);
-    if (request->flags >= 2 * LAYER_SHARED)
+    if (request->flags >= 2 * LAYER_TOP_ONLY)
         return FAIL(err, ENOTSUP, "the flags %#x are unknown to this release", request->flags);
     return 0;
 }

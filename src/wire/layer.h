@@ -40,13 +40,14 @@ enum layer_op {
 enum {
     LAYER_OF_HEAD =
         1, /* The subject is the volume's head, as of its last flush, and not `layer`. */
-    LAYER_OF_DRAFT = 2,  /* The subject is the snapshot that the volume is receiving. */
-    LAYER_COARSE = 4,    /* CHANGES may list much more than has changed, and so be quick. */
-    LAYER_WITH_DATA = 8, /* FETCH gives the bytes after the sums. */
-    LAYER_VERIFY = 16,   /* FETCH reads each block, even if it gives only sums. */
-    LAYER_FORCE = 32,    /* PROPOSE does not care who reads; SETTLE gives up any draft. */
-    LAYER_ON_HEAD = 64,  /* BEGIN starts from the head's bytes, and not from those of `other`. */
-    LAYER_SHARED = 128,  /* COMMIT keeps the layer a while for other volumes that will need it. */
+    LAYER_OF_DRAFT = 2,   /* The subject is the snapshot that the volume is receiving. */
+    LAYER_COARSE = 4,     /* CHANGES may list much more than has changed, and so be quick. */
+    LAYER_WITH_DATA = 8,  /* FETCH gives the bytes after the sums. */
+    LAYER_VERIFY = 16,    /* FETCH reads each block, even if it gives only sums. */
+    LAYER_FORCE = 32,     /* PROPOSE does not care who reads; SETTLE gives up any draft. */
+    LAYER_ON_HEAD = 64,   /* BEGIN starts from the head's bytes, and not from those of `other`. */
+    LAYER_SHARED = 128,   /* COMMIT keeps the layer a while for other volumes that will need it. */
+    LAYER_TOP_ONLY = 256, /* CHANGES leaves out what only the layers beneath the subject hold. */
 };
 
 struct layer_request {

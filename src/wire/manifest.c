@@ -10,6 +10,7 @@ enum {
     ENTRY_SIZE = 2 * ID_SIZE + SNAPSHOT_NAME_SIZE + 8 + 8 + 1,
     IS_TEMPORARY = 1,
     WAS_RECEIVED = 2,
+    HIDES_OWN_WRITES = 4,
 };
 
 _Static_assert(START_SIZE + MANIFEST_PLACES * ENTRY_SIZE <= MANIFEST_MAX_SIZE, "a manifest fits");
@@ -80,11 +81,14 @@ void manifest_remove(struct manifest *manifest, struct id id)
     if (!gone)
         return;
     struct id parent = gone->parent;
+    bool had_own_writes =
+        id_equal(&manifest->base, &id) && (!gone->was_received || gone->hides_own_writes);
     size_t kept = 0;
     for (size_t i = 0; i < manifest->count; i++) {
         struct snapshot_entry entry = manifest->entries[i];
         if (id_equal(&entry.parent, &id))
             entry.parent = parent;
+        entry.hides_own_writes |= had_own_writes && id_equal(&entry.id, &parent);
         if (!id_equal(&entry.id, &id))
             manifest->entries[kept++] = entry;
     }
@@ -110,7 +114,8 @@ size_t manifest_encode(const struct manifest *manifest, uint8_t bytes[MANIFEST_M
         put_number(&at, 8, entry->size);
         put_number(&at, 1,
                    (entry->is_temporary ? IS_TEMPORARY : 0) |
-                       (entry->was_received ? WAS_RECEIVED : 0));
+                       (entry->was_received ? WAS_RECEIVED : 0) |
+                       (entry->hides_own_writes ? HIDES_OWN_WRITES : 0));
     }
     return (size_t)(at - bytes);
 }
@@ -128,6 +133,7 @@ static bool decode_entry(const uint8_t **at, struct manifest *manifest)
     uint64_t flags = get_number(at, 1);
     entry->is_temporary = flags & IS_TEMPORARY;
     entry->was_received = flags & WAS_RECEIVED;
+    entry->hides_own_writes = flags & HIDES_OWN_WRITES;
     return !id_is_none(&entry->id) && !manifest_find(manifest, &entry->id) &&
            (id_is_none(&entry->parent) || manifest_find(manifest, &entry->parent)) &&
            !snapshot_name_check(entry->name, &ignored) && entry->created >= 0 && entry->size &&

@@ -22,6 +22,8 @@ struct snapshot_entry {
     uint64_t size;
     bool is_temporary; /* An export has taken it for itself. Users do not see it. */
     bool was_received; /* It came by `volume copy`. */
+    /* Of the base: a deleted snapshot between it and the head was taken here, and not received. */
+    bool hides_own_writes;
 };
 
 struct manifest {

@@ -96,6 +96,24 @@ def test_an_older_common_snapshot_serves_if_the_newest_is_gone(family, site):
     site.expect("db", family["db@wed"])
 
 
+def test_deleting_the_newest_at_the_second_site_is_no_write(family, site):
+    for name in "db@mon", "db@tue":
+        family.pool.ctl(*copy(name, site))
+    site.ctl("volume", "delete", "db@tue")
+    family.take("db@wed")
+    family.pool.ctl(*copy("db@wed", site))
+    site.expect("db", family["db@wed"])
+
+
+def test_writes_that_only_a_deleted_snapshot_shows_are_still_protected(family, site):
+    family.pool.ctl(*copy("db@mon", site))
+    export = site.open("db")
+    export.nbd.pwrite(b"w" * BLOCK, 0)
+    export.stop()
+    site.ctl("volume", "snapshot", "db@own"), site.ctl("volume", "delete", "db@own")
+    assert "written to" in family.pool.refusal(*copy("db@tue", site))
+
+
 def test_a_snapshot_is_known_by_its_id_and_not_its_name(family, site):
     family.pool.ctl(*copy("db@mon", site))
     family.pool.ctl(*copy("db@tue", site))
