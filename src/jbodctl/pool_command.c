@@ -7,6 +7,7 @@
 #include <signal.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <unistd.h>
 
 static atomic_bool is_stopping;
 static struct progress progress;
@@ -38,11 +39,14 @@ static void draw_progress(const char *what, const char *volume, uint64_t done, u
 
 static void begin_stopping(int number)
 {
+    enum { PATIENCE_SECONDS = 20 };
     (void)number;
     is_stopping = true;
+    alarm(PATIENCE_SECONDS);
 }
 
-/* A volume that is let go in good order can be attached at once. A second signal does not wait. */
+/* A volume that is let go in good order can be attached at once. A second signal does not wait, and
+ * SIGALRM ends a command that is stuck on something silent. */
 static void stop_gently_on_signals(void)
 {
     struct sigaction action = {.sa_handler = begin_stopping,

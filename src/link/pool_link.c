@@ -145,7 +145,7 @@ static int64_t beat(void *context)
     pthread_mutex_lock(&link->talking);
     const atomic_bool *cancel = stream->cancel;
     stream->cancel = &link->heart.stopping;
-    call(link, "{\"op\":\"stay\"}", SLOW_REQUEST_TIMEOUTS, &reply, &ignored);
+    call(link, "{\"op\":\"stay\"}", 1, &reply, &ignored);
     stream->cancel = cancel;
     pthread_mutex_unlock(&link->talking);
     json_object_put(reply);

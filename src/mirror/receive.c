@@ -173,15 +173,27 @@ static int send_to_copies(struct mirror *mirror, struct reception *reception, st
     return rc;
 }
 
+/* A draft that has filled the pool would keep the volume from being written after a failover. */
+static void give_up_draft(struct mirror *mirror)
+{
+    struct layer_request settle = {LAYER_SETTLE, LAYER_FORCE, .layer = mirror->label.manifest};
+    struct error ignored;                 /* It then lapses, as any draft does. */
+    if (!mirror_record(mirror, &ignored)) /* Rule 12. */
+        mirror_order_copies(mirror, settle, NULL, false, &ignored);
+}
+
 static int receive(struct edit *edit, struct reception *reception, struct error *err)
 {
     const struct snapshot_entry *snapshot = &reception->snapshot;
     if (!id_is_none(&snapshot->parent) && !manifest_find(edit->manifest, &snapshot->parent))
         return FAIL(err, ENOENT, "the common snapshot has been deleted; try again");
     edit->mirror->is_unsettled = true;
-    if (manifest_add(edit->manifest, snapshot, err) || send_to_copies(edit->mirror, reception, err))
+    if (manifest_add(edit->manifest, snapshot, err))
         return err->code;
-    return roll_back(edit, &snapshot->id, err);
+    int rc = send_to_copies(edit->mirror, reception, err);
+    if (rc == ENOSPC)
+        give_up_draft(edit->mirror);
+    return rc ? rc : roll_back(edit, &snapshot->id, err);
 }
 
 int mirror_receive(struct mirror *mirror, struct reception *reception, struct error *err)

@@ -157,7 +157,12 @@ static int copy_to_target(struct copying *job, struct error *err)
     struct channel *channel = &job->channel;
     int rc = hold_target(job, err);
     if (!rc && !(rc = update_target(job, err)) && !channel->is_filling)
-        writer_await_grace(&channel->stack->writer); /* As after any rollback. */
+        writer_await_grace(&channel->stack->writer);             /* As after any rollback. */
+    if (rc == ENOSPC && channel->is_filling && channel->stack) { /* It would keep the pool full. */
+        channel_close(channel);
+        volume_abandon(channel->census, channel->volume);
+        return rc;
+    }
     if (rc || !channel->is_filling)
         return catalog_conclude(channel, rc);
     channel_close(channel);

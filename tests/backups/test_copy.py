@@ -324,8 +324,12 @@ def test_a_full_second_site_keeps_what_it_has(rig, family):
     server.stop()
     server.arguments += ["--capacity", "12M"]
     server.start()
+    before = room_taken(server)
     family.fill()
     family.take("db@wed")
     refusal = family.pool.refusal(*copy("db@wed", site))
     assert "full" in refusal or "No space" in refusal, refusal
+    wait_for(lambda: room_taken(server) < before + MIB // 2, "the room to come back")
     expect_at(site, family, "mon")
+    family.pool.refusal(*copy("db@wed", site), "--as=other")
+    wait_for(lambda: room_taken(server) < before + MIB // 2, "the room to come back")
