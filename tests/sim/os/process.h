@@ -4,7 +4,7 @@
 
 #include "scheduler.h"
 
-enum { MAX_HOSTS = 16, MAX_NAMES = 2048 };
+enum { MAX_HOSTS = 16, MAX_NAMES = 8192 };
 
 struct disk_health {
     int64_t delay; /* For each call. */
