@@ -25,6 +25,7 @@ static const struct format {
     {"VDI", "vdi", NULL, 64, MAGIC("\x7f\x10\xda\xbe")},
     {"gzip", NULL, "gzip -dc", 0, MAGIC("\x1f\x8b\x08")},
     {"xz", NULL, "xz -dc", 0, MAGIC("\3757zXZ\0")},
+    {"lzma", NULL, "xz -dc", 0, MAGIC("\x5d\0\0\x80\0\xff\xff\xff\xff")},
     {"zstd", NULL, "zstd -dc", 0, MAGIC("\x28\xb5\x2f\xfd")},
     {"zstd", NULL, "zstd -dc", 0, MAGIC("\x50\x2a\x4d\x18")}, /* As pzstd writes it. */
     {"bzip2", NULL, "bzip2 -dc", 0, MAGIC("BZh")},

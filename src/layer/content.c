@@ -278,7 +278,7 @@ static uint64_t find_sums(const struct content *content, uint64_t first)
 /* Both files are asked, so that the loss of either shows as damage, and not as zeros. */
 void content_keep_filled(struct content *content, uint64_t stretch, struct bits *blocks)
 {
-    struct block_sum sums[SHEET_BLOCKS];
+    struct block_sum sums[SHEET_BLOCKS] = {0};
     struct bits filled = {0};
     uint64_t start = stretch * STRETCH_BLOCKS, hole_end = 0, absent_end = 0;
     for (size_t first = 0; (first = bits_find(blocks, first, true)) < STRETCH_BLOCKS;) {

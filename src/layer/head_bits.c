@@ -160,6 +160,7 @@ static void end_storing(struct head_bits *head, const struct stretch_bits *items
     pthread_mutex_lock(&head->lock);
     for (size_t i = 0; i < count; i++) {
         struct cached *cached = find(head, items[i].stretch);
+        assert(cached && cached->is_storing);
         if (has_failed)
             make_dirty(head, cached);
         cached->is_storing = false;
@@ -178,7 +179,8 @@ int head_bits_flush(struct head_bits *head, struct block *data, bool *has_stored
     int rc = items ? block_flush(data, err) : FAIL_MEMORY(err);
     if (!rc && count)
         rc = map_store(head->map, items, count, true, err);
-    end_storing(head, items, count, rc);
+    if (items)
+        end_storing(head, items, count, rc);
     pthread_mutex_unlock(&head->flushing);
     free(items);
     *has_stored = !rc && count;

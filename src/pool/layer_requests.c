@@ -145,6 +145,7 @@ static int decode_runs(struct layer_call *call, struct decoded_batch *batch, str
 static int fetch_runs(struct layer_call *call, struct layer_view *view, struct decoded_batch *batch,
                       struct error *err)
 {
+    assert(call->reply);
     unsigned flags = call->request.flags;
     size_t sums_size = batch->blocks * EXT_SUM_SIZE, done = 0;
     uint8_t *data = flags & (LAYER_WITH_DATA | LAYER_VERIFY) ? call->reply + sums_size : NULL;

@@ -135,6 +135,7 @@ static int update_target(struct copying *job, struct error *err)
 {
     const struct snapshot_entry *snapshot = job->snapshot;
     bool was_written = false;
+    assert(job->channel.stack);
     job->mirror = array_volume_mirror(job->channel.stack->array);
     if (mirror_manifest(job->mirror, &job->theirs, err))
         return err->code;

@@ -3,6 +3,7 @@
 #include "util/bytes.h"
 #include "util/numbers.h"
 
+#include <assert.h>
 #include <stdlib.h>
 
 void layer_request_encode(const struct layer_request *request, uint8_t out[LAYER_START_SIZE])
@@ -72,6 +73,7 @@ uint64_t runs_count_blocks(const struct run *runs, size_t count)
 
 bool runs_append(struct run *runs, size_t *count, size_t most, struct run run)
 {
+    assert(runs);
     struct run *last = *count ? &runs[*count - 1] : NULL;
     if (last && last->is_zero == run.is_zero && last->offset + last->length == run.offset)
         last->length += run.length;

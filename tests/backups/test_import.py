@@ -112,11 +112,13 @@ def test_a_jbod_moves_into_a_pool(rig, pool):
 
 
 @pytest.mark.parametrize("kind", ["qcow2", "vmdk", "vhdx", "gzip", *(
-    pytest.param(kind, marks=pytest.mark.long) for kind in ("vdi", "xz", "bzip2"))])
+    pytest.param(kind, marks=pytest.mark.long) for kind in ("vdi", "xz", "lzma", "bzip2"))])
 def test_another_format_is_refused_with_the_command_that_imports_it(rig, pool, kind):
     raw = sparse_file(rig.folder / "raw", 2 * MIB, {MIB: noise(BLOCK)})
     image = rig.folder / "it's; $(touch x) a:b"
-    if packer := {"gzip": gzip, "xz": lzma, "bzip2": bz2}.get(kind):
+    if kind == "lzma":
+        image.write_bytes(lzma.compress(raw.read_bytes(), lzma.FORMAT_ALONE))
+    elif packer := {"gzip": gzip, "xz": lzma, "bzip2": bz2}.get(kind):
         image.write_bytes(packer.compress(raw.read_bytes()))
     else:
         run("qemu-img", "convert", "-O", kind, raw, image)

@@ -1,37 +1,16 @@
 """Pools that fill up, by --capacity or by their filesystem."""
 
 import random
-from pathlib import Path
 
 import pytest
 
 from arrays import BLOCK, fill
-from harness import MIB, Process, wait_for
-from pools import Pool, make_pool, pool_server, read, room_taken, write_error
+from harness import MIB, wait_for
+from pools import Pool, make_pool, pool_server, read, room_taken, small_server, write_error
 
 pytestmark = pytest.mark.concurrent
 long = pytest.mark.long
 NOISE = random.Random(7).randbytes(MIB)
-
-
-def server_on_small_filesystem(rig, size):
-    """The tmpfs is in a mount namespace of its own, which outlives the server's restarts."""
-    mount = rig.fresh_path("mount")
-    mount.mkdir()
-    keeper = rig.adopt(Process(mount.with_suffix(".log"), None))
-    script = f"mount -t tmpfs -o size={size} none {mount}; echo mounted; exec sleep infinity"
-    assert keeper.launch(["unshare", "-rm", "sh", "-ec", script], lambda: "mounted" in keeper.log)
-    keeper.stop = lambda: 0  # The rig kills it last.
-    folder = Path(f"/proc/{keeper.process.pid}/root{mount}/pool")
-    server = rig.server("--pool", folder, "--lease", 1)
-    server.dir = folder
-    return server
-
-
-def small_server(rig, limit, size="16M"):
-    if limit == "capacity":
-        return pool_server(rig, "--capacity", size)
-    return server_on_small_filesystem(rig, size)
 
 
 def write_until_full(export):
