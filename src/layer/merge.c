@@ -230,6 +230,10 @@ static int move(struct layers *layers, struct layer *from, struct layer *to, str
     for (size_t i = 0; !rc && i < batch->count; i++)
         rc = copy_blocks(from, to, &batch->chosen[i], data, err);
     free(data);
+    if (rc) { /* Nobody reads these blocks there yet, and no prune would find what was written. */
+        struct error ignored;
+        free_room(layers, to, batch, &ignored);
+    }
     layer_measure(layers, to);
     if (rc || content_sync(to->content, err) || edit_map(to, batch, true, err))
         return err->code;
