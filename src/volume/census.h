@@ -133,6 +133,8 @@ struct peer_port port_of_peer(struct peer *peer, const struct volume *volume);
 int peer_record(struct peer *peer, const struct volume *volume, struct error *err);
 /* Fails with ECANCELED once the user has interrupted the command. */
 int census_check_stopping(const struct census *census, struct error *err);
+/* How long a command waits for a holder to show itself or to be given up. */
+int64_t census_patience_ms(struct census *census);
 
 /* census.c */
 /* Asks about every volume, or with `name` about those that some server calls so. */

@@ -1,8 +1,9 @@
 #include "volume/channel.h"
 
+#include "volume/locks.h"
 #include "volume/vacancy.h"
 
-enum { POLL_MS = 100, MAX_HOLDERS = 5 };
+enum { POLL_MS = 100, QUIET_MS = 200, MAX_HOLDERS = 5 };
 enum { RETAIN_SIZE = 24 * MIB }; /* With its own buffers, an import stays under 64 MiB. */
 
 bool volume_awaits_holder(struct census *census, struct volume *volume)
@@ -14,14 +15,6 @@ bool volume_awaits_holder(struct census *census, struct volume *volume)
             return true;
     }
     return false;
-}
-
-int64_t census_patience_ms(struct census *census)
-{
-    int64_t lease_ms = 0;
-    EACH_PEER (peer, census)
-        lease_ms = peer->lease_ms > lease_ms ? peer->lease_ms : lease_ms;
-    return 2 * lease_ms + census->target.timeout_ms;
 }
 
 /* A holder that has died silently keeps its claim until the lease ends. One that is alive shows it
@@ -78,11 +71,39 @@ int channel_hold(struct channel *channel, struct error *err)
     return hold_volume(channel, err);
 }
 
+static bool has_a_lock(struct census *census)
+{
+    EACH_PEER (peer, census)
+        if (peer->is_locked)
+            return true;
+    return false;
+}
+
+/* Two commands that claimed at once would split the members, and the winner would drop the loser's.
+ * The name's lock prevents that, if the key may take it. */
+static int hold_in_turn(struct channel *channel, struct error *err)
+{
+    struct census *census = channel->census;
+    struct volume *volume = channel->volume;
+    if (volume->right < RIGHT_ADMIN || has_a_lock(census))
+        return hold_volume(channel, err);
+    int rc = catalog_try_to_lock(census, volume->name, err);
+    if (!rc)
+        rc = census_refresh(census, volume, err);
+    if (!rc && !vacancy_is_blocked(census, volume) && census_peer_with_holder(census, volume))
+        rc = FAIL(err, EBUSY, "another client has just attached it");
+    if (!rc)
+        rc = hold_volume(channel, err);
+    catalog_unlock(census);
+    return rc;
+}
+
 static int connect_to_volume(struct channel *channel, struct error *err)
 {
     struct census *census = channel->census;
     struct volume *volume = channel->volume;
     bool has_told = false;
+    int64_t began_at = now_ms();
     for (int64_t deadline = now_ms() + census_patience_ms(census);; sleep_ms(POLL_MS)) {
         if (census_check_stopping(census, err) || census_refresh(census, volume, err))
             return err->code;
@@ -93,13 +114,14 @@ static int connect_to_volume(struct channel *channel, struct error *err)
             return 0;
         int rc = !channel->is_impatient && !is_blocked && volume_awaits_holder(census, volume)
                      ? FAIL(err, EBUSY, "some client keeps trying to attach it")
-                     : hold_volume(channel, err);
+                     : hold_in_turn(channel, err);
         if (rc != EBUSY || now_ms() >= deadline)
             return rc;
-        if (!has_told)
+        bool is_long = now_ms() - began_at >= QUIET_MS;
+        if (is_long && !has_told)
             log_line(census->observer.note, "%s: waiting for its last holder's lease to end",
                      volume->name);
-        has_told = true;
+        has_told |= is_long;
     }
 }
 

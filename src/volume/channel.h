@@ -35,8 +35,6 @@ void channel_close(struct channel *channel);
 /* Whether the last writer may yet come back: it did not stop in good order, and its lease has not
  * run out. A new nbdkit may be starting under a mounted device, or a server may have restarted. */
 bool volume_awaits_holder(struct census *census, struct volume *volume);
-/* How long a command waits for a holder to show itself or to be given up. */
-int64_t census_patience_ms(struct census *census);
 
 /* Waits out a holder that has died, and fails with EBUSY for one that is alive. */
 int volume_await_vacancy(struct census *census, struct volume *volume, struct error *err);

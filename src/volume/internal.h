@@ -4,6 +4,7 @@
 
 #include "volume/channel.h"
 #include "volume/commands.h"
+#include "volume/locks.h"
 #include "volume/snapshots.h"
 
 /* Sets of peers have bit i for census->peers[i]. */
@@ -24,10 +25,6 @@ static inline unsigned census_answering(struct census *census)
 /* Each file calls only those above it in this list. */
 
 /* catalog.c */
-/* Locks a name against other commands, on every server that answers. Giving out a name needs a
- * majority of the listed servers, so that two commands cannot both do it. */
-int catalog_lock(struct census *census, const char *name, bool needs_majority, struct error *err);
-void catalog_unlock(struct census *census);
 /* Locks the name, finds its volume, and checks that this key is its admin. */
 int catalog_lock_and_find(struct census *census, const char *name, struct volume **volume,
                           struct error *err);

@@ -259,3 +259,11 @@ void census_close(struct census *census)
     free(census->volumes);
     free(census);
 }
+
+int64_t census_patience_ms(struct census *census)
+{
+    int64_t lease_ms = 0;
+    EACH_PEER (peer, census)
+        lease_ms = peer->lease_ms > lease_ms ? peer->lease_ms : lease_ms;
+    return 2 * lease_ms + census->target.timeout_ms;
+}

@@ -118,6 +118,23 @@ static int thin_out(struct channel *channel, struct manifest *manifest, const ch
     return rc;
 }
 
+/* Another command may take the same name in the same second. */
+static int take_by_time(struct channel *channel, const struct snapshot_order *order,
+                        struct manifest *manifest, struct snapshot_entry *snapshot,
+                        struct error *err)
+{
+    enum { MAX_TRIES = 10 };
+    struct error ignored;
+    for (int tries = 1;; tries++) {
+        snapshot_name_by_time(manifest, order->prefix, snapshot->name);
+        int rc = channel_take(channel, snapshot, order->no_freeze, err);
+        if (!rc || tries == MAX_TRIES || !strstr(err->text, "exists already") ||
+            census_refresh(channel->census, channel->volume, &ignored) ||
+            volume_load_manifest(channel->census, channel->volume, manifest, &ignored))
+            return rc;
+    }
+}
+
 static int take_and_thin_out(struct channel *channel, const struct snapshot_order *order,
                              struct snapshot_entry *snapshot, struct error *err)
 {
@@ -131,11 +148,10 @@ static int take_and_thin_out(struct channel *channel, const struct snapshot_orde
         return channel_take(channel, snapshot, order->no_freeze, err);
     if (volume_load_manifest(channel->census, channel->volume, &manifest, err))
         return err->code;
-    snapshot_name_by_time(&manifest, order->prefix, snapshot->name);
     if (order->keep > 1 &&
         manifest.count >= MAX_VOLUME_SNAPSHOTS) /* Only then does an old one go first. */
         thin_out(channel, &manifest, order->prefix, order->keep - 1, &ignored);
-    if (channel_take(channel, snapshot, order->no_freeze, err))
+    if (take_by_time(channel, order, &manifest, snapshot, err))
         return err->code;
     if (order->keep && thin_out(channel, &manifest, order->prefix, order->keep - 1, err))
         log_line(channel->census->observer.warn, "%s; the next run tries again", err->text);

@@ -179,6 +179,16 @@ def test_of_racing_commands_each_name_is_taken_once(rig):
     assert sorted(family.pool.snapshots("db")) == ["a", "b", "c"]
 
 
+def test_racing_commands_leave_an_unattached_volume_clean(rig):
+    pool = make_pool(rig)
+    pool.create("db")
+    for _ in range(3):
+        commands = [pool.begin("volume", "snapshot", "db", "--auto=h") for _ in range(3)]
+        assert [command.process.wait(60) for command in commands] == [0, 0, 0]
+        assert pool.volumes()["db"]["state"] == "clean"
+    assert len(pool.snapshots("db")) == 9
+
+
 def test_bad_names_are_refused_and_change_nothing(rig):
     family = filled_family(rig, 1)
     family.history("one")
