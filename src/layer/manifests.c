@@ -195,7 +195,24 @@ static void add_anchor(void *context, struct layer *layer)
         return;
     state->anchors[state->count++] =
         (struct anchor){id_of(layer), id_of(nearest_anchor(layer->parent)),
-                        !tenant_names(description->tenant, &layer->record.snapshot)};
+                        !tenant_names(description->tenant, &layer->record.snapshot) &&
+                            (layer->is_named || layer_awaits_relatives(layer))};
+}
+
+/* A nameless fork may join only the volume's own branches, which a rollback has left. It is shared
+ * if the last visit missed one of its children. */
+static void find_shared_forks(const struct description *description)
+{
+    struct layers *layers = description->layers;
+    const struct copy_layers *state = description->state;
+    EACH_LAYER (child, layers) {
+        const struct layer *fork = child->parent;
+        if (!fork || fork->is_named || fork->mark != layers->mark || child->mark == layers->mark ||
+            !child->is_needed)
+            continue;
+        for (size_t i = 0; i < state->count; i++)
+            state->anchors[i].is_shared |= id_equal(&state->anchors[i].id, &fork->record.snapshot);
+    }
 }
 
 int layers_describe(struct layers *layers, const struct id *volume, struct copy_layers *state,
@@ -209,6 +226,7 @@ int layers_describe(struct layers *layers, const struct id *volume, struct copy_
         struct description description = {layers, tenant, state, .expected = NULL};
         graph_visit(layers, tenant, add_anchor, &description);
         reverse_chain(&description);
+        find_shared_forks(&description);
         state->settled = tenant->settled ? tenant->settled->digest : (struct id){0};
         state->proposed = tenant->proposed ? tenant->proposed->digest : (struct id){0};
         state->base = id_of(nearest_anchor(tenant->head));

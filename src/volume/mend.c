@@ -24,7 +24,8 @@ struct mender {
     unsigned revived;           /* The peers that have had their one try. */
     const struct peer *awaited; /* Its witness has been made afresh, and has yet to be labelled. */
     bool is_misinformed;        /* The last step was refused, since the lineup is out of date. */
-    struct error obstacle;      /* Why a member could not be revived. */
+    bool has_added_again;
+    struct error obstacle; /* Why a member could not be revived. */
 };
 
 /* An order that removes the relaying server's own member loses its answer. The repeat is then
@@ -109,7 +110,13 @@ static int add_member(struct mender *mender, struct peer *peer, bool as_witness,
         request.old = old->address;
     log_line(mender->census->observer.note, "%s: putting a %s on %s", mender->volume->name,
              as_witness ? "witness" : "copy", peer->address.text);
-    return make_afresh(mender, peer, as_witness, err) ? err->code : order(mender, request, err);
+    if (make_afresh(mender, peer, as_witness, err))
+        return err->code;
+    int rc = order(mender, request, err);
+    /* The holder may still have had a connection to the member that has just been erased. */
+    mender->is_misinformed = rc == EIO && !mender->has_added_again;
+    mender->has_added_again |= mender->is_misinformed;
+    return rc;
 }
 
 static int make_witness_a_copy(struct mender *mender, const struct place *witness,
