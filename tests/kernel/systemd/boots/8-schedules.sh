@@ -12,7 +12,7 @@ snapshots() {
 has_succeeded() {
   journalctl --boot --no-pager --unit "$1.service" >"$WORK/journal"
   ! grep 'Failed with result' "$WORK/journal" || die "$1 failed"
-  (($(grep -c 'Deactivated successfully' "$WORK/journal") >= $2))
+  (($(grep -c 'Deactivated successfully' "$WORK/journal" || true) >= $2))
 }
 
 # Has the timer fire that many times, and no longer by the calendar.
