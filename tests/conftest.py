@@ -12,8 +12,16 @@ os.environ.pop("JBOD_POOL", None)
 os.environ["JBOD_POOL_CONF"] = "/nonexistent/pool.conf"
 
 
+# These start many short processes, which cost three times as much under a sanitizer.
+COSTLY_FOLDERS = {"attach", "backups", "operations", "snapshots"}
+
+
+@pytest.hookimpl(tryfirst=True)  # Before -m selects by the markers.
 def pytest_collection_modifyitems(config, items):
     if not LONG:
+        for item in items:
+            if item.path.parent.name in COSTLY_FOLDERS and not item.get_closest_marker("sanitized"):
+                item.add_marker("plain")
         config.hook.pytest_deselected(items=[i for i in items if i.get_closest_marker("long")])
         items[:] = [item for item in items if not item.get_closest_marker("long")]
 

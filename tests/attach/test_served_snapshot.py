@@ -87,6 +87,7 @@ def test_loss_of_a_copy_is_an_event(rig):
     wait_for(lambda: "clean" in events.read_text())
 
 
+@pytest.mark.long
 def test_export_follows_its_copies_to_other_servers(rig):
     pool = pool_with_snapshot(rig, 2)
     export = pool.open("db@night", "cache-size=0")

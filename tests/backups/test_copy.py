@@ -50,6 +50,7 @@ def write_at(site, data, offset=0):
     assert export.stop() == 0
 
 
+@pytest.mark.sanitized
 def test_a_second_site_gets_only_the_changes(family, site):
     family.pool.ctl(*copy("db@mon", site))
     assert sent_by(family.pool, "db@tue", site) < CHANGED_BLOCKS * BLOCK + OVERHEAD

@@ -30,6 +30,7 @@ def await_no_room_taken(pool):
     wait_for(lambda: all(room_taken(server) < MIB for server in pool.servers), "the draft to go")
 
 
+@pytest.mark.sanitized
 def test_a_sparse_image_goes_in_and_comes_out(rig, pool):
     parts = {5000: noise(10), 100 * MIB: bytes(16 * MIB), 900 * MIB: noise(MIB + 512)}
     image, back = sparse_file(rig.folder / "image", 901 * MIB + 512, parts), rig.folder / "back"

@@ -35,6 +35,7 @@ def expect_refusal(family, image, new="tue", old="mon", *options):
     assert image.read_bytes() == before
 
 
+@pytest.mark.sanitized
 def test_an_image_is_brought_up_to_date_with_only_the_changes(family, image):
     assert image.read_bytes() == family["db@mon"]
     with metered(family.pool) as view:

@@ -55,6 +55,7 @@ def test_a_flood_in_the_plugin_is_counted_while_it_runs(failing):
     assert len(export.log.splitlines()) < 50
 
 
+@pytest.mark.long
 def test_the_count_is_logged_at_shutdown_and_other_lines_still_pass(failing):
     server, export = failing
     fail_reads(export)

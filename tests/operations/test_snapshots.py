@@ -188,6 +188,7 @@ def test_taking_one_does_not_wait_for_a_stalled_write(rig):
     assert snapshot.pread(64 * KIB, 0) == seen
 
 
+@pytest.mark.long
 def test_huge_export_is_trimmed_whole_without_copying_holes(rig):
     export = start(rig, rig.durable_server("2T", disks=16))
     places = [0, 5 * TIB + 123, 32 * TIB - 4]

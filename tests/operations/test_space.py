@@ -84,6 +84,7 @@ def test_a_full_member_is_called_full_once_and_returns_with_room(rig):
     assert not member(export, b)["full"] and stored(b, MIB) == data
 
 
+@pytest.mark.long
 def test_a_full_member_whose_zeros_take_no_room_does_not_keep_dropping_out(rig):
     program, shims = Program(rig), Shims(rig, "small_filesystem")
     a, b = create("mirror", [rig.durable_server("32M", disks=1, env=env)

@@ -45,6 +45,7 @@ def bytes_to_catch_up(family):
 
 
 @pytest.mark.parametrize("attached", [True, pytest.param(False, marks=long)])
+@pytest.mark.sanitized
 def test_missed_takes_and_deletes_cost_only_the_changes(family, attached):
     family.take("db@old")
     leave(family)

@@ -60,6 +60,7 @@ def test_taking_and_deleting_in_turn_piles_up_no_layers(rig):
     family.check_every_copy()
 
 
+@pytest.mark.sanitized
 def test_merges_disturb_neither_the_writer_nor_a_reader(rig):
     family = filled_family(rig, 3, "cache-size=0")
     family.history(*"abcde", count=200)

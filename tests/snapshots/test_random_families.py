@@ -163,6 +163,7 @@ class Walk:
 
 
 @pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.sanitized
 def test_a_random_walk_agrees_with_the_model(rig, seed):
     servers, copies = [(3, 2), (1, 1), (3, 3), (2, 2)][seed % 4]
     cache = ["cache-mode=writeback", "cache-size=0", "cache-mode=writethrough"][seed % 3]

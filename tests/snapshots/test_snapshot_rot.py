@@ -31,6 +31,7 @@ def unreadable(family, name):
 
 
 @pytest.mark.parametrize("attached", [False, pytest.param(True, marks=long)])
+@pytest.mark.sanitized
 def test_scrub_finds_and_mends_rot_that_only_a_snapshot_holds(rig, attached):
     family = filled_family(rig)
     family.take("db@night"), family.fill()
