@@ -11,7 +11,7 @@ from pool_wire import PoolPeer
 from pools import Pool, pool_server, read, reload, write_error
 from stores import refusal
 
-pytestmark = pytest.mark.concurrent
+pytestmark = [pytest.mark.concurrent, pytest.mark.sanitized]
 long = pytest.mark.long
 RULES = "ops admin *\nweb write web-*\nbackup read *\nteam admin team-*\n"
 RELOADED = "the access rules are reloaded"

@@ -10,7 +10,7 @@ from arrays import BLOCK, fill
 from harness import GIB, KIB, MIB, TIB, run, wait_for
 from pools import Pool, addresses, make_pool, pool_server, read, room_taken
 
-pytestmark = pytest.mark.concurrent
+pytestmark = [pytest.mark.concurrent, pytest.mark.sanitized]
 long = pytest.mark.long
 
 
