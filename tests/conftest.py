@@ -13,7 +13,7 @@ os.environ["JBOD_POOL_CONF"] = "/nonexistent/pool.conf"
 
 
 # These start many short processes, which cost three times as much under a sanitizer.
-COSTLY_FOLDERS = {"attach", "backups", "operations", "pools", "snapshots"}
+COSTLY_FOLDERS = {"arrays", "attach", "backups", "operations", "pools", "snapshots", "store"}
 
 
 @pytest.hookimpl(tryfirst=True)  # Before -m selects by the markers.

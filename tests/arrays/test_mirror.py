@@ -8,7 +8,7 @@ from arrays import create, damage, durable_mirror, member_states, stored
 from harness import DIALECTS, MIB, error_of, jbodctl, wait_for
 from model import check_model, read_all
 
-pytestmark = pytest.mark.concurrent
+pytestmark = [pytest.mark.concurrent, pytest.mark.sanitized]
 
 
 @pytest.mark.parametrize("fault", ["kill", "hang"])
