@@ -1,10 +1,10 @@
-/* jbod_server: the command line, the listener and signals. */
+/* jbod_server: the command line, the start and signals. */
 #include "cli/cli.h"
+#include "jbod_server/listen.h"
 #include "pool/pool.h"
-#include "transport/tcp.h"
 #include "util/parse.h"
 
-#include <poll.h>
+#include "transport/local_socket.h"
 #include <signal.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -34,6 +34,7 @@ static const char USAGE[] =
     "\n"
     "  --listen ADDR        address to listen on (127.0.0.1)\n"
     "  --port N             port (3333); 0 picks a free one\n"
+    "  --no-local-socket    have clients on this host use TCP, not a Unix socket\n"
     "  --psk FILE           require TLS with a key from FILE, which SIGHUP reloads\n"
     "  --insecure           allow listening beyond loopback without a key\n"
     "  --lease SECONDS      how long a silent client keeps its claim (10)\n"
@@ -59,6 +60,7 @@ static const struct option OPTIONS[] = {
     {"port", required_argument, NULL, 'p'},
     {"psk", required_argument, NULL, 'k'},
     {"insecure", no_argument, NULL, 'i'},
+    {"no-local-socket", no_argument, NULL, 'U'},
     {"lease", required_argument, NULL, 'L'},
     {"handshake", required_argument, NULL, 'H'},
     {"dialect", required_argument, NULL, 'D'},
@@ -77,7 +79,7 @@ struct arguments {
     const char *paths[EXT_MAX_DISKS];
     const char *host, *psk_path;
     uint64_t port;
-    bool insecure;
+    bool insecure, no_local_socket;
 };
 
 /* Clients write an IPv6 address in brackets, and a port after a colon. */
@@ -150,6 +152,7 @@ static int apply_option(int option, struct arguments *arguments, struct error *e
         server->verbose |= option == 'v';
         arguments->pool.is_witness |= option == 'w';
         arguments->insecure |= option == 'i';
+        arguments->no_local_socket |= option == 'U';
         return 0;
     }
 }
@@ -239,21 +242,6 @@ static int watch_signals(void)
     return fd;
 }
 
-static void accept_one(struct server *server, int listener)
-{
-    int fd;
-    struct address peer;
-    struct error err;
-    if (!tcp_accept(listener, &fd, &peer, &err)) {
-        if (server_adopt(server, fd, &peer, &err))
-            log_line(print_limited, "client %s port %u: refused: %s", peer.host, peer.port,
-                     err.text);
-    } else if (err.code != EAGAIN && err.code != ECONNABORTED) {
-        print_limited(err.text);
-        sleep_ms(100); /* Out of descriptors or memory, which a busy loop would not cure. */
-    }
-}
-
 static void reload_keys(struct server *server, const struct psk *psk)
 {
     struct error err;
@@ -307,23 +295,6 @@ static struct server *open_server(struct arguments *arguments, struct pool **poo
     return pool_server(*pool);
 }
 
-/* Returns the signal's number. */
-static int accept_until_signal(struct server *server, const struct listeners *listeners,
-                               int signals)
-{
-    struct pollfd waits[1 + MAX_LISTENERS] = {{.fd = signals, .events = POLLIN}};
-    for (size_t i = 0; i < listeners->count; i++)
-        waits[1 + i] = (struct pollfd){.fd = listeners->fds[i], .events = POLLIN};
-    while (poll(waits, 1 + listeners->count, -1) < 0 || !waits[0].revents)
-        for (size_t i = 0; i < listeners->count; i++)
-            if (waits[1 + i].revents)
-                accept_one(server, listeners->fds[i]);
-    struct signalfd_siginfo received;
-    if (read(signals, &received, sizeof received) != sizeof received)
-        die(EXIT_FAILURE, "cannot read a signal: %s", strerror(errno));
-    return (int)received.ssi_signo;
-}
-
 static int redescribe(struct store_options *options)
 {
     struct store *store;
@@ -352,7 +323,7 @@ int main(int argc, char **argv)
     quit_on_signals();
     if (arguments.server.store.redescribe)
         return redescribe(&arguments.server.store);
-    struct listeners listeners;
+    struct entrances entrances = {.local = -1, .log = print_limited};
     struct error err;
     struct psk *psk = NULL;
     if (arguments.psk_path)
@@ -368,21 +339,24 @@ int main(int argc, char **argv)
     struct address address;
     address_set(&address, arguments.host, (uint16_t)arguments.port);
     die_on_error(
-        tcp_listen_all(&address, !psk && !arguments.insecure, print_line, &listeners, &err),
+        tcp_listen_all(&address, !psk && !arguments.insecure, print_line, &entrances.tcp, &err),
         EXIT_FAILURE, &err);
+    if (!arguments.no_local_socket && !arguments.server.no_extension &&
+        local_socket_listen(&arguments.server.local_socket, &entrances.local, &err))
+        log_line(print_line, "%s; clients on this host will use TCP", err.text);
     struct pool *pool;
     struct server *server = open_server(&arguments, &pool);
     int signals = watch_signals();
     log_line(print_line, "JBOD server listening on port %u...", address.port);
 
-    while (accept_until_signal(server, &listeners, signals) == SIGHUP) {
+    while (accept_until_signal(server, &entrances, signals) == SIGHUP) {
         if (psk)
             reload_keys(server, psk);
         if (arguments.pool.access_path)
             reload_access(pool);
     }
     print_line("shutting down JBOD server...");
-    tcp_close_listeners(&listeners);
+    entrances_close(&entrances);
     int rc = pool ? pool_close(pool, &err) : server_close(server, &err);
     log_limiter_stop(&limiter);
     psk_free(psk);

@@ -18,6 +18,7 @@ static const struct column MEMBER_COLUMNS[] = {
      .is_optional = true},
     {.metric = {"member_low_space", "low_space", "Whether its filesystem is close to full."}},
     {.metric = {"member_full", "full", "Whether its disk refuses writes for lack of room."}},
+    {.metric = {"member_lanes", "lanes", "Connections that carry its requests."}},
     {.metric = {"member_errors_total", "errors", "Requests that failed on the member."}},
     {.metric = {"member_reconnections_total", "reconnections",
                 "Times the member was connected again."}},

@@ -44,6 +44,10 @@ static void print_member(json_object *member, bool has_parts)
     if (json_field(member, "free_bytes", json_type_int))
         printf(", %s free%s", size_format(json_number(member, "free_bytes")).text,
                json_flag(member, "low_space") ? " (low)" : "");
+    uint64_t lanes = json_number(member, "lanes");
+    if (lanes)
+        printf(", %" PRIu64 " %slane%s", lanes, json_flag(member, "local_socket") ? "local " : "",
+               lanes == 1 ? "" : "s");
     if (json_number(member, "dropouts"))
         printf(", %" PRIu64 " dropouts", json_number(member, "dropouts"));
     putchar('\n');

@@ -308,6 +308,12 @@ void extension_link_shed(struct link *link)
     lanes_shed(&((struct extension_link *)link)->lanes);
 }
 
+struct lanes_report extension_link_lanes(struct link *link)
+{
+    return link->extension ? lanes_report(&((struct extension_link *)link)->lanes)
+                           : (struct lanes_report){0};
+}
+
 static void extension_close(struct block *block)
 {
     struct extension_link *self = (struct extension_link *)block;

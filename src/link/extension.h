@@ -4,7 +4,7 @@
 #ifndef JBOD_LINK_EXTENSION_H
 #define JBOD_LINK_EXTENSION_H
 
-#include "link/link.h"
+#include "link/lanes.h"
 
 /* On success it owns `stream`, which came from malloc. Until it claims, the link can only read. */
 int extension_link_open(const struct target *target, struct stream *stream, struct link **link,
@@ -45,5 +45,7 @@ int extension_link_ask_size(struct link *link, uint64_t *size, struct error *err
 
 /* Closes the lanes that a claimed link does not need while it is idle. */
 void extension_link_shed(struct link *link);
+/* A classic link has none. Never waits for I/O. */
+struct lanes_report extension_link_lanes(struct link *link);
 
 #endif

@@ -4,6 +4,7 @@
 #include "transport/tcp.h"
 #include "wire/offer.h"
 
+#include "transport/local_socket.h"
 #include <string.h>
 
 enum { COMMON_HEADER = 5 };
@@ -83,7 +84,8 @@ static int find_framing(const struct target *target, struct stream *stream, enum
 static int make_offer(const struct target *target, bool want_extension, struct stream *stream,
                       struct greeting *greeting, struct error *err)
 {
-    struct offer offer = {EXTENSION_VERSION, EXTENSION_VERSION, want_extension, target->psk};
+    struct offer offer = {EXTENSION_VERSION, EXTENSION_VERSION, want_extension, target->psk,
+                          want_extension ? tcp_ports_within_host(stream->fd).own : 0};
     uint8_t block[CLASSIC_BLOCK_SIZE];
     struct packet reply;
     offer_encode(&offer, block);
@@ -103,17 +105,32 @@ static int make_offer(const struct target *target, bool want_extension, struct s
     if (answer.version == 0)
         return FAIL(err, EACCES, "refused: %s", answer.reason);
     greeting->extension = want_extension;
+    if (offer.port) /* Anyone here could take a name that a server elsewhere gives. */
+        greeting->local_socket = answer.local_socket;
     return 0;
 }
 
 /* What stays the same while one key after another is tried. */
 struct approach {
     const struct target *target;
+    struct id local_socket;
     bool want_extension;
     const atomic_bool *cancel;
     int64_t deadline;
     bool key_was_refused; /* By the last attempt. A server only hangs up, so this is a guess. */
 };
+
+static int dial(const struct approach *approach, int *fd, bool *is_local, struct error *err)
+{
+    const struct target *target = approach->target;
+    if (target->dial)
+        return target->dial(target->dial_context, fd, err);
+    *is_local = !id_is_none(&approach->local_socket) &&
+                !local_socket_connect(&approach->local_socket, fd, err);
+    if (*is_local)
+        return 0;
+    return tcp_connect(&target->address, approach->deadline, approach->cancel, fd, err);
+}
 
 static int attempt(struct approach *approach, const struct psk_key *key, struct stream *stream,
                    struct greeting *greeting, struct error *err)
@@ -121,16 +138,15 @@ static int attempt(struct approach *approach, const struct psk_key *key, struct 
     const struct target *target = approach->target;
     approach->key_was_refused = false;
     int fd;
-    int rc = target->dial
-                 ? target->dial(target->dial_context, &fd, err)
-                 : tcp_connect(&target->address, approach->deadline, approach->cancel, &fd, err);
+    *greeting = (struct greeting){0};
+    int rc = dial(approach, &fd, &greeting->is_local, err);
     if (rc)
         return rc;
     tcp_reset_on_close(fd, true); /* Even SIGKILL then spares a vendor server its SIGPIPE. */
     stream_init(stream, fd);
     stream->deadline = approach->deadline;
     stream->cancel = approach->cancel;
-    *greeting = (struct greeting){0};
+
     rc = find_framing(target, stream, &greeting->framing, err)
              ? greeting_failed(err)
              : make_offer(target, approach->want_extension, stream, greeting, err);
@@ -175,11 +191,12 @@ int greet(const struct target *target, bool want_extension, const atomic_bool *c
     return attempt(&approach, NULL, stream, greeting, err);
 }
 
-int greet_with_key(const struct target *target, const struct psk_key *key,
-                   const atomic_bool *cancel, struct stream *stream, struct greeting *greeting,
-                   struct error *err)
+int greet_again(const struct target *target, const struct psk_key *key,
+                const struct id *local_socket, const atomic_bool *cancel, struct stream *stream,
+                struct greeting *greeting, struct error *err)
 {
     struct approach approach = {.target = target,
+                                .local_socket = *local_socket,
                                 .want_extension = true,
                                 .cancel = cancel,
                                 .deadline = now_ms() + target->timeout_ms};

@@ -2,17 +2,18 @@
 
 #include "link/greeting.h"
 
+#include "util/numbers.h"
 #include <stdlib.h>
 
-enum { RECHECK_MS = 50, RETRY_MS = 2000 };
+enum { RECHECK_MS = 50, FIRST_PAUSE_MS = 125, LONGEST_PAUSE_MS = 2000 };
 
 static int connect_lane(struct lanes *self, struct lane *lane, const atomic_bool *cancel,
                         struct error *err)
 {
     struct greeting greeting;
     int refusal = 0;
-    int rc =
-        greet_with_key(self->link->target, &self->link->key, cancel, lane->stream, &greeting, err);
+    int rc = greet_again(self->link->target, &self->link->key, &self->link->local_socket, cancel,
+                         lane->stream, &greeting, err);
     if (rc)
         return rc;
     struct ext_request join = {.command = EXT_JOIN, .offset = self->link->info.session};
@@ -26,6 +27,8 @@ static int connect_lane(struct lanes *self, struct lane *lane, const atomic_bool
         rc = lane_call(lane, join, NULL, NULL, 0, &refusal, err);
     if (rc || refusal)
         hang_up(lane->stream, true);
+    else
+        self->are_local = greeting.is_local;
     return rc ? rc : refusal;
 }
 
@@ -55,12 +58,21 @@ static struct lane *add_lane(struct lanes *self, bool is_hurried, struct error *
     pthread_mutex_unlock(&self->lock);
     struct lane *lane = open_lane(self, is_hurried ? &link->is_stalled : &link->broken, err);
     pthread_mutex_lock(&self->lock);
-    if (lane)
+    if (lane) {
+        self->refusal.code = 0;
+        self->pause_ms = 0;
         return lane;
+    }
     self->count--;
     if (err->code == ECANCELED)
         return NULL;
-    self->retry_at = now_ms() + RETRY_MS;
+    self->refusal = *err;
+    if (now_ms() >= self->retry_at) { /* Lanes that were tried together fail together. */
+        self->pause_ms = self->pause_ms
+                             ? (int64_t)min_u64(2 * (uint64_t)self->pause_ms, LONGEST_PAUSE_MS)
+                             : FIRST_PAUSE_MS;
+        self->retry_at = now_ms() + self->pause_ms;
+    }
     if (!self->count)
         link_break(link, err);
     return NULL;
@@ -132,6 +144,14 @@ void lanes_shed(struct lanes *self)
         free(lane);
     }
     pthread_mutex_unlock(&self->lock);
+}
+
+struct lanes_report lanes_report(struct lanes *self)
+{
+    pthread_mutex_lock(&self->lock);
+    struct lanes_report report = {self->count, self->are_local, self->refusal};
+    pthread_mutex_unlock(&self->lock);
+    return report;
 }
 
 void lanes_close(struct lanes *self)

@@ -11,6 +11,12 @@
 #include "link/lane.h"
 #include "link/link.h"
 
+struct lanes_report {
+    unsigned count;       /* It includes lanes that are taken or being opened. */
+    bool are_local;       /* The newest went to the server's local socket. */
+    struct error refusal; /* Why the last lane could not be opened. Its code is 0 if it was. */
+};
+
 struct lanes {
     struct link *link;
     struct lane *borrowed; /* The link's first connection, which the link closes. */
@@ -19,6 +25,9 @@ struct lanes {
     struct lane *idle;     /* A stack, so that a light load keeps using the same lane. */
     unsigned count, limit; /* The count includes lanes that are taken or being opened. */
     int64_t retry_at;      /* After a lane could not be opened, no other is tried until then. */
+    int64_t pause_ms;      /* That pause, which grows with each failure in a row. */
+    struct error refusal;
+    atomic_bool are_local; /* As in the report. */
 };
 
 /* `borrowed` is the only lane until lanes_join. */
@@ -33,6 +42,7 @@ struct lane *lanes_take(struct lanes *lanes, bool is_hurried, struct error *err)
 void lanes_return(struct lanes *lanes, struct lane *lane);
 /* Closes the lanes that are not taken, but for one. */
 void lanes_shed(struct lanes *lanes);
+struct lanes_report lanes_report(struct lanes *lanes);
 /* No lane may be taken. */
 void lanes_close(struct lanes *lanes);
 

@@ -25,6 +25,7 @@ struct link {
     struct ext_opened opened; /* If the JBOD is a volume's. */
     int fd;                   /* Of the first connection. */
     struct psk_key key;       /* Of that connection, for an extension link's lanes. */
+    struct id local_socket;   /* Where those go, if the server is on this host. */
     atomic_bool broken;
     /* Set while a heartbeat is overdue, and once the link is broken. Hurried reads give up then. */
     atomic_bool is_stalled;

@@ -25,6 +25,8 @@ int link_open(const struct target *target, bool want_extension, const atomic_boo
             hang_up(stream, true);
         else if (greeting.extension)
             (*link)->key = greeting.key;
+        if (!rc)
+            (*link)->local_socket = greeting.local_socket;
         explicit_bzero(&greeting.key, sizeof greeting.key);
     }
     if (!rc)

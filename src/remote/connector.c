@@ -223,6 +223,21 @@ void remote_close_link(struct remote *remote)
         block_close(&link->block);
 }
 
+static void watch_lanes(struct remote *remote)
+{
+    struct lanes_report lanes = extension_link_lanes(remote->link);
+    bool lacks_lanes = lanes.refusal.code;
+    if (remote->link->broken || lacks_lanes == remote->lacks_lanes)
+        return;
+    remote->lacks_lanes = lacks_lanes;
+    if (lacks_lanes)
+        log_line(remote->options.writer->log,
+                 "%s: cannot open another lane, so fewer requests run at once until it can: %s",
+                 remote_name(remote), lanes.refusal.text);
+    else
+        log_line(remote->options.writer->log, "%s takes new lanes again", remote_name(remote));
+}
+
 /* Returns how long to rest. A resting writer sends two heartbeats to a lease, and at least one a
  * second, since they also bring the news of a call. The first after a rest goes at once, because a
  * request may be waiting for the trust that it renews. */
@@ -269,6 +284,7 @@ int64_t remote_keep_connected(void *argument)
         remote_answer_move(remote, move, &why);
     }
     remote_watch_space(remote);
+    watch_lanes(remote);
     int64_t rest_ms = watch_link(remote);
     if (!remote->link->broken)
         return rest_ms;

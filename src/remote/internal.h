@@ -47,8 +47,8 @@ struct remote {
     struct remote_options options;
     const struct target *_Atomic target; /* That of `options`, or of the last move. */
     struct routine connector, flusher;
-    int64_t backoff_ms; /* Only the connector uses this field and the next three. */
-    bool failure_is_raised, was_resting;
+    int64_t backoff_ms; /* Only the connector uses this field and the next four. */
+    bool failure_is_raised, was_resting, lacks_lanes;
     struct move *last_move;
     atomic_uint traits;
     _Atomic int64_t trusted_until;

@@ -301,6 +301,9 @@ void remote_report(struct block *block, struct remote_report *report)
                                      .reconnections = remote->reconnections,
                                      .why = remote->why};
     if (remote->state == REMOTE_UP) {
+        struct lanes_report lanes = extension_link_lanes(remote->link);
+        report->lanes = lanes.count;
+        report->uses_local_socket = lanes.are_local;
         report->space = remote->room.space;
         report->is_low_on_space = remote->room.is_low;
         report->is_full = remote->room.is_full;

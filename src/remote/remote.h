@@ -38,6 +38,8 @@ struct remote_report {
     uint64_t retained; /* The memory that the backlog uses. */
     struct dialect dialect;
     uint64_t errors, reconnections;
+    unsigned lanes;
+    bool uses_local_socket;
     struct jbod_space space;
     bool is_low_on_space, is_full;
     bool has_lost_writes; /* And no client's flush has failed for that yet. */

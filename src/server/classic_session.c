@@ -51,7 +51,7 @@ static void log_any_wait(struct session *session)
 {
     struct connection *connection = session->connection;
     struct holder holder;
-    if (session->wait_is_logged || !connection->served ||
+    if (session->wait_is_logged || !connection->served || connection->is_local ||
         !claim_holder(&connection->server->served->claim, &holder) || !holder.classic)
         return;
     session->wait_is_logged = true;
@@ -105,6 +105,8 @@ static int admit(struct session *session, struct error *err)
         return 0;
     if (server->options.psk && !connection->stream.tls)
         return FAIL(err, EACCES, "refused: it did not authenticate");
+    if (connection->is_local)
+        return FAIL(err, EACCES, "refused: %s", LOCAL_IS_FOR_LANES);
     log_any_wait(session);
     uint64_t number;
     if (check_geometry(server, err) ||
@@ -146,8 +148,12 @@ static int run_command(struct session *session, const struct packet *packet, con
     return rc;
 }
 
-static int judge_offer(struct server *server, const struct offer *offer, struct error *err)
+static int judge_offer(const struct connection *connection, const struct offer *offer,
+                       struct error *err)
 {
+    struct server *server = connection->server;
+    if (connection->is_local && !offer->extension)
+        return FAIL(err, EACCES, "%s", LOCAL_IS_FOR_LANES);
     if (offer->oldest_version > EXTENSION_VERSION || offer->newest_version < EXTENSION_VERSION)
         return FAIL(err, ENOTSUP, "the server speaks only version %d of the extension",
                     EXTENSION_VERSION);
@@ -180,15 +186,25 @@ static int start_tls(struct connection *connection, struct error *err)
     return 0;
 }
 
+/* Through a proxy or a tunnel, the client's own port is not the one that we see. Whoever put that
+ * in between meant the data to pass through it. */
+static bool comes_straight_from_this_host(const struct connection *connection,
+                                          const struct offer *offer)
+{
+    return offer->port && offer->port == tcp_ports_within_host(connection->stream.fd).peer;
+}
+
 static int negotiate(struct session *session, const struct offer *offer, struct error *err)
 {
     struct connection *connection = session->connection;
     struct server *server = connection->server;
     struct answer answer = {.version = EXTENSION_VERSION};
-    int rc = judge_offer(server, offer, err);
+    int rc = judge_offer(connection, offer, err);
     if (rc) {
         answer.version = 0;
         snprintf(answer.reason, sizeof answer.reason, "%.199s", err->text);
+    } else if (comes_straight_from_this_host(connection, offer)) {
+        answer.local_socket = server->options.local_socket;
     }
     uint8_t block[CLASSIC_BLOCK_SIZE];
     answer_encode(&answer, block);
@@ -245,7 +261,8 @@ int serve_classic(struct connection *connection, struct error *err)
     snprintf(session.self.who.name, sizeof session.self.who.name, "a classic client at %.100s",
              connection->peer.text);
     /* Where classic programs are welcome they may connect and then idle, as with a vendor. */
-    if (server->options.psk || !server->served || !store_is_classic(server->served->store))
+    if (server->options.psk || connection->is_local || !server->served ||
+        !store_is_classic(server->served->store))
         connection->stream.deadline = now_ms() + server->options.handshake_ms;
     tcp_outlast(connection->stream.fd, server->options.lease_ms);
     hint_init(&session.hint, &server->options.dialect);

@@ -13,6 +13,9 @@
     "this is a pool server, which has volumes and no JBOD of its own; use pool= and volume=NAME, " \
     "with release 1.3 or later"
 
+/* A session thus always begins over TCP, and no firewall rule can be got round. */
+#define LOCAL_IS_FOR_LANES "the local socket takes only lanes of a session that began over TCP"
+
 struct server {
     struct server_options options;
     struct served *served;    /* NULL on a pool server. */
@@ -30,6 +33,7 @@ struct connection {
     _Atomic enum right right;      /* Over that JBOD. */
     void *visitor;                 /* What a pool keeps about it. */
     struct address peer;
+    bool is_local; /* It came through the local socket. */
     pthread_t thread;
     bool admitted, ended;
     struct id key;             /* The fingerprint of its TLS key, or zeros. */

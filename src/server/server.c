@@ -186,7 +186,8 @@ static int make_room(struct server *server, struct error *err)
     return FAIL(err, EBUSY, "the limit is %u connections", server->options.max_connections);
 }
 
-int server_adopt(struct server *server, int fd, const struct address *peer, struct error *err)
+static int adopt(struct server *server, int fd, const struct address *peer, bool is_local,
+                 struct error *err)
 {
     struct connection *connection = malloc(sizeof *connection);
     if (!connection) {
@@ -198,6 +199,7 @@ int server_adopt(struct server *server, int fd, const struct address *peer, stru
     connection->served = server->served;
     connection->right = server->served ? RIGHT_ADMIN : RIGHT_NONE;
     connection->peer = *peer;
+    connection->is_local = is_local;
     stream_init(&connection->stream, fd);
     log_line(server->options.transcript, "new client connection from %s port %u", peer->host,
              peer->port);
@@ -215,6 +217,18 @@ int server_adopt(struct server *server, int fd, const struct address *peer, stru
     }
     pthread_mutex_unlock(&server->lock);
     return rc;
+}
+
+int server_adopt(struct server *server, int fd, const struct address *peer, struct error *err)
+{
+    return adopt(server, fd, peer, false, err);
+}
+
+int server_adopt_local(struct server *server, int fd, struct error *err)
+{
+    struct address peer;
+    address_set(&peer, "localhost", 0);
+    return adopt(server, fd, &peer, true, err);
 }
 
 int server_dial(void *server, int *fd, struct error *err)

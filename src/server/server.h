@@ -15,6 +15,7 @@ struct server_options {
     struct store_options store;
     struct dialect dialect;
     const struct psk *psk;
+    struct id local_socket; /* Its name, if the caller listens on one. */
     bool no_extension, verbose;
     int64_t lease_ms, handshake_ms;
     /* For a pool, which has no `store`; see connection.h. */
@@ -38,6 +39,8 @@ int server_open(const struct server_options *options, struct server **server, st
 void server_announce(const struct server *server, log_sink log);
 /* Takes ownership of `fd`, even on failure. */
 int server_adopt(struct server *server, int fd, const struct address *peer, struct error *err);
+/* The same for a connection to the local socket, which may only become a lane. */
+int server_adopt_local(struct server *server, int fd, struct error *err);
 /* Connects this process to `server`, a struct server, over a socket pair. */
 int server_dial(void *server, int *fd, struct error *err);
 /* Reads the key file again, and ends the connections whose key has gone. After a failure the old

@@ -149,12 +149,13 @@ bool tcp_same_endpoint(const struct address *a, const struct address *b)
     return same;
 }
 
-static bool is_loopback(const struct addrinfo *target)
+static bool is_loopback(const struct sockaddr_storage *raw)
 {
-    const void *raw = target->ai_addr;
-    if (target->ai_family == AF_INET6)
-        return IN6_IS_ADDR_LOOPBACK(&((const struct sockaddr_in6 *)raw)->sin6_addr);
-    return ntohl(((const struct sockaddr_in *)raw)->sin_addr.s_addr) >> 24 == IN_LOOPBACKNET;
+    if (raw->ss_family == AF_INET)
+        return ntohl(((const struct sockaddr_in *)raw)->sin_addr.s_addr) >> 24 == IN_LOOPBACKNET;
+    const struct in6_addr *host = &((const struct sockaddr_in6 *)raw)->sin6_addr;
+    return IN6_IS_ADDR_LOOPBACK(host) ||
+           (IN6_IS_ADDR_V4MAPPED(host) && host->s6_addr[12] == IN_LOOPBACKNET);
 }
 
 static void describe(const struct sockaddr_storage *raw, socklen_t size, struct address *address)
@@ -178,7 +179,7 @@ static int listen_on(const struct addrinfo *target, bool loopback_only, uint16_t
         ((struct sockaddr_in *)&raw)->sin_port = htons(*port);
     struct address address;
     describe(&raw, size, &address);
-    if (loopback_only && !is_loopback(target))
+    if (loopback_only && !is_loopback(&raw))
         return FAIL(err, EPERM,
                     "anyone who can reach %s could erase the disks; give --psk FILE, or --insecure",
                     address.text);
@@ -266,6 +267,22 @@ int tcp_accept(int listener, int *fd, struct address *peer, struct error *err)
     tune(*fd);
     describe(&raw, size, peer);
     return 0;
+}
+
+struct tcp_ports tcp_ports_within_host(int fd)
+{
+    struct sockaddr_storage own_raw = {0}, peer_raw = {0};
+    socklen_t own_size = sizeof own_raw, peer_size = sizeof peer_raw;
+    if (getsockname(fd, (struct sockaddr *)&own_raw, &own_size) ||
+        (own_raw.ss_family != AF_INET && own_raw.ss_family != AF_INET6) ||
+        getpeername(fd, (struct sockaddr *)&peer_raw, &peer_size))
+        return (struct tcp_ports){0};
+    struct address own, peer;
+    describe(&own_raw, own_size, &own);
+    describe(&peer_raw, peer_size, &peer);
+    if (!is_loopback(&peer_raw) && strcmp(own.host, peer.host) != 0)
+        return (struct tcp_ports){0};
+    return (struct tcp_ports){own.port, peer.port};
 }
 
 void tcp_reset_on_close(int fd, bool reset)

@@ -30,6 +30,13 @@ void tcp_close_listeners(struct listeners *listeners);
 int tcp_listen(struct address *address, bool loopback_only, int *fd, struct error *err);
 int tcp_accept(int listener, int *fd, struct address *peer, struct error *err);
 
+struct tcp_ports {
+    uint16_t own, peer;
+};
+
+/* The ports of a connection whose two ends are on this host. Zeros for any other socket. */
+struct tcp_ports tcp_ports_within_host(int fd);
+
 /* Keeps the kernel from ending the connection before its peer has been unreachable that long. */
 void tcp_outlast(int fd, int64_t silence_ms);
 /* Chooses whether closing the socket, even by dying, sends a reset in place of an orderly end. */

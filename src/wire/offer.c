@@ -13,6 +13,7 @@ void offer_encode(const struct offer *offer, uint8_t block[CLASSIC_BLOCK_SIZE])
     put_number(&block, 2, offer->newest_version);
     put_number(&block, 1, offer->extension);
     put_number(&block, 1, offer->tls);
+    put_number(&block, 2, offer->port);
 }
 
 bool offer_decode(const uint8_t block[CLASSIC_BLOCK_SIZE], struct offer *offer)
@@ -23,6 +24,7 @@ bool offer_decode(const uint8_t block[CLASSIC_BLOCK_SIZE], struct offer *offer)
     offer->newest_version = (unsigned)get_number(&block, 2);
     offer->extension = get_number(&block, 1);
     offer->tls = get_number(&block, 1);
+    offer->port = (uint16_t)get_number(&block, 2);
     return true;
 }
 
@@ -32,6 +34,7 @@ void answer_encode(const struct answer *answer, uint8_t block[CLASSIC_BLOCK_SIZE
     put_bytes(&block, MAGIC_SIZE, ANSWER_MAGIC);
     put_number(&block, 2, answer->version);
     put_text(&block, sizeof answer->reason, answer->reason);
+    put_bytes(&block, ID_SIZE, answer->local_socket.bytes);
 }
 
 bool answer_decode(const uint8_t block[CLASSIC_BLOCK_SIZE], struct answer *answer)
@@ -40,5 +43,6 @@ bool answer_decode(const uint8_t block[CLASSIC_BLOCK_SIZE], struct answer *answe
         return false;
     answer->version = (unsigned)get_number(&block, 2);
     get_text(&block, sizeof answer->reason, answer->reason);
+    get_bytes(&block, ID_SIZE, answer->local_socket.bytes);
     return true;
 }

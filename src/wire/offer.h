@@ -2,6 +2,7 @@
 #ifndef JBOD_WIRE_OFFER_H
 #define JBOD_WIRE_OFFER_H
 
+#include "util/id.h"
 #include "wire/dialect.h"
 
 /* Command 63 wherever a dialect keeps its command field, so every vendor server refuses it. */
@@ -13,11 +14,13 @@ struct offer {
     unsigned oldest_version, newest_version;
     bool extension; /* Otherwise classic packets follow. */
     bool tls;
+    uint16_t port; /* The client's own, if it asks for the local socket. Otherwise 0. */
 };
 
 struct answer {
     unsigned version; /* 0 refuses the offer. */
     char reason[200];
+    struct id local_socket; /* Its name, or none. */
 };
 
 void offer_encode(const struct offer *offer, uint8_t block[CLASSIC_BLOCK_SIZE]);

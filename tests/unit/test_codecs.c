@@ -96,7 +96,7 @@ Test(codecs, offers_and_answers_round_trip_and_differ)
     uint8_t block[CLASSIC_BLOCK_SIZE];
     struct offer offer;
     struct answer answer;
-    offer_encode(&(struct offer){1, 258, true, false}, block);
+    offer_encode(&(struct offer){1, 258, true, false, 0}, block);
     SAME_BYTES(block, "JBODEXT?\0\1\1\2\1\0", 14);
     CHECK(offer_decode(block, &offer) && !answer_decode(block, &answer));
     CHECK(offer.oldest_version == 1 && offer.newest_version == 258 && offer.extension &&

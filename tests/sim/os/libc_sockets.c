@@ -63,6 +63,12 @@ int sim_getsockname(int fd, struct sockaddr_in *address, socklen_t *size)
     return describe(socket_at(fd), address, size);
 }
 
+int sim_getpeername(int fd, struct sockaddr_in *address, socklen_t *size)
+{
+    const struct socket *peer = socket_at(fd)->peer;
+    return peer ? describe(peer, address, size) : fail_with(ENOTCONN);
+}
+
 int sim_socket(int family, int type, int protocol)
 {
     (void)family, (void)type, (void)protocol;
