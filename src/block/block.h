@@ -54,6 +54,8 @@ struct block_request {
      * must not use up that error, so it sets this: it fails too, but the loss remains to be
      * reported. */
     bool internal;
+    /* A hint for a write: its range starts in space that an earlier write has taken. */
+    bool has_space;
     uint64_t offset, length;
     void *data; /* The bytes of a read or a write. */
     struct block_inspection inspection;

@@ -116,6 +116,9 @@ static int change_piece(struct integrity *layer, struct piece *piece, uint64_t f
     bool cures = false;
     for (uint64_t block = first; block < first + count; block++)
         cures |= !entry_is_readable(entry_get(layer, group, block));
+    struct entry leading = entry_get(layer, group, first);
+    piece->request.has_space =
+        leading.state == ENTRY_GOOD && !leading.suspect && leading.sum != zero_sum_of(layer, first);
     int rc = block_submit(layer->data, &piece->request, err);
     if (rc && (block_is_unreachable(rc) || record_failed_change(layer, piece)))
         return rc;

@@ -194,8 +194,13 @@ static int store(struct integrity *layer, struct group *group, bool allocate, st
         put_word(page + EPOCH_AT, layer->epoch >> 32 << 32 | layer->tick);
         put_word(page + SEAL_AT, page_seal(layer->salt, first_page(group) + i, page));
     }
+    struct block_request write = {.op = BLOCK_WRITE,
+                                  .has_space = !group->absent,
+                                  .offset = PAGES_START + first_page(group) * PAGE_BYTES,
+                                  .length = pages * PAGE_BYTES,
+                                  .data = group->pages};
     group->absent = 0;
-    int rc = transfer(layer, BLOCK_WRITE, first_page(group), pages, group->pages, err);
+    int rc = block_submit(layer->table, &write, err);
     keep_copies(shard, group, !rc);
     return rc;
 }

@@ -64,7 +64,7 @@ static ssize_t write_durably(struct file_disk *disk, const struct iovec *bytes, 
 static int transfer(struct file_disk *disk, const struct block_request *request, struct error *err)
 {
     bool reading = request->op == BLOCK_READ;
-    if (!reading && disk->allocates_first)
+    if (!reading && disk->allocates_first && !request->has_space)
         allocate(disk, request);
     for (uint64_t done = 0; done < request->length;) {
         struct iovec rest = {(uint8_t *)request->data + done, request->length - done};
