@@ -138,14 +138,16 @@ static int attempt(struct approach *approach, const struct psk_key *key, struct 
     const struct target *target = approach->target;
     approach->key_was_refused = false;
     int fd;
-    *greeting = (struct greeting){0};
-    int rc = dial(approach, &fd, &greeting->is_local, err);
+    bool is_local = false;
+    int rc = dial(approach, &fd, &is_local, err);
     if (rc)
         return rc;
     tcp_reset_on_close(fd, true); /* Even SIGKILL then spares a vendor server its SIGPIPE. */
     stream_init(stream, fd);
     stream->deadline = approach->deadline;
     stream->cancel = approach->cancel;
+    stream->is_local = is_local;
+    *greeting = (struct greeting){0};
 
     rc = find_framing(target, stream, &greeting->framing, err)
              ? greeting_failed(err)

@@ -6,9 +6,9 @@
 
 struct greeting {
     enum framing framing;
-    bool extension;         /* Extension messages follow. */
-    struct psk_key key;     /* The one that the server accepted, if the target has keys. */
-    bool is_local;          /* This connection went to the local socket. */
+    bool extension;     /* Extension messages follow. */
+    struct psk_key key; /* The one that the server accepted, if the target has keys. */
+
     struct id local_socket; /* Its name, if the server is on this host and has one. */
 };
 

@@ -28,7 +28,7 @@ static int connect_lane(struct lanes *self, struct lane *lane, const atomic_bool
     if (rc || refusal)
         hang_up(lane->stream, true);
     else
-        self->are_local = greeting.is_local;
+        self->are_local = lane->stream->is_local;
     return rc ? rc : refusal;
 }
 

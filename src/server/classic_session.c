@@ -51,7 +51,7 @@ static void log_any_wait(struct session *session)
 {
     struct connection *connection = session->connection;
     struct holder holder;
-    if (session->wait_is_logged || !connection->served || connection->is_local ||
+    if (session->wait_is_logged || !connection->served || connection->stream.is_local ||
         !claim_holder(&connection->server->served->claim, &holder) || !holder.classic)
         return;
     session->wait_is_logged = true;
@@ -105,7 +105,7 @@ static int admit(struct session *session, struct error *err)
         return 0;
     if (server->options.psk && !connection->stream.tls)
         return FAIL(err, EACCES, "refused: it did not authenticate");
-    if (connection->is_local)
+    if (connection->stream.is_local)
         return FAIL(err, EACCES, "refused: %s", LOCAL_IS_FOR_LANES);
     log_any_wait(session);
     uint64_t number;
@@ -152,7 +152,7 @@ static int judge_offer(const struct connection *connection, const struct offer *
                        struct error *err)
 {
     struct server *server = connection->server;
-    if (connection->is_local && !offer->extension)
+    if (connection->stream.is_local && !offer->extension)
         return FAIL(err, EACCES, "%s", LOCAL_IS_FOR_LANES);
     if (offer->oldest_version > EXTENSION_VERSION || offer->newest_version < EXTENSION_VERSION)
         return FAIL(err, ENOTSUP, "the server speaks only version %d of the extension",
@@ -261,7 +261,7 @@ int serve_classic(struct connection *connection, struct error *err)
     snprintf(session.self.who.name, sizeof session.self.who.name, "a classic client at %.100s",
              connection->peer.text);
     /* Where classic programs are welcome they may connect and then idle, as with a vendor. */
-    if (server->options.psk || connection->is_local || !server->served ||
+    if (server->options.psk || connection->stream.is_local || !server->served ||
         !store_is_classic(server->served->store))
         connection->stream.deadline = now_ms() + server->options.handshake_ms;
     tcp_outlast(connection->stream.fd, server->options.lease_ms);

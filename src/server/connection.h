@@ -33,7 +33,7 @@ struct connection {
     _Atomic enum right right;      /* Over that JBOD. */
     void *visitor;                 /* What a pool keeps about it. */
     struct address peer;
-    bool is_local; /* It came through the local socket. */
+
     pthread_t thread;
     bool admitted, ended;
     struct id key;             /* The fingerprint of its TLS key, or zeros. */

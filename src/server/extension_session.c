@@ -311,7 +311,7 @@ static int answer_heartbeat_in_pause(struct session *session, unsigned flags, st
 
 static int execute(struct session *session, const struct ext_request *request, struct error *err)
 {
-    if (session->connection->is_local && !session->connection->session &&
+    if (session->connection->stream.is_local && !session->connection->session &&
         request->command != EXT_OPEN && request->command != EXT_JOIN)
         return FAIL(err, EPERM, "%s", LOCAL_IS_FOR_LANES);
     if (!session->server->options.hooks)

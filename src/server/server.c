@@ -199,8 +199,8 @@ static int adopt(struct server *server, int fd, const struct address *peer, bool
     connection->served = server->served;
     connection->right = server->served ? RIGHT_ADMIN : RIGHT_NONE;
     connection->peer = *peer;
-    connection->is_local = is_local;
     stream_init(&connection->stream, fd);
+    connection->stream.is_local = is_local;
     log_line(server->options.transcript, "new client connection from %s port %u", peer->host,
              peer->port);
     pthread_mutex_lock(&server->lock);

@@ -12,8 +12,16 @@
 
 /* Calls block for a slice and only then turn to poll, so a prompt peer costs no extra call. */
 enum { SLICE_MS = 100, TLS_RECORD_SIZE = 16384, DIRECT_READ = 8192 };
-/* A busy machine seldom manages such a streak, and so spends nothing on polling. */
-enum { SPIN_US = 100, PROMPT_STREAK = 64 };
+enum { SPIN_US = 100 };
+
+/* When a reader polls. A message that comes within SPIN_US adds one to its stream's promptness, up
+ * to `most`, and a later one takes `penalty` off. */
+struct spin_rule {
+    unsigned needed, most, penalty;
+};
+
+/* Over TCP it pays only in an unbroken streak, which a busy machine seldom manages. */
+static const struct spin_rule TCP_SPIN = {64, 64, 64}, LOCAL_SPIN = {4, 16, 2};
 
 /* GnuTLS would make a system call to send each record, and two to receive it. */
 struct records {
@@ -79,6 +87,17 @@ static bool is_overdue(struct stream *stream)
     return stream->failure;
 }
 
+static ssize_t receive_for_a_slice(const struct stream *stream, void *bytes, size_t size, int flags)
+{
+    if (stream->quick_ack)
+        setsockopt(stream->fd, IPPROTO_TCP, TCP_QUICKACK, &(int){1}, sizeof(int));
+    /* On a Unix socket, recv is also woken when the peer reads what we sent. poll is not. */
+    if (stream->is_local && !(flags & MSG_WAITALL) &&
+        !poll(&(struct pollfd){.fd = stream->fd, .events = POLLIN}, 1, SLICE_MS))
+        flags |= MSG_DONTWAIT;
+    return recv(stream->fd, bytes, size, flags);
+}
+
 static ssize_t socket_receive(struct stream *stream, void *bytes, size_t size, int flags)
 {
     if (is_overdue(stream))
@@ -92,11 +111,9 @@ static ssize_t socket_receive(struct stream *stream, void *bytes, size_t size, i
         if (got == 0 || errno != EAGAIN)
             break;
     }
-    do {
-        if (stream->quick_ack)
-            setsockopt(stream->fd, IPPROTO_TCP, TCP_QUICKACK, &(int){1}, sizeof(int));
-        got = recv(stream->fd, bytes, size, flags);
-    } while (got < 0 && should_retry(stream, POLLIN));
+    do
+        got = receive_for_a_slice(stream, bytes, size, flags);
+    while (got < 0 && should_retry(stream, POLLIN));
     if (got == 0)
         stream->failure = EPIPE;
     return got;
@@ -163,11 +180,15 @@ int stream_read(struct stream *stream, void *bytes, size_t size, struct error *e
 
 int stream_read_eagerly(struct stream *stream, void *bytes, size_t size, struct error *err)
 {
+    const struct spin_rule *rule = stream->is_local ? &LOCAL_SPIN : &TCP_SPIN;
     int64_t soon = now_us() + SPIN_US;
-    stream->spin_until_us = stream->prompt_messages >= PROMPT_STREAK ? soon : 0;
+    stream->spin_until_us = stream->promptness >= rule->needed ? soon : 0;
     int rc = stream_read(stream, bytes, size, err);
     stream->spin_until_us = 0;
-    stream->prompt_messages = now_us() < soon ? stream->prompt_messages + 1 : 0;
+    if (now_us() < soon)
+        stream->promptness += stream->promptness < rule->most;
+    else
+        stream->promptness -= (unsigned)min_u64(stream->promptness, rule->penalty);
     return rc;
 }
 

@@ -22,9 +22,10 @@ struct stream {
     const atomic_bool *impatient;      /* Optional; patience runs out only while it is true. */
     void (*on_silence)(void *context); /* Optional; called for each tenth of a second of it. */
     void *silence_context;
-    bool quick_ack;           /* For peers that leave Nagle's algorithm on. */
-    int failure;              /* The socket's errno, which TLS would hide. */
-    uint64_t prompt_messages; /* In a row. */
+    bool is_local;       /* It is on a local socket. */
+    bool quick_ack;      /* For peers that leave Nagle's algorithm on. */
+    int failure;         /* The socket's errno, which TLS would hide. */
+    unsigned promptness; /* Decides whether stream_read_eagerly polls. */
     int64_t spin_until_us;
     bool is_bulky; /* The last message was large, and the next is best not copied twice. */
     uint8_t *held; /* Output that is to go with the next write. */
