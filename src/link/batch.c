@@ -22,9 +22,11 @@
 #include "util/numbers.h"
 
 enum { MAX_WRITE = 16 * KIB, MAX_REQUESTS = 16, MAX_BYTES = 64 * KIB };
-/* A server is near if a round trip takes up to NEAR_US. The two counts are how many batches may be
- * under way before requests queue. */
-enum { NEAR_US = 300, NEAR_BATCHES = 2, FAR_BATCHES = 16, MAX_WAIT_US = 5000, TRIP_PERIOD = 1024 };
+/* A server is near if a round trip takes up to NEAR_US. The three counts are how many batches may
+ * be under way before requests queue. A large read gains no company by waiting, so more of those
+ * go. */
+enum { NEAR_US = 300, NEAR_BATCHES = 2, NEAR_LARGE_READS = 4, FAR_BATCHES = 16 };
+enum { MAX_WAIT_US = 5000, TRIP_PERIOD = 1024 };
 /* `slowness` is a moving average over about SLOWNESS_MEMORY replies. */
 enum { ALL_SLOW = 1 << 16, TOO_SLOW = ALL_SLOW / 8, SLOWNESS_MEMORY = 64 };
 
@@ -81,7 +83,8 @@ static bool is_slow(const struct batcher *self)
 static bool may_send_now(const struct batcher *self, const struct waiter *waiter)
 {
     unsigned ahead = self->under_way - (waiter->request->schedule.meanwhile ? 0 : self->unattended);
-    return is_slow(self) || ahead < (self->trip_us <= NEAR_US ? NEAR_BATCHES : FAR_BATCHES);
+    unsigned near = waiter->request->length > MAX_BYTES ? NEAR_LARGE_READS : NEAR_BATCHES;
+    return is_slow(self) || ahead < (self->trip_us <= NEAR_US ? near : FAR_BATCHES);
 }
 
 /* When a queued request leaves even though no batch has returned. For a distant server, that spaces
