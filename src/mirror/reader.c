@@ -1,11 +1,12 @@
-/* Chooses the copy that serves a read, so that reads are shared out and one slow disk does not
- * slow them all. The choice is the least busy of the copies that are not much slower than the
- * fastest. A slow copy gets a read now and then, a probe, which shows when it has recovered. */
+/* Chooses the copy that serves a read, so that reads are shared out and one slow disk or distant
+ * server does not slow them all. The choice is the least busy of the copies that are not much
+ * slower than the fastest. A slow copy gets a read now and then, a probe, which shows when it has
+ * recovered. */
 #include "mirror/internal.h"
 
 enum {
     SLOW_FACTOR = 2,
-    SLOW_MARGIN_US = 3000,
+    SLOW_MARGIN_US = 100, /* Less than a hop over a network, so a copy on this host is preferred. */
     PROBE_AFTER_READS = 100,
     PROBE_AFTER_MS = 500,
     MAX_FAILED_READS = 1000,
