@@ -22,9 +22,9 @@
 #include "util/numbers.h"
 
 enum { MAX_WRITE = 16 * KIB, MAX_REQUESTS = 16, MAX_BYTES = 64 * KIB };
-/* A server is near if a round trip takes up to NEAR_US. The three counts are how many batches may
- * be under way before requests queue. A large read gains no company by waiting, so more of those
- * go. */
+/* A server is near if it is on this host, or a round trip takes up to NEAR_US. The three counts are
+ * how many batches may be under way before requests queue. A large read gains no company by
+ * waiting, so more of those go. */
 enum { NEAR_US = 300, NEAR_BATCHES = 2, NEAR_LARGE_READS = 4, FAR_BATCHES = 16 };
 enum { MAX_WAIT_US = 5000, TRIP_PERIOD = 1024 };
 /* `slowness` is a moving average over about SLOWNESS_MEMORY replies. */
@@ -78,20 +78,26 @@ static bool is_slow(const struct batcher *self)
     return self->slowness > TOO_SLOW;
 }
 
+/* On a host that is short of processors every trip is long, and batches matter most. */
+static bool is_near(const struct batcher *self)
+{
+    return self->trip_us <= NEAR_US || self->lanes->are_local;
+}
+
 /* An unattended batch may be long in returning, so it does not count against a request whose thread
  * has nothing to do but wait. */
 static bool may_send_now(const struct batcher *self, const struct waiter *waiter)
 {
     unsigned ahead = self->under_way - (waiter->request->schedule.meanwhile ? 0 : self->unattended);
     unsigned near = waiter->request->length > MAX_BYTES ? NEAR_LARGE_READS : NEAR_BATCHES;
-    return is_slow(self) || ahead < (self->trip_us <= NEAR_US ? near : FAR_BATCHES);
+    return is_slow(self) || ahead < (is_near(self) ? near : FAR_BATCHES);
 }
 
 /* When a queued request leaves even though no batch has returned. For a distant server, that spaces
  * the batches evenly over a round trip. */
 static int64_t latest_send_time(const struct batcher *self)
 {
-    int64_t gap = self->trip_us <= NEAR_US ? MAX_WAIT_US : self->trip_us / FAR_BATCHES;
+    int64_t gap = is_near(self) ? MAX_WAIT_US : self->trip_us / FAR_BATCHES;
     return self->last_sent_us + (gap < MAX_WAIT_US ? gap : MAX_WAIT_US);
 }
 
