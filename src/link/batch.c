@@ -89,7 +89,10 @@ static bool is_near(const struct batcher *self)
 static bool may_send_now(const struct batcher *self, const struct waiter *waiter)
 {
     unsigned ahead = self->under_way - (waiter->request->schedule.meanwhile ? 0 : self->unattended);
-    unsigned near = waiter->request->length > MAX_BYTES ? NEAR_LARGE_READS : NEAR_BATCHES;
+    /* Large reads that passed the queue could keep a small request in it for ever. */
+    bool is_large_and_first =
+        waiter->request->length > MAX_BYTES && self->queue.next == &waiter->node;
+    unsigned near = is_large_and_first ? NEAR_LARGE_READS : NEAR_BATCHES;
     return is_slow(self) || ahead < (is_near(self) ? near : FAR_BATCHES);
 }
 
