@@ -9,6 +9,7 @@ from pathlib import Path
 
 import backup_costs
 import costs
+import guest
 import outages
 import pool_costs
 import snapshot_costs
@@ -21,12 +22,13 @@ from work import Bench
 
 Part = Callable[[Bench], Iterator[Row]]
 PARTS: list[Part] = [
-    speed.near, speed.mirror, speed.far, speed.tls, speed.sums, speed.cached, speed.vendor,
+    speed.near, speed.scattered, speed.same_host, speed.nearest, speed.far, speed.tls,
+    speed.features, speed.cached, speed.vendor, guest.filesystem,
     costs.failover, costs.resync, costs.rebuild, costs.memory]
 GROUPS: dict[str, list[Part]] = {
-    "pools": [volume_speed.one_copy, volume_speed.two_copies, volume_speed.rebuilding,
-              volume_speed.upkeep, traffic.messages, pool_costs.sixteen, pool_costs.idle,
-              pool_costs.many, pool_costs.create, outages.takeover, outages.hang, outages.pause],
+    "pools": [volume_speed.rebuilding, volume_speed.upkeep, traffic.messages, pool_costs.sixteen,
+              pool_costs.idle, pool_costs.many, pool_costs.create, outages.takeover, outages.hang,
+              outages.pause],
     "snapshots": [snapshot_costs.taking, snapshot_costs.first_writes, snapshot_costs.deep_reads,
                   snapshot_costs.room, snapshot_costs.merging, snapshot_costs.deep_memory],
     "backups": [backup_costs.images, backup_costs.increments, backup_costs.vast,
@@ -38,13 +40,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=[*parts, *GROUPS], default=list(parts),
                         help="parts, or the groups " + ", ".join(GROUPS))
-    parser.add_argument("--rounds", type=int, default=5)
-    parser.add_argument("--seconds", type=float, default=1.5, help="length of one fio run")
+    parser.add_argument("--rounds", type=int, default=5,
+                        help="parts with short turns make up to four times as many")
+    parser.add_argument("--seconds", type=float, default=1.5, help="length of the longest turns")
     parser.add_argument("--chart", type=Path, help="write an SVG chart here")
     arguments = parser.parse_args()
+    chosen = [part for name in arguments.only for part in GROUPS.get(name) or [parts[name]]]
+    if guest.filesystem in chosen:
+        guest.prepare()
     enter_private_network()
     results: list[Row] = []
-    chosen = [part for name in arguments.only for part in GROUPS.get(name) or [parts[name]]]
     for part in chosen:
         began = time.monotonic()
         with staged() as stage:

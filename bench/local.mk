@@ -1,5 +1,6 @@
 noinst_PROGRAMS = bench/delay
 bench_delay_SOURCES = bench/delay.c
+EXTRA_DIST += bench/guest
 
 # For example: make bench BENCH_FLAGS='--only near --rounds 9'
 .PHONY: bench soak

@@ -29,21 +29,28 @@ def sixteen(bench: Bench) -> Rows:
     pool = Pool.of(bench.stage, 3)
     for number in range(16):
         pool.run("volume", "create", f"v{number}", "--size", "1G")
-    exports = [pool.export(f"v{number}") for number in range(16)]
-    shares, totals = [], []
-    for _ in range(bench.repeats):
+    exports = [filled(pool.export(f"v{number}"), "128M") for number in range(16)]
+
+    def rates_of(busy: list[Service]) -> list[float]:
         os.sync()
-        jobs = fio_together(exports, "--rw=randrw", "--iodepth=16", "--size=64M", "--fsync=256",
+        exports[0].warm()  # They all have the same servers.
+        jobs = fio_together(busy, "--rw=randrw", "--iodepth=16", "--size=128M", "--fsync=256",
                             "--norandommap", "--randrepeat=0", "--time_based",
-                            f"--runtime={bench.seconds * 2000:.0f}ms")
-        rates = [job["read"]["iops"] + job["write"]["iops"] for job in jobs]
+                            f"--runtime={bench.seconds * 1000:.0f}ms")
+        return [job["read"]["iops"] + job["write"]["iops"] for job in jobs]
+
+    shares, totals, ratios = [], [], []
+    for turn in range(2 * bench.rounds - 1):
+        rates = rates_of(exports)
         shares.append(min(rates) / statistics.mean(rates))
         totals.append(sum(rates))
+        ratios.append(sum(rates) / rates_of([exports[turn % 16]])[0])
     if any(member["dropouts"] for export in exports for member in export.status()["members"]):
         sys.exit("a busy volume dropped a member")
     yield Repeated("sixteen busy volumes: the slowest, as a share of the mean", "", shares,
                    "at least 0.5")
     yield Repeated("the same: all together", "IOPS", totals, digits=0)
+    yield Repeated("the same: as a multiple of one busy volume", "", ratios, "at least 0.9")
 
 
 def idle(bench: Bench) -> Rows:

@@ -1,5 +1,6 @@
 """Results as a Markdown table and an SVG chart."""
 
+import random
 import statistics
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,21 +11,28 @@ from html import escape
 class Sample:
     rate: float
     cpu_us: float  # For each request, in the export and the servers behind it.
+    p99_us: float = 0
+
+
+def ratios_of(ours: list[Sample], others: list[Sample]) -> list[float]:
+    return [mine.rate / other.rate for mine, other in zip(ours, others)]
 
 
 def ratio_of(ours: list[Sample], others: list[Sample]) -> float:
-    return statistics.median(mine.rate / other.rate for mine, other in zip(ours, others))
+    return statistics.median(ratios_of(ours, others))
 
 
-def summary(samples: list[Sample], unit: str) -> str:
-    rates = [sample.rate for sample in samples]
-    median = statistics.median(rates)
-    return f"{median:,.0f} {unit} ±{(max(rates) - min(rates)) / 2 / median:.0%}"
+def margin_of(ratios: list[float]) -> float:
+    """Half the width of a 90% interval for their median, by the bootstrap."""
+    dice = random.Random(0)
+    medians = [statistics.median(dice.choices(ratios, k=len(ratios))) for _ in range(2000)]
+    cuts = statistics.quantiles(medians, n=20)
+    return (cuts[-1] - cuts[0]) / 2
 
 
-def cpu_of(samples: list[Sample]) -> str:
-    median = statistics.median(sample.cpu_us for sample in samples)
-    return f"{median:,.0f}" if median else "-"
+def median_of(samples: list[Sample], name: str) -> str:
+    median = statistics.median(getattr(sample, name) for sample in samples)
+    return f"{median:,.{int(median < 10)}f}" if median else "-"
 
 
 @dataclass
@@ -36,6 +44,7 @@ class Comparison:
     ours: list[Sample]
     limit: list[Sample]
     peers: dict[str, list[Sample]]
+    target: float | None = None
 
     @property
     def peer(self) -> str:
@@ -49,9 +58,13 @@ class Comparison:
     def __str__(self) -> str:
         best = self.peers[self.peer]
         limit = f"{ratio_of(self.limit, best):.2f}" if self.limit else ""
-        return (f"| {self.work} | {summary(self.ours, self.unit)} | {self.peer} | "
-                f"{summary(best, self.unit)} | {self.ratio:.2f} | {limit} | "
-                f"{cpu_of(self.ours)} / {cpu_of(best)} |")
+        cells = [self.work, f"{median_of(self.ours, 'rate')} {self.unit}", self.peer,
+                 median_of(best, "rate"),
+                 f"{self.ratio:.2f} ±{margin_of(ratios_of(self.ours, best)):.2f}",
+                 str(self.target or ""), limit,
+                 *(f"{median_of(self.ours, name)} / {median_of(best, name)}"
+                   for name in ("cpu_us", "p99_us"))]
+        return f"| {' | '.join(cells)} |"
 
 
 @dataclass
@@ -82,7 +95,8 @@ class Repeated:
 
 Row = Comparison | Figure | Repeated
 PICKS: list[Callable[[list[float]], float]] = [min, statistics.median, max]
-HEADINGS = {Comparison: "work | ours | best peer | its figure | ratio | limit | CPU µs, ours / its",
+HEADINGS = {Comparison: "work | ours | best peer | its figure | ratio | target | limit | "
+                        "CPU µs, ours / its | p99 µs, ours / its",
             Figure: "what | measured",
             Repeated: "what | median | range | target"}
 
@@ -97,9 +111,10 @@ def tables(results: list[Row]) -> str:
 
 
 def chart(results: list[Row]) -> str:
-    """One bar for each comparison with another NBD server."""
+    """One bar for each comparison of a plain JBOD or mirror with another NBD server."""
     rows = [row for row in results
-            if isinstance(row, Comparison) and row.peer.startswith(("nbdkit", "qemu"))]
+            if isinstance(row, Comparison) and row.peer.startswith(("nbdkit", "qemu"))
+            and row.work.startswith(("JBOD:", "mirror:"))]
     left, step, height = 480, 26, 26 * len(rows) + 50
     scale = 300 / max(row.ratio for row in rows)
     parts = [f'<svg xmlns="http://www.w3.org/2000/svg" width="840" height="{height}" '

@@ -142,7 +142,7 @@ def deep_reads(bench: Bench) -> Rows:
             take(pool)
             change(export, blocks[share::count + 1])
         for work in RANDOM_READ, STREAM_READ:
-            yield bench.compare(f"through {count} snapshots: ", work, export, {PLAIN: plain})
+            yield bench.compare(f"through {count} snapshots", work, export, {PLAIN: plain})
         export.stop()
         pool.discard()
 

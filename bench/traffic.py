@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 
-from pool import Pool
+from layouts import MIRROR, TWO_COPIES, Conditions
 from report import Repeated
 from stage import Service, fio, output_of
 from work import RANDOM_READ, RANDOM_WRITE, Bench, Work, filled
@@ -44,8 +44,9 @@ class Meter:
 
 def messages(bench: Bench) -> Iterator[Repeated]:
     """With no cache, so that every read is sent."""
-    meters = {"two copies and a witness": Meter(Pool.of(bench.stage, 3).volume("cache-size=0")),
-              "plain mirror": Meter(bench.stage.mirror("cache-size=0"))}
+    conditions = Conditions(bench.stage, ("cache-size=0",), over_tcp=True)
+    meters = {"two copies and a witness": Meter(conditions.export(TWO_COPIES)),
+              "plain mirror": Meter(conditions.export(MIRROR))}
     for work, requests in (READ, 4000), (WRITE, 3000), (replace(WRITE, flush_every=1), 600):
         turns = [[meter.messages_for_each(work, requests) for meter in meters.values()]
                  for _ in range(bench.repeats)]

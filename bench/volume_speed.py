@@ -1,68 +1,22 @@
-"""A volume's rates of work, beside those of a plain JBOD or mirror."""
+"""A volume's rates of work while it is rebuilt, or its pool is busy with another."""
 
 import contextlib
 import select
 import signal
 import subprocess
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
 from client import Client
-from pool import Pool, pool_server
+from layouts import MIRROR
+from pool import Pool
 from report import Comparison, Sample
-from speed import (CACHED_WORK, FAR_WORK, LARGE_CACHE, MANY_THREADS, NEAR_WORK, OFTEN_FLUSHED,
-                   SCATTERED_WRITE)
 from stage import Service, wait_for
-from work import RANDOM_READ, RANDOM_WRITE, STREAM_READ, STREAM_WRITE, Bench, Work, filled
+from work import RANDOM_READ, RANDOM_WRITE, Bench, Work, filled
 
 Rows = Iterator[Comparison]
-JBOD, MIRROR = "plain JBOD", "plain mirror"
-
-
-def brief(bench: Bench) -> Bench:
-    """The two contenders differ little, so they should take turns faster than the machine
-    drifts."""
-    return replace(bench, seconds=bench.seconds / 3)
-
-
-def beside(bench: Bench, title: str, works: Sequence[Work], volume: Service, peer: str,
-           plain: Service) -> Rows:
-    """Ends both afterwards, so that they take nothing from the next pair."""
-    if works[0] != SCATTERED_WRITE:
-        filled(volume, works[0].span)
-        filled(plain, works[0].span)
-    for work in works:
-        yield brief(bench).compare(title, work, volume, {peer: plain})
-    for service in *volume.everything(), *plain.everything():
-        bench.stage.discard(service)
-
-
-def one_copy(bench: Bench) -> Rows:
-    stage = bench.stage
-    for title, works, parameters in (("", NEAR_WORK, ()),
-                                     (", `cache-size=0`", [STREAM_READ], ("cache-size=0",)),
-                                     (", cached", CACHED_WORK, LARGE_CACHE)):
-        yield from beside(bench, f"one copy{title}: ", works, Pool.of(stage, 1).volume(*parameters),
-                          JBOD, stage.plugin([stage.server()], *parameters))
-    far = Pool(stage, [stage.far(pool_server(stage))])
-    yield from beside(bench, "one copy, 2 ms away: ", FAR_WORK, far.volume(options=MANY_THREADS),
-                      JBOD, stage.plugin([stage.far(stage.server())], options=MANY_THREADS))
-    keys = stage.key_file()
-    secure = Pool(stage, [pool_server(stage, "--psk", keys)], ("--psk", keys))
-    yield from beside(bench, "one copy, TLS: ", [STREAM_READ, RANDOM_READ],
-                      secure.volume(f"psk={keys}"),
-                      JBOD, stage.plugin([stage.server("--psk", keys)], f"psk={keys}"))
-
-
-def two_copies(bench: Bench) -> Rows:
-    stage = bench.stage
-    yield from beside(bench, "two copies: ",
-                      [RANDOM_READ, RANDOM_WRITE, OFTEN_FLUSHED, STREAM_READ, STREAM_WRITE],
-                      Pool.of(stage, 3).volume(), MIRROR, stage.mirror())
-    yield from beside(bench, "two copies, 1 TiB, all over it: ", [SCATTERED_WRITE],
-                      Pool.of(stage, 3).volume(size="1T"), MIRROR, stage.mirror(disk_size="64G"))
 
 
 @contextlib.contextmanager
@@ -79,7 +33,7 @@ def running(command: list[object]) -> Iterator[subprocess.Popen[bytes]]:
 
 def rebuilding(bench: Bench) -> Rows:
     """Between its turns, each contender is without its second copy."""
-    stage, bench = bench.stage, brief(bench)
+    stage, bench = bench.stage, replace(bench, seconds=bench.seconds / 3)
     pool = Pool.of(stage, 3)
     volume, mirror = filled(pool.volume(), "100%"), filled(stage.mirror(), "100%")
 

@@ -1,8 +1,9 @@
 """Kinds of work, and the rounds in which contenders take turns at them."""
 
 import os
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 
 from report import Comparison, Sample
 from stage import MIB, Service, Stage, fio
@@ -18,6 +19,7 @@ class Work:
     flush_every: int | None = None  # Requests; by default 32 MiB of them, and 0 is never.
     span: str = "512M"
     repeats_blocks: bool = True  # If not, no block comes twice before all have come.
+    is_one_cycle: bool = False  # A turn lasts until the first flush returns, however long that is.
 
     @property
     def unit(self) -> str:
@@ -33,11 +35,22 @@ class Work:
         flush = f", flush after {self.flush_every}" if self.flush_every else ""
         return f"{size} {order} {self.direction}, depth {self.depth}{flush}"
 
+    @property
+    def flush_period(self) -> int:
+        return 32 * MIB // self.block if self.flush_every is None else self.flush_every
+
+    @property
+    def needs_long_turns(self) -> bool:
+        """A turn must hold a few flushes, or it would leave its cost to the time after it."""
+        return self.direction == "write" and self.flush_every is None
+
     def options(self, seconds: float) -> list[str]:
-        flush = 32 * MIB // self.block if self.flush_every is None else self.flush_every
+        # fio flushes only when it has another request to send.
+        end = ([f"--number_ios={self.flush_period + 1}"] if self.is_one_cycle
+               else ["--time_based", f"--runtime={seconds * 1000:.0f}ms"])
         return [f"--rw={self.pattern}", f"--bs={self.block}", f"--size={self.span}",
-                f"--iodepth={self.depth}", f"--fsync={flush}", "--randrepeat=0", "--time_based",
-                f"--runtime={seconds * 1000:.0f}ms", *["--norandommap"] * self.repeats_blocks]
+                f"--iodepth={self.depth}", f"--fsync={self.flush_period}", "--randrepeat=0", *end,
+                *["--norandommap"] * self.repeats_blocks]
 
     def run(self, export: Service, seconds: float,
             prepare: Callable[[], None] = lambda: None) -> Sample:
@@ -45,10 +58,14 @@ class Work:
         prepare()
         counted = [service for service in export.everything() if "delay" not in service.command[0]]
         before = sum(service.cpu_seconds() for service in counted)
-        result = fio(export, *self.options(seconds))[self.direction]
+        job = fio(export, *self.options(seconds))
         spent = sum(service.cpu_seconds() for service in counted) - before
+        result = job[self.direction]
+        # Flushes count when they are over 1% of the requests, and are then the tail.
+        tails = [result["clat_ns"], *[job["sync"]["lat_ns"]] * (0 < self.flush_period < 100)]
         return Sample(result["iops"] if self.unit == "IOPS" else result["bw_bytes"] / MIB,
-                      1e6 * spent / max(result["total_ios"], 1))
+                      1e6 * spent / max(result["total_ios"], 1),
+                      max(tail.get("percentile", {}).get("99.000000", 0) for tail in tails) / 1000)
 
 
 RANDOM_READ, RANDOM_WRITE = Work("randread", 4 * KIB, 16), Work("randwrite", 4 * KIB, 16)
@@ -80,12 +97,32 @@ class Bench:
                 samples[name].append(contenders[name]())
         return samples
 
-    def compare(self, title: str, work: Work, ours: Service, peers: dict[str, Service],
-                limit: Service | None = None) -> Comparison:
-        def runner(export: Service) -> Callable[[], Sample]:
-            return lambda: work.run(export, self.seconds)
+    def contest(self, work: Work, exports: dict[str, Service]) -> "Contest":
+        """The machine's speed drifts within seconds, so many short turns tell more than a few long
+        ones."""
+        if work.is_one_cycle or work.block >= MIB:
+            pace = self
+        elif work.needs_long_turns:
+            pace = replace(self, rounds=2 * self.rounds - 1, seconds=self.seconds * 2 / 3)
+        else:
+            pace = replace(self, rounds=4 * self.rounds + 1, seconds=self.seconds / 5)
+        return Contest(work, pace.interleave({name: partial(work.run, export, pace.seconds)
+                                              for name, export in exports.items()}))
 
-        exports = {"ours": ours, **peers, **({"limit": limit} if limit else {})}
-        samples = self.interleave({name: runner(export) for name, export in exports.items()})
-        return Comparison(f"{title}{work}", work.unit, samples.pop("ours"),
-                          samples.pop("limit", []), samples)
+    def compare(self, title: str, work: Work, ours: Service, peers: dict[str, Service],
+                target: float | None = None) -> Comparison:
+        return self.contest(work, {title: ours, **peers}).row(title, list(peers), target)
+
+
+@dataclass
+class Contest:
+    """Each contender's sample from each round. Any two of them can be compared."""
+
+    work: Work
+    samples: dict[str, list[Sample]]
+
+    def row(self, ours: str, peers: Sequence[str], target: float | None = None, limit: str = "",
+            setting: str = "") -> Comparison:
+        return Comparison(f"{ours}: {setting}{self.work}", self.work.unit, self.samples[ours],
+                          self.samples[limit] if limit else [],
+                          {name: self.samples[name] for name in peers}, target)

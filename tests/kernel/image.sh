@@ -54,6 +54,13 @@ build_churn() {
   cc -O2 -D_GNU_SOURCE -pthread -o "$1" "$HERE/churn.c"
 }
 
+# add_libraries TREE PROGRAM...
+add_libraries() {
+  # glibc loads libgcc_s only when a thread exits, so ldd does not list it.
+  { ldd "${@:2}" && echo ' /lib/x86_64-linux-gnu/libgcc_s.so.1 '; } |
+    sed -n 's|.*[[:space:]]\(/[^ ]*\) .*|\1|p' | sort -u | xargs cp --parents -t "$1"
+}
+
 add_programs() {
   local tree=$1 name programs=() products=("$BUILD"/{jbod-plugin.so,jbod_server,jbodctl})
   for name in bash nbdkit nbd-client nbdcopy nbdinfo mkfs.ext4 e2fsck dumpe2fs resize2fs \
@@ -68,9 +75,7 @@ add_programs() {
   cp --parents -t "$tree" "$(pkg-config --variable=plugindir nbdkit)/nbdkit-file-plugin.so" \
     "$(pkg-config --variable=filterdir nbdkit)/nbdkit-cache-filter.so"
   cp "${products[@]}" "$tree/jbod"
-  # glibc loads libgcc_s only when a thread exits, so ldd does not list it.
-  { ldd "${programs[@]}" "${products[@]}" && echo ' /lib/x86_64-linux-gnu/libgcc_s.so.1 '; } |
-    sed -n 's|.*[[:space:]]\(/[^ ]*\) .*|\1|p' | sort -u | xargs cp --parents -t "$tree"
+  add_libraries "$tree" "${programs[@]}" "${products[@]}"
 }
 
 # add_payload FOLDER SIZE...: random files and their checksums.
@@ -84,11 +89,11 @@ add_payload() {
   (cd "$folder" && find . -type f -exec md5sum {} +) >"$folder.md5"
 }
 
-# make_initramfs FILE
-make_initramfs() {
-  local tree=$WORK/tree
+# fill_tree TREE [MODULE...]: with the guest's files, and those modules besides the usual ones.
+fill_tree() {
+  local tree=$1
   mkdir -p "$tree"/{bin,dev,etc,mnt,proc,run,sys,tmp,var/tmp,jbod/scripts}
-  add_modules "$tree" nbd loop xfs raid456 dm-crypt xts ecb vfat nls_cp437 nls_ascii
+  add_modules "$tree" nbd loop xfs raid456 dm-crypt xts ecb vfat nls_cp437 nls_ascii "${@:2}"
   add_programs "$tree"
   add_payload "$tree/payload/small" 1 255 257 4096 30001 200000
   add_payload "$tree/payload/large" 1 511 4097 65536 300001 1500000
@@ -97,7 +102,11 @@ make_initramfs() {
   cp "$ROOT"/scripts/{lib.sh,demo} "$tree/jbod/scripts"
   cp "$ROOT/README.md" "$tree/jbod"
   cp -r "$HERE"/{init,guest.sh,scenarios} "$tree"
-  (cd "$tree" && find . | cpio --quiet -o -H newc -R 0:0) >"$1"
+}
+
+# pack_tree TREE INITRAMFS
+pack_tree() {
+  (cd "$1" && find . | cpio --quiet -o -H newc -R 0:0) >"$2"
 }
 
 # boot_guest SECONDS KERNEL_ARGUMENTS QEMU_OPTION...: prints its console.
