@@ -2,13 +2,14 @@
 
 import random
 import re
+import time
 
 import nbd
 import pytest
 
 from arrays import create
 from harness import KIB, MIB, error_of, wait_for
-from proxy import UP, Proxy
+from proxy import UP, Circuit, Proxy
 from shims import Shims
 
 pytestmark = pytest.mark.concurrent
@@ -108,4 +109,54 @@ def test_flushes_that_wait_for_a_sync_leave_lanes_for_reads(rig):
             assert export.connect().pread(4, 0) == b"data"
         outcomes(export.nbd, [])
         assert all(map(export.nbd.aio_command_completed, flushes))
+        export.stop()
+
+
+class Doorman(Proxy):
+    """Holds each message back, so that requests overlap, and can turn new connections away."""
+
+    is_open = True
+
+    def open_circuit(self, client, server):
+        if not self.is_open:
+            raise ConnectionRefusedError
+        return Circuit(client, server)
+
+    def relay(self, circuit, direction, data):
+        time.sleep(0.01)
+        circuit.send(direction, data)
+
+
+def test_lanes_come_back_after_a_refusal(rig):
+    with Doorman(rig.durable_server()) as proxy:
+        export = rig.export(proxy, "cache-size=0")
+
+        def lanes_after_a_burst():
+            writes = [export.nbd.aio_pwrite(nbd.Buffer(32 * KIB), i * 32 * KIB) for i in range(16)]
+            outcomes(export.nbd, [])
+            assert all(map(export.nbd.aio_command_completed, writes))
+            return export.status()["members"][0]["lanes"]
+
+        proxy.is_open = False
+        assert lanes_after_a_burst() == 1
+        export.wait_for_log("cannot open another lane")
+        proxy.is_open = True
+        wait_for(lambda: lanes_after_a_burst() >= 8, "more lanes")
+        export.wait_for_log("takes new lanes again")
+        assert export.status()["members"][0]["reconnections"] == 0
+        export.stop()
+
+
+def test_reads_go_to_the_nearest_copy(rig):
+    class Distance(Proxy):
+        def relay(self, circuit, direction, data):
+            time.sleep(0.001)
+            super().relay(circuit, direction, data)
+
+    near, far = create("mirror", [rig.durable_server() for _ in "ab"])
+    with Distance(far) as proxy:
+        export = rig.export(proxy, near, "cache-size=0")
+        for _ in range(1000):
+            export.nbd.pread(KIB, 0)
+        assert 0 < sent_reads(proxy, KIB) < 200  # An equal share would be 500.
         export.stop()

@@ -47,8 +47,9 @@ class Info5:
         return op, bool(info & 1), BLOCK if info & 2 else 0
 
 
-def offer(tls=False):
-    return Len8.pack(UNKNOWN_OP, block=struct.pack(">8sHH??242x", b"JBODEXT?", 1, 1, True, tls))
+def offer(tls=False, port=0):
+    return Len8.pack(UNKNOWN_OP,
+                     block=struct.pack(">8sHH??H240x", b"JBODEXT?", 1, 1, True, tls, port))
 
 
 def request(command, offset=0, length=0, flags=0):
@@ -58,10 +59,11 @@ def request(command, offset=0, length=0, flags=0):
 class Peer(socket.socket):
     """A connection to a test server that has the default dialect."""
 
-    def __init__(self, server):
-        super().__init__()
+    def __init__(self, server, local_socket=None):
+        super().__init__(socket.AF_UNIX if local_socket else socket.AF_INET)
         self.settimeout(30)
-        self.connect((server.host, server.port))
+        self.connect(f"\0nbdkit-jbod/{local_socket.hex()}" if local_socket
+                     else (server.host, server.port))
 
     def take(self, size):
         data = b""
@@ -97,6 +99,12 @@ class Peer(socket.socket):
         self.sendall(offer(tls))
         assert self.receive_classic().payload.startswith(b"JBODEXT!\0\1")
         return self
+
+    def ask_for_local_socket(self, port, tls=False):
+        """Negotiates, and returns the name, or None."""
+        self.sendall(offer(tls, port))
+        name = self.receive_classic().payload[210:226]
+        return name if any(name) else None
 
     def call(self, command, offset=0, length=0, payload=b"", flags=0):
         self.sendall(request(command, offset, length or len(payload), flags) + payload)
