@@ -110,6 +110,13 @@ static bool all_are_well(void)
     return true;
 }
 
+/* Rot can take the label of the only member in sync, and no waiting brings that back. */
+static bool has_lost_the_current_label(void)
+{
+    return was_refused_for("its label cannot be read") &&
+           jbod_named_in(cluster.refusal.text)->damaged;
+}
+
 struct nbdkit *operator_start(unsigned slot, bool bold)
 {
     if (was_refused_for("have diverged"))
@@ -127,7 +134,8 @@ struct nbdkit *operator_start(unsigned slot, bool bold)
         choose_source(nbdkit);
     else if (bold && was_refused_for("degraded=true"))
         start_degraded(nbdkit);
-    else if (bold && was_refused_for("salvage=HOST:PORT") && !all_are_well())
+    else if (bold && was_refused_for("salvage=HOST:PORT") &&
+             (!all_are_well() || has_lost_the_current_label()))
         salvage(nbdkit);
     return nbdkit;
 }
