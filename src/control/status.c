@@ -27,8 +27,10 @@ static void put_member(json_object *members, const struct member_report *row)
         json_put_flag(member, "extension", row->remote.extension);
         json_put_flag(member, "checksums", row->remote.summed);
     }
-    json_put_number(member, "lanes", row->remote.lanes);
-    json_put_flag(member, "local_socket", row->remote.uses_local_socket);
+    if (row->remote.lanes) {
+        json_put_number(member, "lanes", row->remote.lanes);
+        json_put_flag(member, "local_socket", row->remote.uses_local_socket);
+    }
     json_put_number(member, "errors", row->remote.errors);
     json_put_number(member, "reconnections", row->remote.reconnections);
     json_put_number(member, "dropouts", row->dropouts);

@@ -194,13 +194,13 @@ int greet(const struct target *target, bool want_extension, const atomic_bool *c
 }
 
 int greet_again(const struct target *target, const struct psk_key *key,
-                const struct id *local_socket, const atomic_bool *cancel, struct stream *stream,
-                struct greeting *greeting, struct error *err)
+                const struct id *local_socket, int64_t timeout_ms, const atomic_bool *cancel,
+                struct stream *stream, struct greeting *greeting, struct error *err)
 {
     struct approach approach = {.target = target,
                                 .local_socket = *local_socket,
                                 .want_extension = true,
                                 .cancel = cancel,
-                                .deadline = now_ms() + target->timeout_ms};
+                                .deadline = now_ms() + timeout_ms};
     return attempt(&approach, key, stream, greeting, err);
 }

@@ -21,8 +21,8 @@ int greet(const struct target *target, bool want_extension, const atomic_bool *c
  * accept, whatever the file says by now. It goes to `local_socket`, unless that is none or cannot
  * be reached. */
 int greet_again(const struct target *target, const struct psk_key *key,
-                const struct id *local_socket, const atomic_bool *cancel, struct stream *stream,
-                struct greeting *greeting, struct error *err);
+                const struct id *local_socket, int64_t timeout_ms, const atomic_bool *cancel,
+                struct stream *stream, struct greeting *greeting, struct error *err);
 /* Adds the likely cause to a failure of the first exchanges. */
 int greeting_failed(struct error *err);
 /* Closes without giving a vendor server a reason to die of SIGPIPE. */

@@ -6,14 +6,18 @@
 #include <stdlib.h>
 
 enum { RECHECK_MS = 50, FIRST_PAUSE_MS = 125, LONGEST_PAUSE_MS = 2000 };
+/* A request that could use another's lane waits for a new one only this long, and this many times
+ * what the first took to open. A server that is out of descriptors would keep it a whole timeout.
+ */
+enum { BRIEF_WAIT_MS = 500, BRIEF_WAIT_FACTOR = 4 };
 
-static int connect_lane(struct lanes *self, struct lane *lane, const atomic_bool *cancel,
-                        struct error *err)
+static int connect_lane(struct lanes *self, struct lane *lane, int64_t timeout_ms,
+                        const atomic_bool *cancel, struct error *err)
 {
     struct greeting greeting;
     int refusal = 0;
-    int rc = greet_again(self->link->target, &self->link->key, &self->link->local_socket, cancel,
-                         lane->stream, &greeting, err);
+    int rc = greet_again(self->link->target, &self->link->key, &self->link->local_socket,
+                         timeout_ms, cancel, lane->stream, &greeting, err);
     if (rc)
         return rc;
     struct ext_request join = {.command = EXT_JOIN, .offset = self->link->info.session};
@@ -32,13 +36,14 @@ static int connect_lane(struct lanes *self, struct lane *lane, const atomic_bool
     return rc ? rc : refusal;
 }
 
-static struct lane *open_lane(struct lanes *self, const atomic_bool *cancel, struct error *err)
+static struct lane *open_lane(struct lanes *self, int64_t timeout_ms, const atomic_bool *cancel,
+                              struct error *err)
 {
     struct lane *lane = calloc(1, sizeof *lane);
     struct stream *stream = malloc(sizeof *stream);
     if (lane && stream) {
         *lane = (struct lane){.stream = stream, .tag = random_token()};
-        if (!connect_lane(self, lane, cancel, err))
+        if (!connect_lane(self, lane, timeout_ms, cancel, err))
             return lane;
     } else {
         error_set(err, ENOMEM, "out of memory");
@@ -48,15 +53,33 @@ static struct lane *open_lane(struct lanes *self, const atomic_bool *cancel, str
     return NULL;
 }
 
+static void note_refusal(struct lanes *self, const struct error *err)
+{
+    /* The advice after a semicolon is meant for a first connection. */
+    if (err->code == ETIMEDOUT)
+        error_set(&self->refusal, ETIMEDOUT, "no answer in time");
+    else
+        error_set(&self->refusal, err->code, "%.*s", (int)strcspn(err->text, ";"), err->text);
+    if (now_ms() < self->retry_at) /* Lanes that were tried together fail together. */
+        return;
+    self->pause_ms = self->pause_ms
+                         ? (int64_t)min_u64(2 * (uint64_t)self->pause_ms, LONGEST_PAUSE_MS)
+                         : FIRST_PAUSE_MS;
+    self->retry_at = now_ms() + self->pause_ms;
+}
+
 /* Called and returns with the lock held. The server may only be short of connections, so after a
  * failure the link goes on with the lanes that there are. If it is dead, the heartbeat breaks it.
  */
 static struct lane *add_lane(struct lanes *self, bool is_hurried, struct error *err)
 {
     struct link *link = self->link;
+    int64_t timeout_ms = link->target->timeout_ms;
+    bool is_brief = self->count && self->brief_wait_ms < timeout_ms;
     self->count++;
     pthread_mutex_unlock(&self->lock);
-    struct lane *lane = open_lane(self, is_hurried ? &link->is_stalled : &link->broken, err);
+    struct lane *lane = open_lane(self, is_brief ? self->brief_wait_ms : timeout_ms,
+                                  is_hurried ? &link->is_stalled : &link->broken, err);
     pthread_mutex_lock(&self->lock);
     if (lane) {
         self->refusal.code = 0;
@@ -66,14 +89,8 @@ static struct lane *add_lane(struct lanes *self, bool is_hurried, struct error *
     self->count--;
     if (err->code == ECANCELED)
         return NULL;
-    self->refusal = *err;
-    if (now_ms() >= self->retry_at) { /* Lanes that were tried together fail together. */
-        self->pause_ms = self->pause_ms
-                             ? (int64_t)min_u64(2 * (uint64_t)self->pause_ms, LONGEST_PAUSE_MS)
-                             : FIRST_PAUSE_MS;
-        self->retry_at = now_ms() + self->pause_ms;
-    }
-    if (!self->count)
+    note_refusal(self, err);
+    if (!self->count && !is_brief)
         link_break(link, err);
     return NULL;
 }
@@ -127,7 +144,9 @@ void lanes_init(struct lanes *self, struct link *link, struct lane *borrowed)
 int lanes_join(struct lanes *self, unsigned limit, struct error *err)
 {
     assert(self->link->info.session && self->idle == self->borrowed);
-    self->idle = open_lane(self, &self->link->broken, err);
+    int64_t began = now_ms();
+    self->idle = open_lane(self, self->link->target->timeout_ms, &self->link->broken, err);
+    self->brief_wait_ms = BRIEF_WAIT_MS + BRIEF_WAIT_FACTOR * (now_ms() - began);
     self->limit = limit;
     return self->idle ? 0 : link_break(self->link, err);
 }

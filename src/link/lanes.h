@@ -26,6 +26,7 @@ struct lanes {
     unsigned count, limit; /* The count includes lanes that are taken or being opened. */
     int64_t retry_at;      /* After a lane could not be opened, no other is tried until then. */
     int64_t pause_ms;      /* That pause, which grows with each failure in a row. */
+    int64_t brief_wait_ms; /* How long a lane may take to open while there are others. */
     struct error refusal;
     atomic_bool are_local; /* As in the report. */
 };

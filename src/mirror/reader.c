@@ -35,6 +35,7 @@ static bool is_due_for_a_probe(struct latency_history *latency_history)
         now_ms() - latency_history->sampled_at < PROBE_AFTER_MS)
         return false;
     latency_history->passed_over = 0;
+    latency_history->sampled_at = now_ms(); /* Or more would follow while this one is under way. */
     return true;
 }
 

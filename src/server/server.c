@@ -1,7 +1,9 @@
 #include "server/connection.h"
+#include "transport/local_socket.h"
 #include "transport/tcp.h"
 #include "util/parse.h"
 
+#include <stdio.h>
 #include <stdlib.h>
 #include <sys/socket.h>
 #include <unistd.h>
@@ -227,7 +229,9 @@ int server_adopt(struct server *server, int fd, const struct address *peer, stru
 int server_adopt_local(struct server *server, int fd, struct error *err)
 {
     struct address peer;
-    address_set(&peer, "localhost", 0);
+    char host[64];
+    snprintf(host, sizeof host, "localhost (pid %d)", (int)local_socket_peer(fd));
+    address_set(&peer, host, 0);
     return adopt(server, fd, &peer, true, err);
 }
 

@@ -54,6 +54,13 @@ int local_socket_accept(int listener, int *fd, struct error *err)
     return 0;
 }
 
+pid_t local_socket_peer(int fd)
+{
+    struct ucred peer;
+    socklen_t size = sizeof peer;
+    return getsockopt(fd, SOL_SOCKET, SO_PEERCRED, &peer, &size) ? 0 : peer.pid;
+}
+
 int local_socket_connect(const struct id *name, int *fd, struct error *err)
 {
     struct sockaddr_un address;

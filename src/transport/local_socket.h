@@ -7,9 +7,13 @@
 #include "util/error.h"
 #include "util/id.h"
 
+#include <sys/types.h>
+
 /* Chooses `name`. */
 int local_socket_listen(struct id *name, int *listener, struct error *err);
 int local_socket_accept(int listener, int *fd, struct error *err);
+/* The process that connected, or 0 if that is not known. */
+pid_t local_socket_peer(int fd);
 /* Never waits. */
 int local_socket_connect(const struct id *name, int *fd, struct error *err);
 

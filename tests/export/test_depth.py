@@ -115,21 +115,25 @@ def test_flushes_that_wait_for_a_sync_leave_lanes_for_reads(rig):
 class Doorman(Proxy):
     """Holds each message back, so that requests overlap, and can turn new connections away."""
 
-    is_open = True
+    newcomers = "welcome"
 
     def open_circuit(self, client, server):
-        if not self.is_open:
+        if self.newcomers == "refused":
             raise ConnectionRefusedError
-        return Circuit(client, server)
+        circuit = Circuit(client, server)
+        circuit.is_heard = self.newcomers != "ignored"
+        return circuit
 
     def relay(self, circuit, direction, data):
-        time.sleep(0.01)
-        circuit.send(direction, data)
+        time.sleep(0.005)
+        if circuit.is_heard:
+            circuit.send(direction, data)
 
 
-def test_lanes_come_back_after_a_refusal(rig):
+@pytest.mark.parametrize("fate", ["refused", "ignored"])
+def test_lanes_come_back_after_a_refusal(rig, fate):
     with Doorman(rig.durable_server()) as proxy:
-        export = rig.export(proxy, "cache-size=0")
+        export = rig.export(proxy, "cache-size=0", "timeout=3600")  # No write may wait that out.
 
         def lanes_after_a_burst():
             writes = [export.nbd.aio_pwrite(nbd.Buffer(32 * KIB), i * 32 * KIB) for i in range(16)]
@@ -137,10 +141,11 @@ def test_lanes_come_back_after_a_refusal(rig):
             assert all(map(export.nbd.aio_command_completed, writes))
             return export.status()["members"][0]["lanes"]
 
-        proxy.is_open = False
+        proxy.newcomers = fate
         assert lanes_after_a_burst() == 1
         export.wait_for_log("cannot open another lane")
-        proxy.is_open = True
+        assert "check the address" not in export.log
+        proxy.newcomers = "welcome"
         wait_for(lambda: lanes_after_a_burst() >= 8, "more lanes")
         export.wait_for_log("takes new lanes again")
         assert export.status()["members"][0]["reconnections"] == 0

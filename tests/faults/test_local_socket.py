@@ -42,6 +42,7 @@ def test_lanes_take_the_local_socket_unasked_and_again_after_a_restart(rig, secu
         server.kill()
         server.start()
     assert export.nbd.pread(len(DATA), 0) == DATA
+    assert f"from localhost (pid {export.process.pid})" in server.log
     assert "local lane" in export.ctl("status").stdout
 
 
