@@ -69,6 +69,23 @@ static int check_snapshots(struct census *census, struct volume *volume, bool fo
                 count == 1 ? "" : "s", count == 1 ? "that" : "those");
 }
 
+/* A rename reaches most of the pool, so any half of it has heard. Fewer servers may still know a
+ * volume by a name that it has given up. */
+static int check_name_is_current(struct census *census, const char *name, struct error *err)
+{
+    struct id id;
+    unsigned listed = 0, answering = 0;
+    EACH_PEER (peer, census) {
+        listed += peer->is_listed;
+        answering += peer->is_listed && peer->link;
+    }
+    if (2 * answering >= listed || id_parse(name, &id))
+        return 0;
+    return FAIL(err, ENXIO,
+                "under half of the pool answers, so it may have been renamed; bring the others "
+                "back, name it by its id");
+}
+
 static int delete_by_name(struct census *census, const char *name, bool force, bool with_snapshots,
                           struct error *err)
 {
@@ -76,6 +93,8 @@ static int delete_by_name(struct census *census, const char *name, bool force, b
     if (catalog_lock_and_find(census, name, &volume, err))
         return error_nonzero(err->code);
     int rc = seize(census, volume, err);
+    if (!rc)
+        rc = check_name_is_current(census, name, err);
     if (rc == ENXIO && !force)
         error_set(err, rc, "%s, or give --force if they are gone for good", err->text);
     if ((rc && !(rc == ENXIO && force)) ||

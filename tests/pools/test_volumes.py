@@ -305,3 +305,20 @@ def test_the_handover_is_refused_if_the_volume_has_changed(rig, meanwhile, reaso
     other.stop()
     assert not export.try_start() and reason in export.log
     pool.expect("db", data)
+
+
+def test_server_that_missed_a_rename_does_not_delete_by_the_old_name(rig):
+    pool = make_pool(rig, 3)
+    a, b, c = pool.servers
+    Pool(rig, [a, c]).create("old", copies=2)
+    pool.open("old").stop()
+    c.stop()
+    pool.ctl("volume", "rename", "old", "new")
+    c.start()
+    a.stop()
+    b.stop()
+    assert "may have been renamed" in pool.refusal("volume", "delete", "old")
+    a.start()
+    b.start()
+    pool.ctl("pool", "repair")
+    assert list(pool.volumes()) == ["new"]
