@@ -64,7 +64,7 @@ static int name_and_add(struct array *array, const struct address *address,
     if (!rc) {
         pthread_mutex_lock(&array->lock);
         member->dropouts = 0;
-        member->backoff_ms = member->working_since = 0;
+        member->backoff_ms = member->working_since = member->retry_at = 0;
         pthread_mutex_unlock(&array->lock);
     }
     return rc;

@@ -74,7 +74,7 @@ struct upkeep {
     uint64_t reach;       /* The most bytes that the next step may cover. */
     uint64_t region_size, work_version; /* The mirror's, when that stretch was chosen. */
     uint64_t stuck_end; /* Where the last step that met an unreadable block ended. */
-    bool pass_is_stuck, is_held_up;
+    bool pass_is_stuck, is_held_up, record_has_failed;
     int64_t retry_at;
     struct catch_up *catch_up;  /* See catch_up.c. */
     struct block_range unfreed; /* What mirror_free_room has yet to go through. */

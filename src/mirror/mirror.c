@@ -204,7 +204,7 @@ void mirror_report(struct mirror *mirror, struct mirror_report *report)
     report->resync_copied = mirror->resync_copied;
     report->hold_up = mirror->hold_up;
     report->hold_up.code = mirror->stuck_since ? report->hold_up.code : 0;
-    if (now_ms() < mirror->obstacle_until &&
+    if (mirror->obstacle.code && now_ms() < mirror->obstacle_until &&
         now_ms() - mirror->obstacle_since > OBSTACLE_PATIENCE_MS)
         report->hold_up = mirror->obstacle;
     double done = (double)(report->resync_total - report->resync_left);

@@ -87,16 +87,31 @@ static void note_hold_up(struct mirror *mirror, const struct error *why)
     pthread_mutex_unlock(&mirror->lock);
 }
 
+/* A failure is an obstacle only until the next success. `pool repair` would give up over an old
+ * one. */
+static bool record_for_resync(struct mirror *mirror)
+{
+    struct error err;
+    bool has_failed = mirror_record(mirror, &err);
+    if (has_failed) {
+        mirror_note_obstacle(mirror, &err);
+    } else if (mirror->upkeep.record_has_failed) {
+        pthread_mutex_lock(&mirror->lock);
+        mirror->obstacle.code = 0;
+        pthread_mutex_unlock(&mirror->lock);
+    }
+    mirror->upkeep.record_has_failed = has_failed;
+    return !has_failed;
+}
+
 bool mirror_resync(struct mirror *mirror, uint64_t *copied)
 {
     struct upkeep *upkeep = &mirror->upkeep;
     struct error err;
     if (now_ms() < upkeep->retry_at || !block_has(&mirror->block, BLOCK_LIVE | BLOCK_WRITABLE))
         return false;
-    if (mirror_record(mirror, &err)) {
-        mirror_note_obstacle(mirror, &err);
+    if (!record_for_resync(mirror))
         return false;
-    }
     if (mirror_catch_up(mirror, copied) || mirror_free_room(mirror))
         return true;
     pthread_mutex_lock(&mirror->lock);

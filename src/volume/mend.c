@@ -61,6 +61,12 @@ static uint32_t count_of(struct lineup *lineup, unsigned role)
     return count;
 }
 
+/* After a growth that was cut short, the label is ahead of the size that the holder offers. */
+static uint64_t size_of_a_copy(const struct mender *mender)
+{
+    return max_u64(mender->lineup.size, mender->volume->outline.size);
+}
+
 static struct place *find_witness(struct lineup *lineup)
 {
     EACH_PLACE (place, lineup)
@@ -97,7 +103,7 @@ static int make_afresh(struct mender *mender, struct peer *peer, bool as_witness
 {
     if (sighting_of(mender->census, mender->volume, peer)->has_member && erase(mender, peer, err))
         return err->code;
-    return member_make(peer, mender->volume, as_witness ? 0 : mender->lineup.size, err);
+    return member_make(peer, mender->volume, as_witness ? 0 : size_of_a_copy(mender), err);
 }
 
 /* `old` is optional: the member that the new one replaces. */
@@ -127,7 +133,7 @@ static int make_witness_a_copy(struct mender *mender, const struct place *witnes
         request.old = old->address;
     log_line(mender->census->observer.note, "%s: making the witness on %s a copy",
              mender->volume->name, witness->peer->address.text);
-    return member_make(witness->peer, mender->volume, mender->lineup.size, err)
+    return member_make(witness->peer, mender->volume, size_of_a_copy(mender), err)
                ? err->code
                : order(mender, request, err);
 }
@@ -214,7 +220,7 @@ static int revive_one(struct mender *mender, const struct place *place, struct e
     bool is_unusable = force && sighting->has_member && id_is_none(&sighting->member);
     if (((is_unusable || (is_witness && is_stray_witness(mender, sighting))) &&
          erase(mender, peer, err)) ||
-        member_make(peer, mender->volume, is_witness ? 0 : mender->lineup.size, err))
+        member_make(peer, mender->volume, is_witness ? 0 : size_of_a_copy(mender), err))
         return err->code;
     /* The holder may merely know the server under another address, so that is tried first. */
     int rc =
