@@ -92,6 +92,11 @@ static int erase(struct mender *mender, struct peer *peer, struct error *err)
         if (id_equal(&outline->members[i].member, &sighting->member) &&
             outline->members[i].state != COPY_WITNESS)
             rc = FAIL(err, EBUSY, "the newest label has a copy on %s", peer->address.text);
+    /* That server's record must show where the volume now is. With the old roster and no member, it
+     * would pass for proof that nothing holds the volume. */
+    struct id roster = roster_digest(outline);
+    if (!rc && !id_equal(&sighting->roster_digest, &roster))
+        rc = peer_record(peer, mender->volume, err);
     if (!rc)
         rc = member_drop(mender->census, peer, mender->volume, err);
     mender->is_misinformed = rc == EBUSY;
