@@ -12,7 +12,9 @@
 
 /* Calls block for a slice and only then turn to poll, so a prompt peer costs no extra call. */
 enum { SLICE_MS = 100, TLS_RECORD_SIZE = 16384, DIRECT_READ = 8192 };
-enum { SPIN_US = 100 };
+/* Polling yields the processor, and a busy neighbour keeps it for milliseconds. After such a loss
+ * there is no polling for REST_FACTOR times as long. */
+enum { SPIN_US = 100, CROWDED_US = 1000, REST_FACTOR = 50 };
 
 /* When a reader polls. A message that comes within SPIN_US adds one to its stream's promptness, up
  * to `most`, and a later one takes `penalty` off. */
@@ -87,6 +89,15 @@ static bool is_overdue(struct stream *stream)
     return stream->failure;
 }
 
+static void give_way(struct stream *stream)
+{
+    int64_t began = now_us();
+    sched_yield();
+    int64_t lost = now_us() - began;
+    if (lost >= CROWDED_US)
+        stream->crowded_until_us = began + REST_FACTOR * lost;
+}
+
 static ssize_t receive_for_a_slice(const struct stream *stream, void *bytes, size_t size, int flags)
 {
     if (stream->quick_ack)
@@ -104,7 +115,7 @@ static ssize_t socket_receive(struct stream *stream, void *bytes, size_t size, i
         return -1;
     ssize_t got;
     while (stream->spin_until_us && now_us() < stream->spin_until_us) {
-        sched_yield();
+        give_way(stream);
         got = recv(stream->fd, bytes, size, MSG_DONTWAIT);
         if (got > 0)
             return got;
@@ -182,7 +193,8 @@ int stream_read_eagerly(struct stream *stream, void *bytes, size_t size, struct 
 {
     const struct spin_rule *rule = stream->is_local ? &LOCAL_SPIN : &TCP_SPIN;
     int64_t soon = now_us() + SPIN_US;
-    stream->spin_until_us = stream->promptness >= rule->needed ? soon : 0;
+    bool polls = stream->promptness >= rule->needed && soon > stream->crowded_until_us;
+    stream->spin_until_us = polls ? soon : 0;
     int rc = stream_read(stream, bytes, size, err);
     stream->spin_until_us = 0;
     if (now_us() < soon)

@@ -26,7 +26,7 @@ struct stream {
     bool quick_ack;      /* For peers that leave Nagle's algorithm on. */
     int failure;         /* The socket's errno, which TLS would hide. */
     unsigned promptness; /* Decides whether stream_read_eagerly polls. */
-    int64_t spin_until_us;
+    int64_t spin_until_us, crowded_until_us;
     bool is_bulky; /* The last message was large, and the next is best not copied twice. */
     uint8_t *held; /* Output that is to go with the next write. */
     size_t held_size;
