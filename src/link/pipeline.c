@@ -1,6 +1,11 @@
 #include "link/pipeline.h"
 
 #include "transport/packet_io.h"
+#include "util/thread.h"
+
+/* A vendor server writes each reply by itself, and waking us for each costs it more than the
+ * command. While many are still to come we nap, and its kernel gathers them into one segment. */
+enum { MANY_REPLIES = 32, NAP_US = 10 };
 
 void pipeline_add_op(struct pipeline *pipeline, uint32_t op, const uint8_t *request_block,
                      uint8_t *reply_block)
@@ -99,6 +104,8 @@ int pipeline_receive(struct pipeline *pipeline, struct error *err)
     for (size_t i = 0; i < count; i++) {
         bool failed;
         struct operation operation;
+        if (i && count - i >= MANY_REPLIES && !stream_buffered(pipeline->stream))
+            sleep_us(NAP_US);
         if (receive_one(pipeline, &pipeline->commands[i], &failed, &operation, err))
             return link_break(pipeline->link, err);
         if (failed && !rc)

@@ -100,8 +100,10 @@ static void give_way(struct stream *stream)
 
 static ssize_t receive_for_a_slice(const struct stream *stream, void *bytes, size_t size, int flags)
 {
+    /* An even value acknowledges what has come and lets the next wait, so the peer's replies
+     * gather. */
     if (stream->quick_ack)
-        setsockopt(stream->fd, IPPROTO_TCP, TCP_QUICKACK, &(int){1}, sizeof(int));
+        setsockopt(stream->fd, IPPROTO_TCP, TCP_QUICKACK, &(int){2}, sizeof(int));
     /* On a Unix socket, recv is also woken when the peer reads what we sent. poll is not. */
     if (stream->is_local && !(flags & MSG_WAITALL) &&
         !poll(&(struct pollfd){.fd = stream->fd, .events = POLLIN}, 1, SLICE_MS))

@@ -27,11 +27,16 @@ static struct timespec to_timespec(int64_t ms)
     return (struct timespec){.tv_sec = ms / 1000, .tv_nsec = ms % 1000 * 1000000};
 }
 
-void sleep_ms(int64_t duration)
+void sleep_us(int64_t duration)
 {
-    struct timespec left = to_timespec(duration);
+    struct timespec left = {duration / 1000000, duration % 1000000 * 1000};
     while (nanosleep(&left, &left) && errno == EINTR)
         continue;
+}
+
+void sleep_ms(int64_t duration)
+{
+    sleep_us(duration * 1000);
 }
 
 int thread_start(pthread_t *thread, void *(*run)(void *), void *argument, struct error *err)

@@ -22,6 +22,7 @@ int64_t now_ms(void);
 /* Unlike now_ms, it goes on while the machine is suspended, as other machines do. */
 int64_t boot_clock_ms(void);
 void sleep_ms(int64_t duration);
+void sleep_us(int64_t duration);
 
 /* The thread blocks every signal, leaving them to the program that uses the library. */
 int thread_start(pthread_t *thread, void *(*run)(void *), void *argument, struct error *err);
