@@ -47,9 +47,18 @@ static void allow_for_fork(struct nbdkit *nbdkit)
         model_accept_loss(cluster.forked_since, nbdkit->view);
 }
 
+/* A start cannot flush its predecessor's writes on a disk that has failed a sync. */
+static void allow_for_failed_sync(struct nbdkit *nbdkit)
+{
+    EACH_JBOD (jbod)
+        if (jbod->involved && jbod->host->disk.sync_has_failed && cluster.plan.copies < 2)
+            nbdkit->view->flushes_at_start = false;
+}
+
 static void serve(struct nbdkit *nbdkit)
 {
     allow_for_fork(nbdkit);
+    allow_for_failed_sync(nbdkit);
     if (nbdkit->view->opened == NEVER)
         model_opened(nbdkit->view);
     else {
