@@ -94,8 +94,7 @@ static int erase(struct mender *mender, struct peer *peer, struct error *err)
             rc = FAIL(err, EBUSY, "the newest label has a copy on %s", peer->address.text);
     /* That server's record must show where the volume now is. With the old roster and no member, it
      * would pass for proof that nothing holds the volume. */
-    struct id roster = roster_digest(outline);
-    if (!rc && !id_equal(&sighting->roster_digest, &roster))
+    if (!rc)
         rc = peer_record(peer, mender->volume, err);
     if (!rc)
         rc = member_drop(mender->census, peer, mender->volume, err);

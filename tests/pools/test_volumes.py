@@ -9,6 +9,7 @@ import pytest
 from arrays import BLOCK, fill
 from harness import GIB, KIB, MIB, TIB, run, wait_for
 from pools import Pool, addresses, make_pool, pool_server, read, room_taken
+from proxy import Proxy
 
 pytestmark = [pytest.mark.concurrent, pytest.mark.sanitized]
 long = pytest.mark.long
@@ -322,3 +323,24 @@ def test_server_that_missed_a_rename_does_not_delete_by_the_old_name(rig):
     b.start()
     pool.ctl("pool", "repair")
     assert list(pool.volumes()) == ["new"]
+
+
+def test_erased_member_does_not_pass_for_a_volume_that_has_moved(rig):
+    old, new = pool_server(rig), pool_server(rig)
+
+    def kill_new_at_the_erasure(circuit, direction, data):
+        if b'"drop"' in data:
+            new.kill()
+        circuit.send(direction, data)
+
+    proxy = Proxy(old)
+    proxy.relay = kill_new_at_the_erasure
+    with proxy:
+        Pool(rig, [proxy]).create("db")
+        pool = Pool(rig, [proxy, new])
+        export = pool.open("db")
+        pool.ctl("pool", "replace", proxy.address, new.address, check=False)
+        assert not new.running
+        assert "too few of its servers" in pool.refusal("volume", "delete", "db", "--snapshots")
+        new.start()
+        export.stop()
