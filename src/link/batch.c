@@ -22,7 +22,7 @@
 #include "util/numbers.h"
 
 enum { MAX_WRITE = 16 * KIB, MAX_REQUESTS = 16, MAX_BYTES = 64 * KIB };
-/* A server is near if it is on this host, or a round trip takes up to NEAR_US. The three counts are
+/* A server is near if a round trip takes up to NEAR_US. The three counts are
  * how many batches may be under way before requests queue. A large read gains no company by
  * waiting, so more of those go. */
 enum { NEAR_US = 300, NEAR_BATCHES = 2, NEAR_LARGE_READS = 4, FAR_BATCHES = 16 };
@@ -78,12 +78,6 @@ static bool is_slow(const struct batcher *self)
     return self->slowness > TOO_SLOW;
 }
 
-/* On a host that is short of processors every trip is long, and batches matter most. */
-static bool is_near(const struct batcher *self)
-{
-    return self->trip_us <= NEAR_US || self->lanes->are_local;
-}
-
 /* An unattended batch may be long in returning, so it does not count against a request whose thread
  * has nothing to do but wait. */
 static bool may_send_now(const struct batcher *self, const struct waiter *waiter)
@@ -93,14 +87,14 @@ static bool may_send_now(const struct batcher *self, const struct waiter *waiter
     bool is_large_and_first =
         waiter->request->length > MAX_BYTES && self->queue.next == &waiter->node;
     unsigned near = is_large_and_first ? NEAR_LARGE_READS : NEAR_BATCHES;
-    return is_slow(self) || ahead < (is_near(self) ? near : FAR_BATCHES);
+    return is_slow(self) || ahead < (self->trip_us <= NEAR_US ? near : FAR_BATCHES);
 }
 
 /* When a queued request leaves even though no batch has returned. For a distant server, that spaces
  * the batches evenly over a round trip. */
 static int64_t latest_send_time(const struct batcher *self)
 {
-    int64_t gap = is_near(self) ? MAX_WAIT_US : self->trip_us / FAR_BATCHES;
+    int64_t gap = self->trip_us <= NEAR_US ? MAX_WAIT_US : self->trip_us / FAR_BATCHES;
     return self->last_sent_us + (gap < MAX_WAIT_US ? gap : MAX_WAIT_US);
 }
 
@@ -226,7 +220,9 @@ static void note_trip(struct batcher *self, const struct batch *batch, unsigned 
     for (size_t i = 0; i < batch->count; i++)
         self->slowness +=
             (i < slow ? ALL_SLOW / SLOWNESS_MEMORY : 0) - self->slowness / SLOWNESS_MEMORY;
-    int64_t trip = now_us() - batch->sent_us;
+    /* Within a host, a long trip with no wait for the disk only shows a lack of processors, and
+     * batches then matter most. */
+    int64_t trip = self->lanes->are_local && !slow ? 0 : now_us() - batch->sent_us;
     if (self->trips++ % TRIP_PERIOD == 0) {
         self->trip_us = self->next_trip_us;
         self->next_trip_us = INT64_MAX;
