@@ -47,8 +47,9 @@ def test_used_is_the_room_that_deleting_would_free(rig):
     family.fill("db", 0, MIB), family.take("db@b")
     family.fill("db", 0, 2 * MIB), family.trim("db", 3 * MIB, MIB), family.attach().nbd.flush()
     expect_used(family, a=1, b=1)
+    goal = room_taken(server)  # Not between the deletions, when a merge may be taking room.
     for name, left in ("a", {"b": 3}), ("b", {}):
-        goal = room_taken(server) - family.pool.snapshots("db")[name]["used"]
+        goal -= family.pool.snapshots("db")[name]["used"]
         family.delete(f"db@{name}")
         family.await_room()
         wait_for(lambda: abs(room_taken(server) - goal) <= LAYER_ROOM, "that much to be freed")
