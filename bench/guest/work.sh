@@ -96,9 +96,9 @@ for index in "${!forward[@]}"; do
 done
 for ((round = 0; round < ROUNDS; round++)); do
   if ((round % 2)); then order=("${backward[@]}"); else order=("${forward[@]}"); fi
-  for work in tree commits copy; do
+  for kind in tree commits copy; do
     for name in "${order[@]}"; do
-      take_turn "$work" "$name"
+      take_turn "$kind" "$name"
     done
   done
 done
