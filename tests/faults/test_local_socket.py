@@ -46,6 +46,7 @@ def test_lanes_take_the_local_socket_unasked_and_again_after_a_restart(rig, secu
     assert "local lane" in export.ctl("status").stdout
 
 
+@pytest.mark.plain
 @pytest.mark.parametrize("listen, host", [("::1", "[::1]"), ("::", "127.0.0.1")])
 def test_ipv6_listener_has_one_too(rig, listen, host):
     script = (f"ip link set lo up; $0 --listen {listen} --insecure & trap 'kill $!' EXIT;"
