@@ -9,7 +9,7 @@ from dataclasses import replace
 from layouts import (DOUBLE, JBOD, MIRROR, ONE_COPY, PLAIN_OF, SINGLE, TWO_COPIES, VOLUME_TARGET,
                      Conditions)
 from report import Comparison, Sample
-from stage import BUILD, MIB, SOURCE, Service, output_of
+from stage import BUILD, MIB, SOURCE, Service, fio, output_of
 from work import (KIB, RANDOM_READ, RANDOM_WRITE, STREAM_READ, STREAM_WRITE, Bench, Contest, Work,
                   filled)
 
@@ -132,6 +132,8 @@ def cached(bench: Bench) -> Rows:
     exports = {**full_exports(conditions, JBOD_AND_VOLUMES, size="256M"),
                **{name: filled(peer, "256M") for name, peer in peers.items()},
                "null": stage.nbdkit("null", "1G")}
+    for layout in JBOD_AND_VOLUMES:  # A volume that sat idle meanwhile has given up its cache.
+        fio(exports[layout], "--rw=randread", "--bs=64k", "--iodepth=16", "--size=256M")
     for work in RANDOM_READ, RANDOM_WRITE:
         contest = bench.contest(replace(work, flush_every=0, span="256M"), exports)
         for layout in JBOD_AND_VOLUMES:
