@@ -21,9 +21,8 @@ def start_reads(handle, ranges):
     return [(handle.aio_pread(buffer, at), buffer) for buffer, (_, at) in zip(buffers, ranges)]
 
 
-def sent_reads(proxy, size):
-    header = b"(?s)JBRQ\0\x10.{18}" + size.to_bytes(8, "big")
-    return len(re.findall(header, bytes(proxy.traffic[UP])))
+def count_reads(traffic, size):
+    return len(re.findall(b"(?s)JBRQ\0\x10.{18}" + size.to_bytes(8, "big"), bytes(traffic)))
 
 
 def outcomes(handle, reads):
@@ -34,15 +33,25 @@ def outcomes(handle, reads):
 
 
 def test_parts_of_a_large_read_share_one_round_trip(rig):
-    data = random.Random(1).randbytes(8 * MIB)
-    with Proxy(rig.durable_server("2M")) as proxy:
+    data, held = random.Random(1).randbytes(8 * MIB), []
+
+    class Gate(Proxy):
+        """Holds only the parts back. A hung server could keep the one lane busy with a MARK."""
+
+        def relay(self, circuit, direction, message):
+            if direction == UP and count_reads(message, MIB):
+                held.append((circuit, message))
+            else:
+                circuit.send(direction, message)
+
+    with Gate(rig.durable_server("2M")) as proxy:
         export = rig.export(proxy, "cache-size=0", "timeout=60")
         export.nbd.pwrite(data, 0)
         export.nbd.flush()
-        proxy.server.hang()
         reads = start_reads(export.nbd, [(len(data), 0)])
-        wait_for(lambda: sent_reads(proxy, MIB) == 8, "all eight parts")
-        proxy.server.resume()
+        wait_for(lambda: sum(count_reads(message, MIB) for _, message in held) == 8, "eight parts")
+        for circuit, message in held:
+            circuit.send(UP, message)
         assert outcomes(export.nbd, reads) == [data]
         export.stop()
 
@@ -163,5 +172,5 @@ def test_reads_go_to_the_nearest_copy(rig):
         export = rig.export(proxy, near, "cache-size=0")
         for _ in range(1000):
             export.nbd.pread(KIB, 0)
-        assert 0 < sent_reads(proxy, KIB) < 200  # An equal share would be 500.
+        assert 0 < count_reads(proxy.traffic[UP], KIB) < 200  # An equal share would be 500.
         export.stop()
