@@ -4,6 +4,8 @@
 
 #include <string.h>
 
+enum { LARGE_WRITE = 64 * KIB };
+
 struct backlog_entry {
     struct list node;
     uint64_t number;
@@ -15,6 +17,11 @@ uint64_t backlog_cost(const struct block_request *change)
 {
     return RING_OVERHEAD + sizeof(struct backlog_entry) +
            (change->op == BLOCK_WRITE ? change->length : 0);
+}
+
+static uint64_t streamed_by(const struct block_request *change)
+{
+    return change->op == BLOCK_WRITE && change->length >= LARGE_WRITE ? change->length : 0;
 }
 
 struct backlog_entry *backlog_prepare(struct backlog *backlog, const struct block_request *change,
@@ -69,6 +76,7 @@ void backlog_add(struct backlog *backlog, const struct block_request *change,
     }
     entry->number = backlog->newest;
     backlog->used += backlog_cost(change);
+    backlog->streamed += streamed_by(change);
     list_append(&backlog->entries, &entry->node);
 }
 
@@ -81,6 +89,7 @@ void backlog_flushed(struct backlog *backlog, uint64_t up_to)
             break;
         next = node->next;
         backlog->used -= backlog_cost(&entry->change);
+        backlog->streamed -= streamed_by(&entry->change);
         list_remove(node);
         backlog_abandon(backlog, entry);
     }

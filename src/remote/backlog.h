@@ -19,6 +19,7 @@
 struct backlog {
     struct list entries; /* Oldest first. */
     uint64_t used;       /* The memory that the entries take. */
+    uint64_t streamed;   /* The bytes of those entries that are large writes. */
     uint64_t newest;     /* Changes are numbered from 1. */
     uint64_t flushed;    /* The changes up to this number are durable. */
     uint64_t forgotten;  /* The newest change that has no entry. */

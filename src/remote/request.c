@@ -5,13 +5,17 @@
  *     send            without the lock
  *     end_attempt     add a change to the backlog, or free the changes that a flush has covered
  *
- * The backlog's room is limited. The flusher thread starts a flush when half of it is used. A
- * change that finds no room flushes first, which slows the client to the pace of the disk. */
+ * The backlog's room is limited. The flusher thread starts a flush when half of it is used, or
+ * sooner for a stream. A change that finds no room flushes first, which slows the client to the
+ * pace of the disk. */
 #include "link/extension.h"
 #include "remote/internal.h"
 #include "util/numbers.h"
 
 enum { MARK_INTERVAL_MS = 1000, FLUSH_RETRY_MS = 500, IDLE_MS = 60000 };
+/* Large writes are flushed after this much, so that the disk works while more arrive. Small ones
+ * lose by it: they lie far apart, and are often written again. */
+enum { STREAM_FLUSH_BYTES = 4 * MIB };
 
 struct attempt {
     struct block_request request;
@@ -27,6 +31,12 @@ static uint64_t backlog_room(const struct remote *remote)
 {
     const struct writer *writer = remote->options.writer;
     return writer->retain_size / max_u64(writer->remotes, 1);
+}
+
+static bool flush_is_due(const struct remote *remote)
+{
+    const struct backlog *backlog = &remote->backlog;
+    return backlog->used > backlog_room(remote) / 2 || backlog->streamed >= STREAM_FLUSH_BYTES;
 }
 
 /* Whether a power cut could undo the request after the server has acknowledged it. */
@@ -124,7 +134,7 @@ static void note_change(struct remote *remote, struct attempt *attempt)
         remote->continuity->has_unflushed = true;
     backlog_add(&remote->backlog, &attempt->request, attempt->copy);
     attempt->copy = NULL;
-    if (remote->backlog.used > backlog_room(remote) / 2 && !remote->flusher_is_called) {
+    if (flush_is_due(remote) && !remote->flusher_is_called) {
         remote->flusher_is_called = true;
         routine_wake(&remote->flusher);
     }
@@ -267,7 +277,7 @@ int64_t remote_flush_in_background(void *argument)
     struct remote *remote = argument;
     struct error ignored;
     pthread_mutex_lock(&remote->lock);
-    bool is_due = remote->flusher_is_called = remote->backlog.used > backlog_room(remote) / 2;
+    bool is_due = remote->flusher_is_called = flush_is_due(remote);
     bool needs_mark = remote->needs_mark && !remote->options.judge &&
                       now_ms() - remote->marked_at >= MARK_INTERVAL_MS;
     pthread_mutex_unlock(&remote->lock);

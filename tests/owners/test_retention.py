@@ -51,6 +51,15 @@ def test_flush_starts_before_the_limit_and_writers_wait_at_it(rig):
         write.result()
 
 
+def test_only_large_writes_are_flushed_early(rig):
+    export = rig.export(rig.durable_server("8M"), "cache-size=0")
+    for at in range(0, 6 * MIB, MIB // 32):
+        export.nbd.pwrite(b"x" * (MIB // 32), at)
+    assert retained(export) > 6 * MIB
+    export.nbd.pwrite(b"y" * 4 * MIB, 0)
+    wait_for(lambda: retained(export) == 0, "the flush")
+
+
 def test_retain_size_0_keeps_nothing_and_never_flushes(rig):
     server = rig.durable_server("32M", "-v")
     export = rig.export(server, "retain-size=0")
