@@ -7,7 +7,7 @@
  *
  *  1. A region's bit is durable on the copies before data is written there, and is cleared only
  *     after every listed copy has flushed that data. So after a crash, the regions in the bitmap
- *     are the only ones that need comparing. (io.c, sweep.c)
+ *     are the only ones that need comparing. (io.c, intent.c, sweep.c)
  *  2. An active copy is dropped only when another active copy did what it failed to do. So some
  *     active copy always has every acknowledged write. (fanout.c)
  *  3. A change of the roster is in the labels before the next write or flush is acknowledged. So
@@ -117,6 +117,7 @@ struct mirror {
     struct regions intent;        /* The bitmap as it should be. */
     struct regions stored_intent; /* The bits that are known to be durable on the copies. */
     struct regions touched;       /* Changed since the last sweep. */
+    uint32_t misses;              /* Since then too; see intent.c. */
     uint16_t changes_under_way[MAX_REGIONS];
     struct regions unequal; /* Active copies may differ here, after a crash or a failed write. */
     atomic_bool has_unequal;
@@ -237,6 +238,8 @@ void mirror_expect_second_copy(struct mirror *mirror);
 void mirror_note_witness(struct mirror *mirror, struct copy *copy, const char *why);
 /* Counts the listed copies whose role is `least` or higher. A witness is no copy. */
 size_t mirror_count(struct mirror *mirror, enum role least);
+/* Whether every listed copy is active, and no region is unequal. */
+bool mirror_copies_are_equal(struct mirror *mirror);
 void copy_set_role(struct copy *copy, enum role role);
 void mirror_build_label(struct mirror *mirror, struct label *label);
 void mirror_roster_changed(struct mirror *mirror);
@@ -338,6 +341,11 @@ void comparison_note_lost(struct comparison *comparison, size_t block);
 /* Makes later reads in the block's region compare the copies, so that no refuted one is served. */
 void comparison_note_disputed(struct comparison *comparison, size_t block);
 int comparison_end(struct comparison *comparison, struct error *err);
+
+/* intent.c. The caller holds `lock`. */
+/* Sets the bits for a change, in memory, and keeps them set until it leaves. */
+void mirror_enter_regions(struct mirror *mirror, struct region_span span);
+void mirror_leave_regions(struct mirror *mirror, struct region_span span, bool has_succeeded);
 
 /* heal.c */
 /* Rewrites what some copy cannot read in a held range, as far as it can. Fails with EBADMSG if a

@@ -300,22 +300,16 @@ static int change_range(struct mirror *mirror, const struct block_request *reque
     mirror->has_changed = true;
     /* A lone copy needs no bitmap, since any that joins it is rebuilt in full. */
     bool needs_intent = mirror_count(mirror, ROLE_ABSENT) > 1;
-    for (uint32_t region = span.first; needs_intent && region < span.end; region++) {
-        regions_put(&mirror->intent, region, true);
-        regions_put(&mirror->touched, region, true);
-        mirror->changes_under_way[region]++;
-    }
+    if (needs_intent)
+        mirror_enter_regions(mirror, span);
     pthread_mutex_unlock(&mirror->lock);
 
     int rc = retry_while_unreachable(mirror, needs_intent ? try_change_with_intent : try_change,
                                      request, err);
 
     pthread_mutex_lock(&mirror->lock);
-    for (uint32_t region = span.first; needs_intent && region < span.end; region++) {
-        assert(rc || regions_have(&mirror->stored_intent, region)); /* Rule 1. */
-        assert(mirror->changes_under_way[region] > 0);
-        mirror->changes_under_way[region]--;
-    }
+    if (needs_intent)
+        mirror_leave_regions(mirror, span, !rc);
     if (rc)
         mirror_note_unequal(mirror, span);
     mirror->needs_label_refresh = true;

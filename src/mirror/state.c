@@ -151,6 +151,12 @@ void mirror_publish_traits(struct mirror *mirror)
     mirror->disk_changes_seen = changes;
 }
 
+bool mirror_copies_are_equal(struct mirror *mirror)
+{
+    return !mirror->has_unequal &&
+           mirror_count(mirror, ROLE_ACTIVE) == mirror_count(mirror, ROLE_ABSENT);
+}
+
 void copy_set_role(struct copy *copy, enum role role)
 {
     copy->role = role;

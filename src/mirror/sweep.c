@@ -8,12 +8,6 @@
  * (rule 1). */
 #include "mirror/internal.h"
 
-static bool is_clean(struct mirror *mirror)
-{
-    return !mirror->has_unequal &&
-           mirror_count(mirror, ROLE_ACTIVE) == mirror_count(mirror, ROLE_ABSENT);
-}
-
 static bool find_idle(struct mirror *mirror, bool all, struct regions *idle, uint64_t *work_version)
 {
     pthread_mutex_lock(&mirror->lock);
@@ -22,8 +16,9 @@ static bool find_idle(struct mirror *mirror, bool all, struct regions *idle, uin
         if (mirror->changes_under_way[region] || (!all && regions_have(&mirror->touched, region)))
             regions_put(idle, region, false);
     memset(&mirror->touched, 0, sizeof mirror->touched);
+    mirror->misses = 0;
     *work_version = mirror->work_version;
-    bool found = is_clean(mirror) && !is_all_zero(idle, sizeof *idle);
+    bool found = mirror_copies_are_equal(mirror) && !is_all_zero(idle, sizeof *idle);
     pthread_mutex_unlock(&mirror->lock);
     return found;
 }
@@ -43,7 +38,7 @@ void mirror_clear_bits(struct mirror *mirror, bool all)
         return;
     pthread_mutex_lock(&mirror->header_lock);
     pthread_mutex_lock(&mirror->lock);
-    bool undisturbed = is_clean(mirror) && work_version == mirror->work_version;
+    bool undisturbed = mirror_copies_are_equal(mirror) && work_version == mirror->work_version;
     for (uint32_t region = 0; undisturbed && region < mirror->region_count; region++) {
         if (!regions_have(&idle, region) || regions_have(&mirror->touched, region))
             continue;

@@ -2,6 +2,7 @@
 
 import shutil
 
+import nbd
 import pytest
 
 from arrays import create, damage, durable_mirror, member_states, stored
@@ -56,6 +57,22 @@ def test_idle_regions_leave_the_bitmap(rig):
             return disk.read(1)
         assert first_bitmap_byte() == b"\1"
         wait_for(lambda: first_bitmap_byte() == b"\0", seconds=60)
+
+
+@pytest.mark.parametrize("state", ["clean", "degraded"])
+def test_only_a_clean_mirror_sets_bits_ahead_of_scattered_writes(rig, state):
+    a, b = durable_mirror(rig)
+    export = rig.export(a, b)
+    if state == "degraded":
+        b.kill()
+    ranges = range(0, export.nbd.get_size(), MIB // 4)  # Every other region.
+    writes = [export.nbd.aio_pwrite(nbd.Buffer.from_bytearray(bytearray(b"x")), at)
+              for at in ranges]
+    while export.nbd.aio_in_flight():
+        export.nbd.poll(-1)
+    assert all(map(export.nbd.aio_command_completed, writes))
+    bits = int.from_bytes(stored(a, 32, 12288 - MIB), "little").bit_count()
+    assert bits >= len(ranges) and (bits > len(ranges)) == (state == "clean")
 
 
 def test_blank_member_is_rebuilt_under_load_and_holes_stay(rig):
