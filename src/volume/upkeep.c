@@ -116,6 +116,28 @@ static const struct outline_member *find_lost_member(const struct tour *tour, st
     return NULL;
 }
 
+/* A replacement that is bound to fail must not first declare a silent server's copy stale. */
+static int check_copy_has_a_place(const struct tour *tour, struct volume *volume,
+                                  const struct outline_member *leaver, struct error *err)
+{
+    struct census *census = tour->census;
+    const struct outline *outline = &volume->outline;
+    const struct peer *arriving = tour->mending.arriving;
+    /* A further member is a replacement that has its place already. */
+    if (!arriving || outline->count != 2 || outline->copies != 2 ||
+        census_peer_of(census, volume, leaver))
+        return 0;
+    const struct peer *stayer =
+        census_peer_of(census, volume, &outline->members[leaver == outline->members]);
+    if ((arriving != stayer && !arriving->is_witness) ||
+        place_copy(census, peer_bit(census, stayer)))
+        return 0;
+    return FAIL(err, ENOSPC,
+                "too few servers: none is left to take its copy from %s; add one, or go on without "
+                "that copy with 'jbodctl volume recover %s --from %s'",
+                leaver->address, volume->name, stayer->address.text);
+}
+
 /* A volume without a majority rule cannot start while a copy that was in sync is away, since that
  * copy may have gone on alone. If the last writer stopped in good order, that can only be because
  * an operator has overruled this since, so a warning is enough. */
@@ -131,6 +153,8 @@ static int allow_start_without_leaver(const struct tour *tour, struct channel *c
         if (&outline->members[i] != leaver &&
             !census_peer_of(tour->census, channel->volume, &outline->members[i]))
             return 0; /* Assembly explains. */
+    if (check_copy_has_a_place(tour, channel->volume, leaver, err))
+        return err->code;
     channel->degraded = outline->is_closed || tour->mending.force;
     if (channel->degraded) {
         log_line(tour->census->observer.warn,

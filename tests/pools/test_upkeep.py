@@ -114,6 +114,20 @@ def test_replace_refuses_what_it_cannot_do_and_loses_nothing(rig):
     pool.expect_whole("db", data, copies=2, witnesses=0)
 
 
+def test_replace_that_has_no_server_to_use_changes_nothing(rig):
+    pool = make_pool(rig, 2)
+    _, data = filled(pool, "db")
+    for old, other in pool.servers, reversed(pool.servers):
+        old.kill()
+        advice = pool.refusal("pool", "replace", old.address, other.address)
+        assert "too few servers" in advice and f"recover db --from {other.address}" in advice
+        old.start()
+    pool.expect_whole("db", data, copies=2, witnesses=0)
+    old.kill()
+    pool.ctl("volume", "recover", "db", "--from", other.address, "--force")
+    without(pool, old).expect("db", data)
+
+
 @long
 def test_without_a_witness_a_crashed_volume_moves_only_by_force(rig):
     pool = make_pool(rig, 2)
