@@ -273,6 +273,18 @@ bool holder_is_left_behind(struct nbdkit *holder)
     return true;
 }
 
+bool holder_is_shut_out(struct nbdkit *holder)
+{
+    if (!holder->challenged || !holder->has_failed_a_request)
+        return false;
+    update_status(holder);
+    for (const struct member_report *row = status.members; row < status.members + status.count;
+         row++)
+        if (!row->is_witness && !strstr(row->detail, "another client has written"))
+            return false;
+    return true;
+}
+
 bool holder_is_clean(struct nbdkit *holder)
 {
     update_status(holder);

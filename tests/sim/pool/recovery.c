@@ -50,7 +50,8 @@ void recovery_end_faults(void)
     if (!site.is_calm)
         await_quiet();
     EACH_HOLDER (holder)
-        if (holder->deposed || !holder->serving || holder_is_left_behind(holder))
+        if (holder->deposed || !holder->serving || holder_is_left_behind(holder) ||
+            holder_is_shut_out(holder))
             holder_stop(holder);
 }
 
