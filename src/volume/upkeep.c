@@ -122,18 +122,20 @@ static int check_copy_has_a_place(const struct tour *tour, struct volume *volume
 {
     struct census *census = tour->census;
     const struct outline *outline = &volume->outline;
-    const struct peer *arriving = tour->mending.arriving;
+    struct peer *arriving = tour->mending.arriving;
     /* A further member is a replacement that has its place already. */
-    if (!arriving || outline->count != 2 || outline->copies != 2 ||
+    if (!arriving || outline->count != 2 || outline->copies < 2 ||
         census_peer_of(census, volume, leaver))
         return 0;
     const struct peer *stayer =
         census_peer_of(census, volume, &outline->members[leaver == outline->members]);
-    if ((arriving != stayer && !arriving->is_witness) ||
-        place_copy(census, peer_bit(census, stayer)))
+    if (arriving == stayer || arriving->is_witness)
+        arriving = place_copy(census, peer_bit(census, stayer));
+    /* What an earlier try left there will be erased, which makes room. */
+    if (arriving && (can_take_copy(arriving) || sighting_of(census, volume, arriving)->has_member))
         return 0;
     return FAIL(err, ENOSPC,
-                "too few servers: none is left to take its copy from %s; add one, or go on without "
+                "too few servers: none has room for its copy from %s; add one, or go on without "
                 "that copy with 'jbodctl volume recover %s --from %s'",
                 leaver->address, volume->name, stayer->address.text);
 }

@@ -114,15 +114,29 @@ def test_replace_refuses_what_it_cannot_do_and_loses_nothing(rig):
     pool.expect_whole("db", data, copies=2, witnesses=0)
 
 
-def test_replace_that_has_no_server_to_use_changes_nothing(rig):
-    pool = make_pool(rig, 2)
-    _, data = filled(pool, "db")
+@pytest.mark.parametrize("lack", ["no server", *(
+    pytest.param(lack, marks=long) for lack in ["no room", "a third copy"])])
+def test_replace_that_has_no_server_to_use_changes_nothing(rig, lack):
+    wanted, full = 3 if lack == "a third copy" else 2, None
+    pool = make_pool(rig, wanted)
+    _, data = filled(pool, "db", copies=wanted)
+    if lack == "a third copy":
+        survivor = pool.servers[0]
+        pool.servers[1].kill(), pool.servers[2].kill()
+        pool.ctl("volume", "recover", "db", "--from", survivor.address, "--force")
+        pool = Pool(rig, [survivor, pool_server(rig)])
+        assert "too few servers" in pool.refusal("pool", "repair")
+    if lack == "no room":
+        full = pool_server(rig, "--capacity", "4M")
+        filler = Pool(rig, [full]).open_new("filler", size="8M")
+        assert any(write_error(filler, at) for at in range(0, 8 * MIB, BLOCK))
     for old, other in pool.servers, reversed(pool.servers):
         old.kill()
-        advice = pool.refusal("pool", "replace", old.address, other.address)
+        advice = pool.refusal("pool", "replace", old.address, (full or other).address)
         assert "too few servers" in advice and f"recover db --from {other.address}" in advice
         old.start()
-    pool.expect_whole("db", data, copies=2, witnesses=0)
+    assert len(pool.members("db", "copy")) == 2
+    pool.expect("db", data)
     old.kill()
     pool.ctl("volume", "recover", "db", "--from", other.address, "--force")
     without(pool, old).expect("db", data)
