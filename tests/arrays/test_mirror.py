@@ -59,20 +59,18 @@ def test_idle_regions_leave_the_bitmap(rig):
         wait_for(lambda: first_bitmap_byte() == b"\0", seconds=60)
 
 
-@pytest.mark.parametrize("state", ["clean", "degraded"])
-def test_only_a_clean_mirror_sets_bits_ahead_of_scattered_writes(rig, state):
-    a, b = durable_mirror(rig)
+@pytest.mark.parametrize("state, written, marked", [
+    ("clean", 63, 63), ("clean", 200, 248), ("degraded", 200, 200)])
+def test_only_many_scattered_writes_to_a_clean_mirror_set_every_bit(rig, state, written, marked):
+    a, b = durable_mirror(rig)  # It has 248 regions of 128 KiB.
     export = rig.export(a, b)
     if state == "degraded":
         b.kill()
-    ranges = range(0, export.nbd.get_size(), MIB // 4)  # Every other region.
-    writes = [export.nbd.aio_pwrite(nbd.Buffer.from_bytearray(bytearray(b"x")), at)
-              for at in ranges]
+    writes = [export.nbd.aio_pwrite(nbd.Buffer(512), i * MIB // 8) for i in range(written)]
     while export.nbd.aio_in_flight():
         export.nbd.poll(-1)
     assert all(map(export.nbd.aio_command_completed, writes))
-    bits = int.from_bytes(stored(a, 32, 12288 - MIB), "little").bit_count()
-    assert bits >= len(ranges) and (bits > len(ranges)) == (state == "clean")
+    assert int.from_bytes(stored(a, 32, 12288 - MIB), "little").bit_count() == marked
 
 
 def test_blank_member_is_rebuilt_under_load_and_holes_stay(rig):
