@@ -60,6 +60,15 @@ static void follow_dropouts(struct array *array, struct member *member,
     pthread_mutex_unlock(&array->lock);
 }
 
+/* A volume without a majority serves nobody, so a member that may end that is not kept waiting. */
+static void hasten_retry(struct array *array, struct member *member)
+{
+    int64_t soon = now_ms() + RETRY_MS;
+    pthread_mutex_lock(&array->lock);
+    member->retry_at = soon < member->retry_at ? soon : member->retry_at;
+    pthread_mutex_unlock(&array->lock);
+}
+
 static void try_to_readmit(struct array *array, struct member *member)
 {
     struct survey survey;
@@ -93,6 +102,9 @@ static void tend_member(struct array *array, struct member *member)
     if (copy)
         follow_dropouts(array, member, copy);
     bool must_retry = member->must_retry, is_out = !member_is_in_use(member);
+    if (is_out && copy && member->remote && array->shape.is_volume &&
+        report.health == HEALTH_FAILED)
+        hasten_retry(array, member);
     if (is_out && member->mirror && !copy)
         member_forget(array, member);
     else if (is_out && !(copy && copy->entry.is_failed_by_operator) &&

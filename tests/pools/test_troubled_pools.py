@@ -6,7 +6,7 @@ import shutil
 import pytest
 
 from arrays import BLOCK, fill
-from harness import GIB, MIB, error_of
+from harness import GIB, MIB, error_of, wait_for
 from pools import Pool, make_pool, pool_server, read, reinstall, write_error
 from shims import Shims
 from stores import overwrite
@@ -207,6 +207,25 @@ def test_one_free_copy_of_two_does_not_prove_that_nobody_holds_the_volume(rig, w
         assert read(holder, MIB) == data
         holder.stop()
     assert list(pool.volumes()) == ["db"]
+
+
+def test_a_copy_that_the_majority_needs_is_not_kept_waiting(rig):
+    shims = Shims(rig, "failing_disk")
+    frail = pool_server(rig, env=shims.env)
+    pool = Pool(rig, [frail, *make_pool(rig, 2).servers])
+    export = pool.open_new("db", "reconnect=15", on=[frail], copies=2)
+    witness, = pool.members("db", "witness")
+    for is_last in False, True:  # The second dropout of a full member earns a wait of 30 seconds.
+        with shims.failing("write", "ENOSPC"):
+            export.nbd.pwrite(b"x" * BLOCK, 0)
+            export.wait_for_log("is faulty", 1 + is_last)
+            wait_for(lambda: max(m["dropouts"] for m in export.status()["members"]) > is_last)
+            if is_last:
+                witness.kill()
+                export.wait_for_state("failed")
+        if not is_last:
+            export.wait_for_state("clean")
+    assert write_error(export) is None
 
 
 def test_repair_ends_with_a_reason_if_the_only_good_copy_cannot_sync(rig):
