@@ -61,12 +61,17 @@ def test_no_files_call_each_other_in_a_circle():
     """The linker's view: which object file needs a symbol that which other defines."""
     sources = [path.relative_to(SOURCE) for path in SOURCE.glob("src/*/*.c")]
     defined, needed = {}, {}
-    for source in sources:
-        for built in (BUILD / source.parent).rglob(f"*{source.stem}.o"):
-            if built.stem.split("-")[-1] == source.stem:
-                symbols = [line.split()[:2] for line in run("nm", "-gP", built).stdout.splitlines()]
-                defined |= {name: source for name, kind in symbols if kind != "U"}
-                needed[source] = {name for name, kind in symbols if kind == "U"}
+    objects = {str(built): source for folder in {source.parent for source in sources}
+               for built in (BUILD / folder).rglob("*.o")
+               if (source := folder / f"{built.stem.split('-')[-1]}.c") in sources}
+    for line in run("nm", "-AgP", *objects).stdout.splitlines():
+        built, symbol = line.split(": ")
+        name, kind = symbol.split()[:2]
+        names = needed.setdefault(objects[built], set())
+        if kind == "U":
+            names.add(name)
+        else:
+            defined[name] = objects[built]
     assert sorted(needed) == sorted(sources)
     graphlib.TopologicalSorter({source: {defined[name] for name in names if name in defined}
                                 for source, names in needed.items()}).prepare()

@@ -23,7 +23,7 @@ def release():
         pytest.skip(f"there is no git history with release {RELEASE}")
     run("flock", tree, "sh", "-ec", f"""test -e built && exit
         git -C '{SOURCE}' archive {RELEASE} | tar x
-        autoreconf -i && ./configure CFLAGS=-O1 --disable-dependency-tracking
+        autoreconf -i && CONFIG_SHELL=/bin/sh ./configure CFLAGS=-O0 --disable-dependency-tracking
         make -j2 jbod-plugin.so jbod_server jbodctl && touch built""", cwd=tree, timeout=280)
     return tree
 

@@ -1,4 +1,5 @@
 /* swapcontext sets the signal mask each time, so it is used only to enter a new stack. */
+/* NOLINTNEXTLINE(clang-diagnostic-reserved-macro-identifier): it is the C library's switch. */
 #undef _FORTIFY_SOURCE /* Its longjmp refuses to change stacks. */
 #include "fiber.h"
 
