@@ -48,6 +48,20 @@ static int flush(struct mdadm_device *device, _Atomic uint64_t *losses_seen, str
               : FAIL(err, EREMOTEIO, "a server has lost writes since this connection's last flush");
 }
 
+/* A change that was under way when a loss was cleared may be among the lost ones, and no later
+ * flush would say so. It has not been acknowledged, so it can simply be made again. */
+static int outlast_losses(struct mdadm_device *device, const struct block_request *request,
+                          struct error *err)
+{
+    int rc;
+    uint64_t losses;
+    do {
+        losses = device->losses;
+        rc = block_submit(device->top, request, err);
+    } while (!rc && block_op_changes(request->op) && !request->fua && losses != device->losses);
+    return rc;
+}
+
 static int submit(struct mdadm_device *device, const struct block_request *request,
                   _Atomic uint64_t *losses_seen, struct error *err)
 {
@@ -56,7 +70,7 @@ static int submit(struct mdadm_device *device, const struct block_request *reque
     int rc = writer ? writer_check(writer, err) : 0;
     if (!rc)
         rc = request->op == BLOCK_FLUSH ? flush(device, losses_seen, err)
-                                        : block_submit(device->top, request, err);
+                                        : outlast_losses(device, request, err);
     if (!rc && writer && (block_op_changes(request->op) || request->op == BLOCK_FLUSH))
         writer_await_grace(writer);
     count(&device->counts[request->op], request->length, (uint64_t)(now_us() - start), rc);

@@ -9,6 +9,7 @@ import pytest
 from arrays import BLOCK, create, fill, unreadable_blocks
 from harness import MIB, Engine, error_of, wait_for
 from model import read_all
+from proxy import UP, Proxy
 from shims import Shims
 
 pytestmark = pytest.mark.concurrent
@@ -80,6 +81,34 @@ def test_loss_fails_the_next_flush_of_every_connection(rig, level):
     engine.lose_power(server)
     assert [error_of(handle.flush) for handle in handles * 2] == ["EIO"] * 3 + [None] * 3
     export.connect().flush()
+
+
+def test_write_that_is_under_way_when_a_loss_is_reported_is_not_lost(rig):
+    data = b"new!" * (MIB // 4)
+
+    class Gate(Proxy):
+        is_open = False
+
+        def relay(self, circuit, direction, message):
+            if direction == UP and b"new!" in message:
+                wait_for(lambda: self.is_open, "the gate to open")
+            circuit.send(direction, message)
+
+    engine = Engine(rig)
+    frail, slow = create("stripe", [rig.server("--disk", engine.uri), rig.durable_server("4M")])
+    with Gate(slow) as gate:
+        export = rig.export(frail, gate, "retain-size=0", "cache-size=0", "timeout=60")
+        export.nbd.pwrite(b"old!", 0)
+        write = export.nbd.aio_pwrite(nbd.Buffer.from_bytearray(bytearray(data)), 0)
+        wait_for(lambda: export.nbd.pread(4, 0) == b"new!", "the write's other part")
+        engine.lose_power(frail)
+        assert error_of(export.nbd.flush) == "EIO"
+        gate.is_open = True
+        while not export.nbd.aio_command_completed(write):
+            export.nbd.poll(-1)
+        export.nbd.flush()
+        assert export.nbd.pread(len(data), 0) == data
+        export.stop()
 
 
 def crash_with_a_retained_write(rig, shims, *flags):
