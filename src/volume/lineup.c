@@ -3,6 +3,8 @@
 #include "volume/internal.h"
 
 enum { POLL_MS = 50, RETURN_PATIENCE_MS = 3000 };
+/* A holder shows a hold-up until its next try has succeeded, and that may be some seconds away. */
+enum { HOLD_UP_PATIENCE_MS = 5000 };
 
 static int read_place(struct channel *channel, json_object *row, struct place *place,
                       struct error *err)
@@ -55,7 +57,7 @@ static bool awaits_return(struct channel *channel, struct lineup *lineup)
     return false;
 }
 
-/* Sets `*is_running` while a resync is at work. */
+/* Sets `*is_running` while a resync is at work. Fails with EINPROGRESS while it is held up. */
 static int look(struct channel *channel, struct lineup *lineup, bool *is_running,
                 bool *is_recovering, struct error *err)
 {
@@ -71,7 +73,7 @@ static int look(struct channel *channel, struct lineup *lineup, bool *is_running
     *is_running = json_flag(resync, "running");
     *is_recovering = json_flag(status, "recovering");
     if (!rc && *json_text(resync, "held_up"))
-        rc = FAIL(err, EIO, "the resync is held up: %s", json_text(resync, "held_up"));
+        rc = FAIL(err, EINPROGRESS, "the resync is held up: %s", json_text(resync, "held_up"));
     if (!rc && *is_running && observer->progress)
         observer->progress("resyncing", channel->volume->name, json_number(resync, "done_bytes"),
                            json_number(resync, "total_bytes"));
@@ -87,11 +89,15 @@ static int look(struct channel *channel, struct lineup *lineup, bool *is_running
 int lineup_await(struct channel *channel, const struct peer *blank, struct lineup *lineup,
                  struct error *err)
 {
-    for (int64_t idle_since = 0;; sleep_ms(POLL_MS)) {
+    for (int64_t idle_since = 0, held_since = 0;; sleep_ms(POLL_MS)) {
         bool is_running, is_recovering;
         lineup->is_changing = false;
-        if (look(channel, lineup, &is_running, &is_recovering, err))
-            return error_nonzero(err->code);
+        int rc = look(channel, lineup, &is_running, &is_recovering, err);
+        held_since = rc != EINPROGRESS ? 0 : held_since ? held_since : now_ms();
+        if (held_since && now_ms() - held_since < HOLD_UP_PATIENCE_MS)
+            continue;
+        if (rc)
+            return err->code = held_since ? EIO : rc;
         if (is_running || !idle_since)
             idle_since = now_ms();
         bool is_unlabelled =
