@@ -42,6 +42,15 @@ static bool hand_over(void)
     return cluster.orphan && !cluster.has_young_restore && nbdkit_restart(cluster.orphan);
 }
 
+/* No start, and so no resumption, chooses between such a member and the others. */
+static bool lists_a_diverged_member(void)
+{
+    for (size_t i = 0; i < last_status.count; i++)
+        if (strstr(last_status.members[i].detail, "has diverged"))
+            return true;
+    return false;
+}
+
 /* With nothing else wrong, and no write-back data, the restart must succeed. */
 static bool kill_and_hand_over(void)
 {
@@ -54,7 +63,9 @@ static bool kill_and_hand_over(void)
     nbdkit_kill(old);
     rest(any_scale(100 * MS, 300 * MS));
     struct nbdkit *new = nbdkit_restart(old);
-    new->must_resume_since = old->view->write_back || old->has_failed_a_request ? 0 : now;
+    bool may_refuse =
+        old->view->write_back || old->has_failed_a_request || lists_a_diverged_member();
+    new->must_resume_since = may_refuse ? 0 : now;
     return true;
 }
 

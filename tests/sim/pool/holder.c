@@ -247,14 +247,18 @@ static void update_status(struct nbdkit *holder)
     nbdkit_await_order(nbdkit_order((struct order){.run = take_status, .nbdkit = holder}));
 }
 
+static bool is_copy_in_service(const struct member_report *row)
+{
+    return !row->is_witness &&
+           (!strcmp(row->state, "active") || !strcmp(row->state, "unreachable"));
+}
+
 bool holder_relies_on(struct nbdkit *holder, struct sim_server *server)
 {
     update_status(holder);
     for (const struct member_report *row = status.members; row < status.members + status.count;
          row++)
-        if (!row->is_witness &&
-            (!strcmp(row->state, "active") || !strcmp(row->state, "unreachable")) &&
-            strcmp(row->address, server->address.text) != 0)
+        if (is_copy_in_service(row) && strcmp(row->address, server->address.text) != 0)
             return false;
     return true;
 }
@@ -277,12 +281,14 @@ bool holder_is_shut_out(struct nbdkit *holder)
 {
     if (!holder->challenged || !holder->has_failed_a_request)
         return false;
+    bool is_shut_out = false;
     update_status(holder);
     for (const struct member_report *row = status.members; row < status.members + status.count;
          row++)
-        if (!row->is_witness && !strstr(row->detail, "another client has written"))
-            return false;
-    return true;
+        if (is_copy_in_service(row) &&
+            !(is_shut_out = strstr(row->detail, "another client has written")))
+            break;
+    return is_shut_out;
 }
 
 bool holder_is_clean(struct nbdkit *holder)

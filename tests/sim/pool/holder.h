@@ -32,8 +32,8 @@ bool holder_relies_on(struct nbdkit *holder, struct sim_server *server);
 /* Whether a successor has moved the volume off every server that this holder knows. It then cannot
  * learn of that, and rightly fails. */
 bool holder_is_left_behind(struct nbdkit *holder);
-/* Whether a rival has written to each of its copies, and died before any label named it. The holder
- * then rightly refuses them all, and is not deposed until another writer starts. */
+/* Whether a rival has written to each copy in service, and died before any label named it. The
+ * holder then rightly refuses them all, and is not deposed until another writer starts. */
 bool holder_is_shut_out(struct nbdkit *holder);
 bool holder_is_clean(struct nbdkit *holder);
 
