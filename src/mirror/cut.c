@@ -60,10 +60,13 @@ static int take(struct edit *edit, struct cut *cut, struct error *err)
     snapshot->parent = edit->manifest->base;
     snapshot->created = time(NULL);
     snapshot->size = mirror->block.size;
+    snapshot->hides_own_writes = true; /* That spares the next take a step. */
     if (manifest_add(edit->manifest, snapshot, err) || check_equal(mirror, cut, err))
         return err->code;
     struct layer_request prepare = {LAYER_PREPARE, .layer = snapshot->id};
-    if (edit_propose(edit, true, err) || mirror_order_copies(mirror, prepare, NULL, true, err) ||
+    /* A cut that is never committed leaves an empty head, which must not pass for unwritten. */
+    if (edit_mark_base(edit, err) || edit_propose(edit, true, err) ||
+        mirror_order_copies(mirror, prepare, NULL, true, err) ||
         cut_at_one_moment(mirror, cut, err))
         return err->code == EBUSY || err->code == ENOTCONN ? (err->code = EAGAIN) : err->code;
     return edit_commit(edit, err);

@@ -131,6 +131,23 @@ int edit_commit(struct edit *edit, struct error *err)
     return rc;
 }
 
+int edit_mark_base(const struct edit *edit, struct error *err)
+{
+    const struct manifest *present = edit->mirror->manifest;
+    const struct snapshot_entry *base = present ? manifest_find(present, &present->base) : NULL;
+    if (!base || base->hides_own_writes)
+        return 0;
+    struct edit mark = {edit->mirror, .manifest = malloc(sizeof *mark.manifest)};
+    if (!mark.manifest)
+        return FAIL_MEMORY(err);
+    *mark.manifest = *present;
+    mark.manifest->entries[base - present->entries].hides_own_writes = true;
+    bool has_failed = edit_propose(&mark, true, err) || edit_commit(&mark, err) ||
+                      mirror_settle(mark.mirror, err);
+    free(mark.manifest);
+    return has_failed ? err->code : 0;
+}
+
 int edit_end(struct edit *edit, int rc)
 {
     struct error ignored; /* The upkeep tries again. */

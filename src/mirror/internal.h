@@ -434,6 +434,8 @@ int edit_begin(struct edit *edit, struct mirror *mirror, struct error *err);
 int edit_propose(struct edit *edit, bool force, struct error *err);
 /* Writes the label. After a failure, a later label may still record the edit. */
 int edit_commit(struct edit *edit, struct error *err);
+/* Records `hides_own_writes` for the base at once, apart from the rest of the edit. */
+int edit_mark_base(const struct edit *edit, struct error *err);
 /* Follows every edit_begin, even one that failed. Returns `rc`. */
 int edit_end(struct edit *edit, int rc);
 /* Records the labels, finishes any rollback, and has the copies settle. The caller holds `editing`.

@@ -22,7 +22,8 @@ struct snapshot_entry {
     uint64_t size;
     bool is_temporary; /* An export has taken it for itself. Users do not see it. */
     bool was_received; /* It came by `volume copy`. */
-    /* Of the base: a deleted snapshot between it and the head was taken here, and not received. */
+    /* Of the base: between it and the head may lie a layer that was written here, and that no
+     * snapshot names. Its take failed, or it was deleted. A rollback clears this. */
     bool hides_own_writes;
 };
 

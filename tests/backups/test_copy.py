@@ -1,6 +1,7 @@
 """`volume copy` puts a snapshot in another pool."""
 
 import signal
+import struct
 from functools import partial
 
 import pytest
@@ -10,7 +11,9 @@ from backups import CHANGED_BLOCKS, content, halfway, metered, status_of, two_ni
 from family import Family, filled_family
 from harness import KIB, MIB, wait_for
 from pools import Pool, addresses, make_pool, room_taken
+from proxy import DOWN, Proxy
 
+LAYER_CUT = 35
 OVERHEAD = 96 * KIB  # Of one command's traffic with a pool of one, besides data.
 
 
@@ -113,6 +116,29 @@ def test_writes_that_only_a_deleted_snapshot_shows_are_still_protected(family, s
     export.stop()
     site.ctl("volume", "snapshot", "db@own"), site.ctl("volume", "delete", "db@own")
     assert "written to" in family.pool.refusal(*copy("db@tue", site))
+
+
+def test_writes_that_a_failed_take_has_frozen_are_still_protected(rig, family):
+    site = make_pool(rig, 1)
+    family.pool.ctl(*copy("db@mon", site))
+    write_at(site, b"theirs")
+    cut = struct.pack(">HH", LAYER_CUT, 0) + bytes(16)  # The request names no volume.
+    with Proxy(site.servers[0]) as proxy:
+        def relay(circuit, direction, data):
+            if direction == DOWN and circuit in cutting:
+                return command.kill()
+            if cut in data:
+                cutting.append(circuit)
+            circuit.send(direction, data)
+
+        proxy.relay, cutting = relay, []
+        command = Pool(rig, [proxy]).begin("volume", "snapshot", "db@own")
+        assert command.process.wait(60) == -signal.SIGKILL
+    site.ctl("pool", "repair")
+    assert list(site.snapshots("db")) == ["mon"]
+    for name in "db@mon", "db@tue":
+        assert "written to" in family.pool.refusal(*copy(name, site))
+    site.expect("db", b"theirs" + family["db@mon"][6:])
 
 
 def test_a_snapshot_is_known_by_its_id_and_not_its_name(family, site):
