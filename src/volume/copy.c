@@ -85,16 +85,17 @@ static const struct snapshot_entry *find_last_exchanged(const struct copying *jo
     return entry;
 }
 
-static int protect_writes(struct copying *job, bool *was_written, struct error *err)
+static int protect_writes(struct copying *job, struct error *err)
 {
     const struct snapshot_entry *last = find_last_exchanged(job);
     struct snapshot_entry kept = {0};
+    bool was_written;
     bool has_only_received =
         last && id_equal(&last->id, &job->theirs.base) && !last->hides_own_writes;
     if (mirror_was_written(job->mirror, last ? &last->id : &(struct id){0}, has_only_received,
-                           was_written, err))
+                           &was_written, err))
         return err->code;
-    if (!*was_written)
+    if (!was_written)
         return 0;
     if (!job->order->force)
         return FAIL(err, EEXIST,
@@ -134,7 +135,6 @@ static int receive(struct copying *job, struct error *err)
 static int update_target(struct copying *job, struct error *err)
 {
     const struct snapshot_entry *snapshot = job->snapshot;
-    bool was_written = false;
     assert(job->channel.stack);
     job->mirror = array_volume_mirror(job->channel.stack->array);
     if (mirror_manifest(job->mirror, &job->theirs, err))
@@ -143,14 +143,11 @@ static int update_target(struct copying *job, struct error *err)
     if (!has_it && manifest_named(&job->theirs, snapshot->name))
         return FAIL(err, EEXIST, "it has another snapshot named %s; delete that one first",
                     snapshot->name);
-    if (!job->channel.is_filling && protect_writes(job, &was_written, err))
+    if (!job->channel.is_filling && protect_writes(job, err))
         return err->code;
-    if (!has_it)
-        return receive(job, err);
-    if (!was_written && !job->channel.is_filling && id_equal(&job->theirs.base, &snapshot->id) &&
-        mirror_block(job->mirror)->size == snapshot->size)
-        return 0;
-    return mirror_roll_back(job->mirror, &snapshot->id, err);
+    /* Even an unwritten head may differ from its base: by a received snapshot that was deleted, or
+     * on one copy by what a crash left unflushed. */
+    return has_it ? mirror_roll_back(job->mirror, &snapshot->id, err) : receive(job, err);
 }
 
 static int copy_to_target(struct copying *job, struct error *err)

@@ -109,6 +109,14 @@ def test_deleting_the_newest_at_the_second_site_is_no_write(family, site):
     site.expect("db", family["db@wed"])
 
 
+def test_an_older_snapshot_is_restored_after_the_newest_was_deleted_there(family, site):
+    for name in "db@mon", "db@tue":
+        family.pool.ctl(*copy(name, site))
+    site.ctl("volume", "delete", "db@tue")
+    family.pool.ctl(*copy("db@mon", site))
+    expect_at(site, family, "mon")
+
+
 def test_writes_that_only_a_deleted_snapshot_shows_are_still_protected(family, site):
     family.pool.ctl(*copy("db@mon", site))
     export = site.open("db")
