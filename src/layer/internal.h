@@ -273,6 +273,9 @@ void views_pause(struct layers *layers, struct layer *layer, uint64_t first_stre
 /* Fails with EBUSY for a reader of a snapshot that `kept` does not name. */
 int views_check_readers(struct layers *layers, const struct id *volume,
                         const struct stored_manifest *kept, struct error *err);
+/* The same, but it waits a moment: the hang-up of a reader that has ended may be on its way. */
+int views_await_readers(struct layers *layers, const struct id *volume,
+                        const struct stored_manifest *kept, struct error *err);
 
 /* manifests.c: gives the volume's tenant, which it makes if need be. The caller holds `shaping`. */
 int tenant_ensure(struct layers *layers, const struct id *volume, struct tenant **tenant,

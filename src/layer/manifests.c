@@ -87,6 +87,8 @@ int layers_propose(struct layers *layers, const struct id *volume, const uint8_t
     struct tenant *tenant;
     if (stored_manifest_new(bytes, size, &manifest, err))
         return error_nonzero(err->code);
+    if (!force) /* Not under `shaping`, which a take of another volume may need. */
+        views_await_readers(layers, volume, manifest, err);
     pthread_mutex_lock(&layers->shaping);
     int rc = force ? 0 : views_check_readers(layers, volume, manifest, err);
     if (!rc && !(rc = tenant_ensure(layers, volume, &tenant, err)))

@@ -144,9 +144,19 @@ int views_check_readers(struct layers *layers, const struct id *volume,
     return err->code;
 }
 
+int views_await_readers(struct layers *layers, const struct id *volume,
+                        const struct stored_manifest *kept, struct error *err)
+{
+    enum { HANG_UP_MS = 200, POLL_MS = 10 };
+    int64_t until = now_ms() + HANG_UP_MS;
+    while (views_check_readers(layers, volume, kept, err) && now_ms() < until)
+        sleep_ms(POLL_MS);
+    return err->code;
+}
+
 int layers_check_unread(struct layers *layers, const struct id *volume, struct error *err)
 {
-    return views_check_readers(layers, volume, NULL, err);
+    return views_await_readers(layers, volume, NULL, err);
 }
 
 static void pause_view(struct layer_view *view, size_t place, uint64_t first_stretch,
