@@ -43,6 +43,7 @@ void fault_fill_disk(struct sim_server *server)
     begin("fill the disk of", server);
     server->host->disk.full = true;
     server->host->disk.freed = 0;
+    site.has_filled_a_disk = true;
 }
 
 void fault_fail_sync(struct sim_server *server)

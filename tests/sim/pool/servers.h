@@ -25,6 +25,7 @@ extern struct site {
     /* A holder has opened its volume, in a try that `began` then. */
     void (*note_opening)(struct nbdkit *holder, moment began);
     /* Optional: the server is about to die. */
+    bool has_filled_a_disk; /* In this schedule. */
     void (*note_crash)(const struct sim_server *server, bool loses_power);
 } site;
 

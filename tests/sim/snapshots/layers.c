@@ -188,7 +188,8 @@ bool layers_are_shared(void)
     return true;
 }
 
-/* A crash can leave data that no bit in the map accounts for. It stays until its layer goes. */
+/* A crash, or a write that a full disk cuts short, can leave data that no bit in the map accounts
+ * for. It stays until its layer goes. */
 static bool is_in_map(const struct sim_server *server, const struct inode *layer, uint64_t offset)
 {
     const struct inode *map = file_in(server, layer, "jbod.map");
@@ -204,6 +205,7 @@ static bool is_in_map(const struct sim_server *server, const struct inode *layer
 
 bool layers_are_pruned(void)
 {
+    bool may_have_strays = has_crashed || site.has_filled_a_disk;
     trace_layers();
     EACH_SERVER (server) {
         const struct inode *images[MAX_IMAGES], *layers[MAX_IMAGES];
@@ -216,7 +218,7 @@ bool layers_are_pruned(void)
             uint8_t bytes[PAGE];
             for (size_t i = 0; i < count; i++)
                 versions += read_block(images[i], at, bytes) &&
-                            (!has_crashed || is_in_map(server, layers[i], at));
+                            (!may_have_strays || is_in_map(server, layers[i], at));
             if (versions > copies)
                 return false;
         }
