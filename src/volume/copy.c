@@ -102,7 +102,11 @@ static int protect_writes(struct copying *job, struct error *err)
                     "it has been written to%s%s; --force first keeps those writes in a snapshot",
                     last ? " since its snapshot " : ", and has no snapshot of the source",
                     last ? last->name : "");
-    snapshot_name_by_time(&job->theirs, "before-copy", kept.name);
+    for (;; sleep_ms(100)) { /* What arrives may have been named so too, in this very second. */
+        snapshot_name_by_time(&job->theirs, "before-copy", kept.name);
+        if (strcmp(kept.name, job->snapshot->name) != 0)
+            break;
+    }
     return channel_take(&job->channel, &kept, true, err);
 }
 
