@@ -84,17 +84,19 @@ static bool needs_mending(struct census *census, struct volume *volume)
     const struct outline *outline = &volume->outline;
     unsigned members = 0, copies = 0;
     bool is_needed = volume_health(census, volume) != HEALTH_CLEAN;
+    bool is_detached = !census_peer_with_holder(census, volume);
     /* After a crash the copies may differ, which the next holder would put right. */
-    is_needed |= (!outline->is_closed || outline->is_rolling_back) &&
-                 !census_peer_with_holder(census, volume);
+    is_needed |= is_detached && (!outline->is_closed || outline->is_rolling_back);
     for (size_t i = 0; !is_needed && i < outline->count; i++) {
         const struct peer *peer = census_peer_of(census, volume, &outline->members[i]);
         members |= peer_bit(census, peer);
-        if (outline->members[i].state == COPY_WITNESS)
-            is_needed |= outline->copies != 2 ||
-                         sighting_of(census, volume, peer)->size > VOLUME_HEADER_SIZE;
-        else
-            copies++;
+        const struct sighting *sighting = sighting_of(census, volume, peer);
+        bool is_witness = outline->members[i].state == COPY_WITNESS;
+        copies += !is_witness;
+        if (is_witness)
+            is_needed |= outline->copies != 2 || sighting->size > VOLUME_HEADER_SIZE;
+        else /* A copy that missed the last label would miss a take too. */
+            is_needed |= is_detached && sighting->events < outline->events;
     }
     EACH_PEER (peer, census)
         is_needed |=
