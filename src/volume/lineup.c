@@ -5,6 +5,7 @@
 enum { POLL_MS = 50, RETURN_PATIENCE_MS = 3000 };
 /* A holder shows a hold-up until its next try has succeeded, and that may be some seconds away. */
 enum { HOLD_UP_PATIENCE_MS = 5000 };
+enum { MAX_RESYNC_STARTS = 10 }; /* A member that keeps dropping out makes no progress. */
 
 static int read_place(struct channel *channel, json_object *row, struct place *place,
                       struct error *err)
@@ -89,8 +90,10 @@ static int look(struct channel *channel, struct lineup *lineup, bool *is_running
 int lineup_await(struct channel *channel, const struct peer *blank, struct lineup *lineup,
                  struct error *err)
 {
+    bool is_running = false;
+    unsigned starts = 0;
     for (int64_t idle_since = 0, held_since = 0;; sleep_ms(POLL_MS)) {
-        bool is_running, is_recovering;
+        bool was_running = is_running, is_recovering;
         lineup->is_changing = false;
         int rc = look(channel, lineup, &is_running, &is_recovering, err);
         held_since = rc != EINPROGRESS ? 0 : held_since ? held_since : now_ms();
@@ -98,7 +101,8 @@ int lineup_await(struct channel *channel, const struct peer *blank, struct lineu
             continue;
         if (rc)
             return err->code = held_since ? EIO : rc;
-        if (is_running || !idle_since)
+        starts += is_running && !was_running;
+        if ((is_running && starts <= MAX_RESYNC_STARTS) || !idle_since)
             idle_since = now_ms();
         bool is_unlabelled =
             blank && id_is_none(&sighting_of(channel->census, channel->volume, blank)->member);
