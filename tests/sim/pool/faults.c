@@ -50,6 +50,7 @@ void fault_fail_sync(struct sim_server *server)
 {
     begin("fail a sync of", server);
     server->host->disk.next_sync_fails = true;
+    site.has_failed_a_sync = true;
 }
 
 void fault_reach_capacity(struct sim_server *server)

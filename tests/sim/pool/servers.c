@@ -78,7 +78,7 @@ void servers_begin(unsigned count)
     site.lists[0].count = site.lists[1].count = 0;
     site.is_calm = true;
     site.note_crash = NULL;
-    site.has_filled_a_disk = false;
+    site.has_filled_a_disk = site.has_failed_a_sync = false;
     while (site.count < count)
         servers_add(0);
     TRACE("a pool of %u servers; timeout %d, reconnect %d", count, (int)cluster.plan.timeout_ms,

@@ -24,8 +24,8 @@ extern struct site {
     bool is_calm; /* Nothing has gone wrong since all was last seen clean. */
     /* A holder has opened its volume, in a try that `began` then. */
     void (*note_opening)(struct nbdkit *holder, moment began);
+    bool has_filled_a_disk, has_failed_a_sync; /* In this schedule. */
     /* Optional: the server is about to die. */
-    bool has_filled_a_disk; /* In this schedule. */
     void (*note_crash)(const struct sim_server *server, bool loses_power);
 } site;
 

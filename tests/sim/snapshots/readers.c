@@ -98,7 +98,8 @@ static int read_each_copy(struct session *session, unsigned copies, struct error
 static uint32_t check_run(const struct session *session, const struct run *run)
 {
     uint64_t start = watched_before(run->offset), end = watched_before(run->offset + run->length);
-    if (!run->is_zero && end - start < run->length)
+    /* A failed sync can damage a map, and its whole stretch then counts as changed. */
+    if (!run->is_zero && end - start < run->length && !site.has_failed_a_sync)
         violation("changes lists data at %" PRIu64 "+%" PRIu64 ", where nobody wrote any",
                   run->offset, run->length);
     if (run->is_zero && !is_all_zero(session->picture->image + start, end - start))
