@@ -33,7 +33,7 @@ static void explain_absence(struct member_report *row, const struct copy_report 
     row->dropouts = member ? member->dropouts : 0;
     if (copy->entry.is_failed_by_operator) {
         snprintf(row->detail, sizeof row->detail, "failed by the operator");
-    } else if (copy->role == ROLE_ABSENT && row->remote.is_full) {
+    } else if (copy->role == ROLE_ABSENT && !copy->is_seated && row->remote.is_full) {
         row->state = "full";
     } else if (member && member->dropouts > 1 && copy->role == ROLE_ABSENT) {
         int64_t delay_ms = member->retry_at - now_ms();

@@ -97,3 +97,16 @@ def test_a_server_with_no_room_for_the_snapshots_replaces_none(rig):
                                          small.address)
     small.kill()
     family.check()
+
+
+def test_a_witness_with_no_room_for_the_list_of_snapshots_stays_in_service(rig):
+    witness = small_server(rig, "filesystem")
+    pool = Pool(rig, [pool_server(rig), pool_server(rig), witness])
+    export = pool.open_new("db", on=pool.servers[:2], copies=2)
+    filler, offset = pool.open_new("filler", on=[witness], copies=1), 0
+    for step in 256 * KIB, BLOCK:
+        while not write_error(filler, offset, b"f" * step):
+            offset += step
+    pool.ctl("volume", "snapshot", "db@a")
+    wait_for(lambda: any(member["full"] for member in export.status()["members"]))
+    assert [member["state"] for member in export.status()["members"]] == ["active"] * 3
