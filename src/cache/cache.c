@@ -4,6 +4,17 @@
 
 enum { MAX_READAHEAD = 4 * MIB, MIN_READAHEAD = 16 * KIB };
 
+/* What a failed change left beneath may have been read into lines, and then undone by a server's
+ * restart, since no backlog has it. A flush ends that uncertainty, so older lines must go. */
+static void forget_failed_changes(struct cache *cache, uint64_t failed_changes)
+{
+    struct range_hold hold;
+    cache_hold(cache, &hold, 0, cache->block.size);
+    lines_drop(cache->lines, 0, UINT64_MAX, LINE_CLEAN);
+    cache->flushed_failures = failed_changes;
+    range_release(&cache->ranges, &hold);
+}
+
 static int cache_flush(struct cache *cache, const struct block_request *request, struct error *err)
 {
     /* Only a flush that goes down can report a loss of writes, and so end it. A line that cannot
@@ -12,7 +23,10 @@ static int cache_flush(struct cache *cache, const struct block_request *request,
     int unclean = cache_clean(&cache->block, &stuck);
     if (unclean && unclean != EREMOTEIO && !block_is_unreadable(unclean))
         return FAIL(err, unclean, "%s", stuck.text);
+    uint64_t failed_changes = cache->failed_changes;
     int rc = block_submit(cache->below, request, err);
+    if (!rc && failed_changes > cache->flushed_failures)
+        forget_failed_changes(cache, failed_changes);
     if (rc && rc != ENOTCONN) /* Clean lines may show writes that the block beneath has lost. */
         lines_drop(cache->lines, 0, UINT64_MAX, LINE_CLEAN);
     return rc || !unclean ? rc : FAIL(err, unclean, "%s", stuck.text);

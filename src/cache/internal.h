@@ -33,6 +33,7 @@ struct cache {
     struct routine cleaner;
     atomic_bool cleaner_is_called;
     bool cleaner_failed;
+    _Atomic uint64_t failed_changes, flushed_failures; /* How many, and how many of those. */
 };
 
 static inline void cache_hold(struct cache *cache, struct range_hold *hold, uint64_t offset,

@@ -21,8 +21,10 @@ static void drop_clean_lines(struct cache *cache, const struct block_request *re
 static int submit_below(struct cache *cache, const struct block_request *request, struct error *err)
 {
     int rc = block_submit(cache->below, request, err);
-    if (rc)
+    if (rc) {
+        cache->failed_changes++;
         drop_clean_lines(cache, request);
+    }
     return rc;
 }
 
@@ -122,7 +124,7 @@ static int write_past(struct cache *cache, const struct block_request *request, 
 {
     assert(!cache->options.dirty_limit);
     drop_clean_lines(cache, request);
-    return block_submit(cache->below, request, err);
+    return submit_below(cache, request, err);
 }
 
 int cache_write(struct cache *cache, const struct block_request *request, struct error *err)

@@ -251,6 +251,21 @@ Test(cache, failures_and_doubtful_lines_are_never_served, .fini = close_cache)
     CHECK(!read_hits(0));
 }
 
+Test(cache, a_failed_write_that_is_undone_does_not_outlast_a_flush, .fini = close_cache)
+{
+    open_cache(2 * LINE, 2, CACHE_SEGMENTED, 0);
+    below->failure = ENOSPC;
+    CHECK(write_line(0, 8) == ENOSPC);
+    below->failure = 0;
+    below->bytes[0] = 8; /* A part of it arrived, and a restart then undoes that. */
+    CHECK(read_line(0) == 8);
+    below->bytes[0] = 0;
+    SUCCEEDS(block_flush(cache, &err));
+    CHECK(read_line(0) == 0);
+    SUCCEEDS(block_flush(cache, &err));
+    CHECK(read_hits(0));
+}
+
 /* Only a flush that reaches the block beneath ends a loss, so stopping short would never end it. */
 Test(cache, flush_goes_down_although_a_lost_write_fails_the_write_back)
 {
