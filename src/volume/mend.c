@@ -369,11 +369,15 @@ static int check_is_whole(struct mender *mender, struct error *err)
 static int mend(struct mender *mender, struct error *err)
 {
     for (int steps = 0; steps < MAX_STEPS; steps++) {
-        if (lineup_await(mender->channel, mender->awaited, &mender->lineup, err))
-            return err->code;
+        int rc = lineup_await(mender->channel, mender->awaited, &mender->lineup, err);
         mender->awaited = NULL;
         mender->is_misinformed = false;
-        int rc = take_step(mender, err);
+        /* A change of voters may need a member that the holder is in no hurry to try again. */
+        if (rc == EBUSY && mender->lineup.is_changing && !revive(mender, err))
+            continue;
+        if (rc)
+            return rc;
+        rc = take_step(mender, err);
         if (mender->is_misinformed) {
             mender->awaited = mender->channel->relay = NULL;
             sleep_ms(MISINFORMED_PAUSE_MS);
