@@ -95,9 +95,11 @@ static int delete_snapshot(const struct job *command, struct census *census, str
 {
     const struct subject *subject = command->context;
     struct snapshot_name name = name_of(subject->snapshot);
+    /* One that begins during the delete may be too late to stop it, and reads on unharmed. */
+    const struct process *reader = subject->snapshot->reader;
     if (volume_delete_snapshot(census, &name, err))
         return err->code;
-    if (subject->snapshot->reader && subject->snapshot->reader->alive && site.is_calm)
+    if (reader && reader == subject->snapshot->reader && reader->alive && site.is_calm)
         violation("%s@%s is deleted while it is read", name.volume, name.snapshot);
     subject->snapshot->existence.deleted = model_now();
     if (!one_in(3))
