@@ -111,6 +111,8 @@ void progress_survive_two_deaths(struct nbdkit *holder)
         holder_start(FAILOVER_VOLUME, true);
     load_burst(8);
     await_milestone(one_in(2) ? AT_OPERATION : AT_LABEL, 1 + below(8), now + 50 * MS);
+    if (!holder_is_clean(holder)) /* A request that an earlier partition swallowed has timed out. */
+        return;
     struct sim_server *server = any_server();
     (one_in(3) ? fault_kill_server : one_in(2) ? fault_cut_power : fault_pause_server)(server);
     if (one_in(2)) /* The holder may have begun to drop it. */
