@@ -8,6 +8,7 @@ import pytest
 from arrays import create, damage, durable_mirror, member_states, stored
 from harness import DIALECTS, MIB, error_of, jbodctl, wait_for
 from model import check_model, read_all
+from shims import Shims
 
 pytestmark = [pytest.mark.concurrent, pytest.mark.sanitized]
 
@@ -24,11 +25,13 @@ def test_failure_is_recorded_before_the_next_write_is_acknowledged(rig, fault):
     assert export.log.count("is faulty") == 1
 
 
-def test_reads_are_balanced(rig):
-    servers = create("mirror", [rig.server("-v") for _ in "ab"])
-    handle = rig.export(*servers, "cache-size=0").nbd
-    for _ in range(20):
-        handle.pread(77, 0)
+def test_reads_are_balanced_between_equally_near_copies(rig):
+    shims = Shims(rig, "sick_disk")
+    servers = [rig.durable_server("32M", "-v", disks=1, env=shims.env) for _ in "ab"]
+    handle = rig.export(*create("mirror", servers), "cache-size=0").nbd
+    with shims.switch("slow-read", 20):  # Or a busy processor could make one seem twice as far.
+        for _ in range(20):
+            handle.pread(77, 0)
     assert [server.log.count("length = 77 ") for server in servers] == [10, 10]
 
 
