@@ -5,7 +5,6 @@
 enum { POLL_MS = 50, RETURN_PATIENCE_MS = 3000 };
 /* A holder shows a hold-up until its next try has succeeded, and that may be some seconds away. */
 enum { HOLD_UP_PATIENCE_MS = 5000 };
-enum { MAX_RESYNC_STARTS = 10 }; /* A member that keeps dropping out makes no progress. */
 
 static int read_place(struct channel *channel, json_object *row, struct place *place,
                       struct error *err)
@@ -87,23 +86,39 @@ static int look(struct channel *channel, struct lineup *lineup, bool *is_running
     return rc;
 }
 
+/* Time without progress. It adds up across resyncs, or a member that keeps dropping out would
+ * renew our patience with each try. */
+struct stall {
+    int64_t looked_at, held_at, held_ms, idle_ms;
+};
+
+static void note_stall(struct stall *stall, bool is_running, bool is_held)
+{
+    int64_t now = now_ms(), passed = stall->looked_at ? now - stall->looked_at : 0;
+    stall->looked_at = now;
+    if (!is_running)
+        stall->idle_ms += passed;
+    if (is_held) {
+        stall->held_ms += stall->held_at ? passed : 0;
+        stall->held_at = now;
+    } else if (now - stall->held_at >= HOLD_UP_PATIENCE_MS) { /* That hold-up is over. */
+        stall->held_at = stall->held_ms = 0;
+    }
+}
+
 int lineup_await(struct channel *channel, const struct peer *blank, struct lineup *lineup,
                  struct error *err)
 {
-    bool is_running = false;
-    unsigned starts = 0;
-    for (int64_t idle_since = 0, held_since = 0;; sleep_ms(POLL_MS)) {
-        bool was_running = is_running, is_recovering;
+    for (struct stall stall = {0};; sleep_ms(POLL_MS)) {
+        bool is_running, is_recovering;
         lineup->is_changing = false;
         int rc = look(channel, lineup, &is_running, &is_recovering, err);
-        held_since = rc != EINPROGRESS ? 0 : held_since ? held_since : now_ms();
-        if (held_since && now_ms() - held_since < HOLD_UP_PATIENCE_MS)
+        bool is_held = rc == EINPROGRESS;
+        note_stall(&stall, is_running, is_held);
+        if (is_held && stall.held_ms < HOLD_UP_PATIENCE_MS)
             continue;
         if (rc)
-            return err->code = held_since ? EIO : rc;
-        starts += is_running && !was_running;
-        if ((is_running && starts <= MAX_RESYNC_STARTS) || !idle_since)
-            idle_since = now_ms();
+            return err->code = is_held ? EIO : rc;
         bool is_unlabelled =
             blank && id_is_none(&sighting_of(channel->census, channel->volume, blank)->member);
         int64_t patience_ms = lineup->is_changing
@@ -111,7 +126,7 @@ int lineup_await(struct channel *channel, const struct peer *blank, struct lineu
                               : is_unlabelled ? census_patience_ms(channel->census)
                               : is_recovering && awaits_return(channel, lineup) ? RETURN_PATIENCE_MS
                                                                                 : 0;
-        if (!is_running && now_ms() - idle_since >= patience_ms)
+        if (!is_running && stall.idle_ms >= patience_ms)
             return lineup->is_changing ? FAIL(err, EBUSY,
                                               "a change of its members does not end; see whether "
                                               "all its servers are up")
