@@ -153,10 +153,20 @@ static int allow_start_without_leaver(const struct tour *tour, struct channel *c
     if (!leaver || outline->needs_majority || outline->count == 1 ||
         leaver->state != COPY_IN_SYNC || census_peer_with_holder(tour->census, channel->volume))
         return 0;
-    for (size_t i = 0; i < outline->count; i++)
-        if (&outline->members[i] != leaver &&
-            !census_peer_of(tour->census, channel->volume, &outline->members[i]))
+    bool keeps_a_current_copy = false;
+    for (size_t i = 0; i < outline->count; i++) {
+        if (&outline->members[i] == leaver)
+            continue;
+        if (!census_peer_of(tour->census, channel->volume, &outline->members[i]))
             return 0; /* Assembly explains. */
+        keeps_a_current_copy |= outline->members[i].state == COPY_IN_SYNC;
+    }
+    /* A stale copy's own label does not say so, but another server's catalog may. */
+    if (!keeps_a_current_copy && !tour->mending.force)
+        return FAIL(err, ENXIO,
+                    "only its copy on %s is in sync; bring that server back, or give --force to "
+                    "go on without the writes that the other lacks",
+                    leaver->address);
     if (check_copy_has_a_place(tour, channel->volume, leaver, err))
         return err->code;
     channel->degraded = outline->is_closed || tour->mending.force;

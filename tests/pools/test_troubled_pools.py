@@ -228,6 +228,24 @@ def test_a_copy_that_the_majority_needs_is_not_kept_waiting(rig):
     assert write_error(export) is None
 
 
+def test_replace_does_not_go_on_from_a_copy_that_the_catalog_knows_as_stale(rig):
+    pool = make_pool(rig, 3)
+    pool.open_new("db", copies=2).stop()
+    (current, stale), (third,) = pool.members("db", "copy"), pool.members("db", "witness")
+    pool.ctl("pool", "replace", third.address, current.address)  # That takes the witness away.
+    export = pool.open("db")
+    stale.kill()
+    data = fill(export, MIB)
+    export.stop()
+    pool.ctl("volume", "rename", "db", "web")  # That gives the third server the latest roster.
+    current.kill(), stale.start()
+    refusal = pool.refusal("pool", "replace", current.address, third.address)
+    assert f"only its copy on {current.address} is in sync" in refusal
+    current.start()
+    pool.ctl("pool", "repair")
+    pool.expect("web", data)
+
+
 def test_repair_ends_with_a_reason_if_the_only_good_copy_cannot_sync(rig):
     shims = Shims(rig, "failing_disk")
     frail = pool_server(rig, env=shims.env)
