@@ -4,25 +4,14 @@ import time
 
 import pytest
 
-from arrays import (BLOCK, create, damage, durable_mirror, fill, member_states, stored,
-                    unreadable_blocks)
+from arrays import (BLOCK, create, damage, durable_mirror, fill, member_states, sick_mirror,
+                    sick_server, stored, unreadable_blocks)
 from harness import KIB, MIB, error_of, wait_for
 from proxy import Relay
 from shims import Shims
 
 pytestmark = pytest.mark.concurrent
 HEADER_BLOCKS = MIB // BLOCK
-
-
-def sick_server(rig, *flags):
-    shims = Shims(rig, "sick_disk")
-    server = rig.durable_server("32M", *flags, disks=1, env=shims.env)
-    server.shims = shims
-    return server
-
-
-def sick_mirror(rig, *flags):
-    return create("mirror", [sick_server(rig, *flags) for _ in "ab"])
 
 
 def spoil(server, block):

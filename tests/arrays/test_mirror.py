@@ -5,10 +5,9 @@ import shutil
 import nbd
 import pytest
 
-from arrays import create, damage, durable_mirror, member_states, stored
+from arrays import create, damage, durable_mirror, member_states, sick_mirror, stored
 from harness import DIALECTS, MIB, error_of, jbodctl, wait_for
 from model import check_model, read_all
-from shims import Shims
 
 pytestmark = [pytest.mark.concurrent, pytest.mark.sanitized]
 
@@ -26,13 +25,13 @@ def test_failure_is_recorded_before_the_next_write_is_acknowledged(rig, fault):
 
 
 def test_reads_are_balanced_between_equally_near_copies(rig):
-    shims = Shims(rig, "sick_disk")
-    servers = [rig.durable_server("32M", "-v", disks=1, env=shims.env) for _ in "ab"]
-    handle = rig.export(*create("mirror", servers), "cache-size=0").nbd
-    with shims.switch("slow-read", 20):  # Or a busy processor could make one seem twice as far.
+    a, b = sick_mirror(rig, "-v")
+    handle = rig.export(a, b, "cache-size=0").nbd
+    # Without the delay, a busy processor could make one seem twice as far.
+    with a.shims.switch("slow-read", 20), b.shims.switch("slow-read", 20):
         for _ in range(20):
             handle.pread(77, 0)
-    assert [server.log.count("length = 77 ") for server in servers] == [10, 10]
+    assert [server.log.count("length = 77 ") for server in (a, b)] == [10, 10]
 
 
 def test_returning_member_gets_only_what_it_missed(rig):

@@ -7,6 +7,7 @@ import tempfile
 import nbd
 
 from harness import MIB, jbodctl, run
+from shims import Shims
 
 BLOCK = 4096
 
@@ -18,6 +19,18 @@ def create(level, servers, *options):
 
 def durable_mirror(rig, copies=2, size="32M", flags=()):
     return create("mirror", [rig.durable_server(size, *flags, disks=1) for _ in range(copies)])
+
+
+def sick_server(rig, *flags):
+    """Its `shims` can spoil or slow its disk."""
+    shims = Shims(rig, "sick_disk")
+    server = rig.durable_server("32M", *flags, disks=1, env=shims.env)
+    server.shims = shims
+    return server
+
+
+def sick_mirror(rig, *flags):
+    return create("mirror", [sick_server(rig, *flags) for _ in "ab"])
 
 
 def stored(server, length, offset=0):
