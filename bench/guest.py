@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 from layouts import JBOD, ONE_COPY, TWO_COPIES
 from report import Comparison, Sample
-from speed import QUORUM, RELAYS
+from speed import ONE_HOP, QUORUM, RELAYS
 from stage import BUILD, SOURCE
 from work import Bench
 
@@ -18,7 +18,7 @@ RUN = SOURCE / "bench/guest/run"
 WORKS = {"tree": ("unpack and sync a source tree", "files/s"),
          "commits": ("SQLite commits", "commits/s"), "copy": ("copy and sync 64 MiB", "MiB/s")}
 CONTENDERS = {"jbod": JBOD, "one": ONE_COPY, "two": TWO_COPIES, "nbd": RELAYS[0],
-              "qemu": RELAYS[1], "quorum": QUORUM}
+              "qemu": RELAYS[1], "quorum": QUORUM, "hop": ONE_HOP}
 
 
 def prepare() -> None:
@@ -27,7 +27,7 @@ def prepare() -> None:
 
 
 def filesystem(bench: Bench) -> Iterator[Comparison]:
-    guest = subprocess.run([RUN, str(bench.rounds)], text=True, stdout=subprocess.PIPE,
+    guest = subprocess.run([RUN, str(3 * bench.rounds)], text=True, stdout=subprocess.PIPE,
                            env=os.environ | {"JBOD_BUILD": str(BUILD)})
     if guest.returncode or "PASS work" not in guest.stdout:
         sys.exit(f"the guest failed:\n{guest.stdout[-4000:]}")
@@ -37,5 +37,6 @@ def filesystem(bench: Bench) -> Iterator[Comparison]:
         samples[work, CONTENDERS[name]].append(Sample(1e6 * int(amount) / int(microseconds), 0))
     for work, (title, unit) in WORKS.items():
         for ours, peers in (JBOD, RELAYS), (ONE_COPY, RELAYS), (TWO_COPIES, (QUORUM,)):
-            yield Comparison(f"ext4 on {ours}: {title}", unit, samples[work, ours], [],
-                             {peer: samples[work, peer] for peer in peers}, 1.0)
+            yield Comparison(f"ext4 on {ours}: {title}", unit, samples[work, ours],
+                             samples[work, ONE_HOP], {peer: samples[work, peer] for peer in peers},
+                             1.0)

@@ -51,7 +51,7 @@ def near(bench: Bench) -> Rows:
         for ours in JBOD, OVER_TCP, ONE_COPY:
             yield contest.row(ours, RELAYS, target, ONE_HOP)
         for ours in DOUBLE:
-            yield contest.row(ours, [QUORUM] if writes else RELAYS, target)
+            yield contest.row(ours, [QUORUM] if writes else RELAYS, target, ONE_HOP)
         yield from volumes_beside_plain(contest)
 
 

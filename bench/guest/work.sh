@@ -43,6 +43,9 @@ start_contenders() {
   done
   start nbd nbdkit -f -U "$WORK/nbd.sock" -P "$WORK/nbd.pid" nbd hostname=127.0.0.1 port=1001
   wait_until is_up nbd test -e "$WORK/nbd.pid"
+  truncate -s 512M "$STORE/hop"
+  start hop nbdkit -f -U "$WORK/hop.sock" -P "$WORK/hop.pid" file "$STORE/hop"
+  wait_until is_up hop test -e "$WORK/hop.pid"
   start_qemu qemu n1002 "$(node_for 1002)"
   start_qemu quorum top "$(node_for 1003)" "$(node_for 1004)" \
     quorum,node-name=top,vote-threshold=1,read-pattern=fifo,children.0=n1003,children.1=n1004
@@ -85,7 +88,7 @@ dd if=/dev/urandom "of=$WORK/large" bs=1M "count=$COPY_MIB" 2>/dev/null
   for _ in $(seq "$COMMITS"); do echo 'INSERT INTO t VALUES (randomblob(200));'; done
 } >"$WORK/commits.sql"
 
-forward=(jbod nbd one qemu two quorum) backward=()
+forward=(jbod nbd one qemu two quorum hop) backward=()
 for index in "${!forward[@]}"; do
   name=${forward[index]}
   backward=("$name" "${backward[@]}")
