@@ -75,7 +75,8 @@ def upkeep(bench: Bench) -> Rows:
     home, ends = Pool.of(stage, 3), Pool.of(stage, 2).servers
     users = filled(home.volume(name="users"))
     away = Pool(stage, [home.servers[0], ends[0], home.servers[2]])
-    other = filled(away.volume(name="other", size="1G"), "100%")
+    # The command hears of the users with a heartbeat. A fast machine scrubs 1 GiB before that.
+    other = filled(away.volume(name="other", size="4G"), "100%")
     other.stop()
     pool = Pool(stage, home.servers + ends)
 
