@@ -5,6 +5,7 @@ import os
 import socket
 import statistics
 import threading
+import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
@@ -38,6 +39,12 @@ def rate_of(size: int, action: Callable[[], object]) -> Sample:
 def warm(pool: Pool) -> None:
     for server in pool.servers:
         server.warm()
+
+
+def outwait_last_writer() -> None:
+    """A new writer waits for up to a second after the last, whose cache may still be trusted. Real
+    backups are further apart than that."""
+    time.sleep(1.1)
 
 
 def copy(pool: Pool, snapshot: str, site: Pool) -> None:
@@ -133,6 +140,7 @@ class Origin:
         return len(blocks) * BLOCK
 
     def seconds_to_copy(self, snapshot: str, site: Pool) -> float:
+        outwait_last_writer()
         os.sync()
         warm(self.pool)
         return seconds_of(partial(copy, self.pool, snapshot, site))
@@ -173,6 +181,7 @@ def costs_of_commands(stage: Stage, image: Path) -> dict[str, tuple[float, float
     costs, to = {}, addresses(site.servers)
 
     def measure(name: str, *words: object) -> None:
+        outwait_last_writer()
         warm(pool)
         costs[name] = cost_of(stage, pool.command("volume", *words))
 
