@@ -178,8 +178,9 @@ int member_survey(struct array *array, struct member *member, struct survey *sur
     int rc = member->remote ? 0 : member_open(array, member, err);
     if (rc)
         return rc;
+    bool is_witness = array_is_volume(array) && member->remote->size == VOLUME_HEADER_SIZE;
     if (id_is_none(&member->sought))
-        return header_survey(member->remote, survey, err);
+        return (is_witness ? header_survey_witness : header_survey)(member->remote, survey, err);
     if (header_read(member->remote, survey, err))
         return err->code;
     if (survey->content == CONTENT_LABEL && id_equal(&survey->label.member, &member->sought))

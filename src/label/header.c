@@ -2,6 +2,7 @@
 
 #include "block/checksum.h"
 #include "util/numbers.h"
+#include "wire/pool.h"
 
 #include <stdlib.h>
 
@@ -33,14 +34,15 @@ static int find_marker(struct block *disk, bool *has_marker, struct error *err)
     return disk->size < HEADER_SIZE ? 0 : holds(disk, 0, marker, sizeof marker, has_marker, err);
 }
 
-static int is_blank_from(struct block *disk, uint64_t offset, bool *blank, struct error *err)
+static int is_blank_between(struct block *disk, uint64_t offset, uint64_t end, bool *blank,
+                            struct error *err)
 {
     void *zeros = calloc(1, CHECKSUM_MAX_LENGTH);
     int rc = zeros ? 0 : FAIL_MEMORY(err);
     *blank = true;
-    for (uint64_t checked = 0; !rc && *blank && offset < disk->size;) {
+    for (uint64_t checked = 0; !rc && *blank && offset < end;) {
         struct block_extent extent;
-        if ((rc = block_find_extent(disk, offset, disk->size - offset, &extent, err)))
+        if ((rc = block_find_extent(disk, offset, end - offset, &extent, err)))
             break;
         if (!extent.hole) {
             extent.length = min_u64(extent.length, CHECKSUM_MAX_LENGTH);
@@ -131,20 +133,34 @@ int header_has_marker(struct block *disk, bool *has_marker, struct error *err)
     return 0;
 }
 
-int header_survey(struct block *disk, struct survey *survey, struct error *err)
+/* Behind a marker, only what comes before `data_end` counts as data. */
+static int survey_up_to(struct block *disk, uint64_t data_end, struct survey *survey,
+                        struct error *err)
 {
     int rc = header_read(disk, survey, err);
     if (rc || survey->content != CONTENT_DATA)
         return rc;
     /* A marker with no label and no data is what an interrupted labelling leaves. */
     bool has_marker = !survey->marker_is_damaged, blank;
-    rc = is_blank_from(disk, has_marker ? HEADER_SIZE : 0, &blank, err);
+    rc = has_marker ? is_blank_between(disk, HEADER_SIZE, data_end, &blank, err)
+                    : is_blank_between(disk, 0, disk->size, &blank, err);
     if (rc && !block_is_unreadable(rc))
         return rc;
     survey->content = blank && !rc ? CONTENT_BLANK
                       : has_marker ? CONTENT_UNREADABLE_LABEL
                                    : CONTENT_DATA;
     return 0;
+}
+
+int header_survey(struct block *disk, struct survey *survey, struct error *err)
+{
+    return survey_up_to(disk, disk->size, survey, err);
+}
+
+int header_survey_witness(struct block *disk, struct survey *survey, struct error *err)
+{
+    assert(disk->size == VOLUME_HEADER_SIZE);
+    return survey_up_to(disk, WITNESS_MANIFEST_OFFSET, survey, err);
 }
 
 int survey_expect_blank(const struct survey *survey, const char *address, struct error *err)

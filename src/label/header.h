@@ -28,6 +28,8 @@ int header_has_marker(struct block *disk, bool *has_marker, struct error *err);
 /* Like a survey, but takes any JBOD without a label to hold data. */
 int header_read(struct block *disk, struct survey *survey, struct error *err);
 int header_survey(struct block *disk, struct survey *survey, struct error *err);
+/* A witness gets its manifest before its first label, so that alone leaves it blank. */
+int header_survey_witness(struct block *disk, struct survey *survey, struct error *err);
 /* Fails with EEXIST and a description unless the survey found a blank JBOD. */
 int survey_expect_blank(const struct survey *survey, const char *address, struct error *err);
 

@@ -3,7 +3,8 @@
 import shutil
 
 import pytest
-from arrays import fill
+import wire
+from arrays import BLOCK, fill
 from harness import MIB, wait_for
 from pool_wire import PoolPeer
 from pools import Pool, make_pool, move, pool_server, read, write_error
@@ -154,3 +155,19 @@ def test_a_writer_in_a_minority_finds_its_successor_on_voters_that_it_cannot_cla
         assert "deposed" in old.status()
         old.kill()
     pool.wait_for_state("db", "clean"), pool.expect_whole("db", data, copies=2, witnesses=1)
+
+
+def test_repair_finishes_a_witness_that_got_its_manifest_and_no_label(rig):
+    pool = make_pool(rig)
+    export = pool.open_new("db")
+    pool.ctl("volume", "snapshot", "db@first")
+    data = fill(export, MIB)
+    export.stop()
+    witness, = pool.members("db", "witness")
+    header = pool.member_dir("db", witness) / "disk00.raw"
+    assert any(header.read_bytes()[MIB // 2:]), "the witness has no manifest"
+    with PoolPeer(witness) as peer:  # The marker stays; labels, bitmap and promises go.
+        peer.open_volume(header.parent.name), peer.claim()
+        assert not peer.call(wire.WRITE, BLOCK, payload=bytes(5 * BLOCK), flags=wire.FUA).error
+    pool.ctl("pool", "repair")
+    pool.expect_whole("db", data, copies=2, witnesses=1)

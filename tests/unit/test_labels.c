@@ -6,6 +6,7 @@
 #include "sample_label.h"
 #include "support.h"
 #include "util/seal.h"
+#include "wire/pool.h"
 
 SUITE(labels);
 
@@ -78,6 +79,23 @@ Test(labels, only_a_blank_disk_is_taken_for_blank)
     SUCCEEDS(header_format(&disk->block, &err) || header_survey(&disk->block, &survey, &err));
     CHECK(survey.content == CONTENT_UNREADABLE_LABEL);
     CHECK(survey_expect_blank(&survey, "a", &err) == EEXIST);
+    block_close(&disk->block);
+}
+
+Test(labels, a_witness_with_only_a_manifest_is_blank)
+{
+    struct ram_block *disk = ram_block_new(VOLUME_HEADER_SIZE);
+    struct survey survey;
+    disk->bytes[WITNESS_MANIFEST_OFFSET] = 1;
+    CHECK(!header_survey_witness(&disk->block, &survey, &err) && survey.content == CONTENT_DATA);
+    SUCCEEDS(header_format(&disk->block, &err) ||
+             header_survey_witness(&disk->block, &survey, &err));
+    CHECK(survey.content == CONTENT_BLANK);
+    SUCCEEDS(header_survey(&disk->block, &survey, &err)); /* A vendor's JBOD has this size too. */
+    CHECK(survey.content == CONTENT_UNREADABLE_LABEL);
+    SUCCEEDS(promise_raise(&disk->block, &(struct promise){0}, 1, &err) ||
+             header_survey_witness(&disk->block, &survey, &err));
+    CHECK(survey.content == CONTENT_UNREADABLE_LABEL);
     block_close(&disk->block);
 }
 
