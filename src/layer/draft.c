@@ -1,5 +1,6 @@
 /* Receives a snapshot. Nothing in a draft is trusted until it is committed: whoever takes one up
- * again reads it back, and compares its sums with the sender's. So it needs no order of writes. */
+ * again reads it back, and compares its sums with the sender's. So it needs no order of writes.
+ * A sender that has not noticed a restart is refused until it begins again. */
 #include "layer/internal.h"
 
 #include <sys/stat.h>
@@ -33,6 +34,9 @@ static int resume(struct layers *layers, const struct id *volume, const struct i
         draft->is_resumed = true;
         draft->arrived_at = now_ms();
         *beginning = BEGAN_EARLIER;
+        pthread_mutex_lock(&layers->lock);
+        draft->awaits_beginning = false;
+        pthread_mutex_unlock(&layers->lock);
     }
     layer_unuse(layers, draft);
     return 0;

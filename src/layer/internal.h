@@ -76,6 +76,7 @@ struct layer {
     _Atomic uint64_t unsynced;
     bool is_resumed; /* What it reads since it was opened is what the disk has, or will have. */
     bool is_abandoned;
+    bool awaits_beginning; /* A draft from before a restart, which may have lost blocks. */
     atomic_bool has_damaged_map;
 
     struct id usage_key; /* What `usage` depends on. Under `lock`. */

@@ -143,6 +143,7 @@ static void find_drafts(struct layers *layers)
 {
     EACH_LAYER (layer, layers) {
         struct tenant *tenant = graph_tenant(layers, &layer->record.receiver);
+        layer->awaits_beginning = layer_is_draft(layer);
         if (tenant && !tenant->draft)
             tenant->draft = layer;
         else

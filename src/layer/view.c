@@ -91,12 +91,17 @@ int layers_view(struct layers *layers, const struct id *volume, unsigned flags,
                                                  : graph_snapshot(layers, snapshot);
     if (top && flags & LAYER_OF_DRAFT && !id_equal(&top->record.snapshot, snapshot))
         top = NULL;
+    bool has_restarted = top && top->awaits_beginning;
+    if (has_restarted)
+        top = NULL;
     if (top && !is_holder && !tenant_names(tenant, snapshot) && !has_reader(layers, volume, top))
         top = NULL;
     if (top && !top->pins++ && !top->is_needed)
         graph_changed(layers);
     pthread_mutex_unlock(&layers->lock);
     pthread_mutex_unlock(&layers->watching);
+    if (has_restarted)
+        return FAIL(err, EINVAL, "the server restarted while it received the snapshot; try again");
     if (!top)
         return FAIL(err, EINVAL, "this copy does not have the snapshot");
     return layer_view_open(layers, volume, top, false, view, err);

@@ -10,10 +10,11 @@ from arrays import BLOCK
 from backups import CHANGED_BLOCKS, content, halfway, metered, status_of, two_nights
 from family import Family, filled_family
 from harness import KIB, MIB, wait_for
+from pool_wire import PoolPeer
 from pools import Pool, addresses, make_pool, room_taken
 from proxy import DOWN, Proxy
 
-LAYER_CUT = 35
+LAYER_CUT, LAYER_BEGIN, LAYER_COMMIT = 35, 37, 39
 OVERHEAD = 96 * KIB  # Of one command's traffic with a pool of one, besides data.
 
 
@@ -302,6 +303,22 @@ def test_an_interrupted_copy_shows_nothing_and_resumes(rig, site, victim, is_fir
         assert content(site, "db@sun") == family["db@sun"]
     assert sent_by(family.pool, "db@mon", site) < size * 3 // 4, "it began again"
     expect_at(site, family, *["sun"] * (not is_first), "mon")
+
+
+def test_a_restarted_server_commits_no_draft_until_the_sender_begins_again(rig):
+    """A power cut may have taken blocks that the sender saw arrive."""
+    site = make_pool(rig, 1)
+    site.create("db")
+    server, volume, snapshot = site.servers[0], site.volumes()["db"]["id"], b"s" * 16
+    with PoolPeer(server) as peer:
+        peer.open_volume(volume), peer.claim()
+        assert peer.ask_about_layer(LAYER_BEGIN, snapshot).payload == b"\0"
+    server.kill(), server.start()
+    with PoolPeer(server) as peer:
+        peer.open_volume(volume), peer.claim()
+        assert b"restarted" in peer.ask_about_layer(LAYER_COMMIT, snapshot).payload
+        assert peer.ask_about_layer(LAYER_BEGIN, snapshot).payload == b"\1"
+        assert not peer.ask_about_layer(LAYER_COMMIT, snapshot).error
 
 
 def test_a_signal_ends_a_copy_in_good_order(family, site):

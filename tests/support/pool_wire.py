@@ -6,7 +6,7 @@ import struct
 
 from wire import Peer
 
-OPEN, POOL = 11, 12
+OPEN, POOL, LAYER = 11, 12, 13
 CLIENT, PSK_CREDENTIALS, HEX_KEY = 2, 4, 1
 
 
@@ -60,6 +60,9 @@ class PoolPeer(Peer):
 
     def ask(self, op, **fields):
         return self.call(POOL, payload=json.dumps({"op": op, **fields}).encode())
+
+    def ask_about_layer(self, op, layer):
+        return self.call(LAYER, payload=struct.pack(">H18x16s32x", op, layer))
 
     def answer(self, op, **fields):
         reply = self.ask(op, **fields)
