@@ -74,7 +74,7 @@ struct upkeep {
     uint64_t reach;       /* The most bytes that the next step may cover. */
     uint64_t region_size, work_version; /* The mirror's, when that stretch was chosen. */
     uint64_t stuck_end; /* Where the last step that met an unreadable block ended. */
-    bool pass_is_stuck, is_held_up, record_has_failed;
+    bool pass_is_stuck, is_held_up, preparation_has_failed;
     int64_t retry_at;
     struct catch_up *catch_up;  /* See catch_up.c. */
     struct block_range unfreed; /* What mirror_free_room has yet to go through. */
@@ -121,6 +121,7 @@ struct mirror {
     uint16_t changes_under_way[MAX_REGIONS];
     struct regions unequal; /* Active copies may differ here, after a crash or a failed write. */
     atomic_bool has_unequal;
+    bool has_failed_change;   /* A change or flush has failed since the resync last flushed. */
     bool has_cramped_arrival; /* And mirror_free_room has yet to hear of it. */
     /* Here one copy would serve bytes that another copy's sum has shown to be wrong. */
     struct regions disputed;

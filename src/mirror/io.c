@@ -285,6 +285,14 @@ static int check_disputed_edges(struct mirror *mirror, const struct block_reques
     return rc;
 }
 
+/* The caller holds `lock`. */
+static void note_failed_change(struct mirror *mirror, struct region_span span)
+{
+    mirror_note_unequal(mirror, span);
+    if (mirror->has_unequal)
+        mirror->has_failed_change = true;
+}
+
 static int change_range(struct mirror *mirror, const struct block_request *request,
                         struct error *err)
 {
@@ -311,7 +319,7 @@ static int change_range(struct mirror *mirror, const struct block_request *reque
     if (needs_intent)
         mirror_leave_regions(mirror, span, !rc);
     if (rc)
-        mirror_note_unequal(mirror, span);
+        note_failed_change(mirror, span);
     mirror->needs_label_refresh = true;
     if (!mirror->needs_idle_flush)
         mirror->needs_idle_flush = true;
@@ -327,7 +335,7 @@ static int note_flush_outcome(struct mirror *mirror, int rc)
     if (!rc || block_is_unreachable(rc) || rc == EROFS)
         return rc;
     pthread_mutex_lock(&mirror->lock);
-    mirror_note_unequal(mirror, mirror_whole(mirror));
+    note_failed_change(mirror, mirror_whole(mirror));
     pthread_mutex_unlock(&mirror->lock);
     return rc;
 }

@@ -87,20 +87,31 @@ static void note_hold_up(struct mirror *mirror, const struct error *why)
     pthread_mutex_unlock(&mirror->lock);
 }
 
+/* A restart may undo a failed change on one copy, and nobody sends it again. So copies that are
+ * equal stay so only if they were flushed before they were compared. */
+static int flush_failed_changes(struct mirror *mirror, struct error *err)
+{
+    if (!atomic_exchange(&mirror->has_failed_change, false) || !mirror->has_unequal ||
+        !mirror_flush_internally(mirror, err))
+        return 0;
+    mirror->has_failed_change = true;
+    return FAIL_WITHIN(err, "the copies in sync cannot be flushed");
+}
+
 /* A failure is an obstacle only until the next success. `pool repair` would give up over an old
  * one. */
-static bool record_for_resync(struct mirror *mirror)
+static bool prepare_for_resync(struct mirror *mirror)
 {
     struct error err;
-    bool has_failed = mirror_record(mirror, &err);
+    bool has_failed = mirror_record(mirror, &err) || flush_failed_changes(mirror, &err);
     if (has_failed) {
         mirror_note_obstacle(mirror, &err);
-    } else if (mirror->upkeep.record_has_failed) {
+    } else if (mirror->upkeep.preparation_has_failed) {
         pthread_mutex_lock(&mirror->lock);
         mirror->obstacle.code = 0;
         pthread_mutex_unlock(&mirror->lock);
     }
-    mirror->upkeep.record_has_failed = has_failed;
+    mirror->upkeep.preparation_has_failed = has_failed;
     return !has_failed;
 }
 
@@ -110,14 +121,15 @@ bool mirror_resync(struct mirror *mirror, uint64_t *copied)
     struct error err;
     if (now_ms() < upkeep->retry_at || !block_has(&mirror->block, BLOCK_LIVE | BLOCK_WRITABLE))
         return false;
-    if (!record_for_resync(mirror))
+    if (!prepare_for_resync(mirror))
         return false;
     if (mirror_catch_up(mirror, copied) || mirror_free_room(mirror))
         return true;
     pthread_mutex_lock(&mirror->lock);
     bool has_work =
-        (upkeep->offset < upkeep->end && upkeep->work_version == mirror->work_version) ||
-        choose_stretch(mirror);
+        !mirror->has_failed_change &&
+        ((upkeep->offset < upkeep->end && upkeep->work_version == mirror->work_version) ||
+         choose_stretch(mirror));
     pthread_mutex_unlock(&mirror->lock);
     if (!has_work)
         return false;
