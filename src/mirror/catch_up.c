@@ -3,6 +3,7 @@
  *
  *     plan      give it the manifest, and ask both sides which layers they have
  *     send      each that it lacks, oldest first, as the changes from the one before
+ *     review    if it is a new copy, read and mend each that it has from a relative
  *     rebase    unless its head already lies on the right one, start an empty head there, and put
  *               what the active head holds in the bitmap
  *
@@ -10,6 +11,7 @@
  * makes it plan again, and what has arrived stays. */
 #include "mirror/internal.h"
 
+#include "delta/review.h"
 #include "delta/send.h"
 
 #include <stdlib.h>
@@ -19,6 +21,8 @@ enum { RETRY_MS = 300, MAX_FAILURES = 5 };
 struct catch_up {
     uint64_t number; /* The copy's `catch_up`. */
     bool is_planned, is_sending;
+    bool is_inherited; /* The next layer is not in `found`, but the server has it. */
+    bool is_new;       /* The copy is being built from nothing. */
     bool is_blameless; /* The step failed because of the copies in sync. */
     struct manifest manifest;
     struct copy_layers wanted, found; /* On an active copy, and on this one. */
@@ -28,6 +32,7 @@ struct catch_up {
     struct remote_port target;
     struct changes changes;
     struct delta delta;
+    struct review review;
 };
 
 void mirror_forget_catch_up(struct mirror *mirror)
@@ -104,6 +109,13 @@ static int begin_sending(struct catch_up *job, const struct anchor *anchor, stru
     return delta_begin(delta, err);
 }
 
+/* What has just been sent needs no review. */
+static void pass_layer(struct mirror *mirror, struct catch_up *job)
+{
+    mirror->upkeep.reviewed.layer = job->wanted.anchors[job->next++].id;
+    mirror->upkeep.reviewed.offset = MAX_VOLUME_SIZE;
+}
+
 static int send_some(struct mirror *mirror, struct catch_up *job, uint64_t *copied,
                      struct error *err)
 {
@@ -120,7 +132,35 @@ static int send_some(struct mirror *mirror, struct catch_up *job, uint64_t *copi
     mirror->resync_copied += job->delta.sent - before;
     pthread_mutex_unlock(&mirror->lock);
     job->is_sending = !is_done;
-    job->next += is_done;
+    job->is_inherited = is_done && job->delta.targets->beginning == HAS_IT_ALREADY;
+    if (is_done && !job->is_inherited)
+        pass_layer(mirror, job);
+    return 0;
+}
+
+/* Returns MAX_VOLUME_SIZE if the next layer needs no review, or no more of it. */
+static uint64_t find_unreviewed(const struct mirror *mirror, const struct catch_up *job)
+{
+    const struct anchor *anchor = &job->wanted.anchors[job->next];
+    const struct anchor *last = copy_layers_find(&job->wanted, &mirror->upkeep.reviewed.layer);
+    if (!job->is_new || (last && anchor < last))
+        return MAX_VOLUME_SIZE;
+    return anchor == last ? mirror->upkeep.reviewed.offset : 0;
+}
+
+static int review_some(struct mirror *mirror, struct catch_up *job, struct error *err)
+{
+    const struct anchor *anchor = &job->wanted.anchors[job->next];
+    struct review *review = &job->review;
+    job->source.source.layer = anchor->id;
+    review->source = &job->source.source;
+    review->target = &job->target.port;
+    review->base = anchor->parent;
+    review->offset = find_unreviewed(mirror, job);
+    if (review_step(review, err))
+        return err->code;
+    mirror->upkeep.reviewed.layer = anchor->id;
+    mirror->upkeep.reviewed.offset = review->offset;
     return 0;
 }
 
@@ -184,11 +224,14 @@ static int take_step(struct mirror *mirror, struct catch_up *job, struct copy *c
 {
     if (!job->is_planned)
         return plan(mirror, job, err);
-    while (job->next < job->wanted.count &&
-           copy_layers_find(&job->found, &job->wanted.anchors[job->next].id))
-        job->next++;
-    if (job->next < job->wanted.count)
-        return send_some(mirror, job, copied, err);
+    for (; job->next < job->wanted.count; job->next++) {
+        if (!job->is_inherited &&
+            !copy_layers_find(&job->found, &job->wanted.anchors[job->next].id))
+            return send_some(mirror, job, copied, err);
+        if (find_unreviewed(mirror, job) < MAX_VOLUME_SIZE)
+            return review_some(mirror, job, err);
+        job->is_inherited = false;
+    }
     if (pthread_mutex_trylock(&mirror->editing)) {
         mirror->upkeep.catch_up_at = now_ms() + RETRY_MS;
         return 0;
@@ -232,6 +275,7 @@ bool mirror_catch_up(struct mirror *mirror, uint64_t *copied)
     pthread_mutex_lock(&mirror->lock);
     struct copy *copy = choose_copy(mirror);
     uint64_t number = copy ? copy->catch_up : 0;
+    struct roster_entry entry = copy ? copy->entry : (struct roster_entry){0};
     if (copy)
         fanout_gather_locked(&fanout, mirror, ROLE_JOINING);
     pthread_mutex_unlock(&mirror->lock);
@@ -239,11 +283,14 @@ bool mirror_catch_up(struct mirror *mirror, uint64_t *copied)
         mirror_forget_catch_up(mirror);
     if (!copy)
         return false;
+    if (!id_equal(&upkeep->reviewed.member, &entry.member))
+        upkeep->reviewed = (struct reviewed){.member = entry.member};
     if (!upkeep->catch_up)
         upkeep->catch_up = calloc(1, sizeof *upkeep->catch_up);
     struct catch_up *job = upkeep->catch_up;
     if (job) {
         job->number = number;
+        job->is_new = entry.state == COPY_EMPTY && !entry.rebuilt;
         job->target = port_of_remote(copy->disk, &ALWAYS);
         mirror_source_init(&job->source, &fanout, ~0U, NULL, 0);
     }

@@ -65,6 +65,12 @@ struct copy {
     unsigned failed_catch_ups;
 };
 
+/* How far a new copy's layers are known to be sound. It outlasts the plans of a catch-up. */
+struct reviewed {
+    struct id member, layer;
+    uint64_t offset;
+};
+
 /* The state of upkeep.c and resync.c. Only the background thread uses it. */
 struct upkeep {
     int64_t cleared_at, refreshed_at, checkpointed_at, settled_at, catch_up_at;
@@ -76,7 +82,8 @@ struct upkeep {
     uint64_t stuck_end; /* Where the last step that met an unreadable block ended. */
     bool pass_is_stuck, is_held_up, preparation_has_failed;
     int64_t retry_at;
-    struct catch_up *catch_up;  /* See catch_up.c. */
+    struct catch_up *catch_up; /* See catch_up.c. */
+    struct reviewed reviewed;
     struct block_range unfreed; /* What mirror_free_room has yet to go through. */
 };
 

@@ -8,6 +8,7 @@ import pytest
 from arrays import BLOCK, unreadable_blocks
 from family import file_with, filled_family, stored_layers
 from harness import MIB, error_of, wait_for
+from pools import pool_server
 from stores import overwrite
 
 pytestmark = pytest.mark.concurrent
@@ -76,6 +77,19 @@ def test_scrub_mends_the_deleted_parent_that_clones_share(rig):
     rot(family, family.copies("vm1")[0], "vm1", 7)
     family.pool.ctl("pool", "scrub", "--repair")
     family.check_every_copy()
+
+
+def test_a_new_copy_mends_the_layer_that_a_clone_has_left_on_its_server(rig):
+    family = filled_family(rig, 1)
+    family.take("db@v1"), family.clone("db@v1", "vm1")
+    family.fill("vm1")  # It now hides every block of that layer.
+    new = pool_server(rig)
+    family.pool.servers.append(new)
+    family.pool.ctl("volume", "set", "vm1", "--copies", 2)
+    rot(family, new, "db@v1", 7)
+    family.pool.ctl("volume", "set", "db", "--copies", 2)
+    assert file_with(new, block(family, "db@v1", 7))
+    family.pool.ctl("pool", "scrub")
 
 
 def test_a_block_that_no_copy_has_fails_alone_and_scrub_names_its_snapshot(rig):
