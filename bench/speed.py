@@ -60,7 +60,8 @@ def scattered(bench: Bench) -> Rows:
     first, second, third, alone = (stage.nbdkit_file(size="1T") for _ in range(4))
     exports = {layout: Conditions(stage, is_vast=True).export(layout)
                for layout in (MIRROR, TWO_COPIES, ONE_COPY)}
-    exports |= {QUORUM: stage.qemu(first, second), RELAYS[0]: stage.nbdkit_nbd(third), ONE_HOP: alone}
+    exports |= {QUORUM: stage.qemu(first, second), RELAYS[0]: stage.nbdkit_nbd(third),
+                ONE_HOP: alone}
     contest = bench.contest(replace(RANDOM_WRITE, span="1T", is_one_cycle=True), exports)
     setting = "all over 1 TiB, "
     for ours, peer in (MIRROR, QUORUM), (TWO_COPIES, QUORUM), (ONE_COPY, RELAYS[0]):
