@@ -128,8 +128,8 @@ struct mirror {
     uint16_t changes_under_way[MAX_REGIONS];
     struct regions unequal; /* Active copies may differ here, after a crash or a failed write. */
     atomic_bool has_unequal;
-    bool has_failed_change;   /* A change or flush has failed since the resync last flushed. */
-    bool has_cramped_arrival; /* And mirror_free_room has yet to hear of it. */
+    atomic_bool has_failed_change; /* A change or flush failed since the resync last flushed. */
+    bool has_cramped_arrival;      /* And mirror_free_room has yet to hear of it. */
     /* Here one copy would serve bytes that another copy's sum has shown to be wrong. */
     struct regions disputed;
     atomic_bool has_disputed;
