@@ -204,11 +204,12 @@ static int evacuate(struct mender *mender, struct error *err)
                 old->address.text);
 }
 
-/* A deposed holder may have labelled a blank witness as a member that the roster never got. */
-static bool is_stray_witness(const struct mender *mender, const struct sighting *sighting)
+/* A deposed holder may have labelled a blank witness as a member that the roster never got. A
+ * restored server may have a copy that has left it, which would join beside the witness. */
+static bool is_stray_member(const struct mender *mender, const struct sighting *sighting)
 {
     const struct outline *outline = &mender->volume->outline;
-    bool is_stray = !id_is_none(&sighting->member) && sighting->size == VOLUME_HEADER_SIZE;
+    bool is_stray = !id_is_none(&sighting->member);
     for (size_t i = 0; i < outline->count; i++)
         is_stray &= !id_equal(&outline->members[i].member, &sighting->member);
     return is_stray;
@@ -222,7 +223,7 @@ static int revive_one(struct mender *mender, const struct place *place, struct e
     log_line(mender->census->observer.note, "%s: bringing back the %s on %s", mender->volume->name,
              is_witness ? "witness" : "copy", peer->address.text);
     bool is_unusable = force && sighting->has_member && id_is_none(&sighting->member);
-    if (((is_unusable || (is_witness && is_stray_witness(mender, sighting))) &&
+    if (((is_unusable || (is_witness && is_stray_member(mender, sighting))) &&
          erase(mender, peer, err)) ||
         member_make(peer, mender->volume, is_witness ? 0 : size_of_a_copy(mender), err))
         return err->code;

@@ -185,6 +185,24 @@ def test_a_witness_that_has_forgotten_does_not_vouch_for_a_stale_copy(rig, amnes
     pool.expect_whole("db", data, copies=2, witnesses=1)
 
 
+@pytest.mark.parametrize("attached", [True, False])
+def test_a_witness_that_is_restored_to_when_it_was_a_copy_becomes_a_witness_again(rig, attached):
+    pool = make_pool(rig)
+    export = pool.open_new("db", copies=3)
+    data = fill(export, MIB)
+    export.stop()
+    restorers = {server: take_snapshot(rig, server) for server in pool.servers}
+    for copies in 1, 2:
+        pool.ctl("volume", "set", "db", "--copies", copies)
+    witness, = pool.members("db", "witness")
+    restorers[witness]()
+    export = export.start() if attached else None
+    pool.ctl("pool", "repair")
+    if export:
+        export.stop()
+    pool.expect_whole("db", data, copies=2, witnesses=1)
+
+
 @long
 def test_a_restored_copy_is_brought_up_to_date_and_never_read(rig):
     pool = make_pool(rig)
