@@ -39,6 +39,19 @@ static bool have_two_voters_forgotten(void)
     return false;
 }
 
+/* A volume with one copy can be moved while its holder is cut off. No server that the holder knows
+ * can then depose it. It is in nobody's way, but a standby needs its host if no other is free. */
+static void start_standby(void)
+{
+    if (holder_start(FAILOVER_VOLUME, true))
+        return;
+    EACH_HOLDER (holder)
+        if (is_serving(holder) && holder_is_left_behind(holder)) {
+            holder_kill(holder);
+            return;
+        }
+}
+
 /* Gives a holder that has served requests by the deadline, or NULL with the last refusal. */
 static struct nbdkit *await_service(int64_t deadline)
 {
@@ -57,7 +70,7 @@ static struct nbdkit *await_service(int64_t deadline)
         if (now > began + 2 * SECOND && (is_last_copy_lost() || have_two_voters_forgotten()))
             scheduler_stop();
         if (!has_standby)
-            holder_start(FAILOVER_VOLUME, true);
+            start_standby();
         wait_for(&cluster, now + 500 * MS);
     }
     return NULL;
