@@ -120,3 +120,11 @@ void parcel_pack(struct parcel *parcel)
         put_bytes(&at, SUM_BLOCK, parcel->data[i]);
     parcel->body_size = (size_t)(at - body);
 }
+
+int port_mend(struct port *port, const struct id *snapshot, struct parcel *parcel,
+              struct error *err)
+{
+    struct layer_request request = {LAYER_MEND, .layer = *snapshot};
+    parcel_pack(parcel);
+    return port_call(port, request, parcel->message, parcel->body_size, NULL, NULL, err);
+}

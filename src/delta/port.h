@@ -54,5 +54,8 @@ void parcel_add_block(struct parcel *parcel, uint64_t offset, struct block_sum s
 void parcel_add_zeros(struct parcel *parcel, uint64_t offset, uint64_t length);
 /* Makes the message, which can then be sent to several ports. */
 void parcel_pack(struct parcel *parcel);
+/* Has the server put the parcel's blocks in place of damaged ones in that snapshot. */
+int port_mend(struct port *port, const struct id *snapshot, struct parcel *parcel,
+              struct error *err);
 
 #endif

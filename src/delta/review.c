@@ -12,7 +12,6 @@ struct step {
 
 static int mend(const struct review *review, struct step *step, struct error *err)
 {
-    struct layer_request request = {LAYER_MEND, .layer = review->source->layer};
     struct parcel *parcel = &step->parcel;
     size_t block = parcel->count = parcel->blocks = 0;
     if (source_fetch(review->source, step->batch, step->count, step->sums, step->data, err))
@@ -22,8 +21,7 @@ static int mend(const struct review *review, struct step *step, struct error *er
             if (step->found[block].state == SUM_UNREADABLE)
                 parcel_add_block(parcel, run->offset + at, step->sums[block],
                                  step->data + block * SUM_BLOCK);
-    parcel_pack(parcel);
-    return port_call(review->target, request, parcel->message, parcel->body_size, NULL, NULL, err);
+    return port_mend(review->target, &review->source->layer, parcel, err);
 }
 
 static int review_batch(struct review *review, struct source *own, struct step *step,

@@ -61,10 +61,7 @@ static void judge_block(struct snapshot_scrub *job, size_t block, uint64_t offse
 static int mend(struct snapshot_scrub *job, struct error *err)
 {
     struct parcel *parcel = &job->parcel;
-    struct layer_request request = {LAYER_MEND, .layer = job->snapshot->id};
-    parcel_pack(parcel);
-    if (port_call(job->own.source.ports[0], request, parcel->message, parcel->body_size, NULL, NULL,
-                  err))
+    if (port_mend(job->own.source.ports[0], &job->snapshot->id, parcel, err))
         return err->code;
     job->scrub->totals.repaired += parcel->blocks * SUM_BLOCK;
     for (size_t i = 0; i < parcel->count; i++)
