@@ -281,10 +281,11 @@ bool mirror_catch_up(struct mirror *mirror, uint64_t *copied)
     pthread_mutex_unlock(&mirror->lock);
     if (upkeep->catch_up && upkeep->catch_up->number != number)
         mirror_forget_catch_up(mirror);
-    if (!copy)
-        return false;
+    /* With no copy, this forgets the last: it may come back with other layers. */
     if (!id_equal(&upkeep->reviewed.member, &entry.member))
         upkeep->reviewed = (struct reviewed){.member = entry.member};
+    if (!copy)
+        return false;
     if (!upkeep->catch_up)
         upkeep->catch_up = calloc(1, sizeof *upkeep->catch_up);
     struct catch_up *job = upkeep->catch_up;
