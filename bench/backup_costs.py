@@ -181,7 +181,8 @@ def costs_of_commands(stage: Stage, image: Path) -> dict[str, tuple[float, float
     costs, to = {}, addresses(site.servers)
 
     def measure(name: str, *words: object) -> None:
-        outwait_last_writer()
+        if words[0] not in ("export", "changes", "list"):  # These only read.
+            outwait_last_writer()
         warm(pool)
         costs[name] = cost_of(stage, pool.command("volume", *words))
 

@@ -5,10 +5,10 @@
 STORE=/var/tmp COMMITS=50 COPY_MIB=64
 FILES=$(tar -tf /source.tar | wc -l)
 
-# serve_file NAME PORT
+# serve_file NAME NBDKIT_OPTION...
 serve_file() {
   truncate -s 512M "$STORE/$1"
-  start "$1" nbdkit -f -i 127.0.0.1 -p "$2" -P "$WORK/$1.pid" file "$STORE/$1"
+  start "$1" nbdkit -f "${@:2}" -P "$WORK/$1.pid" file "$STORE/$1"
   wait_until is_up "$1" test -e "$WORK/$1.pid"
 }
 
@@ -39,13 +39,11 @@ start_contenders() {
   start_export one "pool=$JBOD_POOL" volume=one timeout=60
   start_export two "pool=$JBOD_POOL" volume=two timeout=60
   for port in 1001 1002 1003 1004; do
-    serve_file "file$port" "$port"
+    serve_file "file$port" -i 127.0.0.1 -p "$port"
   done
   start nbd nbdkit -f -U "$WORK/nbd.sock" -P "$WORK/nbd.pid" nbd hostname=127.0.0.1 port=1001
   wait_until is_up nbd test -e "$WORK/nbd.pid"
-  truncate -s 512M "$STORE/hop"
-  start hop nbdkit -f -U "$WORK/hop.sock" -P "$WORK/hop.pid" file "$STORE/hop"
-  wait_until is_up hop test -e "$WORK/hop.pid"
+  serve_file hop -U "$WORK/hop.sock"
   start_qemu qemu n1002 "$(node_for 1002)"
   start_qemu quorum top "$(node_for 1003)" "$(node_for 1004)" \
     quorum,node-name=top,vote-threshold=1,read-pattern=fifo,children.0=n1003,children.1=n1004
