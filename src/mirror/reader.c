@@ -7,6 +7,8 @@
 enum {
     SLOW_FACTOR = 2,
     SLOW_MARGIN_US = 100, /* Less than a hop over a network, so a copy on this host is preferred. */
+    POLLED_US = 100,      /* A server that answers this soon polls for the next request. */
+    POLLED_TURN_READS = 32,
     PROBE_AFTER_READS = 100,
     PROBE_AFTER_MS = 500,
     MAX_FAILED_READS = 1000,
@@ -55,7 +57,14 @@ static bool can_serve(const struct leg *leg)
     return leg->role == ROLE_ACTIVE && !leg->asked;
 }
 
-/* Returns the best active leg that has not been asked, or NULL. Equally good legs take turns. */
+/* Equally good copies take turns. A turn is long for servers that poll, since one that got only
+ * every other read would go to sleep between them. */
+static size_t take_turn(struct mirror *mirror, uint64_t fastest_us)
+{
+    return mirror->turn++ / (fastest_us < POLLED_US ? POLLED_TURN_READS : 1);
+}
+
+/* Returns the best active leg that has not been asked, or NULL. */
 static struct leg *choose_reader(struct fanout *fanout, bool in_order)
 {
     uint64_t fastest_us = UINT32_MAX, best_load = UINT64_MAX;
@@ -65,7 +74,8 @@ static struct leg *choose_reader(struct fanout *fanout, bool in_order)
             block_has(leg->copy->disk, BLOCK_LIVE))
             fastest_us = min_u64(fastest_us, latency_us(&leg->copy->latency_history));
     struct leg *best = NULL;
-    for (size_t i = 0, turn = in_order ? 0 : fanout->mirror->turn++; i < fanout->count; i++) {
+    size_t turn = in_order ? 0 : take_turn(fanout->mirror, fastest_us);
+    for (size_t i = 0; i < fanout->count; i++) {
         struct leg *leg = &fanout->legs[(turn + i) % fanout->count];
         if (!can_serve(leg))
             continue;
