@@ -12,6 +12,8 @@ int lane_send(struct lane *lane, struct ext_request *request, const void *payloa
     request->tag = ++lane->tag;
     ext_request_encode(request, header);
     lane->unanswered++;
+    if (more && request->command == EXT_WRITE)
+        stream_note_write_batch(lane->stream);
     size_t size = ext_request_has_payload(request) ? request->length : 0;
     return more ? stream_write_later(lane->stream, header, sizeof header, payload, size, err)
                 : stream_write(lane->stream, header, sizeof header, payload, size, err);

@@ -407,6 +407,8 @@ static int serve_request(struct session *session, struct error *err)
         if ((rc = receive_payload(session, request.length, &failure, err)))
             return rc;
     }
+    if (request.command == EXT_WRITE && stream_buffered(&session->connection->stream))
+        stream_note_write_batch(&session->connection->stream);
     int64_t start = request.flags & EXT_FLAG_TIMED ? now_us() : 0;
     bool failed = failure.code || execute(session, &request, &failure);
     uint64_t spent_us = start ? (uint64_t)(now_us() - start) : 0;

@@ -14,7 +14,7 @@
 enum { SLICE_MS = 100, TLS_RECORD_SIZE = 16384, DIRECT_READ = 8192 };
 /* Polling yields the processor, and a busy neighbour keeps it for milliseconds. After such a loss
  * there is no polling for REST_FACTOR times as long. */
-enum { SPIN_US = 100, CROWDED_US = 1000, REST_FACTOR = 50 };
+enum { SPIN_US = 100, CROWDED_US = 1000, REST_FACTOR = 50, REST_AFTER_WRITE_BATCH_US = 100000 };
 
 /* When a reader polls. A message that comes within SPIN_US adds one to its stream's promptness, up
  * to `most`, and a later one takes `penalty` off. */
@@ -204,6 +204,13 @@ int stream_read_eagerly(struct stream *stream, void *bytes, size_t size, struct 
     else
         stream->promptness -= (unsigned)min_u64(stream->promptness, rule->penalty);
     return rc;
+}
+
+void stream_note_write_batch(struct stream *stream)
+{
+    int64_t until = now_us() + REST_AFTER_WRITE_BATCH_US;
+    if (until > stream->crowded_until_us)
+        stream->crowded_until_us = until;
 }
 
 static bool send_records(struct stream *stream)

@@ -42,6 +42,9 @@ int stream_read(struct stream *stream, void *bytes, size_t size, struct error *e
 /* For the start of a message. While messages come within 100 microseconds it polls for that long,
  * because waking a sleeping processor would be much of the round trip. */
 int stream_read_eagerly(struct stream *stream, void *bytes, size_t size, struct error *err);
+/* Stops that polling for a while. Writes that come in batches keep the processors busy, so polling
+ * would only take time from them. */
+void stream_note_write_batch(struct stream *stream);
 /* Sends both parts together. `body` may be empty. */
 int stream_write(struct stream *stream, const void *head, size_t head_size, const void *body,
                  size_t body_size, struct error *err);
