@@ -212,7 +212,9 @@ static int check_may_open(const struct pool *pool, const struct entry *entry, co
         return error_nonzero(err->code);
     assert(entry);
     if (!entry->has_member)
-        return FAIL(err, ESTALE, "the server has no member of the volume; run jbodctl pool repair");
+        return FAIL(err, ESTALE,
+                    "the server has no member of the volume; run jbodctl pool repair, or attach "
+                    "again if the volume was moved");
     if (entry->seizer)
         return FAIL(err, EBUSY, "the volume is held by %s", entry->seizer->who);
     return 0;
