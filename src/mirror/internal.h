@@ -92,6 +92,7 @@ struct mirror {
     struct mirror_options options;
     uint32_t region_count;
     atomic_uint traits, disk_changes_seen, turn;
+    _Atomic uint64_t last_read_offset;
     atomic_bool has_changed, needs_label_refresh, needs_idle_flush;
     atomic_bool needs_majority;     /* As in `label`. */
     _Atomic int64_t minority_since; /* 0 unless too few voters are live. */

@@ -58,14 +58,17 @@ static bool can_serve(const struct leg *leg)
 }
 
 /* Equally good copies take turns. A turn is long for servers that poll, since one that got only
- * every other read would go to sleep between them. */
-static size_t take_turn(struct mirror *mirror, uint64_t fastest_us)
+ * every other read would go to sleep between them. A repeated read ends the turn, so that reading a
+ * block twice finds its damage on either of two copies. */
+static size_t take_turn(struct mirror *mirror, uint64_t offset, uint64_t fastest_us)
 {
-    return mirror->turn++ / (fastest_us < POLLED_US ? POLLED_TURN_READS : 1);
+    bool is_repeat = atomic_exchange(&mirror->last_read_offset, offset) == offset;
+    unsigned step = fastest_us < POLLED_US && !is_repeat ? 1 : POLLED_TURN_READS;
+    return (mirror->turn += step) / POLLED_TURN_READS - 1;
 }
 
 /* Returns the best active leg that has not been asked, or NULL. */
-static struct leg *choose_reader(struct fanout *fanout, bool in_order)
+static struct leg *choose_reader(struct fanout *fanout, uint64_t offset, bool in_order)
 {
     uint64_t fastest_us = UINT32_MAX, best_load = UINT64_MAX;
     EACH_LEG (leg, fanout)
@@ -74,7 +77,7 @@ static struct leg *choose_reader(struct fanout *fanout, bool in_order)
             block_has(leg->copy->disk, BLOCK_LIVE))
             fastest_us = min_u64(fastest_us, latency_us(&leg->copy->latency_history));
     struct leg *best = NULL;
-    size_t turn = in_order ? 0 : take_turn(fanout->mirror, fastest_us);
+    size_t turn = in_order ? 0 : take_turn(fanout->mirror, offset, fastest_us);
     for (size_t i = 0; i < fanout->count; i++) {
         struct leg *leg = &fanout->legs[(turn + i) % fanout->count];
         if (!can_serve(leg))
@@ -140,7 +143,7 @@ bool fanout_read(struct fanout *fanout, const struct block_request *request, boo
     first_try.schedule.is_hurried =
         fanout->mirror->needs_majority && fanout->count > 1 && !in_order;
     struct leg *next;
-    while (!is_served && (next = choose_reader(fanout, in_order)))
+    while (!is_served && (next = choose_reader(fanout, request->offset, in_order)))
         is_served = read_from(fanout, next, &first_try, &met_damage);
     while (!is_served && (next = choose_stalled(fanout)))
         is_served = read_from(fanout, next, request, &met_damage);
