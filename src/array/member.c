@@ -1,5 +1,6 @@
 /* The list of JBODs that the operator has named, and their connections. */
 #include "array/internal.h"
+#include "link/extension.h"
 #include "link/open.h"
 #include "transport/tcp.h"
 
@@ -157,6 +158,13 @@ int member_open(struct array *array, struct member *member, struct error *err)
     return 0;
 }
 
+static int refuse_stranger(const struct member *member, struct error *err)
+{
+    return FAIL(err, ENOENT,
+                "%s is no longer the member that the labels list there, and is left alone",
+                member->address.text);
+}
+
 int member_survey(struct array *array, struct member *member, struct survey *survey,
                   struct error *err)
 {
@@ -176,6 +184,9 @@ int member_survey(struct array *array, struct member *member, struct survey *sur
         }
     }
     int rc = member->remote ? 0 : member_open(array, member, err);
+    /* Such a JBOD is named at its other address, and has been found not to be the one sought. */
+    if (rc && !id_is_none(&member->sought) && extension_link_is_duplicate(err))
+        return refuse_stranger(member, err);
     if (rc)
         return rc;
     bool is_witness = array_is_volume(array) && member->remote->size == VOLUME_HEADER_SIZE;
@@ -186,9 +197,7 @@ int member_survey(struct array *array, struct member *member, struct survey *sur
     if (survey->content == CONTENT_LABEL && id_equal(&survey->label.member, &member->sought))
         return 0;
     member_close(array, member);
-    return FAIL(err, ENOENT,
-                "%s is no longer the member that the labels list there, and is left alone",
-                member->address.text);
+    return refuse_stranger(member, err);
 }
 
 void member_place(struct array *array, struct member *member, struct mirror *mirror,

@@ -10,6 +10,8 @@
 #include <stdlib.h>
 #include <unistd.h>
 
+static const char DUPLICATE_ADVICE[] = "it is a duplicate: list each JBOD once";
+
 enum { HEARTBEAT_MS = 250 };
 /* On an expendable link, heartbeats come often. One that is late stalls the link, and a fifth of
  * the timeout, but at least a second, breaks it. Both allow for the usual round trip. */
@@ -266,9 +268,13 @@ static int send_claim(struct extension_link *self, struct ext_info *info, struct
         link_extend_trust(&self->link, sent_at);
     if (refusal == EBUSY)
         error_set(err, EBUSY, "%s; %s", err->text,
-                  strstr(err->text, claim.name) ? "it is a duplicate: list each JBOD once"
-                                                : "stop that client first");
+                  strstr(err->text, claim.name) ? DUPLICATE_ADVICE : "stop that client first");
     return exchange_conclude(&self->link, rc, refusal, err);
+}
+
+bool extension_link_is_duplicate(const struct error *failure)
+{
+    return failure->code == EBUSY && strstr(failure->text, DUPLICATE_ADVICE);
 }
 
 int extension_link_claim(struct link *link, const struct id *client, unsigned flags,

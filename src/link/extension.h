@@ -12,6 +12,8 @@ int extension_link_open(const struct target *target, struct stream *stream, stru
 /* Becomes the JBOD's one holder and refreshes link->info. Fails with EBUSY if there is another. */
 int extension_link_claim(struct link *link, const struct id *client, unsigned flags,
                          struct error *err);
+/* Whether a claim failed because this process holds the JBOD already, at another address. */
+bool extension_link_is_duplicate(const struct error *failure);
 /* Has the server record the client, with that count, as its last writer. Needs EXT_REVISED. */
 int extension_link_mark(struct link *link, uint64_t count, struct error *err);
 /* Puts `header` before the JBOD's bytes, which ends the session. Needs EXT_REVISED. */

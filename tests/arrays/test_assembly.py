@@ -6,6 +6,7 @@ import pytest
 
 from arrays import create, durable_mirror, stored
 from harness import KIB, MIB, extents, jbodctl
+from proxy import Proxy
 
 
 def create_fails(*arguments):
@@ -68,6 +69,16 @@ def test_wrong_members_are_refused_with_the_remedy(rig):
     shutil.copytree(a.dir, rig.folder / "clone")
     clone = rig.server("--dir", rig.folder / "clone")
     assert "is a duplicate of member" in rig.refusal(a, b, clone)
+
+
+def test_a_former_address_of_a_blank_member_is_no_duplicate(rig):
+    a, b = rig.durable_server("32M", disks=1), rig.durable_server("32M", disks=1)
+    with Proxy(b) as former:
+        create("mirror", [a, former])
+        b.stop(), shutil.rmtree(b.dir), b.start()
+        refusal = rig.refusal(a, b)
+        assert "duplicate" not in refusal and "degraded=true" in refusal
+        assert "list each JBOD once" in rig.refusal(a, b, former)
 
 
 def test_stripe_needs_every_member(rig):
