@@ -84,8 +84,10 @@ static int find_framing(const struct target *target, struct stream *stream, enum
 static int make_offer(const struct target *target, bool want_extension, struct stream *stream,
                       struct greeting *greeting, struct error *err)
 {
-    struct offer offer = {EXTENSION_VERSION, EXTENSION_VERSION, want_extension, target->psk,
-                          want_extension ? tcp_ports_within_host(stream->fd).own : 0};
+    struct tcp_ports ports =
+        want_extension ? tcp_ports_within_host(stream->fd) : (struct tcp_ports){0};
+    struct offer offer = {EXTENSION_VERSION, EXTENSION_VERSION, want_extension,
+                          target->psk,       ports.own,         ports.peer};
     uint8_t block[CLASSIC_BLOCK_SIZE];
     struct packet reply;
     offer_encode(&offer, block);

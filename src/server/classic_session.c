@@ -186,12 +186,15 @@ static int start_tls(struct connection *connection, struct error *err)
     return 0;
 }
 
-/* Through a proxy or a tunnel, the client's own port is not the one that we see. Whoever put that
- * in between meant the data to pass through it. */
+/* Through a proxy or a tunnel, the client's ports are not those that we see, though its own may be
+ * by chance. Whoever put that in between meant the data to pass through it. */
 static bool comes_straight_from_this_host(const struct connection *connection,
                                           const struct offer *offer)
 {
-    return offer->port && offer->port == tcp_ports_within_host(connection->stream.fd).peer;
+    if (!offer->port)
+        return false;
+    struct tcp_ports ports = tcp_ports_within_host(connection->stream.fd);
+    return offer->port == ports.peer && (!offer->dialled_port || offer->dialled_port == ports.own);
 }
 
 static int negotiate(struct session *session, const struct offer *offer, struct error *err)

@@ -14,6 +14,7 @@ void offer_encode(const struct offer *offer, uint8_t block[CLASSIC_BLOCK_SIZE])
     put_number(&block, 1, offer->extension);
     put_number(&block, 1, offer->tls);
     put_number(&block, 2, offer->port);
+    put_number(&block, 2, offer->dialled_port);
 }
 
 bool offer_decode(const uint8_t block[CLASSIC_BLOCK_SIZE], struct offer *offer)
@@ -25,6 +26,7 @@ bool offer_decode(const uint8_t block[CLASSIC_BLOCK_SIZE], struct offer *offer)
     offer->extension = get_number(&block, 1);
     offer->tls = get_number(&block, 1);
     offer->port = (uint16_t)get_number(&block, 2);
+    offer->dialled_port = (uint16_t)get_number(&block, 2);
     return true;
 }
 

@@ -14,7 +14,8 @@ struct offer {
     unsigned oldest_version, newest_version;
     bool extension; /* Otherwise classic packets follow. */
     bool tls;
-    uint16_t port; /* The client's own, if it asks for the local socket. Otherwise 0. */
+    uint16_t port;         /* The client's own, if it asks for the local socket. Otherwise 0. */
+    uint16_t dialled_port; /* Where it then has connected to, or 0 if it does not say. */
 };
 
 struct answer {

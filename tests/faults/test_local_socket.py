@@ -7,7 +7,7 @@ import pytest
 import wire
 from harness import BUILD, MIB, PLUGIN, error_of, run, wait_for
 from pools import Pool, pool_server, reload
-from proxy import UP, Proxy
+from proxy import UP, Circuit, Proxy
 from wire import Peer
 
 pytestmark = pytest.mark.concurrent
@@ -64,6 +64,27 @@ def test_server_can_do_without(rig):
 
 def test_proxy_is_not_bypassed(rig):
     with Proxy(rig.durable_server()) as proxy:
+        export = rig.export(proxy)
+        assert not write_and_read(export)
+        assert len(proxy.traffic[UP]) > len(DATA)
+        export.stop()
+
+
+def test_proxy_that_happens_to_have_the_clients_port_is_not_bypassed(rig):
+    def claim_same_port(circuit, direction, data):
+        if (at := data.find(b"JBODEXT?")) >= 0:
+            data = data[:at + 14] + circuit.port.to_bytes(2, "big") + data[at + 16:]
+        proxy.traffic[direction] += data
+        circuit.send(direction, data)
+
+    def open_circuit(client, server):
+        circuit = Circuit(client, server)
+        circuit.port = server.getsockname()[1]
+        return circuit
+
+    proxy = Proxy(rig.durable_server())
+    proxy.relay, proxy.open_circuit = claim_same_port, open_circuit
+    with proxy:
         export = rig.export(proxy)
         assert not write_and_read(export)
         assert len(proxy.traffic[UP]) > len(DATA)

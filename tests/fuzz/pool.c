@@ -28,7 +28,7 @@ static int connect_to(struct pool *pool)
     uint8_t offer[CLASSIC_BLOCK_SIZE], packet[2 * CLASSIC_BLOCK_SIZE];
     struct error err;
     int fd;
-    offer_encode(&(struct offer){EXTENSION_VERSION, EXTENSION_VERSION, true, false, 0}, offer);
+    offer_encode(&(struct offer){EXTENSION_VERSION, EXTENSION_VERSION, true, false, 0, 0}, offer);
     size_t size = packet_encode(DEFAULT_DIALECT.framing, OFFER_OP, false, offer, packet);
     if (server_dial(pool_server(pool), &fd, &err) || send(fd, packet, size, MSG_NOSIGNAL) < 0 ||
         !receive(fd, packet, size))

@@ -126,7 +126,8 @@ static void make_seeds(void)
         uint8_t seed[FUZZ_INPUT_SIZE] = {FLAGS[i]}, offer[CLASSIC_BLOCK_SIZE];
         add_seed(seed, (size_t)(put_commands(seed + 1, &dialect) - seed));
 
-        offer_encode(&(struct offer){EXTENSION_VERSION, EXTENSION_VERSION, true, false, 0}, offer);
+        offer_encode(&(struct offer){EXTENSION_VERSION, EXTENSION_VERSION, true, false, 0, 0},
+                     offer);
         size_t size = 1 + packet_encode(dialect.framing, OFFER_OP, false, offer, seed + 1);
         add_seed(seed, (size_t)(put_requests(seed + size) - seed));
     }

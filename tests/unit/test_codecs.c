@@ -96,11 +96,11 @@ Test(codecs, offers_and_answers_round_trip_and_differ)
     uint8_t block[CLASSIC_BLOCK_SIZE];
     struct offer offer;
     struct answer answer;
-    offer_encode(&(struct offer){1, 258, true, false, 0x1234}, block);
+    offer_encode(&(struct offer){1, 258, true, false, 0x1234, 0x5678}, block);
     SAME_BYTES(block, "JBODEXT?\0\1\1\2\1\0\x12\x34", 16);
     CHECK(offer_decode(block, &offer) && !answer_decode(block, &answer));
     CHECK(offer.oldest_version == 1 && offer.newest_version == 258 && offer.extension &&
-          !offer.tls && offer.port == 0x1234);
+          !offer.tls && offer.port == 0x1234 && offer.dialled_port == 0x5678);
 
     answer_encode(&(struct answer){1, "forged\nline", {{7}}}, block);
     CHECK(answer_decode(block, &answer) && !offer_decode(block, &offer) && answer.version == 1);
